@@ -51,6 +51,13 @@ def exact_tangent(term: TermOracle, x: Array) -> Tangent:
     return term.tangent(x, None)
 
 
+def exact_value(term: TermOracle, x: Array) -> Array:
+    """The value of `exact_tangent`, without the derivative."""
+    if isinstance(term.source, Table):
+        return term.source.mean(lambda batch: term.value(x, batch))
+    return term.value(x, None)
+
+
 def certify(
     flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts
 ) -> tuple[Certificate, Counts]:

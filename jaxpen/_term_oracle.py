@@ -1,5 +1,6 @@
 """One term as a function of the flattened parameters, with its derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,7 +34,8 @@ class TermOracle:
         x: jax.ShapeDtypeStruct,
         mode: str | None,
     ) -> None:
-        self.label, self._term, self._unflatten, self._dtype = label, term, unflatten, x.dtype
+        self.label, self._term, self._unflatten = label, term, unflatten
+        self._dtype, self._n = x.dtype, x.size
         self.is_objective = label == "objective"
         self.source: Source | None = None
         if isinstance(term, FiniteSum):
@@ -90,6 +92,26 @@ class TermOracle:
             # A jax.custom_vjp function has no forward mode.
             value, jacobian = self.tangent(x, batch)
             return value, dot(jacobian, direction)
+
+    @functools.cached_property
+    def has_fixed_jacobian(self) -> bool:
+        """Whether no operation leads from the parameters to the Jacobian, as in a linear term.
+
+        The value may still jump, as that of `x + sign(x)` does.
+        """
+
+        def jacobian(points: Array, rows: PyTree) -> Array:
+            batch = Batch(rows, None) if self.source else None
+            return jax.vmap(lambda x: self.tangent(x, batch).jacobian, out_axes=None)(points)
+
+        row = self.source.row if self.source else None
+        rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), a.dtype), row)
+        try:
+            jax.eval_shape(jacobian, jax.ShapeDtypeStruct((1, self._n), self._dtype), rows)
+        except (TypeError, ValueError, NotImplementedError):
+            # vmap refuses to leave out the axis of an output that depends on the points.
+            return False
+        return True
 
     def work(self, rows: int, *, values: int = 1, derivatives: int = 1) -> dict[str, int]:
         """The counts for one visit to `rows` rows, evaluating each so many times."""

@@ -88,11 +88,16 @@ class SampledHessian:
         self._sample, flat = sample, sample.flat
         # Each run of rows adds an n×n matrix, so short runs would mostly be overhead.
         self._run_rows = [
-            s.chunk_rows * math.ceil(min(flat.n, 128) / s.chunk_rows) if s else int(rows)
+            s.chunk_rows * math.ceil(min(3 * flat.n, 384) / s.chunk_rows) if s else int(rows)
             for s, rows in zip(sample.sequences, sample.population, strict=True)
         ]
-        self._parts = [jax.jit(functools.partial(self._of_term, i)) for i in range(len(flat.terms))]
-        self.available = sample.is_partial and flat.n <= _MAX_DENSE_PARAMETERS and self._traces()
+        self.available = sample.is_partial and flat.n <= _MAX_DENSE_PARAMETERS
+        self._parts = {
+            index: jax.jit(functools.partial(self._of_term, index))
+            for index, term in enumerate(flat.terms if self.available else [])
+            if term.is_objective or not term.has_fixed_jacobian
+        }
+        self.available = self.available and self._traces()
 
     def size(self, sample_size: Array, effort: Array, lead: Array, is_last: Array) -> Array:
         """Its runs of rows for each term, at most `lead` times the rows of `sample_size`.
@@ -112,19 +117,20 @@ class SampledHessian:
 
     def cost(self, size: Array) -> Array:
         runs = jnp.where(self._sample.can_grow, size, size.any()).astype(np.float32)
-        return dot(runs, np.array(self._run_rows, np.float32))
+        rows = [rows * (index in self._parts) for index, rows in enumerate(self._run_rows)]
+        return dot(runs, np.array(rows, np.float32))
 
     def charge(self, counts: Counts, size: Array) -> Counts:
         """A row's Hessian counts as one visit, and as one derivative for each parameter."""
         sample = self._sample
-        for index, term in enumerate(sample.flat.terms):
-            work = term.work(self._run_rows[index], derivatives=sample.flat.n)
+        for index in self._parts:
+            work = sample.flat.terms[index].work(self._run_rows[index], derivatives=sample.flat.n)
             counts = charge(counts, size[index] if sample.can_grow[index] else size.any(), **work)
         return counts
 
     def __call__(self, x: Array, multipliers: Array, size: Array) -> Array:
         weights = [jnp.ones(1, x.dtype), *(multipliers[rows] for rows in self._sample.flat.slices)]
-        parts = [part(x, weights[i], size[i]) for i, part in enumerate(self._parts)]
+        parts = [part(x, weights[i], size[i]) for i, part in self._parts.items()]
         hessian = functools.reduce(jnp.add, parts)
         return (hessian + hessian.T) / 2
 
@@ -145,8 +151,9 @@ class SampledHessian:
     def _traces(self) -> bool:
         flat = self._sample.flat
         try:
-            for part, term in zip(self._parts, flat.terms, strict=True):
-                shapes = (jax.ShapeDtypeStruct((size,), flat.dtype) for size in (flat.n, term.size))
+            for index, part in self._parts.items():
+                sizes = flat.n, flat.terms[index].size
+                shapes = (jax.ShapeDtypeStruct((size,), flat.dtype) for size in sizes)
                 part.eval_shape(*shapes, jax.ShapeDtypeStruct((), np.int32))
         except (TypeError, ValueError, NotImplementedError):
             # Callbacks and custom derivative rules may stop at first order.

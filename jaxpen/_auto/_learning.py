@@ -9,7 +9,7 @@ from jaxpen._auto._curvature import SampledHessian
 from jaxpen._auto._merit import Merit, length_scale, row_scales
 from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import Sample, linearization
-from jaxpen._auto._state import EXTEND, RESTART, TRY, AutoState, Units
+from jaxpen._auto._state import EXTEND, LEAP, RESTART, TRY, AutoState, Units
 from jaxpen._auto._watch import Remedy, Signs, observe
 from jaxpen._linalg import divide, norm
 from jaxpen._status import Status
@@ -23,8 +23,7 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     """Carry out the plan. The signs that need a `Reading` are left for `review`."""
     flat, plan, trial = sample.flat, state.plan, state.trial
     tries, extends = plan.kind == TRY, plan.kind == EXTEND
-    earlier = select(extends, state.moments, sample.empty())
-    moments, counts = sample.evaluate(plan.x, earlier, plan.size, state.counts)
+    moments, counts = sample.evaluate(plan.x, state.moments, extends, plan.size, state.counts)
     old, new = linearization(state.moments), linearization(moments)
     outcome = assess(flat, state.x, old, trial, new, state.region, not sample.is_partial)
 
@@ -49,7 +48,7 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
         origin=jnp.where(finite & ~state.known, plan.x, state.origin),
         x=jnp.where(moves, plan.x, state.x),
         moments=select(moves | extends | ~state.known, moments, state.moments),
-        known=finite | (state.known & ~extends),
+        known=finite | (state.known & ~extends & (plan.kind != LEAP)),
         region=region,
         curvature=select(teaches, learned, state.curvature),
         units=select(finite, jax.tree.map(jnp.maximum, slopes, state.units), state.units),

@@ -11,7 +11,7 @@ from jaxpen._auto._merit import length_scale
 from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import WHOLE, Sample, linearization
 from jaxpen._auto._schedule import samples_left, schedule, trusts_step
-from jaxpen._auto._state import EXTEND, RESTART, TRY, AutoState, Plan
+from jaxpen._auto._state import EXTEND, LEAP, RESTART, TRY, AutoState, Plan
 from jaxpen._auto._trial import propose
 from jaxpen._auto._watch import Remedy, fresh_watch
 from jaxpen._certificate import Certificate
@@ -60,12 +60,14 @@ def plan_next(
     restart = jnp.where(starts_over, state.origin, _nudged(flat, state.x, state.watch.nudges))
     restart = jnp.where(nudges & (state.refuge_violation == 0), state.refuge, restart)
     restarts = ~state.known | starts_over | nudges
+    extends = grows & ~due.leaps
+    kind = jnp.where(extends, EXTEND, jnp.where(due.leaps, LEAP, TRY))
     plan = Plan(
-        kind=jnp.where(restarts, RESTART, jnp.where(grows, EXTEND, TRY)).astype(jnp.int32),
+        kind=jnp.where(restarts, RESTART, kind).astype(jnp.int32),
         x=jnp.where(
             restarts,
             jnp.where(state.known, restart, retreat),
-            jnp.where(grows, state.x, state.trial.x),
+            jnp.where(extends, state.x, state.trial.x),
         ),
         size=due.size,
         hessian_size=due.hessian_size,
@@ -82,8 +84,8 @@ def plan_next(
     whole = (last.size == WHOLE).all()
     if sample.is_partial:
         ends = jnp.where(due.ready, ~whole, cost > samples_left(state))
-        leaps = ends & trusts_step(state.stage) & state.known & (status == RUNNING)
-        point = jnp.where(leaps, state.trial.x, point)
+        untried = ends & trusts_step(state.stage) & state.known & (status == RUNNING)
+        point = jnp.where(untried, state.trial.x, point)
 
     residuals = reading.residuals
     report = Report(
@@ -110,8 +112,8 @@ def plan_next(
 def _retreat(flat: FlatProblem, state: AutoState) -> tuple[Array, Array]:
     """Where to go when the current point is not finite, and whether that is anywhere new.
 
-    New rows can leave the domain at a point that suited the old ones, and a logarithm or a root
-    often fails on a bound alone.
+    A leap is undone. New rows can leave the domain at a point that suited the old ones, and a
+    logarithm or a root often fails on a bound alone.
     """
     origin, tried = state.origin, state.plan.x
     inside = origin
@@ -119,9 +121,10 @@ def _retreat(flat: FlatProblem, state: AutoState) -> tuple[Array, Array]:
         lower, upper = flat.box
         margin = 0.01 * jnp.minimum(jnp.maximum(jnp.abs(origin), 1), upper - lower)
         inside = flat.representable(jnp.clip(origin, lower + margin, upper - margin))
-    at_origin = (tried == origin).all()
-    may_retreat = jnp.where(at_origin, (inside != origin).any(), state.plan.kind == EXTEND)
-    return jnp.where(at_origin, inside, origin), may_retreat & all_finite(origin)
+    at_origin, leapt = (tried == origin).all(), state.plan.kind == LEAP
+    may_retreat = jnp.where(at_origin, (inside != origin).any(), (tried == state.x).all())
+    retreat = jnp.where(leapt, state.x, jnp.where(at_origin, inside, origin))
+    return retreat, (may_retreat | leapt) & all_finite(origin)
 
 
 def _nudged(flat: FlatProblem, x: Array, number: Array) -> Array:

@@ -1,6 +1,5 @@
 """The sample on which `Auto` works: fixed between growths, and nested across them."""
 
-import functools
 import math
 from collections import Counter
 
@@ -9,14 +8,15 @@ import numpy as np
 from jax import Array
 
 from jaxpen._auto._trial import MOST_CORRECTIONS
-from jaxpen._certificate import exact_tangent
+from jaxpen._certificate import exact_tangent, exact_value
 from jaxpen._counts import Counts, charge
 from jaxpen._estimators import corrected_value
+from jaxpen._linalg import dot
 from jaxpen._moments import Moments, RowSequence, no_moments
 from jaxpen._oracles import FlatProblem, Linearization
 from jaxpen._sources import Table
-from jaxpen._term_oracle import TermOracle
-from jaxpen._tree import when
+from jaxpen._term_oracle import Tangent, TermOracle
+from jaxpen._tree import select, when
 
 WHOLE = np.int32(2**31 - 1)
 """In place of a number of chunks: every row of a table, or an exact term."""
@@ -48,7 +48,9 @@ class Sample:
         self.chunk_rows = np.array([s.chunk_rows if s else 1 for s in self.sequences], np.float32)
         self.is_partial = bool(self.can_grow.any())
         # Where a pass is dear, a correction is worth predicting before the step is tried.
-        self.predicts = self.is_partial and flat.m > 0
+        self.predicts = self.is_partial and any(
+            term.size and not term.has_fixed_jacobian for term in flat.constraints
+        )
 
     def empty(self) -> tuple[Moments, ...]:
         return tuple(no_moments(term, self.flat) for term in self.flat.terms)
@@ -72,31 +74,50 @@ class Sample:
         return jnp.where(self.can_grow & (have == WHOLE), 0, added).sum()
 
     def evaluate(
-        self, x: Array, known: tuple[Moments, ...], size: Array, counts: Counts
+        self, x: Array, latest: tuple[Moments, ...], same_point: Array, size: Array, counts: Counts
     ) -> tuple[tuple[Moments, ...], Counts]:
-        """Every term at `x`. `known` is what earlier chunks said at the same point."""
+        """Every term at `x`. If `latest` is from the `same_point`, its rows are not read again."""
         found = []
         for index, (term, sequence) in enumerate(zip(self.flat.terms, self.sequences, strict=True)):
-
-            def whole(_: object, term: TermOracle = term) -> Moments:
-                blank = no_moments(term, self.flat)
-                return blank._replace(chunks=jnp.asarray(WHOLE), mean=exact_tangent(term, x))
-
-            is_table = isinstance(term.source, Table)
-            whole_work = term.work(term.source.count if isinstance(term.source, Table) else 1)
             if sequence is None:
-                found.append(whole(None))
-                counts = charge(counts, **whole_work)
+                found.append(self._whole(term, exact_tangent(term, x)))
+                counts = charge(counts, **term.work(int(_population(term))))
                 continue
-            chunks = jnp.where(size[index] == WHOLE, 0, size[index])
-            moments = sequence.extend(x, known[index], chunks)
-            added = moments.chunks - known[index].chunks
-            counts = charge(counts, added, **term.work(sequence.chunk_rows))
-            if is_table:
+            known = select(same_point, latest[index], no_moments(term, self.flat))
+            moments = sequence.extend(x, known, jnp.where(size[index] == WHOLE, 0, size[index]))
+            counts = charge(counts, moments.chunks - known.chunks, **term.work(sequence.chunk_rows))
+            if isinstance(term.source, Table):
                 due = (size[index] == WHOLE) & (moments.chunks != WHOLE)
-                moments, counts = when(due, whole, moments), charge(counts, due, **whole_work)
+                moments, counts = self._pass(term, x, due, moments, latest[index], counts)
             found.append(moments)
         return tuple(found), counts
+
+    def _pass(
+        self,
+        term: TermOracle,
+        x: Array,
+        due: Array,
+        otherwise: Moments,
+        latest: Moments,
+        counts: Counts,
+    ) -> tuple[Moments, Counts]:
+        """A pass over a whole table, if it is `due`."""
+        assert isinstance(term.source, Table)
+        rows = term.source.count
+        # One row of a Jacobian comes almost free with its value.
+        if term.size > 1 and term.has_fixed_jacobian:
+
+            def with_values(_: object) -> Moments:
+                return self._whole(term, latest.mean._replace(value=exact_value(term, x)))
+
+            reuses = due & (latest.chunks == WHOLE)
+            otherwise, due = when(reuses, with_values, otherwise), due & ~reuses
+            counts = charge(counts, reuses, **term.work(rows, derivatives=0))
+        moments = when(due, lambda _: self._whole(term, exact_tangent(term, x)), otherwise)
+        return moments, charge(counts, due, **term.work(rows))
+
+    def _whole(self, term: TermOracle, mean: Tangent) -> Moments:
+        return no_moments(term, self.flat)._replace(chunks=jnp.asarray(WHOLE), mean=mean)
 
     def predicted_values(self, x: Array, anchor: Array, moments: tuple[Moments, ...]) -> Array:
         """The constraints at `x`, from their tangents at `anchor` and one chunk: equation (5.2)."""
@@ -104,15 +125,14 @@ class Sample:
         for term, sequence, known in zip(
             self.flat.constraints, self.sequences[1:], moments[1:], strict=True
         ):
-            if sequence is not None:
-                batch, _ = sequence.read(
-                    sequence.cursor(0, sequence.chunk_rows), sequence.chunk_rows
-                )
-                parts.append(corrected_value(term, x, anchor, known.mean, batch))
-            elif isinstance(term.source, Table):
-                parts.append(term.source.mean(functools.partial(term.value, x)))
+            if term.has_fixed_jacobian:
+                parts.append(known.mean.value + dot(known.mean.jacobian, x - anchor))
+            elif sequence is None:
+                parts.append(exact_value(term, x))
             else:
-                parts.append(term.value(x, None))
+                rows = sequence.chunk_rows
+                batch, _ = sequence.read(sequence.cursor(0, rows), rows)
+                parts.append(corrected_value(term, x, anchor, known.mean, batch))
         return jnp.concatenate(parts)
 
     def most_prediction_rows(self) -> int:
@@ -122,6 +142,8 @@ class Sample:
         """The counts of `predicted_values`."""
         work: Counter[str] = Counter()
         for index, term in enumerate(self.flat.constraints if self.predicts else [], 1):
+            if term.has_fixed_jacobian:
+                continue
             if sequence := self.sequences[index]:
                 work.update(term.work(sequence.chunk_rows, values=2))
             else:

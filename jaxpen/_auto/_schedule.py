@@ -18,10 +18,11 @@ _SETTLED_NOISE = 1.0
 _UNMOVED_NOISE = 3.0
 _STAGE_TRIALS = 40
 _SLOW_CONTRACTION = 0.4
+_SURE_CONTRACTION = 0.25
 _ERROR_SHARE = 0.2
 """The standard error of an expectation's last sample, as a share of the tolerance."""
 _MOST_HESSIAN_EFFORT = 2**10
-_AMPLE_BUDGET = 100
+_AMPLE_BUDGET, _AMPLE_FOR_LEAP = 100, 4
 _NEARLY_FEASIBLE = 0.05
 
 
@@ -29,6 +30,8 @@ class Schedule(NamedTuple):
     size: Array
     hessian_size: Array
     stage: Stage
+    leaps: Array
+    """Whether the trial step is taken on trust, and first evaluated on the larger sample."""
     ready: Array
     doubted: Array
     """Whether a bad end is put down to the sample's size, so that the run goes on."""
@@ -47,7 +50,7 @@ def schedule(
     found = jnp.stack([reading.residuals.stationarity, reading.residuals.violation])
     solved = within | ((found <= state.goal.tol).all() & state.watch.is_flagging)
     if not sample.is_partial:
-        return Schedule(size, 0 * size, stage, solved, jnp.array(False))
+        return Schedule(size, 0 * size, stage, jnp.array(False), solved, jnp.array(False))
 
     whole = (size == WHOLE).all()
     lacking = shortfall(sample, size, reading.noise, _ERROR_SHARE * reading.targets)
@@ -62,10 +65,10 @@ def schedule(
 
     # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
     margin = jnp.where((state.x == state.origin).all(), _UNMOVED_NOISE, _SETTLED_NOISE)
-    in_noise = reading.error <= margin * jnp.sqrt(reading.variances.sum())
+    noise = margin * jnp.sqrt(reading.variances.sum())
     # However noisy the gradient is, few rows may still show the way to the constraints.
     reach = margin * reading.distance_noise + _NEARLY_FEASIBLE * length_scale(state.x)
-    settled = within | (in_noise & (reading.distance <= reach))
+    settled = within | ((reading.error <= noise) & (reading.distance <= reach))
     settled |= (stage.trials >= _STAGE_TRIALS) | (verdict == Status.STALLED)
     is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
     doubted = ~large_enough & ((is_bad & (stage.doubts == 0)) | (verdict == Status.STALLED))
@@ -81,7 +84,13 @@ def schedule(
     running_out = budget < 2 * sample.cost(size, 0 * size)
     wants_more = ready | doubted | (settled & ~large_enough) | running_out
     larger = grown(sample, size, factors, budget)
-    grows = state.known & wants_more & (larger != size).any()
+    leaps = jnp.array(False)
+    if not sample.flat.has_streams:
+        # Trying a step that is sure to settle the stage would only delay the next one.
+        leaps = _is_sure_step(state) & (_SURE_CONTRACTION * reading.error <= noise)
+        leaps &= ~wants_more & ~is_tight & (reading.distance <= reach)
+        leaps &= _AMPLE_FOR_LEAP * sample.cost(larger, 0 * size) <= budget
+    grows = state.known & (wants_more | leaps) & (larger != size).any()
     grows &= (verdict == RUNNING) | doubted
 
     slow = (stage.hessian_wait <= 0) & (stage.contraction > _SLOW_CONTRACTION) & ~running_out
@@ -93,9 +102,14 @@ def schedule(
         hessian_effort=effort,
         doubts=stage.doubts + (grows & is_bad),
     )
-    return Schedule(
-        jnp.where(grows, larger, size), refreshes * hessian_size, stage, ready, doubted & grows
-    )
+    size = jnp.where(grows, larger, size)
+    return Schedule(size, refreshes * hessian_size, stage, leaps & grows, ready, doubted & grows)
+
+
+def _is_sure_step(state: AutoState) -> Array:
+    """Whether the trial is a full step of a model whose last one cut the error sharply."""
+    is_full = (state.trial.fraction == 1) & ~state.watch.restoring
+    return is_full & (state.stage.contraction <= _SURE_CONTRACTION)
 
 
 def trusts_step(stage: Stage) -> Array:

@@ -18,8 +18,8 @@ from jaxpen._moments import Moments
 from jaxpen._oracles import FlatProblem
 from jaxpen._tree import PyTree
 
-TRY, EXTEND, RESTART = range(3)
-"""What the next evaluation is for: a trial step, more rows at the same point, or a new start."""
+TRY, EXTEND, RESTART, LEAP = range(4)
+"""The next evaluation: a trial step, more rows, a new start, or a step and more rows at once."""
 
 _FIRST_HESSIAN_WAIT = 8
 
