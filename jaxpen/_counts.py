@@ -1,7 +1,8 @@
 """Oracle counters that stay exact past 2³¹ without 64-bit integers."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ _FIELDS = ("samples", "gradients", "values", "jacobians", "check_samples")
 # Products of two 15-bit digits, and their sums, fit in a uint32.
 _BITS, _DIGITS = 15, 4
 _BASE = 1 << _BITS
+_MASK = _BASE - 1
 LARGEST_COUNT = _BASE**_DIGITS - 1
 
 
@@ -88,32 +90,40 @@ class Counts:
         return f"Counts({', '.join(f'{field}={self._read(field)}' for field in _FIELDS)})"
 
 
+class Work(NamedTuple):
+    times: ArrayLike
+    """It may be traced, and is below 2³¹."""
+    amounts: Mapping[str, int]
+
+
 def charge(counts: Counts, times: ArrayLike = 1, **amounts: int) -> Counts:
-    """`counts` after `times` rounds of the work in `amounts`. `times` may be traced, below 2³¹."""
-    if not any(amounts.values()):
+    """`counts` after `times` rounds of the work in `amounts`."""
+    return charge_all(counts, [Work(times, amounts)])
+
+
+def charge_all(counts: Counts, work: Sequence[Work]) -> Counts:
+    """Several charges at once, which compile to much less than a chain of them."""
+    work = [item for item in work if any(item.amounts.values())]
+    if not work:
         return counts
-    digits = np.stack([to_digits(amounts.get(field, 0)) for field in _FIELDS])
-    rounds = jnp.asarray(times).astype(jnp.uint32)
-    total = counts._digits + rounds % _BASE * digits + (rounds >> _BITS) * _shift(digits)
-    return Counts(_carry(total))
+    digits = np.array([[to_digits(item.amounts.get(f, 0)) for f in _FIELDS] for item in work])
+    rounds = jnp.stack([jnp.asarray(item.times).astype(jnp.uint32) for item in work])[:, None, None]
+    products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shifted(digits, np)
+    return Counts(_carried(counts._digits + _carried(products).sum(0, dtype=jnp.uint32)))
 
 
 def combine(a: Counts, b: Counts) -> Counts:
-    return Counts(_carry(a._digits + b._digits))
+    return Counts(_carried(a._digits + b._digits))
 
 
 def sample_digits(counts: Counts) -> Array:
     return counts._digits[..., _FIELDS.index("samples"), :]
 
 
-def _shift(digits: np.ndarray) -> np.ndarray:
-    return np.pad(digits[:, :-1], ((0, 0), (1, 0)))
+def _shifted(digits: Any, backend: Any) -> Any:
+    return backend.pad(digits[..., :-1], [(0, 0)] * (digits.ndim - 1) + [(1, 0)])
 
 
-def _carry(total: Array) -> Array:
-    digits, carried = [], jnp.zeros_like(total[..., 0])
-    for place in range(_DIGITS):
-        column = total[..., place] + carried
-        digits.append(column % _BASE)
-        carried = column >> _BITS
-    return jnp.stack(digits, axis=-1)
+def _carried(total: Array) -> Array:
+    """One round of carries. A digit may stay above the base, but far below an overflow."""
+    return (total & _MASK) + _shifted(total >> _BITS, jnp)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._affine import is_affine
 from jaxpen._linalg import dot
 from jaxpen._sources import Batch, Source, Stream, Table
 from jaxpen._terms import Expectation, FiniteSum
@@ -35,7 +36,7 @@ class TermOracle:
         mode: str | None,
     ) -> None:
         self.label, self._term, self._unflatten = label, term, unflatten
-        self._dtype, self._n = x.dtype, x.size
+        self._point, self._dtype = x, x.dtype
         self.is_objective = label == "objective"
         self.source: Source | None = None
         if isinstance(term, FiniteSum):
@@ -94,24 +95,9 @@ class TermOracle:
             return value, dot(jacobian, direction)
 
     @functools.cached_property
-    def has_fixed_jacobian(self) -> bool:
-        """Whether no operation leads from the parameters to the Jacobian, as in a linear term.
-
-        The value may still jump, as that of `x + sign(x)` does.
-        """
-
-        def jacobian(points: Array, rows: PyTree) -> Array:
-            batch = Batch(rows, None) if self.source else None
-            return jax.vmap(lambda x: self.tangent(x, batch).jacobian, out_axes=None)(points)
-
-        row = self.source.row if self.source else None
-        rows = jax.tree.map(lambda a: jax.ShapeDtypeStruct((1, *a.shape), a.dtype), row)
-        try:
-            jax.eval_shape(jacobian, jax.ShapeDtypeStruct((1, self._n), self._dtype), rows)
-        except (TypeError, ValueError, NotImplementedError):
-            # vmap refuses to leave out the axis of an output that depends on the points.
-            return False
-        return True
+    def is_affine(self) -> bool:
+        """Whether the term is certainly affine, so that one tangent gives every value."""
+        return is_affine(self._evaluate, self._point, self.source.row if self.source else None)
 
     def work(self, rows: int, *, values: int = 1, derivatives: int = 1) -> dict[str, int]:
         """The counts for one visit to `rows` rows, evaluating each so many times."""

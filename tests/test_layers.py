@@ -11,7 +11,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     "_version _tree _snapshot _linalg _status _counts _extras _compile _processes"
-    " _archive _saved_tree",
+    " _archive _saved_tree _affine",
     "_terms _problem _box _validation _tolerance _row_split _sources _term_oracle _oracles"
     " _metric _ball _active_set _subproblem _penalty",
     "_residuals _moments _certificate _estimators _history _messages _result _check _method",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._auto._sample import Sample
-from jaxpen._counts import Counts, charge
+from jaxpen._counts import Work
 from jaxpen._linalg import cholesky, divide, dot, epsilon, norm
 from jaxpen._metric import Dense, LimitedMemory
 from jaxpen._oracles import FlatProblem
@@ -95,7 +95,7 @@ class SampledHessian:
         self._parts = {
             index: jax.jit(functools.partial(self._of_term, index))
             for index, term in enumerate(flat.terms if self.available else [])
-            if term.is_objective or not term.has_fixed_jacobian
+            if term.is_objective or not term.is_affine
         }
         self.available = self.available and self._traces()
 
@@ -120,13 +120,16 @@ class SampledHessian:
         rows = [rows * (index in self._parts) for index, rows in enumerate(self._run_rows)]
         return dot(runs, np.array(rows, np.float32))
 
-    def charge(self, counts: Counts, size: Array) -> Counts:
+    def work(self, size: Array) -> list[Work]:
         """A row's Hessian counts as one visit, and as one derivative for each parameter."""
-        sample = self._sample
-        for index in self._parts:
-            work = sample.flat.terms[index].work(self._run_rows[index], derivatives=sample.flat.n)
-            counts = charge(counts, size[index] if sample.can_grow[index] else size.any(), **work)
-        return counts
+        flat, can_grow = self._sample.flat, self._sample.can_grow
+        return [
+            Work(
+                size[index] if can_grow[index] else size.any(),
+                flat.terms[index].work(self._run_rows[index], derivatives=flat.n),
+            )
+            for index in self._parts
+        ]
 
     def __call__(self, x: Array, multipliers: Array, size: Array) -> Array:
         weights = [jnp.ones(1, x.dtype), *(multipliers[rows] for rows in self._sample.flat.slices)]

@@ -8,27 +8,33 @@ from jaxpen._auto._acceptance import assess, fresh_region
 from jaxpen._auto._curvature import SampledHessian
 from jaxpen._auto._merit import Merit, length_scale, row_scales
 from jaxpen._auto._reading import Reading
-from jaxpen._auto._sample import Sample, linearization
+from jaxpen._auto._sample import Evaluation, Sample, linearization
 from jaxpen._auto._state import EXTEND, LEAP, RESTART, TRY, AutoState, Units
 from jaxpen._auto._watch import Remedy, Signs, observe
+from jaxpen._counts import charge_all
 from jaxpen._linalg import divide, norm
 from jaxpen._status import Status
 from jaxpen._tree import all_finite, select, when
 
 _HESSIAN_FLOOR = 0.1
 _DIVERGED = 1e13
+_DRIFT_SHARE = 1e-4
 
 
 def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     """Carry out the plan. The signs that need a `Reading` are left for `review`."""
     flat, plan, trial = sample.flat, state.plan, state.trial
     tries, extends = plan.kind == TRY, plan.kind == EXTEND
-    moments, counts = sample.evaluate(plan.x, state.moments, extends, plan.size, state.counts)
+    latest = Evaluation(state.x, state.moments, jnp.where(state.known, state.drift, jnp.inf))
+    # Multipliers carry an error in an inequality's value into the stationarity.
+    most_drift = _DRIFT_SHARE * state.goal.tol.min() / (1 + norm(trial.multipliers))
+    (_, moments, drift), work = sample.evaluate(plan.x, plan.size, latest, extends, most_drift)
     old, new = linearization(state.moments), linearization(moments)
     outcome = assess(flat, state.x, old, trial, new, state.region, not sample.is_partial)
 
     finite = all_finite(new)
     moves = jnp.where(tries, outcome.accepted, finite)
+    keeps = moves | extends | ~state.known
     fresh = fresh_region(plan.x, new)
     region = select(tries, outcome.region, fresh._replace(radius=state.region.radius))
     # A step that is tried again with a correction keeps its metric.
@@ -44,10 +50,11 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
         motionless=tries & ~outcome.step.any(),
     )
     state = state._replace(
-        counts=counts,
+        counts=charge_all(state.counts, work),
         origin=jnp.where(finite & ~state.known, plan.x, state.origin),
         x=jnp.where(moves, plan.x, state.x),
-        moments=select(moves | extends | ~state.known, moments, state.moments),
+        moments=select(keeps, moments, state.moments),
+        drift=jnp.where(keeps, drift, state.drift),
         known=finite | (state.known & ~extends & (plan.kind != LEAP)),
         region=region,
         curvature=select(teaches, learned, state.curvature),
@@ -121,5 +128,5 @@ def refresh_metric(
     due = size.any() & state.known & ~state.watch.restoring
     return state._replace(
         curvature=when(due, refreshed, state.curvature),
-        counts=hessian.charge(state.counts, due * size),
+        counts=charge_all(state.counts, hessian.work(due * size)),
     )

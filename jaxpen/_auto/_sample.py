@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +10,9 @@ from jax import Array
 
 from jaxpen._auto._trial import MOST_CORRECTIONS
 from jaxpen._certificate import exact_tangent, exact_value
-from jaxpen._counts import Counts, charge
+from jaxpen._counts import Work
 from jaxpen._estimators import corrected_value
-from jaxpen._linalg import dot
+from jaxpen._linalg import dot, norm
 from jaxpen._moments import Moments, RowSequence, no_moments
 from jaxpen._oracles import FlatProblem, Linearization
 from jaxpen._sources import Table
@@ -23,6 +24,13 @@ WHOLE = np.int32(2**31 - 1)
 
 _ALWAYS_WHOLE_ROWS = 512
 _MOST_FIRST_ROWS = 4096
+
+
+class Evaluation(NamedTuple):
+    x: Array
+    moments: tuple[Moments, ...]
+    drift: Array
+    """For each term, a bound on the rounding error that following its tangent has added."""
 
 
 def linearization(moments: tuple[Moments, ...]) -> Linearization:
@@ -49,7 +57,7 @@ class Sample:
         self.is_partial = bool(self.can_grow.any())
         # Where a pass is dear, a correction is worth predicting before the step is tried.
         self.predicts = self.is_partial and any(
-            term.size and not term.has_fixed_jacobian for term in flat.constraints
+            term.size and not term.is_affine for term in flat.constraints
         )
 
     def empty(self) -> tuple[Moments, ...]:
@@ -74,50 +82,43 @@ class Sample:
         return jnp.where(self.can_grow & (have == WHOLE), 0, added).sum()
 
     def evaluate(
-        self, x: Array, latest: tuple[Moments, ...], same_point: Array, size: Array, counts: Counts
-    ) -> tuple[tuple[Moments, ...], Counts]:
-        """Every term at `x`. If `latest` is from the `same_point`, its rows are not read again."""
-        found = []
+        self, x: Array, size: Array, latest: Evaluation, extends: Array, most_drift: Array
+    ) -> tuple[Evaluation, list[Work]]:
+        """Every term at `x`. If that only `extends` `latest`, its rows are not read again.
+
+        After one pass, an affine sum follows its tangent until its drift would pass `most_drift`.
+        """
+        found, drifts, work = [], [], []
         for index, (term, sequence) in enumerate(zip(self.flat.terms, self.sequences, strict=True)):
+            earlier, drift = latest.moments[index], jnp.zeros((), x.dtype)
             if sequence is None:
-                found.append(self._whole(term, exact_tangent(term, x)))
-                counts = charge(counts, **term.work(int(_population(term))))
-                continue
-            known = select(same_point, latest[index], no_moments(term, self.flat))
-            moments = sequence.extend(x, known, jnp.where(size[index] == WHOLE, 0, size[index]))
-            counts = charge(counts, moments.chunks - known.chunks, **term.work(sequence.chunk_rows))
-            if isinstance(term.source, Table):
-                due = (size[index] == WHOLE) & (moments.chunks != WHOLE)
-                moments, counts = self._pass(term, x, due, moments, latest[index], counts)
+                moments = self._whole(term, exact_tangent(term, x))
+                work.append(Work(1, term.work(int(_population(term)))))
+            else:
+                known = select(extends, earlier, no_moments(term, self.flat))
+                moments = sequence.extend(x, known, jnp.where(size[index] == WHOLE, 0, size[index]))
+                work.append(Work(moments.chunks - known.chunks, term.work(sequence.chunk_rows)))
+            if sequence is not None and isinstance(term.source, Table):
+                mean, is_current, is_whole = earlier.mean, extends, size[index] == WHOLE
+                if term.is_affine:
+                    mean, drift = self._followed(mean, x - latest.x, latest.drift[index])
+                    is_current |= drift <= most_drift
+                due = is_whole & ~(is_current & (earlier.chunks == WHOLE))
+                mean = when(due, lambda _, term=term: exact_tangent(term, x), mean)  # type: ignore[misc]
+                moments = select(is_whole, self._whole(term, mean), moments)
+                drift = jnp.where(is_whole & ~due, drift, 0)
+                work.append(Work(due, term.work(term.source.count)))
             found.append(moments)
-        return tuple(found), counts
-
-    def _pass(
-        self,
-        term: TermOracle,
-        x: Array,
-        due: Array,
-        otherwise: Moments,
-        latest: Moments,
-        counts: Counts,
-    ) -> tuple[Moments, Counts]:
-        """A pass over a whole table, if it is `due`."""
-        assert isinstance(term.source, Table)
-        rows = term.source.count
-        # One row of a Jacobian comes almost free with its value.
-        if term.size > 1 and term.has_fixed_jacobian:
-
-            def with_values(_: object) -> Moments:
-                return self._whole(term, latest.mean._replace(value=exact_value(term, x)))
-
-            reuses = due & (latest.chunks == WHOLE)
-            otherwise, due = when(reuses, with_values, otherwise), due & ~reuses
-            counts = charge(counts, reuses, **term.work(rows, derivatives=0))
-        moments = when(due, lambda _: self._whole(term, exact_tangent(term, x)), otherwise)
-        return moments, charge(counts, due, **term.work(rows))
+            drifts.append(drift)
+        return Evaluation(x, tuple(found), jnp.stack(drifts)), work
 
     def _whole(self, term: TermOracle, mean: Tangent) -> Moments:
         return no_moments(term, self.flat)._replace(chunks=jnp.asarray(WHOLE), mean=mean)
+
+    def _followed(self, tangent: Tangent, step: Array, drift: Array) -> tuple[Tangent, Array]:
+        value, jacobian = tangent
+        rounding = self.flat.epsilon * (norm(jacobian) * norm(step) + norm(value))
+        return Tangent(value + dot(jacobian, step), jacobian), drift + rounding
 
     def predicted_values(self, x: Array, anchor: Array, moments: tuple[Moments, ...]) -> Array:
         """The constraints at `x`, from their tangents at `anchor` and one chunk: equation (5.2)."""
@@ -125,7 +126,7 @@ class Sample:
         for term, sequence, known in zip(
             self.flat.constraints, self.sequences[1:], moments[1:], strict=True
         ):
-            if term.has_fixed_jacobian:
+            if term.is_affine:
                 parts.append(known.mean.value + dot(known.mean.jacobian, x - anchor))
             elif sequence is None:
                 parts.append(exact_value(term, x))
@@ -142,7 +143,7 @@ class Sample:
         """The counts of `predicted_values`."""
         work: Counter[str] = Counter()
         for index, term in enumerate(self.flat.constraints if self.predicts else [], 1):
-            if term.has_fixed_jacobian:
+            if term.is_affine:
                 continue
             if sequence := self.sequences[index]:
                 work.update(term.work(sequence.chunk_rows, values=2))

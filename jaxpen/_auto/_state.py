@@ -63,6 +63,8 @@ class AutoState(NamedTuple):
     origin: Array
     x: Array
     moments: tuple[Moments, ...]
+    drift: Array
+    """See `Evaluation`."""
     known: Array
     """Whether `moments` are finite, and those of `x` on the present sample."""
     plan: Plan
@@ -93,6 +95,7 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array, tol: float) -> Au
         origin=x,
         x=x,
         moments=moments,
+        drift=jnp.zeros(len(moments), flat.dtype),
         known=jnp.array(False),
         plan=Plan(jnp.int32(RESTART), x, size, 0 * size),
         trial=no_trial(flat, x),

@@ -1,0 +1,64 @@
+"""Whether a function is affine in its first argument, read from the operations that it traces."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_IN_EVERY_OPERAND = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "broadcast_in_dim"),
+    *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
+    *("stack", "unstack"),
+}
+_IN_ONE_OPERAND = {"mul", "dot_general"}
+_IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
+_CALLS = {"jit", "pjit"}
+
+
+def is_affine(function: Callable[..., Any], *args: Any) -> bool:
+    """True only with a proof: any operation that is not listed here gives False.
+
+    A constant Jacobian would be no proof, since `x + sign(x)` has one.
+    """
+    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    return _varying_outputs(jaxpr, [index == 0 for index in range(len(jaxpr.invars))]) is not None
+
+
+def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
+    """Which outputs depend on the marked `inputs`, or None if some dependence is not affine."""
+    varying = {
+        id(variable) for variable, varies in zip(jaxpr.invars, inputs, strict=True) if varies
+    }
+    for equation in jaxpr.eqns:
+        operands = [id(variable) in varying for variable in equation.invars]
+        if not any(operands):
+            continue
+        if equation.primitive.name in _CALLS:
+            outputs = _varying_outputs(equation.params["jaxpr"].jaxpr, operands)
+        else:
+            outputs = [True] * len(equation.outvars) if _keeps_affine(equation, operands) else None
+        if outputs is None:
+            return None
+        varying |= {
+            id(out) for out, varies in zip(equation.outvars, outputs, strict=True) if varies
+        }
+    return [id(variable) in varying for variable in jaxpr.outvars]
+
+
+def _keeps_affine(equation: Any, operands: list[bool]) -> bool:
+    name = equation.primitive.name
+    before, after = equation.invars[operands.index(True)].aval, equation.outvars[0].aval
+    # Rounding to a narrower type is a staircase.
+    if (
+        not jnp.issubdtype(after.dtype, jnp.floating)
+        or after.dtype.itemsize < before.dtype.itemsize
+    ):
+        return False
+    if name == "select_n":
+        return not operands[0]
+    if name in _IN_THE_FIRST_OPERAND:
+        return not any(operands[1:])
+    if name in _IN_ONE_OPERAND:
+        return sum(operands) == 1
+    return name in _IN_EVERY_OPERAND or name == "convert_element_type"
