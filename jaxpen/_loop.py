@@ -30,6 +30,8 @@ Callback = Callable[[Result], Any]
 
 # Quick iterations are dispatched together, for about this long. Their results do not change.
 _BURST_SECONDS = 0.1
+# A step on few rows is mostly overhead, so its pace says little about more rows.
+_LEAST_BURST_SAMPLES = 2**18
 _ONE_STEP = np.zeros(2, np.float32)
 _FEW_PARAMETERS = 1024
 
@@ -163,5 +165,5 @@ def _next_limits(before: Signal, after: Signal, seconds: float) -> np.ndarray:
     """The steps, and the total of samples, that the last burst's pace reaches in the next."""
     scale = _BURST_SECONDS / max(seconds, 1e-6)
     steps = (after.iterations - before.iterations).max()
-    samples = (after.samples - before.samples).max()
-    return np.array([scale * steps, after.samples.max() + scale * samples], np.float32)
+    samples = max(scale * (after.samples - before.samples).max(), _LEAST_BURST_SAMPLES)
+    return np.array([scale * steps, after.samples.max() + samples], np.float32)

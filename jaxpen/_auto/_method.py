@@ -6,9 +6,10 @@ import jax
 from jax import Array
 
 from jaxpen._auto._curvature import SampledHessian
-from jaxpen._auto._learning import evaluate, refresh_metric, review
+from jaxpen._auto._learning import evaluate, refresh_metric
 from jaxpen._auto._planning import plan_next, propose_trial
 from jaxpen._auto._reading import read
+from jaxpen._auto._review import review
 from jaxpen._auto._sample import Sample
 from jaxpen._auto._state import AutoState, first_state
 from jaxpen._method import Goal, Report

@@ -112,8 +112,8 @@ def plan_next(
 def _retreat(flat: FlatProblem, state: AutoState) -> tuple[Array, Array]:
     """Where to go when the current point is not finite, and whether that is anywhere new.
 
-    A leap is undone. New rows can leave the domain at a point that suited the old ones, and a
-    logarithm or a root often fails on a bound alone.
+    New rows can leave the domain at a point that suited the old ones, and a logarithm or a root
+    often fails on a bound alone.
     """
     origin, tried = state.origin, state.plan.x
     inside = origin
@@ -121,10 +121,9 @@ def _retreat(flat: FlatProblem, state: AutoState) -> tuple[Array, Array]:
         lower, upper = flat.box
         margin = 0.01 * jnp.minimum(jnp.maximum(jnp.abs(origin), 1), upper - lower)
         inside = flat.representable(jnp.clip(origin, lower + margin, upper - margin))
-    at_origin, leapt = (tried == origin).all(), state.plan.kind == LEAP
-    may_retreat = jnp.where(at_origin, (inside != origin).any(), (tried == state.x).all())
-    retreat = jnp.where(leapt, state.x, jnp.where(at_origin, inside, origin))
-    return retreat, (may_retreat | leapt) & all_finite(origin)
+    at_origin = (tried == origin).all()
+    may_retreat = jnp.where(at_origin, (inside != origin).any(), state.plan.adds_rows)
+    return jnp.where(at_origin, inside, origin), may_retreat & all_finite(origin)
 
 
 def _nudged(flat: FlatProblem, x: Array, number: Array) -> Array:

@@ -31,6 +31,10 @@ class Plan(NamedTuple):
     hessian_size: Array
     """Zeros if no Hessian is due."""
 
+    @property
+    def adds_rows(self) -> Array:
+        return (self.kind == EXTEND) | (self.kind == LEAP)
+
 
 class Stage(NamedTuple):
     """How the work on the present sample is going."""
