@@ -106,6 +106,52 @@ def test_the_samples_counted_are_the_rows_visited():
     assert result.counts.samples + result.counts.check_samples == len(visits) > 600
 
 
+def test_an_affine_sum_is_read_once_and_its_residual_is_still_true():
+    visits = []
+
+    def counted_score(x, features):
+        jax.debug.callback(visits.append, features[0])
+        return mean_score(x, features)
+
+    X, y = (a[::20] for a in regression())
+    objective = jp.FiniteSum(lambda x, row: squared_error(x, row) ** 2, (X, y))
+    problem = jp.Problem(objective, equality=jp.FiniteSum(counted_score, X))
+    result = jax.block_until_ready(jp.solve(problem, jnp.zeros(FEATURES), key=KEY))
+    jax.effects_barrier()
+    assert result.success and result.counts.gradients > 4 * len(X)
+    assert len(X) <= result.counts.values == len(visits) < 2 * len(X)
+    np.testing.assert_allclose(result.violation, abs(X.mean(0) @ result.params - 1), atol=1e-13)
+
+
+@pytest.mark.parametrize("centre", [1e2, 1e4, 1e6])
+def test_rounding_along_an_affine_sum_gives_no_false_success(centre):
+    rows = (centre + np.random.default_rng(0).normal(size=(1000, 2))).astype(np.float32)
+    problem = jp.Problem(jp.FiniteSum(offset_squared, rows), jp.FiniteSum(first_offset, rows))
+    result = jp.solve(problem, jnp.zeros(2, jnp.float32), key=KEY, tol=(1.0, 1e-4))
+    violation = abs(float(result.params[0]) - rows[:, 0].mean(dtype=float))
+    assert result.violation == pytest.approx(violation, abs=1e-6)
+    assert result.success == (violation <= 1e-4)
+
+
+def offset_squared(x, row):
+    return jnp.sum((x - row) ** 2) / 2
+
+
+def first_offset(x, row):
+    return x[0] - row[0]
+
+
+def test_a_sure_step_is_first_evaluated_on_the_larger_sample():
+    problem, method = problem_of(*regression()), jp.Auto()
+    state, step, plans = method.init(problem, jnp.zeros(FEATURES), KEY), jax.jit(method.step), []
+    for _ in range(15):
+        after, _ = step(problem, state)
+        grew, moved = (after.plan.size > state.plan.size).any(), (after.plan.x != after.x).any()
+        state, plans = after, [*plans, bool(grew & moved)]
+    assert any(plans)
+    np.testing.assert_allclose(state.params, solution_of(*regression()), atol=1e-4)
+
+
 def noise(key):
     return jax.random.exponential(key, (3,)) - 1
 
