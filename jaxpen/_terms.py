@@ -94,7 +94,7 @@ def as_term(value: Any) -> Any:
 
 
 def with_snapshots(node: Any) -> Any:
-    """A term whose functions compile again if a variable that they read has been rebound."""
+    """A term whose functions compile again if a value that they read has changed."""
     if not isinstance(node, Term):
         return node
     if isinstance(node, Expectation):

@@ -13,6 +13,7 @@ from jaxpen._extras import import_extra
 from jaxpen._problem import Problem
 from jaxpen._result import Result
 from jaxpen._tree import PyTree
+from jaxpen._validation import checked_problem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -181,7 +182,8 @@ def _mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index: int
 def _checked(problem: Problem, points: PyTree, key: Array | None, samples: int | None) -> Any:
     """The objective and both residuals, 3 × points, in groups of one size that compile once."""
     count = len(jax.tree.leaves(points)[0])
-    problem, groups = jax.device_put(problem), []
+    # Done outside the jit, whose cache must see the terms' snapshots.
+    problem, groups = checked_problem(problem, jax.tree.map(lambda leaf: leaf[0], points)), []
     for start in range(0, count, _POINTS_AT_ONCE):
         chosen = np.minimum(np.arange(start, start + _POINTS_AT_ONCE), count - 1)
         group = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], points)
