@@ -1,6 +1,6 @@
 """Stochastic constrained optimisation in JAX, with nothing to tune and a checked answer."""
 
-from jaxpen import baselines, plots
+from jaxpen import baselines, datasets, plots
 from jaxpen._auto import Auto
 from jaxpen._check import check
 from jaxpen._constrain import constrain
@@ -35,6 +35,7 @@ __all__ = [
     "baselines",
     "check",
     "constrain",
+    "datasets",
     "plots",
     "shard",
     "solve",

@@ -1,16 +1,15 @@
 """`check`: the residuals of any point."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpen._certificate import ERROR_RATE, Sampling, certify
+from jaxpen._compile import is_staging, program
 from jaxpen._counts import Counts
 from jaxpen._oracles import FlatProblem
 from jaxpen._problem import Problem, labelled_terms
 from jaxpen._result import Check, named_residuals
+from jaxpen._shard import with_data
 from jaxpen._terms import Expectation
 from jaxpen._tree import PyTree
 from jaxpen._validation import checked_count, checked_key, checked_params, checked_problem
@@ -37,11 +36,11 @@ def check(
     problem = checked_problem(problem, params)
     sampled = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
-    return _check(problem, params, checked_key(key, sampled), samples)
+    problem, (params, key) = with_data(problem, (params, checked_key(key, sampled)))
+    return program(_check, nested=is_staging())(samples, problem, params, key)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _check(problem: Problem, params: PyTree, key: Array, samples: int) -> Check:
+def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     flat = FlatProblem(problem, params)
     sampling = Sampling(key, ERROR_RATE, samples, float(samples), jnp.zeros(2, flat.dtype))
     certificate, _ = certify(flat, flat.flatten(params), sampling, Counts.zero())

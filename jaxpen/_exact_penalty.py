@@ -11,12 +11,13 @@ from jax.typing import ArrayLike
 from jaxpen._box import clip
 from jaxpen._counts import Counts, charge
 from jaxpen._epochs import MAX_STEPS, Iterate, Schedule, run_epochs
-from jaxpen._estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE, Estimator, Sizes
+from jaxpen._estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE, Estimator
 from jaxpen._method import Goal, Report
 from jaxpen._oracles import FlatProblem
 from jaxpen._penalty import PenaltyTest, penalty_test, raised_penalty
 from jaxpen._problem import Problem, labelled_terms
 from jaxpen._residuals import Residuals, residuals_at
+from jaxpen._settings import checked_sizes, one_per_oracle, static
 from jaxpen._status import RUNNING, Status
 from jaxpen._terms import Expectation
 from jaxpen._theory import Constants, settings_from_theory
@@ -25,10 +26,6 @@ from jaxpen._validation import checked_count, checked_params, checked_terms, req
 
 # The paper has no verdict of failure. These decide INFEASIBLE and STALLED.
 _PATIENCE, _LEAST_REACH, _ROUNDING_ERRORS = 3, 1e-3, 4
-
-
-def _static(default: Any) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 class ExactPenaltyState(NamedTuple):
@@ -76,13 +73,13 @@ class ExactPenalty:
     growth: ArrayLike = 1.2
     normal_weight: ArrayLike = 0.8
     steering: ArrayLike = 0.8
-    epochs: int = _static(2)
-    epoch_length: int = _static(25)
-    batch_size: int | tuple[int, int, int] = _static(32)
-    anchor_size: int | tuple[int, int, int] = _static(512)
-    estimator: Literal["spider", "svrg"] | None = _static(None)
+    epochs: int = static(2)
+    epoch_length: int = static(25)
+    batch_size: int | tuple[int, int, int] = static(32)
+    anchor_size: int | tuple[int, int, int] = static(512)
+    estimator: Literal["spider", "svrg"] | None = static(None)
     truncation: ArrayLike | tuple[ArrayLike, ArrayLike, ArrayLike] | None = None
-    stop: Literal["kkt", "paper"] = _static("kkt")
+    stop: Literal["kkt", "paper"] = static("kkt")
 
     @classmethod
     def from_theory(
@@ -237,10 +234,12 @@ class ExactPenalty:
         require_between("growth", self.growth, 1)
         require_between("normal_weight", self.normal_weight, 0, 1)
         require_between("steering", self.steering, 0, 1)
-        for radius in () if self.truncation is None else _three("truncation", self.truncation):
+        for radius in (
+            () if self.truncation is None else one_per_oracle("truncation", self.truncation)
+        ):
             require_between("truncation", radius, float(jnp.finfo(jnp.float32).tiny), closed=True)
         self._schedule()
-        _sizes("anchor_size", self.anchor_size)
+        checked_sizes("anchor_size", self.anchor_size, MAX_ANCHOR_SIZE)
         if self.stop not in ("kkt", "paper"):
             raise ValueError(f'stop is {self.stop!r}. It must be "kkt" or "paper".')
         if self.estimator not in (None, "spider", "svrg"):
@@ -262,14 +261,18 @@ class ExactPenalty:
                 f"epochs × epoch_length is {epochs * length:,} steps in one iteration, and the "
                 f"limit is {MAX_STEPS:,}. Lower them, and raise max_iterations instead."
             )
-        return Schedule(epochs, length, max(_sizes("batch_size", self.batch_size, MAX_BATCH_SIZE)))
+        return Schedule(
+            epochs, length, max(checked_sizes("batch_size", self.batch_size, MAX_BATCH_SIZE))
+        )
 
     def _estimator(self, flat: FlatProblem) -> Estimator:
         radii = None
         if self.truncation is not None:
-            radii = [jnp.asarray(r, flat.dtype) for r in _three("truncation", self.truncation)]
-        anchors = _sizes("anchor_size", self.anchor_size)
-        batches = _sizes("batch_size", self.batch_size, MAX_BATCH_SIZE)
+            radii = [
+                jnp.asarray(r, flat.dtype) for r in one_per_oracle("truncation", self.truncation)
+            ]
+        anchors = checked_sizes("anchor_size", self.anchor_size, MAX_ANCHOR_SIZE)
+        batches = checked_sizes("batch_size", self.batch_size, MAX_BATCH_SIZE)
         return Estimator(flat, anchors, batches, radii, self.estimator == "spider")
 
 
@@ -289,21 +292,3 @@ def _failure(
     stalled = (at_precision | (still & outcome.holds & unmet.any())) & (not any(estimator.spider))
     contradicted = unmet[1] & (outcome.reach < _LEAST_REACH) & (not any(estimator.spider[1:]))
     return jnp.where(contradicted, Status.INFEASIBLE, jnp.where(stalled, Status.STALLED, RUNNING))
-
-
-def _three(name: str, setting: Any) -> tuple[Any, ...]:
-    if not isinstance(setting, tuple | list):
-        return (setting,) * 3
-    if len(setting) != 3:
-        raise ValueError(
-            f"{name} has {len(setting)} entries. Give one number, or three: for the gradient, the "
-            "constraint values and the Jacobian."
-        )
-    return tuple(setting)
-
-
-def _sizes(name: str, setting: Any, limit: int = MAX_ANCHOR_SIZE) -> Sizes:
-    sizes = Sizes(*(checked_count(name, size) for size in _three(name, setting)))
-    if max(sizes) > limit:
-        raise ValueError(f"{name} is {max(sizes):,}, and the limit is {limit:,}. Lower it.")
-    return sizes

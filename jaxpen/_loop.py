@@ -21,7 +21,7 @@ from jaxpen._progress import Progress
 from jaxpen._result import Result
 from jaxpen._run import CHECK, DONE, STEP
 from jaxpen._runner import Runner, Runs, Signalled
-from jaxpen._shard import as_captured, beside_data, data_mesh
+from jaxpen._shard import with_data
 from jaxpen._task import Task
 from jaxpen._terms import FiniteSum
 from jaxpen._tree import PyTree
@@ -50,6 +50,7 @@ def drive(
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
     runner = dataclasses.replace(runner, small=_is_small_model_on_tables(task, params))
+    task, (params, keys) = with_data(task, (params, keys))
     if is_transformed():
         for name, value in (("callback", callback), ("checkpoint", checkpoint)):
             if value is not None:
@@ -57,11 +58,7 @@ def drive(
                     f"`{name}` needs the Python loop, but the call is being traced by jit or vmap. "
                     "Call `solve` plainly, or use `sweep` for many seeds."
                 )
-        if runner.nested:
-            task = task._replace(problem=as_captured(task.problem))
         return runner.finish(task, runner.start(task, params, keys)[0])
-    if mesh := data_mesh(task.problem):
-        task, params, keys = beside_data((task, params, keys), mesh)
     with contextlib.closing(Progress(progress)) as bar:
         loop = _Loop(runner, task, runner.start(task, params, keys), callback, bar)
         if path is not None:

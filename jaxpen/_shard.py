@@ -11,10 +11,11 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._archive import is_key
+from jaxpen._compile import is_staging, is_transformed
 from jaxpen._problem import Problem, labelled_terms
 from jaxpen._terms import FiniteSum
 from jaxpen._tree import PyTree, is_traced
-from jaxpen._validation import _validate_term
+from jaxpen._validation import callers_level, validate_term
 
 Shardable = TypeVar("Shardable", Problem, FiniteSum)
 
@@ -43,7 +44,7 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
     if not sums:
         raise ValueError("The problem has no FiniteSum, so it has no rows to shard.")
     for label, term in sums:
-        _validate_term(label, term)
+        validate_term(label, term)
     mesh = _mesh_of(devices)
     # Terms often share a table, and should go on sharing it.
     arrays = {id(leaf): leaf for _, term in sums for leaf in jax.tree.leaves(term)}
@@ -70,6 +71,23 @@ def checked_devices(devices: Any, among: Sequence[Any], remedy: str) -> list[Any
     return listed
 
 
+def with_data(problem: PyTree, rest: PyTree) -> tuple[PyTree, PyTree]:
+    """`problem` (or its task) and the `rest` of the arguments, on the mesh of any sharded data."""
+    if not is_transformed():
+        mesh = data_mesh(problem)
+        return _beside_data((problem, rest), mesh) if mesh else (problem, rest)
+    if is_staging():
+        problem = _as_captured(problem)
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(problem))
+    if (
+        any(mesh.explicit_axes for mesh in meshes)
+        and jax.sharding.get_abstract_mesh().explicit_axes
+    ):
+        # On explicit axes, a derivative needs a point whose type names the mesh.
+        rest = jax.sharding.reshard(rest, PartitionSpec())
+    return problem, rest
+
+
 def data_mesh(problem: Problem) -> Mesh | None:
     """The mesh that some of the problem's arrays are split over, or that spans processes."""
     for leaf in jax.tree.leaves(problem):
@@ -81,7 +99,7 @@ def data_mesh(problem: Problem) -> Mesh | None:
     return None
 
 
-def beside_data(tree: PyTree, mesh: Mesh) -> PyTree:
+def _beside_data(tree: PyTree, mesh: Mesh) -> PyTree:
     """`tree` with every array on `mesh`, so that no step has to copy it there."""
 
     def place(leaf: Any) -> Any:
@@ -97,13 +115,13 @@ def beside_data(tree: PyTree, mesh: Mesh) -> PyTree:
     return jax.tree.map(place, tree)
 
 
-def as_captured(problem: Problem) -> Problem:
+def _as_captured(problem: Problem) -> Problem:
     """`problem`, which a `jit` closes over, in a form that tells the `jit` of its arrays' mesh."""
     if data_mesh(problem) is not None:
         warnings.warn(
             "A jitted function closes over sharded data, which JAX gathers into a constant. Pass "
             "the problem to that function as an argument.",
-            stacklevel=4,
+            stacklevel=callers_level(),
         )
 
     def with_devices(leaf: Any) -> Any:

@@ -46,7 +46,7 @@ def checked_params(params: PyTree) -> PyTree:
         warnings.warn(
             f"{narrowed[0]} is float64, but JAX's x64 mode is off, so it is solved in float32. "
             'Call jax.config.update("jax_enable_x64", True) first, or pass float32.',
-            stacklevel=_callers_level(),
+            stacklevel=callers_level(),
         )
     return params
 
@@ -70,7 +70,7 @@ def checked_terms(problem: Problem) -> Problem:
         if isinstance(terms, dict) and len({isinstance(name, str) for name in terms}) > 1:
             raise TypeError(f"{role} has the names {list(terms)}. Make them all strings.")
     for label, term in labelled_terms(problem):
-        _validate_term(label, term)
+        validate_term(label, term)
     return problem
 
 
@@ -116,14 +116,14 @@ def require_between(
         raise ValueError(f"{name} is {number:g}. It must lie in {interval}.")
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """The `stacklevel` of the first frame outside this package."""
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
     return next((level for level, name in enumerate(packages) if name != "jaxpen"), 1)
 
 
-def _validate_term(label: str, term: Any) -> None:
+def validate_term(label: str, term: Any) -> None:
     if not isinstance(term, Term):
         several = "" if label == "objective" else " Give several constraints as a dict by name."
         raise TypeError(

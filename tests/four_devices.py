@@ -124,6 +124,25 @@ def test_a_jit_that_closes_over_sharded_data_works_but_warns():
         ).success
 
 
+@pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
+def test_check_takes_sharded_data_plainly_as_an_argument_and_in_a_closure(kind):
+    expected = jp.check(ON_PLANE, START)
+    with jax.set_mesh(mesh_of((4,), kind)):
+        problem = jp.shard(ON_PLANE)
+        found = [jp.check(problem, START), jax.jit(jp.check)(problem, START)]
+        with pytest.warns(UserWarning, match="as an argument") as caught:
+            found.append(jax.jit(lambda x: jp.check(problem, x))(START))
+    assert caught[0].filename == __file__
+    for checked in found:
+        np.testing.assert_allclose(checked[:3], expected[:3], equal_nan=False)
+
+
+def test_solve_runs_under_jit_within_an_explicit_mesh():
+    with jax.set_mesh(mesh_of((4,), EXPLICIT)):
+        solve = jax.jit(lambda problem, x: jp.solve(problem, x, key=KEY, method=Projected()))
+        assert solve(jp.shard(ON_PLANE), START).success
+
+
 def test_seven_runs_spread_over_four_devices_and_resume_on_three(tmp_path):
     devices = set()
 

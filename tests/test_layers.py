@@ -11,12 +11,13 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     "_version _tree _snapshot _linalg _status _counts _extras _compile _processes"
-    " _archive _saved_tree _affine",
+    " _archive _saved_tree _affine _reachable",
     "_terms _problem _box _validation _tolerance _row_split _sources _term_oracle _oracles"
     " _metric _ball _active_set _subproblem _penalty",
-    "_residuals _moments _certificate _estimators _history _messages _result _check _method",
+    "_residuals _moments _certificate _estimators _history _messages _result _method _settings",
     "_epochs _theory _exact_penalty _auto _constrain baselines",
-    "_task _run _programs _runner _progress _shard _fingerprint _checkpoint _loop _solve _sweep",
+    "_task _run _programs _runner _progress _shard _fingerprint _checkpoint _loop _solve _sweep"
+    " _check",
     "datasets plots __init__ _cli __main__",
 ]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names.split()}
@@ -58,7 +59,7 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     program = """
 import sys, jax, optax
 before = dict(jax.config.values)
-import jaxpen, jaxpen.datasets
+import jaxpen
 assert {name: jax.config.values[name] for name in before} == before
 assert not {"pandas", "sklearn", "matplotlib"} & set(sys.modules)
 """

@@ -8,7 +8,6 @@ from pathlib import Path
 import jax.numpy as jnp
 
 import jaxpen as jp
-import jaxpen.datasets
 
 PINNED = Path(__file__).with_name("public_api.json")
 

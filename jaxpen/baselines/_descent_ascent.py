@@ -10,7 +10,8 @@ import optax
 from jax import Array
 
 from jaxpen._problem import Problem
-from jaxpen.baselines._loop import Baseline, Seen, Walk, positive, static
+from jaxpen._settings import static
+from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
 

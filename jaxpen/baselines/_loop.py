@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxpen._counts import Counts
 from jaxpen._estimators import Sizes
-from jaxpen._exact_penalty import _sizes
 from jaxpen._linalg import norm
 from jaxpen._method import Info
 from jaxpen._problem import Problem
+from jaxpen._settings import checked_sizes, static
 from jaxpen._subproblem import excess
 from jaxpen._tree import PyTree, when
 from jaxpen._validation import checked_count, require_between
@@ -22,16 +22,7 @@ from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales, measure_scales
 
 # The limit on the rows of a batch, the steps of an iteration and the numbers drawn ahead.
-_MOST_AT_ONCE = 2**20
-
-
-def checked_sizes(name: str, setting: Any) -> Sizes:
-    return _sizes(name, setting, _MOST_AT_ONCE)
-
-
-def static(default: Any) -> Any:
-    """A setting that shapes the compiled code."""
-    return dataclasses.field(default=default, metadata={"static": True})
+MOST_AT_ONCE = 2**20
 
 
 def positive(default: float | None, *, at_most: float | None = None) -> Any:
@@ -110,7 +101,7 @@ class Baseline(abc.ABC):
         keys = jax.random.split(steps_key, steps)
         # Drawing for all the steps at once is several times faster, where the rows fit.
         rows = jax.tree.leaves(jax.eval_shape(draw, steps_key))
-        ahead = steps * sum(leaf.size for leaf in rows) <= _MOST_AT_ONCE
+        ahead = steps * sum(leaf.size for leaf in rows) <= MOST_AT_ONCE
 
         def advance(carry: tuple[Walk, Seen], each: tuple[Array, Any]) -> tuple[Any, None]:
             (before, total), (k, drawn) = carry, each
@@ -159,13 +150,13 @@ class Baseline(abc.ABC):
 
     @property
     def _sizes(self) -> Sizes:
-        return checked_sizes("batch_size", self.batch_size)
+        return checked_sizes("batch_size", self.batch_size, MOST_AT_ONCE)
 
     def _validate(self, problem: Problem) -> None:
-        checked_sizes("batch_size", self.batch_size)
-        if checked_count("steps", self.steps) > _MOST_AT_ONCE:
+        checked_sizes("batch_size", self.batch_size, MOST_AT_ONCE)
+        if checked_count("steps", self.steps) > MOST_AT_ONCE:
             raise ValueError(
-                f"steps is {self.steps:,}, and the limit is {_MOST_AT_ONCE:,}. Lower it, and "
+                f"steps is {self.steps:,}, and the limit is {MOST_AT_ONCE:,}. Lower it, and "
                 "raise max_iterations instead."
             )
         for field in dataclasses.fields(self):

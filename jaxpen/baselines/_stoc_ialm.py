@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxpen._linalg import divide, norm
 from jaxpen._problem import Problem
+from jaxpen._settings import checked_sizes, static
 from jaxpen._tree import when
 from jaxpen._validation import require_between
-from jaxpen.baselines._loop import Baseline, Seen, Walk, checked_sizes, positive, static
+from jaxpen.baselines._loop import MOST_AT_ONCE, Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
 from jaxpen.baselines._storm import Storm, no_storm, storm_step
@@ -65,7 +66,7 @@ class StocIALM(Baseline):
         return _Round(zero - 1, zero, no_storm(point, multipliers))
 
     def _open_iteration(self, sampler: Sampler, walk: Walk, key: Array) -> Walk:
-        sizes = checked_sizes("anchor_size", self.anchor_size)
+        sizes = checked_sizes("anchor_size", self.anchor_size, MOST_AT_ONCE)
 
         def next_round(walk: Walk) -> Walk:
             number = walk.memory.number + 1
@@ -102,4 +103,4 @@ class StocIALM(Baseline):
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)
         require_between("growth", self.growth, 1)
-        checked_sizes("anchor_size", self.anchor_size)
+        checked_sizes("anchor_size", self.anchor_size, MOST_AT_ONCE)

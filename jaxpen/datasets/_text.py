@@ -1,11 +1,9 @@
 """A file's text, whatever its compression, encoding and line ends."""
 
-import bz2
 import codecs
 import contextlib
 import gzip
 import io
-import lzma
 import os
 import re
 import zlib
@@ -72,19 +70,26 @@ def _read_within_limit(stream: io.BufferedIOBase) -> bytes:
 
 def _decompressed(content: bytes) -> bytes:
     """The content decides, not the name: browsers unpack a `.gz` file and keep its name."""
+    # Some builds of Python lack bz2 or lzma, and must still be able to import jaxpen.
     stream: io.BufferedIOBase
+    damage: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error)
     if content.startswith(b"\x1f\x8b"):
         stream = gzip.GzipFile(fileobj=io.BytesIO(content))
     elif re.match(rb"BZh\d1AY&SY", content):
+        import bz2
+
         stream = bz2.BZ2File(io.BytesIO(content))
     elif content.startswith(b"\xfd7zXZ\0"):
+        import lzma
+
         stream = lzma.LZMAFile(io.BytesIO(content))  # noqa: SIM115
+        damage += (lzma.LZMAError,)
     else:
         return content
     try:
         with stream:
             return _read_within_limit(stream)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except damage as error:
         raise ValueError(
             f"the compressed file is damaged or cut short ({error}). Fetch it again."
         ) from None
