@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._auto._trial import MOST_CORRECTIONS
+from jaxpen._auto._trial import MOST_PREDICTIONS
 from jaxpen._certificate import exact_tangent, exact_value
 from jaxpen._counts import Work
 from jaxpen._estimators import corrected_value
@@ -137,7 +137,7 @@ class Sample:
         return jnp.concatenate(parts)
 
     def most_prediction_rows(self) -> int:
-        return MOST_CORRECTIONS * self.prediction_work()["samples"]
+        return MOST_PREDICTIONS * self.prediction_work()["samples"]
 
     def prediction_work(self) -> Counter[str]:
         """The counts of `predicted_values`."""

@@ -16,11 +16,13 @@ from jaxpen._penalty import linearized_violation, penalty_ceiling
 from jaxpen._subproblem import Step, none_active, prox_linear_step
 from jaxpen._tree import all_finite, select, when, zeros_like_output
 
-MOST_CORRECTIONS = 3
+_MOST_CORRECTIONS, _MOST_SHORTENINGS = 3, 3
+MOST_PREDICTIONS = _MOST_CORRECTIONS + _MOST_SHORTENINGS
 _PENALTY_MARGIN, _PENALTY_DECAY, _PENALTY_FLOOR = 1.5, 0.5, 0.1
 _PENALTY_RISE, _MOST_RISES = 10.0, 8
 _SETTLED_CORRECTION = 0.02
 _MOST_BEND = 0.25
+_LEAST_CUT = 0.1
 
 
 class Trial(NamedTuple):
@@ -52,6 +54,7 @@ class _Search(NamedTuple):
     shift: Array
     rises: Array
     corrections: Array
+    predictions: Array
     done: Array
 
     @property
@@ -89,12 +92,14 @@ def propose(
     first = jnp.clip(first, 1 / penalty_ceiling(x), penalty_ceiling(x))
     noise = jnp.maximum(noise, resolution(flat, x))
 
-    def with_prediction(search: _Search) -> _Search:
+    def bend_along(move: Array) -> Array:
         assert predict is not None
-        predicted = scales * predict(clip(x + search.move, flat.box))
-        bend = predicted - local.values - dot(local.jacobian, search.move)
-        is_real = all_finite(bend) & (norm(bend) > resolution(flat, x))
-        return _to_correct(search, jnp.where(is_real, bend, 0), distance)
+        predicted = scales * predict(clip(x + move, flat.box))
+        bend = predicted - local.values - dot(local.jacobian, move)
+        return jnp.where(all_finite(bend) & (norm(bend) > resolution(flat, x)), bend, 0)
+
+    def with_prediction(search: _Search) -> _Search:
+        return _to_correct(*_probed(search, bend_along, distance))
 
     def solve(search: _Search) -> _Search:
         shifted = local._replace(values=local.values + search.shift)
@@ -112,7 +117,7 @@ def propose(
     blank = zeros_like_output(lambda: Step(x, at.values, distance, previous.active))
     blank, none = blank._replace(active=previous.active), jnp.int32(0)
     start = _Search(
-        blank, first, distance, radius, first, scales * shift, none, none, jnp.array(False)
+        blank, first, distance, radius, first, scales * shift, none, none, none, jnp.array(False)
     )
     last = jax.lax.while_loop(lambda search: ~search.done, solve, start)
 
@@ -127,7 +132,7 @@ def propose(
         fraction=last.fraction,
         gain=1 - divide(linearized_violation(local, last.move), distance),
     )
-    return trial, last.corrections
+    return trial, last.predictions
 
 
 def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: Array) -> _Search:
@@ -146,12 +151,38 @@ def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: A
     )
 
 
-def _to_correct(search: _Search, bend: Array, distance: Array) -> _Search:
-    """Plan a round that allows for `bend`, on a step short enough for that to work."""
-    size, straight = norm(bend), _MOST_BEND * norm(search.move)
-    # The t at which t²·size = t·straight + distance/2.
-    cut = divide(straight + jnp.sqrt(straight**2 + 2 * size * distance), 2 * size, 1.0)
-    cut = jnp.where(search.corrections == 0, jnp.minimum(cut, 1), 1)
+def _probed(
+    search: _Search, bend_along: Callable[[Array], Array], distance: Array
+) -> tuple[_Search, Array, Array]:
+    """The search, the bend of its move, and the share of that move which a correction can mend.
+
+    The share assumes a parabola. An exponential would make it far too small, so a move that is much
+    too long is shortened and probed again.
+    """
+    Probe = tuple[_Search, Array, Array]
+
+    def probe(carry: Probe) -> Probe:
+        before, is_first = carry[0], carry[0].predictions == search.predictions
+        radius = jnp.where(is_first, before.radius, _LEAST_CUT * norm(before.move))
+        after = before._replace(radius=radius, predictions=before.predictions + 1)
+        bend, straight = bend_along(after.move), _MOST_BEND * norm(after.move)
+        # The t at which t²·size = t·straight + distance/2.
+        size = norm(bend)
+        cut = divide(straight + jnp.sqrt(straight**2 + 2 * size * distance), 2 * size, 1.0)
+        return after, bend, jnp.where(search.corrections == 0, jnp.fmin(cut, 1), 1)
+
+    def is_too_long(carry: Probe) -> Array:
+        probes = carry[0].predictions - search.predictions
+        return (carry[2] < _LEAST_CUT) & (probes <= _MOST_SHORTENINGS)
+
+    search, bend, cut = jax.lax.while_loop(
+        is_too_long, probe, (search, search.shift, jnp.zeros_like(distance))
+    )
+    return search, jnp.where(cut < _LEAST_CUT, 0, bend), jnp.maximum(cut, _LEAST_CUT)
+
+
+def _to_correct(search: _Search, bend: Array, cut: Array) -> _Search:
+    """Plan a round that allows for `bend`, on the share `cut` of the move."""
     # A step that met the linear model should still meet it when corrected.
     headroom = jnp.where(_is_inside(search.step, search.step_penalty), 2, 1)
     return search._replace(
@@ -169,7 +200,7 @@ def _corrected(search: _Search, step: Step) -> _Search:
     is_small = moved <= 0.5 * length
     unsettled = is_small & (moved > _SETTLED_CORRECTION * length)
     kept = select(is_small, search._replace(step=step), search)
-    return kept._replace(done=~unsettled | (search.corrections >= MOST_CORRECTIONS))
+    return kept._replace(done=~unsettled | (search.corrections >= _MOST_CORRECTIONS))
 
 
 def _is_inside(step: Step, penalty: Array) -> Array:
