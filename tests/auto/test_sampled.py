@@ -152,6 +152,25 @@ def test_a_sure_step_is_first_evaluated_on_the_larger_sample():
     np.testing.assert_allclose(state.params, solution_of(*regression()), atol=1e-4)
 
 
+def steep_score(x, row):
+    features, is_exponential = row
+    score = features @ x
+    return jnp.where(is_exponential, jnp.exp(score) - 2, score**8 - 50)
+
+
+@pytest.mark.parametrize("is_exponential", [False, True])
+def test_a_steep_constraint_in_large_units_does_not_cut_the_steps_to_nothing(is_exponential):
+    X, y = regression()
+    X = X * np.geomspace(300, 30, FEATURES)
+    limit = jp.FiniteSum(steep_score, (X, np.full(ROWS, is_exponential)))
+    problem = jp.Problem(jp.FiniteSum(squared_error, (X, 3 * y)), inequality=limit)
+    for key in jax.random.split(KEY, 3):
+        result = jp.solve(problem, jnp.zeros(FEATURES), key=key, max_iterations=100)
+        score = X @ np.asarray(result.params)
+        assert result.success
+        assert abs(np.mean(np.exp(score) - 2 if is_exponential else score**8 - 50)) < 1e-6
+
+
 def noise(key):
     return jax.random.exponential(key, (3,)) - 1
 
