@@ -12,6 +12,7 @@ from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import WHOLE, Sample
 from jaxpen._auto._state import AutoState, Stage
 from jaxpen._counts import difference, sample_digits
+from jaxpen._linalg import norm
 from jaxpen._status import RUNNING, Status
 
 _SETTLED_NOISE = 1.0
@@ -107,9 +108,10 @@ def schedule(
 
 
 def _is_sure_step(state: AutoState) -> Array:
-    """Whether the trial is a full step of a model whose last one cut the error sharply."""
+    """Whether the trial is a full step, shorter than the last, which cut the error sharply."""
     is_full = (state.trial.fraction == 1) & ~state.watch.restoring
-    return is_full & (state.stage.contraction <= _SURE_CONTRACTION)
+    is_shorter = norm(state.trial.x - state.x) <= norm(state.curvature.step)
+    return is_full & is_shorter & (state.stage.contraction <= _SURE_CONTRACTION)
 
 
 def trusts_step(stage: Stage) -> Array:
