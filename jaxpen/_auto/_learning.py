@@ -3,19 +3,18 @@
 import jax
 import jax.numpy as jnp
 
-from jaxpen._auto import _curvature
 from jaxpen._auto._acceptance import assess, fresh_region
-from jaxpen._auto._curvature import SampledHessian
+from jaxpen._auto._curvature import Curvature, after_secant
+from jaxpen._auto._hessian import SampledHessian, curvature_floor, from_hessian
 from jaxpen._auto._merit import length_scale
 from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import Evaluation, Sample, linearization
 from jaxpen._auto._state import EXTEND, TRY, AutoState, Units
 from jaxpen._auto._watch import Signs
 from jaxpen._counts import charge_all
-from jaxpen._linalg import norm
+from jaxpen._linalg import dot, norm
 from jaxpen._tree import all_finite, select, when
 
-_HESSIAN_FLOOR = 0.1
 _DRIFT_SHARE = 1e-4
 """The rounding error that following an affine sum may add, as a share of the tolerance."""
 
@@ -38,7 +37,7 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     region = select(tries, outcome.region, fresh._replace(radius=state.region.radius))
     # A step that is tried again with a correction keeps its metric.
     teaches = tries & finite & ~region.shift.any()
-    learned = _curvature.after_secant(state.curvature, outcome.step, outcome.change, moves)
+    learned = after_secant(state.curvature, outcome.step, outcome.change, moves)
     slopes = Units(norm(new.gradient), norm(new.jacobian, axis=1) * length_scale(plan.x))
     signs = Signs(
         tried=tries,
@@ -67,13 +66,12 @@ def refresh_metric(
 ) -> AutoState:
     size, multipliers = state.plan.hessian_size, reading.residuals.multipliers
 
-    def refreshed(curvature: _curvature.Curvature) -> _curvature.Curvature:
+    def refreshed(curvature: Curvature) -> Curvature:
         active = (multipliers > 0) | ~sample.flat.is_inequality
-        normals = (active * reading.scales)[:, None] * linearization(state.moments).jacobian
-        # Directions that these rows leave flat get a curvature that vanishes with the error.
-        floor = _HESSIAN_FLOOR * reading.error / length_scale(state.x)
-        matrix = hessian(state.x, multipliers, size)
-        return _curvature.from_hessian(curvature, matrix, normals, floor)
+        at, matrix = linearization(state.moments), hessian(state.x, multipliers, size)
+        force = at.gradient + reading.residuals.bound_multipliers + dot(multipliers, at.jacobian)
+        floor = curvature_floor(matrix, force, reading.error / length_scale(state.x))
+        return from_hessian(curvature, matrix, active[:, None] * at.jacobian, floor)
 
     due = size.any() & state.known & ~state.watch.restoring
     return state._replace(

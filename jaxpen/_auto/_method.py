@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax import Array
 
-from jaxpen._auto._curvature import SampledHessian
+from jaxpen._auto._hessian import SampledHessian
 from jaxpen._auto._learning import evaluate, refresh_metric
 from jaxpen._auto._planning import plan_next, propose_trial
 from jaxpen._auto._reading import read

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._auto._curvature import SampledHessian
+from jaxpen._auto._hessian import SampledHessian
 from jaxpen._auto._merit import length_scale
 from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import WHOLE, Sample, linearization

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._auto._curvature import SampledHessian
 from jaxpen._auto._growth import grown, shortfall, staged_growth, would_be_whole
+from jaxpen._auto._hessian import SampledHessian
 from jaxpen._auto._merit import length_scale
 from jaxpen._auto._reading import Reading
 from jaxpen._auto._sample import WHOLE, Sample

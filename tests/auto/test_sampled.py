@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import expit
 from scipy.stats import binomtest
 
 import jaxpen as jp
@@ -169,6 +170,27 @@ def test_a_steep_constraint_in_large_units_does_not_cut_the_steps_to_nothing(is_
         score = X @ np.asarray(result.params)
         assert result.success
         assert abs(np.mean(np.exp(score) - 2 if is_exponential else score**8 - 50)) < 1e-6
+
+
+def logistic(x, row):
+    return jnp.logaddexp(0, -row[1] * (row[0] @ x))
+
+
+def excess_rate(x, features):
+    return jax.nn.sigmoid(features @ x) - 0.3
+
+
+@pytest.mark.parametrize("spread", [1, 1e3, 1e5])
+def test_features_need_no_scaling(spread):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([np.ones(ROWS), rng.normal(size=(ROWS, FEATURES - 1))])
+    y = np.sign(X @ rng.normal(size=FEATURES) + rng.normal(size=ROWS))
+    X *= np.geomspace(1, spread, FEATURES)
+    problem = jp.Problem(jp.FiniteSum(logistic, (X, y)), jp.FiniteSum(excess_rate, X))
+    for key in jax.random.split(KEY, 6):
+        result = jp.solve(problem, jnp.zeros(FEATURES), key=key, max_iterations=60)
+        assert result.success
+        assert abs(expit(X @ np.asarray(result.params)).mean() - 0.3) < 1e-6
 
 
 def noise(key):
