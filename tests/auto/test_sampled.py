@@ -142,17 +142,6 @@ def first_offset(x, row):
     return x[0] - row[0]
 
 
-def test_a_sure_step_is_first_evaluated_on_the_larger_sample():
-    problem, method = problem_of(*regression()), jp.Auto()
-    state, step, plans = method.init(problem, jnp.zeros(FEATURES), KEY), jax.jit(method.step), []
-    for _ in range(15):
-        after, _ = step(problem, state)
-        grew, moved = (after.plan.size > state.plan.size).any(), (after.plan.x != after.x).any()
-        state, plans = after, [*plans, bool(grew & moved)]
-    assert any(plans)
-    np.testing.assert_allclose(state.params, solution_of(*regression()), atol=1e-4)
-
-
 def steep_score(x, row):
     features, is_exponential = row
     score = features @ x
@@ -180,13 +169,29 @@ def excess_rate(x, features):
     return jax.nn.sigmoid(features @ x) - 0.3
 
 
-@pytest.mark.parametrize("spread", [1, 1e3, 1e5])
-def test_features_need_no_scaling(spread):
+def classification(spread):
     rng = np.random.default_rng(0)
     X = np.column_stack([np.ones(ROWS), rng.normal(size=(ROWS, FEATURES - 1))])
     y = np.sign(X @ rng.normal(size=FEATURES) + rng.normal(size=ROWS))
     X *= np.geomspace(1, spread, FEATURES)
-    problem = jp.Problem(jp.FiniteSum(logistic, (X, y)), jp.FiniteSum(excess_rate, X))
+    return X, jp.Problem(jp.FiniteSum(logistic, (X, y)), jp.FiniteSum(excess_rate, X))
+
+
+def test_a_sure_step_is_first_evaluated_on_the_larger_sample():
+    (_, problem), method, leaps = classification(1), jp.Auto(), 0
+    step = jax.jit(method.step)
+    for key in jax.random.split(KEY, 6):
+        state = method.init(problem, jnp.zeros(FEATURES), key)
+        for _ in range(20):
+            size, (state, info) = state.plan.size, step(problem, state)
+            leaps += (state.plan.size > size).any() & (state.plan.x != state.x).any()
+        assert info.stationarity < 1e-6
+    assert leaps > 0
+
+
+@pytest.mark.parametrize("spread", [1, 1e3, 1e5])
+def test_features_need_no_scaling(spread):
+    X, problem = classification(spread)
     for key in jax.random.split(KEY, 6):
         result = jp.solve(problem, jnp.zeros(FEATURES), key=key, max_iterations=60)
         assert result.success
