@@ -27,6 +27,8 @@ from experiments.workloads import WORKLOADS
 TOL = {"float64": 1e-6, "float32": 1e-4}
 SOLVERS = ("jaxpen", *peers.PEERS)
 GROWING = ("250k", "500k", "million")
+# The peers need minutes for an instance of the others.
+INSTANCES = {"bank": 8, "loans": 8, "bank-float32": 3, "loans-float32": 3, "adult": 2}
 
 
 def compare(name, folder, seed, solvers, repeats):
@@ -150,7 +152,7 @@ def main():
     parser.add_argument("data", help="the folder of public data sets")
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
-    parser.add_argument("--seeds", type=int, help="instances: 3, or 1 of each resampled size")
+    parser.add_argument("--seeds", type=int, help="instances of each; by default 1 to 8")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--no-first-call", action="store_true", help="skip compile time and memory")
     parser.add_argument("--no-save", action="store_true", help="keep the stored results")
@@ -159,7 +161,7 @@ def main():
 
     results = {}
     for name in options.only:
-        seeds = range(options.seeds or (1 if name in GROWING else 3))
+        seeds = range(options.seeds or INSTANCES.get(name, 1))
         instances = [
             compare(name, options.data, s, options.solvers, options.repeats) for s in seeds
         ]
