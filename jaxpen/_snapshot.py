@@ -25,6 +25,7 @@ class Snapshot:
 
     def __init__(self, fn: Callable[..., Any]) -> None:
         self.fn: Callable[..., Any] = fn.fn if isinstance(fn, Snapshot) else fn
+        self._key = Static(self.fn)
         # Held, so that their ids are not reused.
         self._values = reachable(self.fn)
         self._marks = {place: _mark(value) for place, value in self._values.items()}
@@ -37,10 +38,10 @@ class Snapshot:
         return output
 
     def __hash__(self) -> int:
-        return hash(Static(self.fn))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Snapshot) or Static(self.fn) != Static(other.fn):
+        if not isinstance(other, Snapshot) or self._key != other._key:
             return False
         return self is other or _changed(self._marks, other._marks) <= self._own | other._own
 
