@@ -46,16 +46,7 @@ def unknown_certificate(flat: FlatProblem) -> Certificate:
 
 def exact_tangent(term: TermOracle, x: Array) -> Tangent:
     """An exact term's tangent, or a finite sum's over all its rows."""
-    if isinstance(term.source, Table):
-        return term.source.mean(lambda batch: term.tangent(x, batch))
-    return term.tangent(x, None)
-
-
-def exact_value(term: TermOracle, x: Array) -> Array:
-    """The value of `exact_tangent`, without the derivative."""
-    if isinstance(term.source, Table):
-        return term.source.mean(lambda batch: term.value(x, batch))
-    return term.value(x, None)
+    return term.on_all_rows(lambda batch: term.tangent(x, batch))
 
 
 def certify(

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jaxpen._linalg import dot
 from jaxpen._sources import Batch, Source, Stream, Table
 from jaxpen._terms import Expectation, FiniteSum
 from jaxpen._tree import PyTree, refuse_derivatives
+
+T = TypeVar("T")
 
 
 class Tangent(NamedTuple):
@@ -93,6 +95,10 @@ class TermOracle:
             # A jax.custom_vjp function has no forward mode.
             value, jacobian = self.tangent(x, batch)
             return value, dot(jacobian, direction)
+
+    def on_all_rows(self, batch_mean: Callable[[Batch | None], T]) -> T:
+        """`batch_mean` over a finite sum's whole table, or of an exact term."""
+        return self.source.mean(batch_mean) if isinstance(self.source, Table) else batch_mean(None)
 
     @functools.cached_property
     def is_affine(self) -> bool:

@@ -14,7 +14,7 @@ from jaxpen._auto._sample import Sample
 from jaxpen._counts import Work
 from jaxpen._linalg import cholesky, divide, dot, epsilon, norm
 from jaxpen._metric import Dense
-from jaxpen._sources import Batch, Table
+from jaxpen._sources import Batch
 from jaxpen._term_oracle import TermOracle
 from jaxpen._tree import all_finite, select
 
@@ -89,7 +89,7 @@ class SampledHessian:
         term, sequence = self._sample.flat.terms[index], self._sample.sequences[index]
         on_batch = _batch_hessian(term, x, weights)
         if sequence is None:
-            return term.source.mean(on_batch) if isinstance(term.source, Table) else on_batch(None)
+            return term.on_all_rows(on_batch)
         rows = self._run_rows[index]
 
         def add(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

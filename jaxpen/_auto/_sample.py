@@ -1,5 +1,6 @@
 """The sample on which `Auto` works: fixed between growths, and nested across them."""
 
+import functools
 import math
 from collections import Counter
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._auto._trial import MOST_PREDICTIONS
-from jaxpen._certificate import exact_tangent, exact_value
+from jaxpen._certificate import exact_tangent
 from jaxpen._counts import Work
 from jaxpen._estimators import corrected_value
 from jaxpen._linalg import dot, norm
@@ -129,7 +130,7 @@ class Sample:
             if term.is_affine:
                 parts.append(known.mean.value + dot(known.mean.jacobian, x - anchor))
             elif sequence is None:
-                parts.append(exact_value(term, x))
+                parts.append(term.on_all_rows(functools.partial(term.value, x)))
             else:
                 rows = sequence.chunk_rows
                 batch, _ = sequence.read(sequence.cursor(0, rows), rows)
