@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxpen
 from jaxpen import baselines, plots
-from jaxpen._extras import import_extra
+from jaxpen._base.extras import import_extra
 from jaxpen.datasets import constrained_logistic
 from jaxpen.datasets._libsvm import looks_like_libsvm, parse_libsvm
 from jaxpen.datasets._synthetic import synthetic_examples

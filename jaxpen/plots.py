@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._check import check
-from jaxpen._extras import import_extra
-from jaxpen._problem import Problem
-from jaxpen._result import Result
-from jaxpen._tree import PyTree
-from jaxpen._validation import checked_problem
+from jaxpen._base.extras import import_extra
+from jaxpen._base.tree import PyTree
+from jaxpen._driver.check import check
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import checked_problem
+from jaxpen._result.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,15 +9,19 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+# Each folder may import only from those before it.
 LAYERS = [
-    "_version _tree _snapshot _linalg _status _counts _extras _compile _processes"
-    " _archive _saved_tree _affine _reachable",
-    "_terms _problem _box _validation _tolerance _row_split _sources _term_oracle _oracles"
-    " _metric _ball _active_set _subproblem _penalty",
-    "_residuals _moments _certificate _estimators _history _messages _result _method _settings",
-    "_epochs _theory _exact_penalty _auto _constrain baselines",
-    "_task _run _programs _runner _progress _shard _fingerprint _checkpoint _loop _solve _sweep"
-    " _check",
+    "_version",
+    "_base",
+    "_files",
+    "_problem",
+    "_step",
+    "_oracles",
+    "_verify",
+    "_result",
+    "_methods",
+    "_constrain baselines",
+    "_driver",
     "datasets plots __init__ _cli __main__",
 ]
 LAYER_OF = {name: number for number, names in enumerate(LAYERS) for name in names.split()}

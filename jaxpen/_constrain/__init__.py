@@ -1,5 +1,5 @@
 """`constrain`: any optax optimiser, with constraints."""
 
-from jaxpen._constrain._transform import constrain
+from jaxpen._constrain.transform import constrain
 
 __all__ = ["constrain"]

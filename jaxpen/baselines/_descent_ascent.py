@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxpen._problem import Problem
-from jaxpen._settings import static
+from jaxpen._methods.settings import static
+from jaxpen._problem.problem import Problem
 from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales

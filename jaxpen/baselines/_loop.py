@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._counts import Counts
-from jaxpen._estimators import Sizes
-from jaxpen._linalg import norm
-from jaxpen._method import Info
-from jaxpen._problem import Problem
-from jaxpen._settings import checked_sizes, static
-from jaxpen._subproblem import excess
-from jaxpen._tree import PyTree, when
-from jaxpen._validation import checked_count, require_between
+from jaxpen._base.counts import Counts
+from jaxpen._base.linalg import norm
+from jaxpen._base.tree import PyTree, when
+from jaxpen._methods.paper.estimators import Sizes
+from jaxpen._methods.protocol import Info
+from jaxpen._methods.settings import checked_sizes, static
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import checked_count, require_between
+from jaxpen._step.subproblem import excess
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales, measure_scales
 

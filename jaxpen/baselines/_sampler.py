@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._counts import Counts
-from jaxpen._estimators import Sizes
-from jaxpen._linalg import dot
-from jaxpen._oracles import Oracles
-from jaxpen._problem import Problem
-from jaxpen._tree import PyTree, select
+from jaxpen._base.counts import Counts
+from jaxpen._base.linalg import dot
+from jaxpen._base.tree import PyTree, select
+from jaxpen._methods.paper.estimators import Sizes
+from jaxpen._oracles.flat import Oracles
+from jaxpen._problem.problem import Problem
 
 Batches = tuple[Any, Any, Any]
 

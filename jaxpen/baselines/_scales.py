@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._counts import Counts
-from jaxpen._estimators import Sizes
-from jaxpen._linalg import divide, epsilon, norm, svd
+from jaxpen._base.counts import Counts
+from jaxpen._base.linalg import divide, epsilon, norm, svd
+from jaxpen._methods.paper.estimators import Sizes
 from jaxpen.baselines._sampler import Sampler
 
 _POWER_STEPS = 4

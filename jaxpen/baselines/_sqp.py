@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._linalg import divide, dot, pinv
-from jaxpen._problem import Problem
-from jaxpen._terms import labelled
+from jaxpen._base.linalg import divide, dot, pinv
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.terms import labelled
 from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sample, Sampler
 from jaxpen.baselines._scales import Scales

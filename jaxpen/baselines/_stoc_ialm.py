@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._linalg import divide, norm
-from jaxpen._problem import Problem
-from jaxpen._settings import checked_sizes, static
-from jaxpen._tree import when
-from jaxpen._validation import require_between
+from jaxpen._base.linalg import divide, norm
+from jaxpen._base.tree import when
+from jaxpen._methods.settings import checked_sizes, static
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import require_between
 from jaxpen.baselines._loop import MOST_AT_ONCE, Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales

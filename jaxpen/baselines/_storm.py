@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._estimators import Sizes
+from jaxpen._methods.paper.estimators import Sizes
 from jaxpen.baselines._loop import Seen, Walk
 from jaxpen.baselines._sampler import Batches, Sampler
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._problem import Problem
-from jaxpen._validation import require_between
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import require_between
 from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from jaxpen._extras import import_extra
+from jaxpen._base.extras import import_extra
 from jaxpen.datasets import _limits
 from jaxpen.datasets._text import FilePath, naming_file, quoted, read_text
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxpen._problem import Problem
-from jaxpen._terms import FiniteSum
+from jaxpen._problem.problem import Problem
+from jaxpen._problem.terms import FiniteSum
 from jaxpen.datasets import _limits
 
 LINEAR_ROWS = 10

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from jaxpen._extras import import_extra
+from jaxpen._base.extras import import_extra
 from jaxpen.datasets import _limits
 from jaxpen.datasets._columns import (
     FEW_CATEGORIES,

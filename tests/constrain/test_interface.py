@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpen as jp
-from jaxpen._constrain import _transform
+from jaxpen._constrain import transform
 from tests.constrain.loops import line, squares
 
 SGD = optax.sgd(0.1)
@@ -19,7 +19,7 @@ SAMPLED = jp.Minibatch(lambda x, batch: (batch @ x).mean() - 1, np.ones((4, 2)))
 
 
 def test_the_docstring_runs_without_jit():
-    results = doctest.testmod(_transform)
+    results = doctest.testmod(transform)
     assert results.attempted
     assert not results.failed
 

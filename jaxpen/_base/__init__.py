@@ -1,0 +1,1 @@
+"""Arrays, control flow and counters."""

@@ -1,0 +1,106 @@
+"""`jax.jit` for the driver's programs, with options that suit them on a CPU."""
+
+import functools
+import math
+import os
+import weakref
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.extend.core
+import numpy as np
+
+from jaxpen._base.tree import is_traced
+
+T = TypeVar("T")
+
+# The solver is many small operations. XLA's defaults spend long on each and gain nothing.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# XLA splits a gather of a few rows between cores, since it counts the whole table as its cost.
+_UNSPLIT_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_LAPACK = {
+    *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
+    *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
+}
+_CONCURRENT: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
+
+def is_transformed() -> bool:
+    """Whether the caller is under `jit`, `vmap` or the like, so that a closure may be traced."""
+    return _trace_state() != _outermost_trace_state()
+
+
+def is_staging() -> bool:
+    """Whether an enclosing `jit` or loop is recording operations rather than running them."""
+    return is_transformed() and is_traced(jax.device_put(np.int32(0)))
+
+
+def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
+    """The options that this XLA knows and that the user has not set.
+
+    Args:
+        unsplit: Keep each elementwise operation on one core.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    flags = os.environ.get("XLA_FLAGS", "")
+    wanted = _CPU_OPTIONS | _UNSPLIT_OPTIONS if unsplit else _CPU_OPTIONS
+    return {
+        name: value
+        for name, value in wanted.items()
+        if name not in flags and _is_accepted(name, value)
+    }
+
+
+@functools.cache
+def program(function: Callable[..., Any], *, nested: bool, unsplit: bool = False) -> Any:
+    """`function` jitted, with a static first argument. Only an outermost `jit` takes options."""
+    options = None if nested else compiler_options(unsplit=unsplit) or None
+    return jax.jit(function, static_argnums=0, compiler_options=options)
+
+
+def in_another_thread(function: Callable[[], T]) -> T:
+    """What `function` gives outside this thread's transformations and `with` blocks."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def may_run_concurrently(jaxpr: Any) -> bool:
+    """Whether it is safe to run a program in several threads of a CPU at once.
+
+    A user's callback may not expect it, and batched LAPACK calls can deadlock: see `_linalg`.
+    """
+    if jaxpr not in _CONCURRENT:
+        _CONCURRENT[jaxpr] = all(map(_is_concurrent, jaxpr.eqns))
+    return _CONCURRENT[jaxpr]
+
+
+def _is_concurrent(equation: Any) -> bool:
+    name = equation.primitive.name
+    if "callback" in name or name == "ffi_call":
+        return False
+    if name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1:
+        return False
+    inner = jax.tree.leaves(equation.params)
+    return all(may_run_concurrently(part) for part in inner if hasattr(part, "eqns"))
+
+
+def _trace_state() -> Any:
+    core: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    return core.get_opaque_trace_state(None)
+
+
+@functools.cache
+def _outermost_trace_state() -> Any:
+    return in_another_thread(_trace_state)
+
+
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,142 @@
+"""What a checkpoint knows of the call that wrote it: everything but the code."""
+
+import dataclasses
+import functools
+import json
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.processes import sum_over_processes
+from jaxpen._base.tree import PyTree
+from jaxpen._driver.task import Task
+from jaxpen._files.archive import key_bits, named_leaves
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Function
+
+Fingerprint = dict[str, dict[str, Any]]
+
+_WORDS_AT_ONCE = 2**18
+_DEEPEST_SETTING = 4
+
+
+def fingerprint(task: Task, params: PyTree, keys: Array) -> Fingerprint:
+    """Short descriptions by name, in sections. Format 1 fixes how each one is made."""
+    problem = {}
+    outputs = jax.eval_shape(_outputs, task.problem, params)
+    for (label, term), output in zip(labelled_terms(task.problem), outputs, strict=True):
+        kind = "function" if isinstance(term, Function) else type(term).__name__
+        problem[label] = f"{kind} of shape {list(output.shape)}"
+        problem |= {f"{label} {name}": _content(a) for name, a in named_leaves(term).items()}
+    problem |= _contents("bounds", task.problem.bounds)
+    problem |= {name: _type(leaf) for name, leaf in named_leaves({"params": params}).items()}
+    return {
+        "problem": problem,
+        "method": {"method": type(task.method).__name__},
+        "settings": _settings(task.method, depth=0),
+        "key": {"key": _content(keys)},
+        "record": _contents("record", task.grid),
+        "start": _contents("params", params),
+    }
+
+
+def first_difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:
+    """In words, the first entry in which two sections differ."""
+    for name in {**given, **saved}:
+        there, here = (json.dumps(side[name]) if name in side else None for side in (saved, given))
+        if there != here and saved.get(name, ...) != given.get(name, ...):
+            there, here = ((text or "absent").strip('"') for text in (there, here))
+            return f"{name} is {there:.200} in the file and {here:.200} in this call"
+    return None
+
+
+def checksum(array: Any) -> int:
+    """A 64-bit sum over the elements' bits, weighted by position, so that shards can be added."""
+    if not isinstance(array, Array) or array.is_fully_replicated:
+        whole = np.atleast_1d(np.asarray(array))
+        return _block_sum(whole, whole.shape, (slice(None),) * whole.ndim)
+    total = sum(
+        _block_sum(np.asarray(shard.data), array.shape, shard.index)
+        for shard in array.addressable_shards
+        if shard.replica_id == 0
+    )
+    return (total if array.is_fully_addressable else sum_over_processes(total % 2**64)) % 2**64
+
+
+def _block_sum(block: np.ndarray, shape: tuple[int, ...], index: tuple[slice, ...]) -> int:
+    """Σ word × weight of its row × weight of its column, for the block at `index` of the whole."""
+    if not block.size:
+        return 0
+    # Words of at most 32 bits: two flipped signs would cancel in the top bit of a 64-bit sum.
+    word = np.dtype(f"u{min(block.itemsize, 4)}")
+    words = block.itemsize // word.itemsize
+    row_words = math.prod(shape[1:]) * words
+    columns = np.arange(row_words, dtype=np.uint64).reshape(*shape[1:], words)[index[1:]].ravel()
+    first_row, total = index[0].indices(shape[0])[0], 0
+    column_weights, step = _scrambled(2 * columns), max(1, _WORDS_AT_ONCE // len(columns))
+    for start in range(0, len(block), step):
+        rows = np.ascontiguousarray(block[start : start + step])
+        by_row = rows.reshape(len(rows), -1).view(word).astype(np.uint64) @ column_weights
+        positions = np.arange(first_row + start, first_row + start + len(rows), dtype=np.uint64)
+        total += int(by_row @ _scrambled(2 * positions + 1))
+    return total % 2**64
+
+
+def _scrambled(positions: np.ndarray) -> np.ndarray:
+    """Odd pseudo-random weights, from the output function of SplitMix64."""
+    bits = (positions + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
+    return bits | np.uint64(1)
+
+
+def _outputs(problem: Problem, params: PyTree) -> list[np.ndarray]:
+    return [np.zeros(term.shape, bool) for term in FlatProblem(problem, params).terms]
+
+
+def _contents(name: str, tree: PyTree) -> dict[str, str]:
+    return {path: _content(leaf) for path, leaf in named_leaves({name: tree}).items()}
+
+
+def _content(leaf: Any) -> str:
+    if not isinstance(leaf, Array):
+        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+    return f"{_type(leaf)} with checksum {checksum(key_bits(leaf)):016x}"
+
+
+def _type(leaf: Any) -> str:
+    return f"{leaf.dtype}{list(leaf.shape)}"
+
+
+def _settings(holder: Any, depth: int) -> dict[str, Any]:
+    if dataclasses.is_dataclass(holder):
+        names = [field.name for field in dataclasses.fields(holder)]
+    else:
+        names = list(getattr(holder, "_fields", None) or getattr(holder, "__dict__", ()))
+    public = [name for name in names if not name.startswith("_")]
+    return {name: _setting(getattr(holder, name), depth + 1) for name in public}
+
+
+def _setting(value: Any, depth: int) -> Any:
+    """A setting in JSON's types. Functions are code, which a checkpoint cannot know."""
+    if isinstance(value, Array | np.ndarray | np.generic):
+        value = key_bits(value)
+        return _content(value) if value.ndim or value.dtype.kind == "c" else value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, numbers.Number):
+        return str(value)
+    if depth > _DEEPEST_SETTING or (callable(value) and not dataclasses.is_dataclass(value)):
+        return "code"
+    inner = functools.partial(_setting, depth=depth + 1)
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(name): inner(item) for name, item in value.items()}
+    return _settings(value, depth) if dataclasses.is_dataclass(value) else type(value).__name__

@@ -1,0 +1,173 @@
+"""`shard`: data split over devices, and the rest of a problem placed beside it."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpen._base.compile import is_staging, is_transformed
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._files.archive import is_key
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import FiniteSum
+from jaxpen._problem.validation import callers_level, validate_term
+
+Shardable = TypeVar("Shardable", Problem, FiniteSum)
+
+
+def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Shardable:
+    """The same problem, with the rows of every `FiniteSum` split evenly over the devices.
+
+    Rows of weight zero pad a table that does not divide evenly. NumPy data, memory-mapped too, goes
+    straight to its devices. With several processes each makes the same call, and reads only the
+    rows of its own devices.
+
+    Args:
+        problem: A `Problem`, or one `FiniteSum`.
+        devices: A sequence of devices, or a `Mesh`, whose axes are all used. By default the mesh of
+            `jax.set_mesh`, or else all devices of all processes.
+    """
+    if not isinstance(problem, Problem | FiniteSum):
+        raise TypeError(
+            f"shard takes a Problem or a FiniteSum, not a {type(problem).__name__}. Wrap the data "
+            "first: shard(FiniteSum(fn, data))."
+        )
+    if is_traced(problem):
+        raise TypeError("shard moves data, so it cannot be traced. Call it outside jit and vmap.")
+    terms = labelled_terms(problem) if isinstance(problem, Problem) else [("the term", problem)]
+    sums = [(label, term) for label, term in terms if isinstance(term, FiniteSum)]
+    if not sums:
+        raise ValueError("The problem has no FiniteSum, so it has no rows to shard.")
+    for label, term in sums:
+        validate_term(label, term)
+    mesh = _mesh_of(devices)
+    # Terms often share a table, and should go on sharing it.
+    arrays = {id(leaf): leaf for _, term in sums for leaf in jax.tree.leaves(term)}
+    placed = {identity: _split(leaf, mesh) for identity, leaf in arrays.items()}
+
+    def split_term(term: Any) -> Any:
+        if not isinstance(term, FiniteSum):
+            return term
+        rows = len(jax.tree.leaves(term.data)[0])
+        term = jax.tree.map(lambda leaf: placed[id(leaf)], term)
+        if term.weights is not None or rows % mesh.size == 0:
+            return term
+        return dataclasses.replace(term, weights=_split(np.broadcast_to(True, rows), mesh))
+
+    return jax.tree.map(split_term, problem, is_leaf=lambda node: isinstance(node, FiniteSum))
+
+
+def checked_devices(devices: Any, among: Sequence[Any], remedy: str) -> list[Any]:
+    """`devices` as a list of different members of `among`."""
+    listed = devices.devices if isinstance(devices, Mesh) else devices
+    listed = list(np.ravel(listed)) if isinstance(listed, Sequence | np.ndarray) else []
+    if not listed or not all(d in among for d in listed) or len(set(listed)) < len(listed):
+        raise ValueError(f"devices is {devices!r}. Pass a list of different devices from {remedy}.")
+    return listed
+
+
+def with_data(problem: PyTree, rest: PyTree) -> tuple[PyTree, PyTree]:
+    """`problem` (or its task) and the `rest` of the arguments, on the mesh of any sharded data."""
+    if not is_transformed():
+        mesh = data_mesh(problem)
+        return _beside_data((problem, rest), mesh) if mesh else (problem, rest)
+    if is_staging():
+        problem = _as_captured(problem)
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(problem))
+    if (
+        any(mesh.explicit_axes for mesh in meshes)
+        and jax.sharding.get_abstract_mesh().explicit_axes
+    ):
+        # On explicit axes, a derivative needs a point whose type names the mesh.
+        rest = jax.sharding.reshard(rest, PartitionSpec())
+    return problem, rest
+
+
+def data_mesh(problem: Problem) -> Mesh | None:
+    """The mesh that some of the problem's arrays are split over, or that spans processes."""
+    for leaf in jax.tree.leaves(problem):
+        sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding) and not (
+            sharding.is_fully_replicated and sharding.is_fully_addressable
+        ):
+            return sharding.mesh  # type: ignore[return-value]
+    return None
+
+
+def _beside_data(tree: PyTree, mesh: Mesh) -> PyTree:
+    """`tree` with every array on `mesh`, so that no step has to copy it there."""
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or getattr(leaf.sharding, "mesh", None) == mesh:
+            return leaf
+        if not leaf.is_fully_replicated:
+            raise ValueError(
+                "The problem's arrays are sharded over different meshes. Use one mesh for all, or "
+                "pass the whole problem to `shard`."
+            )
+        return placed_as(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(place, tree)
+
+
+def _as_captured(problem: Problem) -> Problem:
+    """`problem`, which a `jit` closes over, in a form that tells the `jit` of its arrays' mesh."""
+    if data_mesh(problem) is not None:
+        warnings.warn(
+            "A jitted function closes over sharded data, which JAX gathers into a constant. Pass "
+            "the problem to that function as an argument.",
+            stacklevel=callers_level(),
+        )
+
+    def with_devices(leaf: Any) -> Any:
+        sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
+        if not isinstance(sharding, NamedSharding) or sharding.mesh.explicit_axes:
+            return leaf
+        return jax.lax.with_sharding_constraint(leaf, sharding)
+
+    return jax.tree.map(with_devices, problem)
+
+
+def placed_as(value: Any, sharding: jax.sharding.Sharding) -> Array:
+    """`value`, which every process has whole, under `sharding`."""
+    return _assembled(value, value.shape, sharding, lambda whole, index: whole[index])
+
+
+def _mesh_of(devices: Any) -> Mesh:
+    if isinstance(devices, Mesh):
+        return devices
+    if devices is None and not jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.get_mesh()
+    devices = jax.devices() if devices is None else devices
+    return Mesh(np.array(checked_devices(devices, jax.devices(), "jax.devices()")), ("rows",))
+
+
+def _split(array: Any, mesh: Mesh) -> Array:
+    """`array` padded with zeros and split along its first axis."""
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    rows = len(array) + -len(array) % mesh.size
+    if isinstance(array, Array) and rows == len(array) and len(array.sharding.device_set) > 1:
+        return jax.device_put(array, sharding)
+
+    def block(whole: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
+        start, stop, _ = index[0].indices(rows)
+        held = whole[start:stop]
+        padding = np.zeros((stop - start - len(held), *whole.shape[1:]), whole.dtype)
+        return np.concatenate([held, padding])
+
+    return _assembled(array, (rows, *array.shape[1:]), sharding, block)
+
+
+def _assembled(value: Any, shape: tuple[int, ...], sharding: Any, block: Any) -> Array:
+    """An array of `shape` whose shard at `index` is `block(value, index)`, cut on the host."""
+    if is_key(value):
+        bits = jax.random.key_data(value)
+        bits = _assembled(bits, (*shape, *bits.shape[len(shape) :]), sharding, block)
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
+    whole = np.asarray(value)
+    return jax.make_array_from_callback(shape, sharding, lambda index: block(whole, index))

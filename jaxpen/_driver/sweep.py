@@ -1,0 +1,128 @@
+"""`sweep`: one problem, many seeds."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxpen._base.compile import in_another_thread, is_staging, is_transformed
+from jaxpen._base.tree import PyTree
+from jaxpen._driver.loop import Callback, drive
+from jaxpen._driver.runner import Runner
+from jaxpen._driver.shard import checked_devices, data_mesh
+from jaxpen._driver.task import prepare
+from jaxpen._files.archive import is_key
+from jaxpen._methods.protocol import Method
+from jaxpen._problem.problem import Problem
+from jaxpen._result.result import Result
+
+# Over the runs that one CPU core vmaps at a time.
+_CPU_PARAMETERS_AT_ONCE = 2048
+# Past this, the threads mostly wait for Python's lock.
+_MOST_THREADS = 32
+
+
+def sweep(
+    problem: Problem,
+    params: PyTree,
+    keys: Array | Sequence[Array],
+    *,
+    method: Method | None = None,
+    tol: ArrayLike | tuple[ArrayLike, ArrayLike] | None = None,
+    max_samples: int | None = None,
+    max_iterations: int | None = None,
+    record: Sequence[int] | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[Any] | None = None,
+) -> Result:
+    """`solve` once for each key, as a `vmap` that is spread over the devices or a CPU's cores.
+
+    Each run has its own status, history and budget, and equals `solve` with its key up to rounding.
+    A device holds one copy of the data, however many runs it has.
+
+    Args:
+        problem: What to solve.
+        params: The start of every run. For many starts, use `jax.vmap` over `solve`.
+        keys: One PRNG key per run, such as `jax.random.split(jax.random.key(0), 64)`.
+        method: As in `solve`.
+        tol: As in `solve`.
+        max_samples: As in `solve`, for each run.
+        max_iterations: As in `solve`, for each run.
+        record: As in `solve`.
+        callback: Called after each iteration with all the runs so far. A true return value stops
+            them all.
+        progress: As in `solve`.
+        checkpoint: As in `solve`. One file holds all the runs.
+        devices: The devices to spread the runs over; by default all of this process. If the data
+            is sharded, every run uses the data's devices instead.
+
+    Returns:
+        A `Result` whose arrays have a leading axis, in the order of `keys`.
+    """
+    keys = _checked_keys(keys)
+    task, params, _ = prepare(
+        problem, params, keys[0], method, tol, max_samples, max_iterations, record
+    )
+    if is_transformed() or data_mesh(task.problem) is not None:
+        if devices is not None:
+            raise ValueError(
+                "`devices` cannot be chosen here: with sharded data every run uses the data's "
+                "devices, and under jit or vmap JAX places the runs. Leave it out."
+            )
+        runner = Runner(len(keys), nested=is_staging())
+    else:
+        runner = _spread(len(keys), sum(leaf.size for leaf in jax.tree.leaves(params)), devices)
+        task, params = runner.replicated((task, params))
+    return drive(runner, task, params, keys, callback, progress, checkpoint)
+
+
+def _spread(runs: int, parameters: int, devices: Sequence[Any] | None) -> Runner:
+    """Share the runs evenly between the devices, or between the cores of a lone CPU device."""
+    local = jax.local_devices()
+    chosen = local if devices is None else checked_devices(devices, local, "jax.local_devices()")
+    on_cpu = chosen[0].platform == "cpu"
+    uses_mesh = devices is not None or len(chosen) > 1
+    workers = len(chosen) if uses_mesh or not on_cpu else _usable_threads()
+    share = math.ceil(runs / workers)
+    workers = math.ceil(runs / share)
+    if on_cpu:
+        # A wide vmap leaves the cache, and every run waits on the branches of all the others.
+        widest = 2 ** max(2, int(math.log2(_CPU_PARAMETERS_AT_ONCE / parameters)))
+        share = math.ceil(share / math.ceil(share / widest))
+    if uses_mesh:
+        return Runner(runs, share * workers, Mesh(np.array(chosen[:workers]), ("runs",)))
+    return Runner(runs, None if share == runs else share, threads=workers)
+
+
+def _usable_threads() -> int:
+    """One per core, unless JAX's settings hold for this thread only, as in a `with` block."""
+    elsewhere = in_another_thread(lambda: jax.config.values)
+    if elsewhere != jax.config.values or not jax.sharding.get_abstract_mesh().empty:
+        return 1
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
+
+
+def _checked_keys(keys: Any) -> Array:
+    """`keys` as a vector of typed PRNG keys."""
+    given = keys
+    if isinstance(keys, list | tuple) and keys and all(hasattr(key, "dtype") for key in keys):
+        keys = jnp.stack(keys)
+    if isinstance(keys, Array | np.ndarray) and keys.dtype == np.uint32 and keys.ndim == 2:
+        keys = jax.random.wrap_key_data(jnp.asarray(keys))
+    if is_key(keys) and keys.ndim == 1 and len(keys):
+        return keys
+    shown = f"{keys.dtype} of shape {keys.shape}" if hasattr(keys, "dtype") else f"{given!r:.60}"
+    raise (ValueError if is_key(keys) else TypeError)(
+        f"keys is {shown}, but must be a vector of PRNG keys, one per run and at least one. Make "
+        "it with jax.random.split(jax.random.key(0), runs)."
+    )

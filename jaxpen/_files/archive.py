@@ -1,0 +1,199 @@
+"""The file format of checkpoints and results: a `.npz` with a JSON header and no pickle.
+
+docs/checkpoints.md describes it. Files of an older format must open for good.
+"""
+
+import contextlib
+import glob
+import io
+import json
+import os
+import secrets
+import urllib.parse
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpen._base.tree import PyTree
+from jaxpen._version import __version__
+
+FORMAT = 1
+Kind = Literal["checkpoint", "result"]
+
+_HEADER = "jaxpen"
+_HOW_TO_OPEN = {
+    "checkpoint": "Pass it as `checkpoint=` to the call that wrote it, which returns the result.",
+    "result": "Open it with Result.load, and give the checkpoint a path of its own.",
+}
+
+
+class Archive(NamedTuple):
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def checked_path(name: str, path: Any) -> Path:
+    """`path` with links followed, so that replacing the file keeps them."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f'{name} is {path!r}. Pass the path of a file, such as "run.npz".')
+    if "://" in str(path):
+        raise ValueError(f"{name} is {path!r}, a URL. Pass a path on a local or mounted disk.")
+    resolved = Path(path).expanduser().resolve()
+    if resolved.exists() and not resolved.is_file():
+        what = "a folder" if resolved.is_dir() else "not a regular file"
+        raise ValueError(f'{path} is {what}. Pass the path of a file, such as "run.npz".')
+    return resolved
+
+
+def path_name(path: tuple[Any, ...]) -> str:
+    """A pytree path as the name of an array in the file."""
+    return "/".join(urllib.parse.quote(str(key_of(entry)), safe="") for entry in path)
+
+
+def key_of(entry: Any) -> Any:
+    """The dict key, attribute name or index in one entry of a pytree path."""
+    return next((getattr(entry, f) for f in ("key", "name", "idx") if hasattr(entry, f)), entry)
+
+
+def named_leaves(tree: PyTree) -> dict[str, Any]:
+    """Every leaf by its path, in the order of `jax.tree.leaves`."""
+    leaves: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = path_name(path)
+        # Different keys may print alike.
+        leaves[f"{name}#{len(leaves)}" if name in leaves else name] = leaf
+    return leaves
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def key_bits(leaf: Any) -> Any:
+    """A PRNG key as its integers, and any other leaf as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def write(path: Path, kind: Kind, archive: Archive) -> None:
+    """Replace `path` in one step. If that fails or is cut short, the old file stays whole."""
+    header = {
+        "format": FORMAT,
+        "kind": kind,
+        "written_by": __version__,
+        "dtypes": {name: array.dtype.name for name, array in archive.arrays.items()},
+        **archive.header,
+    }
+    members = {_HEADER: np.array(json.dumps(header).encode())}
+    for name, array in archive.arrays.items():
+        # NumPy's format has no bfloat16 or float8, so their bits go as integers.
+        members[name] = array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
+    with _partial_file(path) as (partial, file):
+        with zipfile.ZipFile(file, "w") as zipped:
+            for name, array in members.items():
+                # A ZipInfo carries no time, so equal contents give equal files.
+                with zipped.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+        file.flush()
+        os.fsync(file.fileno())
+        file.close()
+        os.replace(partial, path)
+    _sync_folder(path.parent)
+
+
+def claim(path: Path) -> None:
+    """Raise now if `path` cannot be written, and clear what killed writers left beside it."""
+    with _partial_file(path):
+        pass
+    for leftover in path.parent.glob(f".{glob.escape(_stem(path))}.{'[0-9a-f]' * 8}.partial"):
+        leftover.unlink(missing_ok=True)
+
+
+def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
+    """The file at `path`, or `content` in its place."""
+    with open(path, "rb") if content is None else io.BytesIO(content) as file:
+        start = file.read(4)
+        if not b"PK\x03\x04".startswith(start):
+            raise refusal(path, f"is not a jaxpen {kind}")
+        with damage_reported(path):
+            zipped = zipfile.ZipFile(file)
+            ours = f"{_HEADER}.npy" in zipped.namelist()
+        if not ours:
+            raise refusal(path, f"is not a jaxpen {kind}")
+        with damage_reported(path):
+            header = json.loads(_member(zipped, _HEADER).item())
+            is_newer = header["format"] > FORMAT
+        if is_newer:
+            raise refusal(
+                path,
+                f"has format {header['format']}, from the newer jaxpen {header.get('written_by')}, "
+                f"and jaxpen {__version__} reads formats up to {FORMAT}",
+                "Upgrade jaxpen.",
+            )
+        if (found := header.get("kind")) != kind:
+            remedy = _HOW_TO_OPEN.get(str(found), "Check the path.")
+            raise refusal(path, f"holds a {found}, not a {kind}", remedy)
+        with damage_reported(path):
+            dtypes = header["dtypes"]
+            return Archive(header, {n: _typed(_member(zipped, n), dtypes[n]) for n in dtypes})
+
+
+def refusal(path: Path, cause: str, remedy: str = "Check the path.") -> ValueError:
+    return ValueError(f"{path} {cause}. It was left as it is. {remedy}")
+
+
+@contextlib.contextmanager
+def damage_reported(path: Path) -> Iterator[None]:
+    """Damage can surface as almost any error, from zipfile, NumPy, json or a missing entry."""
+    try:
+        yield
+    except Exception as error:
+        raise refusal(
+            path,
+            f"is truncated or damaged ({type(error).__name__}: {error})",
+            "Restore it from a copy, or delete it to start again.",
+        ) from error
+
+
+def _member(zipped: zipfile.ZipFile, name: str) -> np.ndarray:
+    # Read whole, since only then is its CRC checked.
+    return np.lib.format.read_array(io.BytesIO(zipped.read(f"{name}.npy")), allow_pickle=False)
+
+
+def _typed(array: np.ndarray, dtype: str) -> np.ndarray:
+    return array.astype(array.dtype.newbyteorder("="), copy=False).view(jnp.dtype(dtype))
+
+
+def _stem(path: Path) -> str:
+    """The file's name, short enough to take a suffix."""
+    return path.name if len(os.fsencode(path.name)) <= 200 else path.name[:50]
+
+
+@contextlib.contextmanager
+def _partial_file(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
+    partial = path.with_name(f".{_stem(path)}.{secrets.token_hex(4)}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with open(partial, "xb") as file:
+            yield partial, file
+    except OSError as error:
+        cause = error.strerror or error
+        message = f"Could not write {path}: {cause}. Check the folder, its permissions and space."
+        raise OSError(*filter(None, (error.errno, message))) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make the renaming outlast a power cut, where the system can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

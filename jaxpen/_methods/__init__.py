@@ -1,0 +1,1 @@
+"""The methods, and their interface to the driver."""

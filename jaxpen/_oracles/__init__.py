@@ -1,0 +1,1 @@
+"""The only code that calls a user's function or reads data."""

@@ -1,0 +1,123 @@
+"""The kinds of term that an objective or a constraint can be."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpen._base.tree import PyTree, Static
+from jaxpen._problem.snapshot import Snapshot
+
+
+def _register(cls: type, functions: tuple[str, ...], leaves: tuple[str, ...]) -> None:
+    def flatten(term: Any) -> tuple[list[tuple[Any, Any]], tuple[Static, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(term, name)) for name in leaves]
+        return children, tuple(Static(getattr(term, name)) for name in functions)
+
+    def unflatten(static: tuple[Static, ...], children: Any) -> Any:
+        named = {name: held.value for name, held in zip(functions, static, strict=True)}
+        return cls(**named, **dict(zip(leaves, children, strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    """A plain callable `fn(params)` as an exact term."""
+
+    fn: Callable[[PyTree], ArrayLike]
+
+    def __call__(self, params: PyTree) -> ArrayLike:
+        return self.fn(params)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Exact:
+    """The exact term `fn(params, args)`. New `args` of the same shapes do not recompile."""
+
+    fn: Callable[[PyTree, PyTree], ArrayLike]
+    args: PyTree
+
+    def __call__(self, params: PyTree) -> ArrayLike:
+        return self.fn(params, self.args)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FiniteSum:
+    """The mean of `fn(params, row)` over the leading axis of the pytree `data`.
+
+    With `weights`, one non-negative number per row, it is the weighted mean: a mask gives a
+    group's mean. A row of weight zero is padding, and may hold anything.
+    """
+
+    fn: Callable[[PyTree, PyTree], ArrayLike]
+    data: PyTree
+    weights: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Expectation:
+    """The mean of `fn(params, sample(key))` over PRNG keys. `sample` makes one draw."""
+
+    fn: Callable[[PyTree, PyTree], ArrayLike]
+    sample: Callable[[Array], PyTree]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minibatch:
+    """For `constrain` only: the mean of `fn(params, batch)` over the batches of a training loop.
+
+    `example` is one batch, used only to learn the shape of the output.
+    """
+
+    fn: Callable[[PyTree, PyTree], ArrayLike]
+    example: PyTree
+
+
+_register(Function, ("fn",), ())
+_register(Exact, ("fn",), ("args",))
+_register(FiniteSum, ("fn",), ("data", "weights"))
+_register(Expectation, ("fn", "sample"), ())
+_register(Minibatch, ("fn",), ("example",))
+
+Term = Function | Exact | FiniteSum | Expectation | Minibatch
+
+
+def as_term(value: Any) -> Any:
+    """Wrap a plain callable, so that it is static data. Anything else is left to be checked."""
+    if isinstance(value, jax.tree_util.Partial):
+        return Exact(_call_partial, value)
+    return Function(value) if callable(value) and not isinstance(value, Term) else value
+
+
+def with_snapshots(node: Any) -> Any:
+    """A term whose functions compile again if a value that they read has changed."""
+    if not isinstance(node, Term):
+        return node
+    if isinstance(node, Expectation):
+        return Expectation(Snapshot(node.fn), Snapshot(node.sample))
+    return dataclasses.replace(node, fn=Snapshot(node.fn))  # type: ignore[arg-type]
+
+
+def _call_partial(params: PyTree, partial: jax.tree_util.Partial) -> ArrayLike:
+    return partial(params)
+
+
+def labelled(role: str, terms: Any) -> list[tuple[str, Any]]:
+    """Each term of `terms` (None, one, or a dict), under the label that messages give it.
+
+    A dict is taken in the order of its sorted names, as JAX takes it.
+    """
+    if isinstance(terms, dict):
+        return [(f'{role}["{name}"]', terms[name]) for name in sorted(terms)]
+    return [] if terms is None else [(role, terms)]
+
+
+def named_like(terms: Any, values: list[Any]) -> Any:
+    """One value per term of `labelled(role, terms)`, in the structure of `terms`."""
+    if isinstance(terms, dict):
+        return dict(zip(sorted(terms), values, strict=True))
+    return None if terms is None else values[0]

@@ -1,0 +1,198 @@
+"""Checks of what users pass in, made at the entry points before anything compiles."""
+
+import inspect
+import numbers
+import traceback
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._problem.box import validate_bounds
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term, with_snapshots
+
+MAX_ROWS = 2**30
+_ARRAY = jax.Array | np.ndarray | np.generic
+
+
+def checked_params(params: PyTree) -> PyTree:
+    """`params` as strongly typed float32 or float64 JAX arrays."""
+
+    narrowed = []
+
+    def convert(path: Any, leaf: Any) -> Array:
+        name = f"params{jax.tree_util.keystr(path)}"
+        dtype = leaf.dtype if isinstance(leaf, _ARRAY) else type(leaf)
+        if not isinstance(leaf, _ARRAY | float) or dtype not in (np.float32, np.float64, float):
+            raise TypeError(
+                f"{name} is {getattr(dtype, '__name__', dtype)}, but every parameter must be a "
+                "float32 or float64 array. Write 0.0 for 0, or convert with .astype(float). Keep "
+                "what is not optimised out of params, with eqx.partition or nnx.split."
+            )
+        held = jax.dtypes.canonicalize_dtype(dtype)
+        if isinstance(leaf, _ARRAY) and held != dtype:
+            narrowed.append(name)
+        return leaf if isinstance(leaf, Array) and not leaf.weak_type else jnp.asarray(leaf, held)
+
+    params = jax.tree.map_with_path(convert, params)
+    if not any(leaf.size for leaf in jax.tree.leaves(params)):
+        raise ValueError("params holds no numbers. Pass the starting point, such as jnp.zeros(n).")
+    if narrowed:
+        warnings.warn(
+            f"{narrowed[0]} is float64, but JAX's x64 mode is off, so it is solved in float32. "
+            'Call jax.config.update("jax_enable_x64", True) first, or pass float32.',
+            stacklevel=callers_level(),
+        )
+    return params
+
+
+def checked_problem(problem: Problem, params: PyTree) -> Problem:
+    """`problem` as it stands now, with its arrays on the device, so that no step copies them."""
+    validate_bounds(checked_terms(problem).bounds, params)
+    problem = jax.tree.map(with_snapshots, problem, is_leaf=lambda node: isinstance(node, Term))
+    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, problem)
+
+
+def checked_terms(problem: Problem) -> Problem:
+    """`problem`, once all that does not depend on the parameters has been checked."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem is a {type(problem).__name__}. Wrap the objective: Problem(objective)."
+        )
+    if problem.jacobian not in (None, "fwd", "rev"):
+        raise ValueError(f'jacobian is {problem.jacobian!r}. It must be "fwd", "rev" or None.')
+    for role, terms in (("equality", problem.equality), ("inequality", problem.inequality)):
+        if isinstance(terms, dict) and len({isinstance(name, str) for name in terms}) > 1:
+            raise TypeError(f"{role} has the names {list(terms)}. Make them all strings.")
+    for label, term in labelled_terms(problem):
+        validate_term(label, term)
+    return problem
+
+
+def checked_key(key: Any, needed_by: list[str]) -> Array:
+    """`key` as one typed PRNG key. It may be None if no term needs it."""
+    if key is None:
+        if needed_by:
+            raise ValueError(
+                f"{needed_by[0]} is sampled, so a PRNG key is required. Pass key=jax.random.key(0)."
+            )
+        return jax.random.key(0)
+    if isinstance(key, _ARRAY) and key.dtype == np.uint32 and key.ndim:
+        key = jax.random.wrap_key_data(jnp.asarray(key))
+    if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key is {key!r}, not a PRNG key. Make one with jax.random.key(seed).")
+    if key.shape:
+        raise ValueError(f"key holds {key.shape} keys. Pass one, or use sweep for many seeds.")
+    return key
+
+
+def checked_count(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an integer. A whole float such as 1e6 is accepted."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets a size, so it cannot be traced. Pass a Python integer.")
+    number = value.item() if isinstance(value, _ARRAY) and value.ndim == 0 else value
+    whole = type(number) is int or (isinstance(number, float) and number.is_integer())
+    if not whole or number < least:
+        raise ValueError(f"{name} is {value!r}. It must be a whole number, at least {least}.")
+    return int(number)
+
+
+def require_between(
+    name: str, value: Any, low: float, high: float = np.inf, *, closed: bool = False
+) -> None:
+    """Refuse a real setting outside (low, high), or [low, high]. A traced one cannot be seen."""
+    if not isinstance(value, _ARRAY | float | int) or np.ndim(value):
+        raise TypeError(f"{name} is {value!r}. It must be one number; use jax.vmap for several.")
+    if is_traced(value):
+        return
+    number = float(value)
+    if not (low <= number <= high if closed else low < number < high):
+        interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+        raise ValueError(f"{name} is {number:g}. It must lie in {interval}.")
+
+
+def callers_level() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    return next((level for level, name in enumerate(packages) if name != "jaxpen"), 1)
+
+
+def validate_term(label: str, term: Any) -> None:
+    if not isinstance(term, Term):
+        several = "" if label == "objective" else " Give several constraints as a dict by name."
+        raise TypeError(
+            f"{label} is a {type(term).__name__}, not a term. Pass a function of the parameters, "
+            f"or an Exact, FiniteSum or Expectation.{several}"
+        )
+    if isinstance(term, Minibatch):
+        raise TypeError(
+            f"{label}: Minibatch is for `constrain` only. Here, use FiniteSum(fn, data), whose fn "
+            "takes one row."
+        )
+    if not callable(term.fn) or (isinstance(term, Expectation) and not callable(term.sample)):
+        raise TypeError(
+            f"{label}: {type(term).__name__} was given something that is not a function. The forms "
+            "are Exact(fn, args), FiniteSum(fn, data) and Expectation(fn, sample)."
+        )
+    if isinstance(term, FiniteSum):
+        _validate_weights(label, term.weights, _checked_rows(label, term.data))
+    for leaf in jax.tree.leaves(term):
+        if not isinstance(leaf, numbers.Number) and not _is_numeric_array(leaf):
+            raise TypeError(
+                f"{label}: its arguments hold a {type(leaf).__name__} that is not numeric. Pass "
+                "numbers and arrays only, and let the function close over the rest."
+            )
+
+
+def _is_numeric_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) or (isinstance(leaf, _ARRAY) and leaf.dtype.kind in "biufcV")
+
+
+def _checked_rows(label: str, data: PyTree) -> int:
+    leaves = jax.tree.leaves(data)
+    if not leaves or not all(_is_numeric_array(leaf) and leaf.ndim for leaf in leaves):
+        raise TypeError(
+            f"{label}: `data` must be numeric arrays with one row per example, or a pytree of "
+            "them. Convert a list or a data frame with np.asarray, and a sparse matrix with "
+            ".toarray()."
+        )
+    rows, *others = dict.fromkeys(leaf.shape[0] for leaf in leaves)
+    if others:
+        raise ValueError(
+            f"{label}: the arrays in `data` have {rows} and {others[0]} rows. FiniteSum averages "
+            "over the leading axis, so they must agree."
+        )
+    if rows == 0:
+        raise ValueError(f"{label}: `data` has no rows, so its mean is undefined. Pass some.")
+    if rows > MAX_ROWS:
+        raise ValueError(
+            f"{label}: `data` has {rows:,} rows, and the limit is {MAX_ROWS:,}. Group several "
+            "examples in a row, or sample them with an Expectation."
+        )
+    return rows
+
+
+def _validate_weights(label: str, weights: Any, rows: int) -> None:
+    if weights is None:
+        return
+    if not _is_numeric_array(weights) or weights.shape != (rows,):
+        raise ValueError(f"{label}: `weights` must be an array of shape ({rows},), one per row.")
+    if is_traced(weights):
+        return
+    with jax.ensure_compile_time_eval():
+        least, most = float(weights.min()), float(weights.max())
+    if not 0 <= least <= most < np.inf:
+        raise ValueError(
+            f"{label}: `weights` must be finite and not negative. Use 0 to drop a row."
+        )
+    if most == 0:
+        raise ValueError(
+            f"{label}: every weight is zero, so the mean is undefined. Check that the mask selects "
+            "at least one row."
+        )

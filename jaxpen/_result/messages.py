@@ -1,0 +1,161 @@
+"""A result in words."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpen._base.status import Status
+from jaxpen._base.tree import is_traced
+from jaxpen._problem.terms import labelled
+
+# A residual this many rounding errors of its own terms is as small as the dtype allows.
+_ROUNDING_MULTIPLE = 1000
+_NAMED_AT_MOST = 5
+
+
+def describe(result: Any) -> str:
+    """A few lines: the outcome, the residuals, the cost and the worst constraint."""
+    if not isinstance(result.status, jax.Array | np.ndarray | np.generic) or is_traced(result):
+        return "Result(<abstract>)"
+    if result.status.ndim:
+        return f"{explain(result)}\n" + "\n".join(
+            f"  {name:<13} median {np.median(values):.4g}, largest {np.max(values):.4g}"
+            for name, values in (
+                ("objective", np.asarray(result.objective)),
+                ("stationarity", np.asarray(result.stationarity)),
+                ("violation", np.asarray(result.violation)),
+                ("samples", result.counts.samples),
+            )
+        )
+    bound = ", 95% bound" if result._diagnosis["bounded"] else ""
+    tols, counts = _tolerances(result), result.counts
+    cost = f"{int(result.iterations):,} iterations, {counts.gradients:,} gradients"
+    if counts.samples or counts.check_samples:
+        cost += f", {counts.samples:,} samples, {counts.check_samples:,} more to check"
+    lines = [
+        f"{Status(int(result.status)).name}: {explain(result)}",
+        f"  objective     {float(result.objective):.8g}",
+        f"  stationarity  {float(result.stationarity):.2e} (tol {tols[0]:.3g}{bound})",
+        f"  violation     {float(result.violation):.2e} (tol {tols[1]:.3g}{bound})",
+        f"  cost          {cost}",
+    ]
+    lines += [f"  worst         {_worded(*worst)}" for worst in _violated(result)[:1]]
+    return "\n".join(lines)
+
+
+def explain(result: Any) -> str:
+    if is_traced(result):
+        raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
+    if result.status.ndim:
+        return _explain_batch(result)
+    match Status(int(result.status)):
+        case Status.CONVERGED:
+            confidence = ", with 95% confidence" if result._diagnosis["bounded"] else ""
+            return f"Both residuals are within the tolerance at the returned point{confidence}."
+        case Status.BUDGET_SPENT:
+            return _explain_budget(result)
+        case Status.INFEASIBLE:
+            violated = _violated(result)
+            at_fault = [pair for pair in violated if abs(pair[1]) >= 0.01 * abs(violated[0][1])]
+            names = ", ".join(_worded(*pair) for pair in at_fault[:_NAMED_AT_MOST])
+            more = len(at_fault) - _NAMED_AT_MOST
+            return (
+                f"No nearby point meets the constraints. At fault: {names}"
+                f"{f' and {more} more' if more > 0 else ''}. Check them, and any bounds, for a "
+                "contradiction. The verdict is local, so another start may succeed."
+            )
+        case Status.UNBOUNDED:
+            return (
+                "The objective keeps falling as the parameters grow without limit. Check its sign, "
+                "and add bounds, a regulariser or the missing constraint."
+            )
+        case Status.NONFINITE:
+            return _explain_nonfinite(result)
+        case Status.STALLED:
+            return _explain_stall(result)
+        case Status.PENALTY_SETTLED:
+            return (
+                "The paper's stopping test holds, but the residuals are above the tolerance. Use "
+                'stop="kkt" to go on, or more epochs.'
+            )
+        case Status.INTERRUPTED:
+            return "The run was stopped early. Solve again from `result.params` to go on."
+
+
+def _explain_batch(result: Any) -> str:
+    statuses = np.asarray(result.status)
+    codes, totals = np.unique(statuses, return_counts=True)
+    tally = ", ".join(
+        f"{n} {Status(int(code)).name}" for code, n in zip(codes, totals, strict=True)
+    )
+    failed = np.argwhere(statuses != Status.CONVERGED)
+    if not len(failed):
+        return f"{statuses.size} runs: {tally}."
+    index = tuple(failed[0].tolist())
+    first = jax.tree.map(lambda leaf: np.asarray(leaf)[index], result)
+    return f"{statuses.size} runs: {tally}. Run {', '.join(map(str, index))}: {explain(first)}"
+
+
+def _explain_budget(result: Any) -> str:
+    if result._diagnosis["out_of_iterations"]:
+        return "max_iterations was reached above the tolerance. Raise it, or loosen tol."
+    if not result.iterations:
+        return "max_samples is less than one iteration needs. Raise it, or use smaller batches."
+    advice = "max_samples was reached above the tolerance. Raise it, or loosen tol."
+    if result._diagnosis["bounded"]:
+        advice += " With an Expectation, halving tol takes four times the samples."
+    return advice
+
+
+def _explain_nonfinite(result: Any) -> str:
+    terms = [label for label, finite in result._diagnosis["finite"].items() if not finite]
+    if not terms:
+        return (
+            "The iterates reached NaN or infinity, and the last finite point is returned. Use a "
+            "smaller step size, or bounds that keep every term defined."
+        )
+    return (
+        f"NaN or infinity in the value or derivative of {', '.join(terms)} at the returned point. "
+        "Check the data for NaN and start where every term is defined. A norm or a square root "
+        "has no derivative at zero."
+    )
+
+
+def _explain_stall(result: Any) -> str:
+    residuals = np.array([result.stationarity, result.violation])
+    floors = _ROUNDING_MULTIPLE * np.asarray(result._diagnosis["rounding"])
+    single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(result.params))
+    remedy = "Loosen tol" + (" or use float64." if single else " or rescale the problem.")
+    if np.all(residuals <= np.maximum(floors, _tolerances(result))):
+        return f"The residuals are at the limit of floating-point precision. {remedy}"
+    return (
+        "No step makes progress. If a term has a kink (relu, abs, max), smooth it, as softplus "
+        "smooths relu. Otherwise the constraints may be degenerate here, or the precision may be "
+        f"exhausted. {remedy}"
+    )
+
+
+def _tolerances(result: Any) -> np.ndarray:
+    return np.broadcast_to(np.asarray(result.tol), 2)
+
+
+def _violated(result: Any) -> list[tuple[str, float]]:
+    """The violated constraint entries with their values, worst first."""
+    entries = []
+    for role, terms in result.constraints._asdict().items():
+        for label, term in labelled(role, terms):
+            values = np.asarray(term)
+            sizes = np.abs(values) if role == "equality" else np.maximum(values, 0)
+            for position in np.argsort(-sizes, axis=None)[:100]:
+                index = tuple(map(int, np.unravel_index(position, values.shape)))
+                if sizes[index] > 0 and math.isfinite(sizes[index]):
+                    entries.append(
+                        (label + (str(list(index)) if index else ""), float(values[index]))
+                    )
+    return sorted(entries, key=lambda entry: -abs(entry[1]))
+
+
+def _worded(label: str, value: float) -> str:
+    return f"{label} = {value:.3g}"

@@ -1,0 +1,144 @@
+"""What `solve` and `check` return."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxpen._base.counts import Counts
+from jaxpen._base.status import Status
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._files.saved_tree import loaded_tree, save_tree
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._result.history import History
+from jaxpen._result.messages import describe, explain
+from jaxpen._verify.residuals import Residuals
+
+
+class Multipliers(NamedTuple):
+    """The multipliers of L = f + λᵀc + μᵀh that minimise the stationarity."""
+
+    equality: PyTree
+    """λ, shaped and named like the equalities; None if there are none."""
+    inequality: PyTree
+    """μ ≥ 0, shaped and named like the inequalities; None if there are none."""
+    bounds: PyTree
+    """z, shaped like the parameters: positive at an upper bound, negative at a lower one."""
+
+
+class Constraints(NamedTuple):
+    """The constraints' values, shaped and named as in the problem."""
+
+    equality: PyTree
+    inequality: PyTree
+
+
+class Check(NamedTuple):
+    """How near a point is to a solution. The fields mean what they do in `Result`."""
+
+    objective: Array
+    stationarity: Array
+    violation: Array
+    multipliers: Multipliers
+    constraints: Constraints
+
+
+_RECORDS: dict[str, Any] = {
+    "multipliers": Multipliers,
+    "constraints": Constraints,
+    "history": History,
+}
+
+
+def named_residuals(flat: FlatProblem, residuals: Residuals) -> Check:
+    return Check(
+        residuals.objective,
+        residuals.stationarity,
+        residuals.violation,
+        Multipliers(
+            *flat.by_name(residuals.multipliers), flat.unflatten(residuals.bound_multipliers)
+        ),
+        Constraints(*flat.by_name(residuals.values)),
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of `solve`: a pytree of arrays. From `sweep` or `vmap` each has a leading axis.
+
+    Attributes:
+        params: The point, in the structure and dtypes of the start.
+        objective: The objective there.
+        stationarity: ‖(∇L + z, μ⊙h, z⊙distance to its bound)‖₂ at `params`. With an `Expectation`
+            in the problem, this and `violation` are joint 95% upper bounds from fresh samples.
+        violation: ‖(c, max(h, 0))‖₂ at `params`.
+        multipliers: λ, μ and z.
+        constraints: The values of c and h at `params`.
+        status: An integer array that compares with the members of `Status`.
+        tol: The tolerance that was applied: one number, or (stationarity, violation).
+        counts: The oracle calls made.
+        iterations: The outer iterations made.
+        history: The method's own estimates as it went.
+        recorded: With `record`, `params` as they stood at each sample count, along a new leading
+            axis; otherwise None.
+    """
+
+    params: PyTree
+    objective: Array
+    stationarity: Array
+    violation: Array
+    multipliers: Multipliers
+    constraints: Constraints
+    status: Array
+    tol: Array
+    counts: Counts
+    iterations: Array
+    history: History
+    recorded: PyTree
+    _diagnosis: dict[str, Any]
+    """What `message` needs beyond the public fields."""
+
+    @property
+    def success(self) -> Array:
+        """Whether both residuals were verified to be within `tol` at `params`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try. For a batch, how many runs ended in each way."""
+        return explain(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a `.npz` file without pickle, replacing the file in one step.
+
+        If the result spans several processes, only process 0 writes.
+        """
+        if is_traced(self):
+            raise TypeError("Saving needs concrete values. Call `save` outside jit and vmap.")
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        # As plain containers, so that the file names none of the private modules.
+        fields |= {name: fields[name]._asdict() for name in _RECORDS}
+        save_tree(path, fields | {"counts": self.counts._digits})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, like: PyTree = None) -> "Result":
+        """Read what `save` wrote, in this release or an earlier one.
+
+        Args:
+            path: The file.
+            like: Any pytree with the structure of the parameters, such as the start. Without it
+                dicts, lists, tuples and named tuples come back as they were, and other classes,
+                such as an Equinox module, as dicts of their fields.
+        """
+        shaped_like_params = ("params", "multipliers/bounds", "recorded")
+        with loaded_tree(
+            path, {} if like is None else dict.fromkeys(shaped_like_params, like)
+        ) as f:
+            records = {name: record(**f[name]) for name, record in _RECORDS.items()}
+            return cls(**f | records | {"counts": Counts(f["counts"])})
+
+    def __repr__(self) -> str:
+        return describe(self)

@@ -1,0 +1,104 @@
+"""A convex minimisation over multipliers of which some may not be negative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.linalg import divide
+from jaxpen._base.tree import select, when, zeros_like_output
+
+_PROJECTED_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
+_PATIENCE = 3
+
+
+class Face(NamedTuple):
+    """The minimiser when multipliers outside a working set are zero, and the rest have any sign."""
+
+    multipliers: Array
+    wanted: Array
+    """The multipliers outside the working set whose rise would lower the cost."""
+    payload: Any
+    primal_cost: Any = np.float32(0)
+    """The cost of the payload, made feasible. Used only if rounding ends the search."""
+
+
+class _Search(NamedTuple):
+    point: Array
+    working: Array
+    face: Face
+    lowest: Array
+    setbacks: Array
+    rounds: Array
+    done: Array
+
+
+def minimize_with_signs(
+    solve_face: Callable[[Array], Face],
+    cost: Callable[[Array], Array],
+    signed: Array,
+    working: Array,
+    like: Array,
+) -> tuple[Array, Face]:
+    """Minimise `cost` with the `signed` multipliers non-negative, from the guess `working`.
+
+    This is Lawson and Hanson's active-set method, which never raises the cost and so cannot cycle.
+    To change many signs in a round, it adds every wanted multiplier at once and also tries
+    projected steps. `like` has the multipliers' shape and dtype.
+
+    Returns the multipliers, whose signs are always right, and the last face.
+    """
+    solve_face = jax.jit(solve_face)
+    max_rounds = 100 + 4 * min(like.size, 1000)
+
+    def improve(search: _Search) -> _Search:
+        face = solve_face(search.working)
+        wrong = signed & (face.multipliers < 0)
+        blocked = wrong.any()
+        point = when(
+            blocked,
+            lambda target: _step_towards(cost, search.point, target, wrong),
+            face.multipliers,
+        )
+        working = jnp.where(
+            blocked, search.working & ~(wrong & (point <= 0)), search.working | face.wanted
+        )
+        # Rounding can keep asking for a degenerate multiplier that gains nothing.
+        reached = jnp.where(blocked, search.lowest, cost(point))
+        setbacks = search.setbacks + (~blocked & ~(reached < search.lowest))
+        rounds = search.rounds + 1
+        settled = ~blocked & ~face.wanted.any()
+        done = settled | (setbacks >= _PATIENCE) | (rounds >= max_rounds)
+        lowest = jnp.minimum(reached, search.lowest)
+        better = settled | (search.rounds == 0) | (face.primal_cost <= search.face.primal_cost)
+        face = select(better, face, search.face)
+        return _Search(point, working, face, lowest, setbacks, rounds, done)
+
+    start = _Search(
+        point=jnp.zeros_like(like),
+        working=working | ~signed,
+        face=zeros_like_output(lambda: solve_face(working)),
+        lowest=jnp.array(jnp.inf, like.dtype),
+        setbacks=jnp.int32(0),
+        rounds=jnp.int32(0),
+        done=jnp.array(False),
+    )
+    search = jax.lax.while_loop(lambda search: ~search.done, improve, start)
+    return search.point, search.face
+
+
+def _step_towards(
+    cost: Callable[[Array], Array], point: Array, target: Array, wrong: Array
+) -> Array:
+    """The best of the step to the first sign change and of longer steps, projected."""
+    crossings = jnp.where(wrong, divide(point, point - target), jnp.inf)
+    first = crossings.min()
+    fractions = jnp.maximum(first, jnp.array((0.0, *_PROJECTED_FRACTIONS), point.dtype))
+
+    def at(fraction: Array) -> Array:
+        return jnp.where(crossings <= fraction, 0, point + fraction * (target - point))
+
+    return at(fractions[jnp.argmin(jax.vmap(lambda fraction: cost(at(fraction)))(fractions))])

@@ -1,0 +1,151 @@
+"""Positive definite matrices B for the step's proximal term ½ dᵀBd."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpen._base.linalg import cholesky, divide, dot, eigh, epsilon, qr, solve_triangular
+
+
+class Whitening(NamedTuple):
+    """A matrix T with TᵀT = B⁻¹, on the free variables."""
+
+    forward: Callable[[Array], Array]
+    """T times a matrix whose other rows are zero."""
+    backward: Callable[[Array], Array]
+    """Tᵀ times a vector."""
+
+
+class Isotropic(NamedTuple):
+    """The paper's metric, I/γ."""
+
+    step_size: Array
+
+    def times(self, vector: Array) -> Array:
+        return vector / self.step_size
+
+    def whitening(self, free: Array | None) -> Whitening:
+        root = jnp.sqrt(self.step_size)
+        return Whitening(lambda matrix: root * matrix, lambda vector: root * vector)
+
+
+class Dense(NamedTuple):
+    """Any n×n matrix, for problems with few parameters."""
+
+    matrix: Array
+
+    def times(self, vector: Array) -> Array:
+        return dot(self.matrix, vector)
+
+    def typical(self) -> Array:
+        return jnp.diag(self.matrix).mean()
+
+    def whitening(self, free: Array | None) -> Whitening:
+        matrix = self.matrix
+        identity = jnp.eye(len(matrix), dtype=bool)
+        if free is not None:
+            matrix = jnp.where((free[:, None] & free[None]) | identity, matrix, 0)
+        # Updates leave rounding errors of this size, which must not make the factor fail.
+        matrix = jnp.where(identity, matrix * (1 + 8 * epsilon(matrix)), matrix)
+        factor = cholesky(matrix)
+        return Whitening(
+            lambda columns: solve_triangular(factor, columns, lower=True),
+            lambda vector: solve_triangular(factor, vector, lower=True, trans="T"),
+        )
+
+    def reset(self, curvature: Array) -> "Dense":
+        return Dense(curvature * jnp.eye(len(self.matrix), dtype=self.matrix.dtype))
+
+    def shifted(self, shift: Array) -> "Dense":
+        return Dense(self.matrix + self.reset(shift).matrix)
+
+    def scaled(self, factor: Array) -> "Dense":
+        return Dense(factor * self.matrix)
+
+    def updated(self, step: Array, change: Array) -> "Dense":
+        """The BFGS update, after which B `step` = `change`. Their product must be positive."""
+        added, removed = _bfgs_pair(step, change, self.times(step))
+        return Dense(self.matrix + jnp.outer(added, added) - jnp.outer(removed, removed))
+
+
+class LimitedMemory(NamedTuple):
+    """σI after the BFGS updates of the last few steps: σI + AᵀA − RᵀR, in O(n) memory."""
+
+    curvature: Array
+    steps: Array
+    changes: Array
+    added: Array
+    removed: Array
+
+    def times(self, vector: Array) -> Array:
+        return (
+            self.curvature * vector
+            + dot(dot(self.added, vector), self.added)
+            - dot(dot(self.removed, vector), self.removed)
+        )
+
+    def typical(self) -> Array:
+        return self.curvature
+
+    def whitening(self, free: Array | None) -> Whitening:
+        rows = jnp.concatenate([self.added, self.removed]) / jnp.sqrt(self.curvature)
+        rows = rows if free is None else jnp.where(free[None], rows, 0)
+        signs = jnp.repeat(jnp.array([1, -1], rows.dtype), len(self.added))
+        basis, triangle = qr(rows.T)
+        changes, axes = eigh(dot(triangle * signs[None], triangle.T))
+        floor = 8 * epsilon(rows) * (1 + jnp.abs(changes).max())
+        stretch = dot(axes * (jax.lax.rsqrt(jnp.maximum(1 + changes, floor)) - 1)[None], axes.T)
+
+        def apply(array: Array) -> Array:
+            return (array + dot(basis, dot(stretch, dot(basis.T, array)))) / jnp.sqrt(
+                self.curvature
+            )
+
+        return Whitening(apply, apply)
+
+    def reset(self, curvature: Array) -> "LimitedMemory":
+        return LimitedMemory(curvature, *[jnp.zeros_like(self.steps)] * 4)
+
+    def shifted(self, shift: Array) -> "LimitedMemory":
+        return self._replace(curvature=self.curvature + shift)
+
+    def scaled(self, factor: Array) -> "LimitedMemory":
+        root = jnp.sqrt(factor)
+        return LimitedMemory(
+            factor * self.curvature,
+            self.steps,
+            factor * self.changes,
+            root * self.added,
+            root * self.removed,
+        )
+
+    def updated(self, step: Array, change: Array) -> "LimitedMemory":
+        """The oldest pair is dropped, and σ is measured anew from this one."""
+        empty = self.reset(dot(change, change) / dot(step, change))._replace(
+            steps=jnp.concatenate([self.steps[1:], step[None]]),
+            changes=jnp.concatenate([self.changes[1:], change[None]]),
+        )
+
+        def add_pair(index: Array, metric: LimitedMemory) -> LimitedMemory:
+            step = metric.steps[index]
+            added, removed = _bfgs_pair(step, metric.changes[index], metric.times(step))
+            return metric._replace(
+                added=metric.added.at[index].set(added),
+                removed=metric.removed.at[index].set(removed),
+            )
+
+        return jax.lax.fori_loop(0, len(self.steps), add_pair, empty)
+
+
+Metric = Isotropic | Dense | LimitedMemory
+
+
+def _bfgs_pair(step: Array, change: Array, predicted: Array) -> tuple[Array, Array]:
+    """The vectors whose outer products the update adds and removes; zero for an empty pair."""
+    return (
+        divide(change, jnp.sqrt(dot(step, change))),
+        divide(predicted, jnp.sqrt(dot(step, predicted))),
+    )

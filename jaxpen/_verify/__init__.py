@@ -1,0 +1,1 @@
+"""The residuals, and the evidence for a verdict."""

@@ -1,0 +1,69 @@
+"""Sharded data. Several devices must be asked for before JAX starts, so those tests run apart."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxpen as jp
+from experiments import sharded
+from tests.quick_method import ON_PLANE, ON_SPHERE, ROWS, SPHERE_SOLUTION, START, distance, sphere
+
+
+def test_on_four_devices():
+    tests = Path(__file__).with_name("four_devices.py")
+    finished = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+
+
+def test_two_processes_share_the_rows_and_one_checkpoint(tmp_path):
+    shares = sharded.launch("tests.driver.test_shard:on_sphere", tmp_path, processes=2, devices=1)
+    assert [share["rows per device"] for share in shares] == [[301], [301]]
+    assert [share["resumed at"] for share in shares] == [3, 3]
+    # Each was given a folder of its own, as on hosts that share no disk.
+    assert sorted(os.listdir(tmp_path / "0")) == ["result.npz", "run.npz"]
+    assert not (tmp_path / "1").exists()
+    result = jp.Result.load(tmp_path / "0" / "result.npz")
+    assert result.success
+    np.testing.assert_allclose(result.params, SPHERE_SOLUTION, atol=1e-6)
+    np.testing.assert_allclose(result.objective, ((ROWS - result.params) ** 2).sum(1).mean())
+    assert shares[0]["params"] == shares[1]["params"]
+
+
+def on_sphere():
+    return ON_SPHERE, START
+
+
+def test_one_device_needs_no_padding():
+    term = jp.shard(ON_PLANE, jax.devices()[:1]).objective
+    assert term.weights is None
+    np.testing.assert_array_equal(term.data, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((ROWS,), "Wrap the data"),
+        ((jp.Problem(sphere),), "no FiniteSum"),
+        ((jp.FiniteSum(distance, (ROWS, ROWS[1:])),), "601 and 600 rows"),
+        ((ON_PLANE, 4), r"jax\.devices\(\)"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        jp.shard(*arguments)
+
+
+def test_sharding_under_jit_is_refused():
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(jp.shard)(ON_PLANE)
