@@ -1,6 +1,5 @@
 """True objective and residuals against samples. Drawing needs the `plots` extra."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +11,8 @@ from jaxpen._base.extras import import_extra
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.check import check
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.validation import checked_problem
+from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.validation import validate_problem
 from jaxpen._result.result import Result
 
 if TYPE_CHECKING:
@@ -182,17 +182,12 @@ def _mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index: int
 def _checked(problem: Problem, points: PyTree, key: Array | None, samples: int | None) -> Any:
     """The objective and both residuals, 3 × points, in groups of one size that compile once."""
     count = len(jax.tree.leaves(points)[0])
-    # Done outside the jit, whose cache must see the terms' snapshots.
-    problem, groups = checked_problem(problem, jax.tree.map(lambda leaf: leaf[0], points)), []
+    first = jax.tree.map(lambda leaf: leaf[0], points)
+    validate_problem(problem, first)
+    problem, groups = on_device(traced_problem(problem, first)), []
+    on_group = jax.vmap(lambda params: check(problem, params, key=key, samples=samples)[:3])
     for start in range(0, count, _POINTS_AT_ONCE):
         chosen = np.minimum(np.arange(start, start + _POINTS_AT_ONCE), count - 1)
         group = jax.tree.map(lambda leaf, chosen=chosen: leaf[chosen], points)
-        groups.append(np.stack(_check_group(problem, group, key, samples)))
+        groups.append(np.stack(on_group(group)))
     return np.concatenate(groups, axis=1)[:, :count]
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _check_group(
-    problem: Problem, points: PyTree, key: Array | None, samples: int | None
-) -> tuple[Array, ...]:
-    return jax.vmap(lambda params: check(problem, params, key=key, samples=samples)[:3])(points)

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -27,6 +28,31 @@ def data_folder():
     if not (folder / "bank-full.csv").exists():
         pytest.skip("needs the public data sets: set JAXPEN_DATA to their folder (docs/data.md)")
     return folder
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def either_precision(request):
+    with jax.enable_x64(request.param):
+        yield np.dtype(np.float64 if request.param else np.float32)
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **about: "backend_compile" in event and _COMPILED.append(about)
+)
+
+
+@pytest.fixture
+def compilations():
+    """One entry for each program that XLA compiles. Clear it to start counting."""
+    return _COMPILED
 
 
 def pytest_configure(config):

@@ -1,4 +1,4 @@
-"""`jax.jit` for the driver's programs, with options that suit them on a CPU."""
+"""`jax.jit`, with options that suit the solver's programs on a CPU."""
 
 import functools
 import math
@@ -24,6 +24,8 @@ _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
+# Past this, threads mostly wait for Python's lock.
+_MOST_THREADS = 32
 _CONCURRENT: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
@@ -54,17 +56,29 @@ def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
     }
 
 
-@functools.cache
-def program(function: Callable[..., Any], *, nested: bool, unsplit: bool = False) -> Any:
-    """`function` jitted, with a static first argument. Only an outermost `jit` takes options."""
+def jitted(function: Callable[..., Any], *static: Any, nested: bool, unsplit: bool = False) -> Any:
+    """`function` under a `jit` of its own, so that JAX's caches let go of it when the caller does.
+
+    Only an outermost `jit` takes options.
+    """
+
+    def call(*args: Any) -> Any:
+        return function(*static, *args)
+
+    call.__name__ = function.__name__
     options = None if nested else compiler_options(unsplit=unsplit) or None
-    return jax.jit(function, static_argnums=0, compiler_options=options)
+    return jax.jit(call, compiler_options=options)
 
 
 def in_another_thread(function: Callable[[], T]) -> T:
     """What `function` gives outside this thread's transformations and `with` blocks."""
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(function).result()
+
+
+def usable_cores() -> int:
+    has_affinity = hasattr(os, "sched_getaffinity")
+    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
 def may_run_concurrently(jaxpr: Any) -> bool:

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.arrays import is_host, xp
+
 _FIELDS = ("samples", "gradients", "values", "jacobians", "check_samples")
 # Products of two 15-bit digits, and their sums, fit in a uint32.
 _BITS, _DIGITS = 15, 4
@@ -26,7 +28,7 @@ def to_digits(number: int) -> np.ndarray:
 
 def difference(a: ArrayLike, b: ArrayLike) -> Array:
     """`a - b` for numbers in digits, as a float32 that is exact below 2²⁴ and has the true sign."""
-    by_digit = jnp.asarray(a, jnp.float32) - jnp.asarray(b, jnp.float32)
+    by_digit = xp.asarray(a, np.float32) - xp.asarray(b, np.float32)
     total = by_digit[..., -1]
     for place in reversed(range(_DIGITS - 1)):
         total = total * _BASE + by_digit[..., place]
@@ -47,7 +49,7 @@ class Counts:
     @classmethod
     def zero(cls) -> "Counts":
         """The counts that a method starts from."""
-        return cls(jnp.zeros((len(_FIELDS), _DIGITS), jnp.uint32))
+        return cls(xp.zeros((len(_FIELDS), _DIGITS), np.uint32))
 
     @property
     def samples(self) -> Any:
@@ -91,7 +93,7 @@ class Counts:
 
 
 class Work(NamedTuple):
-    times: ArrayLike
+    times: Any
     """It may be traced, and is below 2³¹."""
     amounts: Mapping[str, int]
 
@@ -106,9 +108,12 @@ def charge_all(counts: Counts, work: Sequence[Work]) -> Counts:
     work = [item for item in work if any(item.amounts.values())]
     if not work:
         return counts
+    if is_host():
+        added = [sum(int(times) * amounts.get(f, 0) for times, amounts in work) for f in _FIELDS]
+        return combine(counts, Counts(xp.array(list(map(to_digits, added)))))
     digits = np.array([[to_digits(item.amounts.get(f, 0)) for f in _FIELDS] for item in work])
     rounds = jnp.stack([jnp.asarray(item.times).astype(jnp.uint32) for item in work])[:, None, None]
-    products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shifted(digits, np)
+    products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shifted(digits)
     return Counts(_carried(counts._digits + _carried(products).sum(0, dtype=jnp.uint32)))
 
 
@@ -120,10 +125,11 @@ def sample_digits(counts: Counts) -> Array:
     return counts._digits[..., _FIELDS.index("samples"), :]
 
 
-def _shifted(digits: Any, backend: Any) -> Any:
-    return backend.pad(digits[..., :-1], [(0, 0)] * (digits.ndim - 1) + [(1, 0)])
+def _shifted(digits: Any) -> Any:
+    backend = np if isinstance(digits, np.ndarray) else jnp
+    return backend.concatenate([0 * digits[..., :1], digits[..., :-1]], axis=-1)
 
 
 def _carried(total: Array) -> Array:
     """One round of carries. A digit may stay above the base, but far below an overflow."""
-    return (total & _MASK) + _shifted(total >> _BITS, jnp)
+    return (total & _MASK) + _shifted(total >> _BITS)

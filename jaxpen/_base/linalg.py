@@ -1,24 +1,31 @@
-"""The solver's own algebra, at the highest precision that the device has."""
+"""The solver's own algebra: LAPACK on the host, and else the device's highest precision."""
 
 import functools
+import statistics
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.arrays import is_host, precision, xp
 
-def _one_at_a_time(routine: Callable[..., Any], **fixed: Any) -> Callable[..., Any]:
-    """A LAPACK routine that `vmap` turns into a loop on a CPU.
+
+def _routine(on_host: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
+    """A LAPACK routine, which gives NaN where it fails, and which `vmap` loops over on a CPU.
 
     A batched call blocks one of XLA's threads until others have done its parts, so as many such
     calls at once as there are cores never return.
     """
 
     def call(*arrays: Array, **options: Any) -> Any:
-        single = functools.partial(routine, **fixed, **options)
+        if is_host():
+            return on_host(*arrays, **options)
+        single = functools.partial(traced, **options)
         if jax.default_backend() != "cpu":
             return single(*arrays)
         return jax.custom_batching.sequential_vmap(lambda *arrays: single(*arrays))(*arrays)
@@ -26,40 +33,86 @@ def _one_at_a_time(routine: Callable[..., Any], **fixed: Any) -> Callable[..., A
     return call
 
 
-cholesky = _one_at_a_time(jax.lax.linalg.cholesky, symmetrize_input=False)
-eigh = _one_at_a_time(jnp.linalg.eigh)
-pinv = _one_at_a_time(jnp.linalg.pinv)
-qr = _one_at_a_time(jnp.linalg.qr)
-solve_triangular = _one_at_a_time(jax.scipy.linalg.solve_triangular)
-svd = _one_at_a_time(jnp.linalg.svd, full_matrices=False)
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    return np.full_like(matrix, np.nan) if failed else factor
 
 
-def dot(a: ArrayLike, b: ArrayLike) -> Array:
+def _solve_triangular(
+    triangle: np.ndarray, right: np.ndarray, *, lower: bool = False, trans: str = "N"
+) -> np.ndarray:
+    columns = right.reshape(len(right), -1)
+    solved = scipy.linalg.blas.dtrsm(1.0, triangle, columns, lower=lower, trans_a=trans == "T")
+    return solved.reshape(right.shape)
+
+
+def _iterative(routine: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
+    """NumPy raises, or LAPACK complains on standard error, where the input is not finite."""
+
+    def call(matrix: np.ndarray) -> Any:
+        if np.isfinite(matrix).all():
+            try:
+                return routine(matrix)
+            except np.linalg.LinAlgError:
+                pass
+        return tuple(np.full_like(part, np.nan) for part in routine(np.zeros_like(matrix)))
+
+    return call
+
+
+def _svd(matrix: np.ndarray) -> Any:
+    try:
+        return scipy.linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+cholesky = _routine(_cholesky, functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+eigh = _routine(_iterative(functools.partial(scipy.linalg.eigh, driver="evd")), jnp.linalg.eigh)
+pinv = _routine(np.linalg.pinv, jnp.linalg.pinv)
+qr = _routine(
+    functools.partial(scipy.linalg.qr, mode="economic", check_finite=False), jnp.linalg.qr
+)
+solve_triangular = _routine(_solve_triangular, jax.scipy.linalg.solve_triangular)
+svd = _routine(_iterative(_svd), functools.partial(jnp.linalg.svd, full_matrices=False))
+
+
+def dot(a: Any, b: Any) -> Array:
     """`a @ b`. Accelerators would otherwise round float32 operands to about three digits."""
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return a @ b if is_host() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def norm(a: Array, axis: int | None = None) -> Array:
     """The Euclidean norm; for a matrix without `axis`, the Frobenius norm."""
-    return jnp.sqrt(jnp.sum(a * a, axis=axis))
+    return xp.sqrt((a * a).sum(axis))
 
 
 def epsilon(a: Array) -> float:
-    return float(jnp.finfo(a.dtype).eps)
+    return float(precision(a).eps)
 
 
 def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
     """The quotient where the denominator is positive, and `otherwise` elsewhere."""
     positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+    safe = denominator if is_host() else jnp.where(positive, denominator, 1)
+    return xp.where(positive, numerator / safe, otherwise)
+
+
+def normal_quantile(probability: Array) -> Any:
+    if is_host():
+        return np.float64(statistics.NormalDist().inv_cdf(float(probability)))
+    return jax.scipy.special.ndtri(probability)
 
 
 def project_on_ball(a: Array, radius: ArrayLike) -> Array:
-    return a * jnp.minimum(1, divide(radius, norm(a), 1.0))
+    return a * xp.minimum(1, divide(radius, norm(a), 1.0))
 
 
 def compensated_add(total: Array, residue: Array, term: Array) -> tuple[Array, Array]:
     """Kahan's step: the new total, and the part of the sum that rounding left out of it."""
+    if total.dtype == np.float64:
+        # Only float32 loses digits that matter over thousands of terms.
+        return total + term, residue
     increment = term + residue
     new_total = total + increment
     return new_total, increment - (new_total - total)

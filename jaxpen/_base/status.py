@@ -13,7 +13,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     """Both residuals were verified to be within the tolerance at the returned point."""
     BUDGET_SPENT = 1
-    """`max_samples` or `max_iterations` was reached."""
+    """`max_samples`, `max_iterations` or `max_seconds` was reached."""
     INFEASIBLE = 2
     """The violation is above the tolerance and at a local minimum."""
     UNBOUNDED = 3

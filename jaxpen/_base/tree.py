@@ -1,12 +1,12 @@
-"""Pytree and control-flow helpers that behave well under `vmap`."""
+"""Pytree helpers."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+
+from jaxpen._base.arrays import xp
 
 PyTree = Any
 T = TypeVar("T")
@@ -19,13 +19,12 @@ class Static:
     def __init__(self, value: Any) -> None:
         self.value = value
         try:
-            hash(value)
-            self._identity = value
+            self._identity, self._hash = value, hash(value)
         except TypeError:
-            self._identity = id(value)
+            self._identity = self._hash = id(value)
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._identity == other._identity
@@ -34,57 +33,22 @@ class Static:
         return repr(self.value)
 
 
-def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
-    """`update(value)` if `condition` holds, else `value`.
-
-    Under `vmap`, `lax.cond` always runs both branches, and XLA lifts work out of a loop of at most
-    one round. This skips the update whenever no run in the batch needs it.
-    """
-    if isinstance(condition, bool):
-        return update(value) if condition else value
-    return jax.lax.cond(
-        _in_any_run(condition), lambda: _where_due(condition, update(value), value), lambda: value
-    )
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_run(condition: ArrayLike) -> ArrayLike:
-    return condition
-
-
-@_in_any_run.def_vmap
-def _(size: int, batched: list[bool], condition: Array) -> tuple[ArrayLike, bool]:
-    return _in_any_run(condition.any()), False
-
-
-@jax.custom_batching.custom_vmap
-def _where_due(condition: ArrayLike, updated: T, value: T) -> T:
-    """One run gets here only if it is due. A batch also brings along runs that are not."""
-    return updated
-
-
-@_where_due.def_vmap
-def _(size: int, batched: list[Any], *operands: Any) -> tuple[Any, Any]:
-    axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
-    chosen = jax.vmap(select, axes, axis_size=size)(*operands)
-    return chosen, jax.tree.map(lambda _: True, chosen)
-
-
 def all_finite(tree: PyTree) -> Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def strongly_typed(leaf: Any) -> Array:
+    """Weak types would change after one step, and the step would compile twice."""
+    leaf = leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
+    return leaf.astype(leaf.dtype) if getattr(jax.typeof(leaf), "weak_type", False) else leaf
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def zeros_like_output(function: Callable[[], T]) -> T:
-    """Zeros shaped like what `function` returns, without running it."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
 @jax.custom_jvp

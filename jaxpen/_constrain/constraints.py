@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxpen._base.tree import PyTree
 from jaxpen._constrain.flat import Layout
-from jaxpen._oracles.term_oracle import Tangent, TermOracle
+from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import as_terms
 from jaxpen._problem.terms import (
     Exact,
@@ -20,6 +21,7 @@ from jaxpen._problem.terms import (
     labelled,
     named_like,
 )
+from jaxpen._problem.tracing import traced_term
 
 
 class Named(NamedTuple):
@@ -69,10 +71,8 @@ class Constraints:
                 lambda params: term.fn(params, _rebuilt(term.example if batch is None else batch))
             )
 
-        x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-        return [
-            TermOracle(label, exact(term), layout.unflatten, x, None) for label, term in self.terms
-        ]
+        packing = Packing.of(layout.params)
+        return [_oracle(label, exact(term), packing, layout.dtype) for label, term in self.terms]
 
     def rows(self, oracles: list[TermOracle]) -> Rows:
         sizes = np.array([oracle.size for oracle in oracles], int)
@@ -111,6 +111,12 @@ def require_same_shapes(oracles: list[TermOracle], multipliers: Named) -> None:
                 f"{oracle.label} returns shape {oracle.shape}, but returned {multiplier.shape} in "
                 "`init`. A constraint's shape cannot depend on the batch: average over its rows."
             )
+
+
+def _oracle(label: str, term: Any, packing: Packing, dtype: Any) -> TermOracle:
+    oracle: Any = TermOracle(traced_term(label, term, packing), False, packing, None)
+    oracle.label, oracle.dtype = label, dtype
+    return oracle
 
 
 def _rebuilt(batch: PyTree) -> PyTree:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.control import select
 from jaxpen._base.linalg import epsilon, norm
-from jaxpen._base.tree import select
 from jaxpen._constrain.constraints import Rows
 from jaxpen._constrain.projection import Linearization, no_guess, project
 from jaxpen._constrain.tracker import Progress, Sighting, Tracker

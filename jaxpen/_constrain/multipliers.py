@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.control import select
 from jaxpen._base.linalg import dot, epsilon, norm
-from jaxpen._base.tree import all_finite, select
+from jaxpen._base.tree import all_finite
 from jaxpen._constrain.constraints import Rows
 from jaxpen._constrain.correction import SHORTEST, Corrector, recent_peak
 from jaxpen._constrain.projection import Linearization, combination, no_guess, project

@@ -14,7 +14,7 @@ from jax import Array
 from jaxpen._base.linalg import divide, epsilon
 from jaxpen._constrain.constraints import Rows
 from jaxpen._constrain.projection import row_dots
-from jaxpen._oracles.term_oracle import Tangent
+from jaxpen._oracles.term import Tangent
 
 _FAST = 0.1
 """The averaging rate of what changes with the parameters."""

@@ -23,7 +23,7 @@ from jaxpen._constrain.flat import Layout
 from jaxpen._constrain.multipliers import Dual, new_dual, updated_dual
 from jaxpen._constrain.projection import combination
 from jaxpen._constrain.tracker import Sighting, Tracker, new_tracker, observe
-from jaxpen._oracles.term_oracle import Tangent
+from jaxpen._oracles.term import Tangent
 from jaxpen._problem.box import validate_bounds
 from jaxpen._step.subproblem import excess
 

@@ -1,16 +1,21 @@
 """`check`: the residuals of any point."""
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._base.compile import is_staging, program
+from jaxpen._base.arrays import on_host, xp
+from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.counts import Counts
+from jaxpen._base.keys import as_threefry
 from jaxpen._base.tree import PyTree
+from jaxpen._driver.compiled import PROGRAMS
+from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.validation import checked_count, checked_key, checked_params, checked_problem
+from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 
@@ -33,15 +38,23 @@ def check(
             rounded up to whole chunks.
     """
     params = checked_params(params)
-    problem = checked_problem(problem, params)
+    validate_problem(problem, params)
     sampled = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
-    problem, (params, key) = with_data(problem, (params, checked_key(key, sampled)))
-    return program(_check, nested=is_staging())(samples, problem, params, key)
+    key, problem = checked_key(key, sampled), on_device(traced_problem(problem, params))
+    problem, (params, key) = with_data(problem, (params, key))
+    if not is_transformed() and suits_host(problem, params):
+        with on_host(Packing.of(params).dtype):
+            return for_the_user(_check(samples, problem, params, key), params)
+    nested = is_staging()
+    programs = PROGRAMS.programs((problem, params), samples, nested)
+    return programs.setdefault(_check, jitted(_check, samples, nested=nested))(problem, params, key)
 
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     flat = FlatProblem(problem, params)
-    sampling = Sampling(key, ERROR_RATE, samples, float(samples), jnp.zeros(2, flat.dtype))
+    sampling = Sampling(
+        as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
+    )
     certificate, _ = certify(flat, flat.flatten(params), sampling, Counts.zero())
     return named_residuals(flat, certificate.residuals)

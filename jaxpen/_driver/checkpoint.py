@@ -11,16 +11,14 @@ from jax import Array
 
 from jaxpen._base.counts import Counts
 from jaxpen._base.processes import from_first_process, spans_processes
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import is_key
 from jaxpen._driver import transitions
+from jaxpen._driver.executor import Executor, Runs
 from jaxpen._driver.fingerprint import fingerprint, first_difference
-from jaxpen._driver.programs import Transition
-from jaxpen._driver.runner import Runner, Runs
-from jaxpen._driver.shard import placed_as
-from jaxpen._driver.task import Task
-from jaxpen._driver.transitions import Run
+from jaxpen._driver.task import Call, Task
+from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files import archive
-from jaxpen._files.archive import Archive, damage_reported, is_key, named_leaves, refusal
+from jaxpen._files.archive import Archive, damage_reported, named_leaves, refusal
 
 # Saving takes at most this share of the time. Within that, so does the work that a kill can lose,
 # up to a minute.
@@ -35,13 +33,13 @@ _NEW_PATH = "Repeat the call that wrote it, or give this one a path of its own."
 class Checkpoint:
     """The file of one call. If the run spans processes, only process 0 touches it."""
 
-    def __init__(self, path: Path, runner: Runner, task: Task, params: PyTree, keys: Array) -> None:
-        self._path, self._runner, self._task = path, runner, task
+    def __init__(self, path: Path, executor: Executor, call: Call) -> None:
+        self._path, self._executor, task = path, executor, call.task
         self._shared = spans_processes(task)
         self._header: dict[str, Any] = {
-            "call": fingerprint(task, params, keys),
+            "call": fingerprint(call),
             "goal": [np.asarray(part).tolist() for part in (task.tol, task.max_samples)],
-            "state_version": getattr(task.method, "_state_version", 1),
+            "state_version": task.method._state_version,
         }
         self._opened = self._due = time.monotonic()
         self._saved: Runs | None = None
@@ -132,22 +130,21 @@ class Checkpoint:
             )
 
     def _arrays(self, runs: Runs) -> dict[str, np.ndarray]:
-        run = self._runner.gathered(runs)
+        run = self._executor.gathered(runs)
         # The counts also stand apart, since their place in the state is the method's business.
         return named_leaves(run) | {_COUNTS: run.state.counts._digits}
 
     def _runs_of(self, arrays: dict[str, Any], fresh: Runs) -> Runs:
         def restore(leaf: Any, like: Array) -> Any:
             if is_key(like):
-                leaf = jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
-            if self._runner.width is not None:
-                return leaf  # The runner places it, block by block.
-            return placed_as(leaf, like.sharding) if like.committed else jax.device_put(leaf)
+                return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
+            with np.errstate(over="ignore"):
+                return leaf.astype(like.dtype)
 
         layout = fresh[0]
         run = jax.tree.unflatten(jax.tree.structure(layout), map(arrays.get, named_leaves(layout)))
         run = run._replace(state=transitions.with_counts(run.state, Counts(arrays[_COUNTS])))
-        return self._runner.scattered(jax.tree.map(restore, run, layout))
+        return self._executor.placed(jax.tree.map(restore, run, layout), fresh)
 
     def _warn(self, text: str) -> None:
         warnings.warn(f"The checkpoint {self._path} {text}", stacklevel=2)
@@ -162,4 +159,7 @@ def _is_lasting(name: str) -> bool:
 
 
 def _type(array: np.ndarray | None) -> Any:
-    return None if array is None else (array.shape, array.dtype)
+    """The host and the compiled step keep the same numbers, in more or fewer digits."""
+    if array is None:
+        return None
+    return array.shape, array.dtype.kind if array.dtype.kind in "fi" else array.dtype

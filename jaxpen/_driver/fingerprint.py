@@ -14,10 +14,9 @@ from jax import Array
 
 from jaxpen._base.processes import sum_over_processes
 from jaxpen._base.tree import PyTree
-from jaxpen._driver.task import Task
+from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import labelled_terms
 from jaxpen._problem.terms import Function
 
 Fingerprint = dict[str, dict[str, Any]]
@@ -26,11 +25,11 @@ _WORDS_AT_ONCE = 2**18
 _DEEPEST_SETTING = 4
 
 
-def fingerprint(task: Task, params: PyTree, keys: Array) -> Fingerprint:
+def fingerprint(call: Call) -> Fingerprint:
     """Short descriptions by name, in sections. Format 1 fixes how each one is made."""
-    problem = {}
-    outputs = jax.eval_shape(_outputs, task.problem, params)
-    for (label, term), output in zip(labelled_terms(task.problem), outputs, strict=True):
+    problem, (task, params, keys, *_) = {}, call
+    outputs = [term.fn.code.outputs for _, term in labelled_terms(task.problem)]
+    for (label, term), output in zip(labelled_terms(call.problem), outputs, strict=True):
         kind = "function" if isinstance(term, Function) else type(term).__name__
         problem[label] = f"{kind} of shape {list(output.shape)}"
         problem |= {f"{label} {name}": _content(a) for name, a in named_leaves(term).items()}
@@ -38,8 +37,8 @@ def fingerprint(task: Task, params: PyTree, keys: Array) -> Fingerprint:
     problem |= {name: _type(leaf) for name, leaf in named_leaves({"params": params}).items()}
     return {
         "problem": problem,
-        "method": {"method": type(task.method).__name__},
-        "settings": _settings(task.method, depth=0),
+        "method": {"method": type(call.method).__name__},
+        "settings": _settings(call.method, depth=0),
         "key": {"key": _content(keys)},
         "record": _contents("record", task.grid),
         "start": _contents("params", params),
@@ -94,10 +93,6 @@ def _scrambled(positions: np.ndarray) -> np.ndarray:
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(factor)
     return bits | np.uint64(1)
-
-
-def _outputs(problem: Problem, params: PyTree) -> list[np.ndarray]:
-    return [np.zeros(term.shape, bool) for term in FlatProblem(problem, params).terms]
 
 
 def _contents(name: str, tree: PyTree) -> dict[str, str]:

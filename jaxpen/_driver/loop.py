@@ -1,68 +1,66 @@
 """The outer loop of `solve` and `sweep`."""
 
 import contextlib
-import dataclasses
+import math
 import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
+from jaxpen._base.arrays import OutOfTime
 from jaxpen._base.compile import is_transformed
-from jaxpen._base.processes import spans_processes
-from jaxpen._base.tree import PyTree
+from jaxpen._base.processes import from_first_process, spans_processes
 from jaxpen._driver import transitions
 from jaxpen._driver.checkpoint import Checkpoint
-from jaxpen._driver.programs import Signal, Transition
-from jaxpen._driver.progress import Progress
-from jaxpen._driver.runner import Runner, Runs, Signalled
-from jaxpen._driver.shard import with_data
-from jaxpen._driver.task import Task
-from jaxpen._driver.transitions import CHECK, DONE, STEP
+from jaxpen._driver.compiled import Blocks, CompiledExecutor
+from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.host import HostExecutor
+from jaxpen._driver.progress import ProgressBar
+from jaxpen._driver.task import Call, Haste, Task
+from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
-from jaxpen._problem.terms import FiniteSum
+from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
 
 Callback = Callable[[Result], Any]
 
-# Quick iterations are dispatched together, for about this long. Their results do not change.
-_BURST_SECONDS = 0.1
-# A step on few rows is mostly overhead, so its pace says little about more rows.
-_LEAST_BURST_SAMPLES = 2**18
-_ONE_STEP = np.zeros(2, np.float32)
-_FEW_PARAMETERS = 1024
+
+class Supervision(NamedTuple):
+    """The arguments that concern the Python loop alone."""
+
+    began: float
+    max_seconds: float | None
+    callback: Callback | None
+    progress: bool | None
+    checkpoint: str | os.PathLike[str] | None
 
 
-def drive(
-    runner: Runner,
-    task: Task,
-    params: PyTree,
-    keys: Array,
-    callback: Callback | None,
-    progress: bool | None,
-    checkpoint: str | os.PathLike[str] | None,
-) -> Result:
-    """Run to the end: in a Python loop, or in a traced one under `jit` or `vmap`."""
+def drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result:
+    """Run to the end: compiled in `blocks`, or without them on the host."""
+    began, max_seconds, callback, progress, checkpoint = supervision
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
-    runner = dataclasses.replace(runner, small=_is_small_model_on_tables(task, params))
-    task, (params, keys) = with_data(task, (params, keys))
+    task, params, keys = call.task, call.params, call.keys
     if is_transformed():
-        for name, value in (("callback", callback), ("checkpoint", checkpoint)):
-            if value is not None:
+        for name in ("callback", "checkpoint", "max_seconds"):
+            if getattr(supervision, name) is not None:
                 raise ValueError(
                     f"`{name}` needs the Python loop, but the call is being traced by jit or vmap. "
                     "Call `solve` plainly, or use `sweep` for many seeds."
                 )
-        return runner.finish(task, runner.start(task, params, keys)[0])
-    with contextlib.closing(Progress(progress)) as bar:
-        loop = _Loop(runner, task, runner.start(task, params, keys), callback, bar)
+        return CompiledExecutor(task, params, blocks or Blocks()).run_to_end(task, params, keys)
+    deadline = math.inf
+    if max_seconds is not None:
+        require_between("max_seconds", max_seconds, 0, closed=True)
+        deadline = began + float(max_seconds)
+    executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(task, params)
+    with contextlib.closing(ProgressBar(progress)) as bar:
+        loop = _Loop(executor, call, callback, bar, deadline)
         if path is not None:
-            loop.keep_in(Checkpoint(path, runner, task, params, keys))
+            loop.keep_in(Checkpoint(path, executor, call))
         return loop.complete()
 
 
@@ -72,17 +70,21 @@ class _Loop:
 
     def __init__(
         self,
-        runner: Runner,
-        task: Task,
-        started: Signalled,
+        executor: Executor,
+        call: Call,
         callback: Callback | None,
-        bar: Progress,
+        bar: ProgressBar,
+        deadline: float,
     ) -> None:
-        self._runner, self._task, self._callback, self._bar = runner, task, callback, bar
-        self._accept(*started)
-        self._limits = _ONE_STEP
-        # Processes must take the same steps, and their clocks differ.
-        self._bursts = callback is None and not spans_processes(task)
+        self._executor, self._callback, self._bar, self._deadline = (
+            executor,
+            callback,
+            bar,
+            deadline,
+        )
+        self._task: Task = call.task
+        self._accept(*executor.start(call.task, call.params, call.keys))
+        self._is_shared = spans_processes(call.task)
         self._checkpoint: Checkpoint | None = None
         # Each run as its last step left it. Saving that, and repeating any check on resuming,
         # keeps a closing check out of a run that goes on under a larger budget.
@@ -102,8 +104,10 @@ class _Loop:
     def complete(self) -> Result:
         opening = self._kept
         try:
-            with contextlib.suppress(KeyboardInterrupt):
-                self._iterate()
+            self._iterate()
+        except (KeyboardInterrupt, OutOfTime) as cause:
+            haste = Haste.OUT_OF_TIME if isinstance(cause, OutOfTime) else Haste.INTERRUPTED
+            self._task = self._task._replace(haste=np.int32(haste))
         finally:
             # Also when the callback raises. A call that failed at once leaves no file.
             if self._checkpoint is not None and self._kept is not opening:
@@ -113,18 +117,20 @@ class _Loop:
         if self._inherited.any():
             self._apply(transitions.audit, self._inherited)
         if (self._signal.phase != DONE).any():
-            unverified = ~np.atleast_1d(self._runner.gathered([run.verified for run in self._runs]))
-            if unverified.any():
-                self._apply(transitions.judge, unverified)
-        return self._runner.summarize(self._task, self._runs)
+            verified = self._executor.gathered([run.verified for run in self._runs])
+            if not verified.all():
+                self._apply(transitions.judge, ~np.atleast_1d(verified))
+        return self._executor.summarize(self._task, self._runs)
 
     def _iterate(self) -> None:
         while ((phase := self._signal.phase) != DONE).any() or self._inherited.any():
+            if self._is_late():
+                raise OutOfTime
             # A check costs the same for one run as for the batch, so runs wait for each other.
             if (phase == STEP).sum() > (phase == CHECK).sum():
-                self._advance(phase == STEP)
+                self._step(phase == STEP)
                 if self._callback and self._callback(
-                    self._runner.summarize(self._task, self._runs)
+                    self._executor.summarize(self._task, self._runs)
                 ):
                     return
             elif (waiting := (phase != STEP) & (phase != DONE)).any():
@@ -134,33 +140,25 @@ class _Loop:
                 self._apply(transitions.audit, self._inherited)
                 self._inherited = self._resumed = np.zeros_like(waiting)
 
-    def _advance(self, stepping: np.ndarray) -> None:
-        before, began = self._signal, time.perf_counter()
+    def _is_late(self) -> bool:
+        is_late = time.monotonic() >= self._deadline
+        if self._is_shared and self._deadline < math.inf:
+            return from_first_process(lambda: b"" if is_late else None) is not None
+        return is_late
+
+    def _step(self, stepping: np.ndarray) -> None:
         self._inherited = self._inherited | (self._resumed & stepping)
-        self._accept(*self._runner.advance(self._task, self._runs, self._limits))
-        if self._bursts:
-            self._limits = _next_limits(before, self._signal, time.perf_counter() - began)
+        # Processes must take the same steps, and their clocks differ.
+        deadline = math.inf if self._is_shared else self._deadline
+        singly = self._is_shared or self._callback is not None
+        self._accept(*self._executor.advance(self._task, self._runs, deadline, singly=singly))
         if self._checkpoint is not None:
-            self._kept = self._runner.merged(stepping, self._runs, self._kept)
+            self._kept = self._executor.merged(stepping, self._runs, self._kept)
             self._checkpoint.save_if_due(self._kept)
 
     def _apply(self, transition: Transition, chosen: np.ndarray) -> None:
-        self._accept(*self._runner.apply(transition, self._task, self._runs, chosen))
+        self._accept(*self._executor.apply(transition, self._task, self._runs, chosen))
 
-    def _accept(self, runs: Runs, signals: list[Array]) -> None:
-        self._runs, self._signal = runs, self._runner.read(signals)
-        self._bar.update(self._signal)
-
-
-def _is_small_model_on_tables(task: Task, params: PyTree) -> bool:
-    """Tables are read a cache-sized chunk at a time, so then no operation is large."""
-    few = sum(leaf.size for leaf in jax.tree.leaves(params)) <= _FEW_PARAMETERS
-    return few and isinstance(task.problem.objective, FiniteSum)
-
-
-def _next_limits(before: Signal, after: Signal, seconds: float) -> np.ndarray:
-    """The steps, and the total of samples, that the last burst's pace reaches in the next."""
-    scale = _BURST_SECONDS / max(seconds, 1e-6)
-    steps = (after.iterations - before.iterations).max()
-    samples = max(scale * (after.samples - before.samples).max(), _LEAST_BURST_SAMPLES)
-    return np.array([scale * steps, after.samples.max() + samples], np.float32)
+    def _accept(self, runs: Runs, signal: Signal) -> None:
+        self._runs, self._signal = runs, signal
+        self._bar.update(signal)

@@ -3,11 +3,11 @@
 import sys
 from typing import Any
 
-from jaxpen._driver.programs import Signal
+from jaxpen._driver.executor import Signal
 from jaxpen._driver.transitions import DONE
 
 
-class Progress:
+class ProgressBar:
     """A line on standard error with the iterations, the samples and the estimated residuals."""
 
     def __init__(self, show: bool | None) -> None:

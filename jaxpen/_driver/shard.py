@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._base.compile import is_staging, is_transformed
+from jaxpen._base.placement import assembled, data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_traced
-from jaxpen._files.archive import is_key
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._problem.validation import callers_level, validate_term
@@ -88,17 +88,6 @@ def with_data(problem: PyTree, rest: PyTree) -> tuple[PyTree, PyTree]:
     return problem, rest
 
 
-def data_mesh(problem: Problem) -> Mesh | None:
-    """The mesh that some of the problem's arrays are split over, or that spans processes."""
-    for leaf in jax.tree.leaves(problem):
-        sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
-        if isinstance(sharding, NamedSharding) and not (
-            sharding.is_fully_replicated and sharding.is_fully_addressable
-        ):
-            return sharding.mesh  # type: ignore[return-value]
-    return None
-
-
 def _beside_data(tree: PyTree, mesh: Mesh) -> PyTree:
     """`tree` with every array on `mesh`, so that no step has to copy it there."""
 
@@ -133,11 +122,6 @@ def _as_captured(problem: Problem) -> Problem:
     return jax.tree.map(with_devices, problem)
 
 
-def placed_as(value: Any, sharding: jax.sharding.Sharding) -> Array:
-    """`value`, which every process has whole, under `sharding`."""
-    return _assembled(value, value.shape, sharding, lambda whole, index: whole[index])
-
-
 def _mesh_of(devices: Any) -> Mesh:
     if isinstance(devices, Mesh):
         return devices
@@ -160,14 +144,4 @@ def _split(array: Any, mesh: Mesh) -> Array:
         padding = np.zeros((stop - start - len(held), *whole.shape[1:]), whole.dtype)
         return np.concatenate([held, padding])
 
-    return _assembled(array, (rows, *array.shape[1:]), sharding, block)
-
-
-def _assembled(value: Any, shape: tuple[int, ...], sharding: Any, block: Any) -> Array:
-    """An array of `shape` whose shard at `index` is `block(value, index)`, cut on the host."""
-    if is_key(value):
-        bits = jax.random.key_data(value)
-        bits = _assembled(bits, (*shape, *bits.shape[len(shape) :]), sharding, block)
-        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
-    whole = np.asarray(value)
-    return jax.make_array_from_callback(shape, sharding, lambda index: block(whole, index))
+    return assembled(array, (rows, *array.shape[1:]), sharding, block)

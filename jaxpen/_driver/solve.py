@@ -1,15 +1,18 @@
 """`solve`: one problem, one run."""
 
 import os
+import time
 from collections.abc import Sequence
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpen._base.compile import is_staging
+from jaxpen._base.compile import is_transformed
 from jaxpen._base.tree import PyTree
-from jaxpen._driver.loop import Callback, drive
-from jaxpen._driver.runner import Runner
+from jaxpen._driver.compiled import Blocks
+from jaxpen._driver.host import suits_host
+from jaxpen._driver.loop import Callback, Supervision, drive
 from jaxpen._driver.task import prepare
 from jaxpen._methods.protocol import Method
 from jaxpen._problem.problem import Problem
@@ -29,11 +32,14 @@ def solve(
     callback: Callback | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+    jit: bool | None = None,
 ) -> Result:
     """Solve `problem` from `params`, and verify the residuals at the point that is returned.
 
-    It also runs under `jax.jit` and `jax.vmap`, without `callback` and `checkpoint`. Ctrl-C returns
-    the result so far. New data of the same shapes does not recompile, but a new function does.
+    It also runs under `jax.jit` and `jax.vmap`, without `callback`, `checkpoint` and `max_seconds`.
+    Ctrl-C returns the result so far. The terms are traced at each call, so they are solved as they
+    stand now; only new operations or shapes compile.
 
     Args:
         problem: What to solve.
@@ -51,11 +57,19 @@ def solve(
         progress: Whether to show a progress bar. By default, only on a terminal.
         checkpoint: A file to save the run to, and to resume from if it exists. Budgets are totals
             over all the calls that share it, and may be raised; `tol` may change too.
+        max_seconds: The cap on this call's time, compiling included. The point is still checked.
+        jit: Whether `Auto`'s whole step is compiled, which takes seconds and pays on many repeated
+            solves. If not, its logic runs in NumPy and only the terms are compiled. By default it
+            is compiled only for sharded data, or for a large Jacobian on an accelerator. Other
+            methods, and calls under `jit` or `vmap`, are always compiled.
 
     Returns:
         The point with its verified residuals. Test `result.success`; read `result.message`.
     """
-    task, params, key = prepare(
-        problem, params, key, method, tol, max_samples, max_iterations, record
-    )
-    return drive(Runner(nested=is_staging()), task, params, key, callback, progress, checkpoint)
+    supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
+    if jit is not None and not isinstance(jit, bool | np.bool_):
+        raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
+    call = prepare(problem, params, key, method, tol, max_samples, max_iterations, record)
+    on_host = call.task.method._runs_on_host and not is_transformed()
+    on_host = on_host and (suits_host(call.task.problem, call.params) if jit is None else not jit)
+    return drive(call, None if on_host else Blocks(), supervision)

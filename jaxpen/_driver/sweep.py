@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,24 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxpen._base.compile import in_another_thread, is_staging, is_transformed
-from jaxpen._base.tree import PyTree
-from jaxpen._driver.loop import Callback, drive
-from jaxpen._driver.runner import Runner
-from jaxpen._driver.shard import checked_devices, data_mesh
+from jaxpen._base.compile import in_another_thread, is_transformed, usable_cores
+from jaxpen._base.placement import data_mesh
+from jaxpen._base.tree import PyTree, is_key
+from jaxpen._driver.compiled import Blocks
+from jaxpen._driver.loop import Callback, Supervision, drive
+from jaxpen._driver.shard import checked_devices
 from jaxpen._driver.task import prepare
-from jaxpen._files.archive import is_key
 from jaxpen._methods.protocol import Method
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
 
 # Over the runs that one CPU core vmaps at a time.
 _CPU_PARAMETERS_AT_ONCE = 2048
-# Past this, the threads mostly wait for Python's lock.
-_MOST_THREADS = 32
 
 
 def sweep(
@@ -43,6 +43,7 @@ def sweep(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """`solve` once for each key, as a `vmap` that is spread over the devices or a CPU's cores.
 
@@ -64,28 +65,37 @@ def sweep(
         checkpoint: As in `solve`. One file holds all the runs.
         devices: The devices to spread the runs over; by default all of this process. If the data
             is sharded, every run uses the data's devices instead.
+        max_seconds: As in `solve`, for the whole sweep.
 
     Returns:
         A `Result` whose arrays have a leading axis, in the order of `keys`.
     """
-    keys = _checked_keys(keys)
-    task, params, _ = prepare(
-        problem, params, keys[0], method, tol, max_samples, max_iterations, record
-    )
-    if is_transformed() or data_mesh(task.problem) is not None:
+    supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
+    keys, budgets = _checked_keys(keys), (max_samples, max_iterations)
+    call = prepare(problem, params, keys, method, tol, *budgets, record, is_sweep=True)
+    if is_transformed() or data_mesh(call.problem) is not None:
         if devices is not None:
             raise ValueError(
                 "`devices` cannot be chosen here: with sharded data every run uses the data's "
                 "devices, and under jit or vmap JAX places the runs. Leave it out."
             )
-        runner = Runner(len(keys), nested=is_staging())
-    else:
-        runner = _spread(len(keys), sum(leaf.size for leaf in jax.tree.leaves(params)), devices)
-        task, params = runner.replicated((task, params))
-    return drive(runner, task, params, keys, callback, progress, checkpoint)
+        return drive(call, Blocks(len(keys)), supervision)
+    blocks = _spread(len(keys), Packing.of(call.params).size, devices)
+    if blocks.mesh is not None:
+        everywhere = NamedSharding(blocks.mesh, PartitionSpec())
+        task, params = _replicated((call.task, call.params), everywhere)
+        call = call._replace(task=task, params=params)
+    return drive(call, blocks, supervision)
 
 
-def _spread(runs: int, parameters: int, devices: Sequence[Any] | None) -> Runner:
+def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
+    """`tree` on every device, with one copy of an array that it holds several times."""
+    arrays = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
+    placed = jax.device_put(arrays, sharding)
+    return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
+
+
+def _spread(runs: int, parameters: int, devices: Sequence[Any] | None) -> Blocks:
     """Share the runs evenly between the devices, or between the cores of a lone CPU device."""
     local = jax.local_devices()
     chosen = local if devices is None else checked_devices(devices, local, "jax.local_devices()")
@@ -99,8 +109,8 @@ def _spread(runs: int, parameters: int, devices: Sequence[Any] | None) -> Runner
         widest = 2 ** max(2, int(math.log2(_CPU_PARAMETERS_AT_ONCE / parameters)))
         share = math.ceil(share / math.ceil(share / widest))
     if uses_mesh:
-        return Runner(runs, share * workers, Mesh(np.array(chosen[:workers]), ("runs",)))
-    return Runner(runs, None if share == runs else share, threads=workers)
+        return Blocks(runs, share * workers, Mesh(np.array(chosen[:workers]), ("runs",)))
+    return Blocks(runs, None if share == runs else share, threads=workers)
 
 
 def _usable_threads() -> int:
@@ -108,8 +118,7 @@ def _usable_threads() -> int:
     elsewhere = in_another_thread(lambda: jax.config.values)
     if elsewhere != jax.config.values or not jax.sharding.get_abstract_mesh().empty:
         return 1
-    has_affinity = hasattr(os, "sched_getaffinity")
-    return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
+    return usable_cores()
 
 
 def _checked_keys(keys: Any) -> Array:

@@ -1,26 +1,32 @@
 """The arguments of `solve`, checked and with their defaults, as one pytree."""
 
+import enum
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, to_digits
-from jaxpen._base.tree import PyTree, Static, is_traced
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto import Auto
-from jaxpen._methods.protocol import Goal, Method
+from jaxpen._methods.protocol import Driven, Goal, Method
+from jaxpen._methods.user import UserMethod
+from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tolerance import default_tol
+from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import (
     checked_count,
     checked_key,
     checked_params,
-    checked_problem,
     require_between,
+    validate_problem,
 )
 
 DEFAULT_ITERATIONS = 2000
@@ -29,59 +35,80 @@ DEFAULT_EXPECTATION_SAMPLES = 10**9
 _ITERATIONS_UNDER_A_SAMPLE_BUDGET = 10**6
 
 
+class Haste(enum.IntEnum):
+    """Why the loop was cut short. The closing check is then a brief one."""
+
+    NONE, INTERRUPTED, OUT_OF_TIME = range(3)
+
+
 class Task(NamedTuple):
     """Its few numbers stay in NumPy, as `jit` takes them in much faster than `jnp.asarray`."""
 
     problem: Problem
-    held_method: Any
-    """The method, wrapped as static data if it is not a pytree."""
+    """With its terms traced."""
+    method: Driven
     tol: Any
     """One number or two, as given."""
     max_samples: Any
     max_iterations: Any
-    grid: Array | None
-    """The sample counts of `record`."""
-
-    @property
-    def method(self) -> Any:
-        return self.held_method.value if isinstance(self.held_method, Static) else self.held_method
+    grid: Any
+    """The sample counts of `record`, or None."""
+    haste: Any = np.int32(Haste.NONE)
+    flat: FlatProblem | None = None
+    """On the host, the one that serves the whole run."""
 
     @property
     def goal(self) -> Goal:
-        return Goal(jnp.broadcast_to(self.tol, 2), self.max_samples)
+        return Goal(xp.broadcast_to(self.tol, 2), self.max_samples)
+
+    def flat_problem(self, params: PyTree) -> FlatProblem:
+        return self.flat or FlatProblem(self.problem, params)
+
+
+class Call(NamedTuple):
+    task: Task
+    params: PyTree
+    keys: Array
+    problem: Problem
+    """As the user stated it, like `method`. A checkpoint knows the call by these."""
+    method: Method
 
 
 def prepare(
     problem: Problem,
     params: PyTree,
-    key: Array | None,
+    keys: Array | None,
     method: Method | None = None,
     tol: Any = None,
     max_samples: int | None = None,
     max_iterations: int | None = None,
     record: Sequence[int] | None = None,
-) -> tuple[Task, PyTree, Array]:
-    """The task, the start and the key."""
+    *,
+    is_sweep: bool = False,
+) -> Call:
+    """The arguments, checked, traced and on the data's devices."""
     params = checked_params(params)
-    problem = checked_problem(problem, params)
+    validate_problem(problem, params)
     terms = labelled_terms(problem)
     sampled = [label for label, term in terms if isinstance(term, FiniteSum | Expectation)]
-    key = checked_key(key, sampled)
+    keys = keys if is_sweep else checked_key(keys, sampled)
     if max_iterations is None:
         by_samples = max_samples is not None and sampled
         max_iterations = _ITERATIONS_UNDER_A_SAMPLE_BUDGET if by_samples else DEFAULT_ITERATIONS
     if max_samples is None:
         has_expectation = any(isinstance(term, Expectation) for _, term in terms)
         max_samples = DEFAULT_EXPECTATION_SAMPLES if has_expectation else LARGEST_COUNT
-    task = Task(
-        problem,
-        _checked_method(method, problem),
+    method = _checked_method(method, problem)
+    goal = (
         _checked_tol(default_tol(problem, params) if tol is None else tol, params),
         to_digits(checked_count("max_samples", max_samples, least=0)),
         np.int32(min(checked_count("max_iterations", max_iterations, least=0), 2**31 - 1)),
         None if record is None else _checked_grid(record),
     )
-    return task, params, key
+    problems = on_device((problem, traced_problem(problem, params)))
+    (problem, traced), (params, keys) = with_data(problems, (params, keys))
+    driven = method if _is_built_in(method) else on_device(UserMethod.of(method, problem, params))
+    return Call(Task(traced, driven, *goal), params, keys, problem, method)
 
 
 def _checked_method(method: Any, problem: Problem) -> Any:
@@ -91,9 +118,13 @@ def _checked_method(method: Any, problem: Problem) -> Any:
             f"method is {method!r}. Pass an instance with `init` and `step`, such as Auto() or "
             "ExactPenalty(). For an optax optimiser, see `constrain`."
         )
-    if hasattr(method, "_validate"):
+    if isinstance(method, Driven):
         method._validate(problem)
-    return Static(method) if jax.tree_util.all_leaves([method]) else method
+    return method
+
+
+def _is_built_in(method: Any) -> TypeGuard[Driven]:
+    return isinstance(method, Driven) and not jax.tree_util.all_leaves([method])
 
 
 def _checked_tol(tol: Any, params: PyTree) -> Any:
@@ -107,7 +138,7 @@ def _checked_tol(tol: Any, params: PyTree) -> Any:
     return jnp.asarray(tol, dtype) if is_traced(tol) else np.asarray(tol, dtype)
 
 
-def _checked_grid(record: Any) -> Array:
+def _checked_grid(record: Any) -> np.ndarray:
     if is_traced(record):
         raise TypeError("record cannot be traced. Make it with NumPy, or pass a list.")
     counts = np.asarray(record)
@@ -121,4 +152,4 @@ def _checked_grid(record: Any) -> Array:
             "range(0, 20_001, 500)."
         )
     digits = [to_digits(int(count)) for count in counts]
-    return jnp.asarray(np.reshape(np.array(digits, np.uint32), (len(counts), len(to_digits(0)))))
+    return np.array(digits, np.uint32).reshape(len(counts), len(to_digits(0)))

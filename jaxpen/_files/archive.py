@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import PyTree, is_key
 from jaxpen._version import __version__
 
 FORMAT = 1
@@ -68,10 +68,6 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
         # Different keys may print alike.
         leaves[f"{name}#{len(leaves)}" if name in leaves else name] = leaf
     return leaves
-
-
-def is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def key_bits(leaf: Any) -> Any:

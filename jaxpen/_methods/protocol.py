@@ -1,11 +1,15 @@
 """What passes between a method and the driver."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Any, ClassVar, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import PyTree
+from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.problem import Problem
 from jaxpen._verify.certificate import Certificate
 
@@ -51,9 +55,52 @@ class Report(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """What the run is for. A method that plans its work by it has `_aim(state, goal)`."""
+    """What the run is for."""
 
     tol: Array
     """For stationarity and for violation."""
     max_samples: Array
     """In the counters' digits."""
+
+
+class Driven(abc.ABC):
+    """All that the driver asks of a method. The built-in ones derive from it.
+
+    The names are private because those classes are public. A user's method is wrapped in one.
+    """
+
+    _state_version: ClassVar[int] = 1
+    """Raised when a field of the state changes its meaning, so that old checkpoints restart."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, params: PyTree, key: Array) -> Any: ...
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> tuple[Any, Any]: ...
+
+    @property
+    def _runs_on_host(self) -> bool:
+        """Whether `_start` and `_iterate` are written against `xp`."""
+        return False
+
+    def _validate(self, problem: Problem) -> None:  # noqa: B027
+        """Refuse bad settings, or a problem that the method cannot take."""
+
+    def _start(self, flat: FlatProblem, params: PyTree, key: Array) -> Any:
+        return self.init(flat.problem, params, key)
+
+    def _iterate(self, flat: FlatProblem, state: Any) -> tuple[Any, Report]:
+        state, info = self.step(flat.problem, state)
+        return state, info if isinstance(info, Report) else Report(*info, np.int32(RUNNING))
+
+    def _aim(self, state: Any, goal: Goal) -> Any:
+        """`state`, for a method that plans its work by the tolerance or the budget."""
+        return state
+
+    def _resting(self, state: Any, rests: Array) -> Any:
+        """`state`, made cheap to step if it `rests`: under `vmap` a waiting run is stepped too."""
+        return state
+
+    def _next_samples(self, flat: FlatProblem, state: Any) -> Any:
+        """A bound on the next step's samples. With None, a step past the budget is undone."""
+        return None

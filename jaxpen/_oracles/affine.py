@@ -1,10 +1,11 @@
 """Whether a function is affine in its first argument, read from the operations that it traces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+
+from jaxpen._problem.traced import Code
 
 _IN_EVERY_OPERAND = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "broadcast_in_dim"),
@@ -16,13 +17,12 @@ _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}
 
 
-def is_affine(function: Callable[..., Any], *args: Any) -> bool:
+def is_affine(code: Code) -> bool:
     """True only with a proof: any operation that is not listed here gives False.
 
     A constant Jacobian would be no proof, since `x + sign(x)` has one.
     """
-    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
-    return _varying_outputs(jaxpr, [index == 0 for index in range(len(jaxpr.invars))]) is not None
+    return _varying_outputs(code.jaxpr.jaxpr, code.first_argument) is not None
 
 
 def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:

@@ -1,20 +1,26 @@
 """Where a sampled term's rows come from, and means over many rows in little memory."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.keys import hashed
 from jaxpen._base.linalg import compensated_add
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._oracles.row_split import row_split
 from jaxpen._problem.terms import Expectation, FiniteSum
+from jaxpen._problem.tracing import row_of
 
 T = TypeVar("T")
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Batch(NamedTuple):
@@ -23,15 +29,34 @@ class Batch(NamedTuple):
     rows: PyTree
     weights: Array | None
 
+    def masked(self, counted: Array, dtype: np.dtype) -> "Batch":
+        """The batch with no weight on the rows that are not `counted`."""
+        mask = counted.astype(dtype)
+        return Batch(self.rows, mask if self.weights is None else mask * self.weights)
+
+
+def row_bytes(row: PyTree) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
+
 
 def _chunk_rows(row: PyTree, parameters: int) -> int:
     """How many rows to evaluate at once: a CPU's cache, or enough to fill an accelerator."""
-    row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
-    on_cpu = jax.default_backend() == "cpu"
-    fitting = (2**18 if on_cpu else 2**26) // max(row_bytes, 1)
+    width, on_cpu = row_bytes(row), jax.default_backend() == "cpu"
+    fitting = (2**18 if on_cpu else 2**26) // max(width, 1)
     # A large model is read once per chunk, and its activations grow with the chunk.
-    least = 64 if parameters > 4096 and row_bytes < 2**20 else 16
-    return int(np.clip(fitting, least, 2**11 if on_cpu else 2**16))
+    least = 64 if parameters > 4096 and width < 2**20 else 16
+    return min(max(fitting, least), 2**11 if on_cpu else 2**16)
+
+
+def _even_chunk(count: int, chunk: int) -> int:
+    """A size of at most twice `chunk` that cuts `count` rows into runs with little left over."""
+    return count if count <= 2 * chunk else math.ceil(count / math.ceil(count / chunk))
+
+
+@functools.lru_cache(64)
+def _golden_stride(count: int) -> int:
+    candidates = range(max(1, round(_GOLDEN * count)), count + 1)
+    return next(stride for stride in candidates if math.gcd(stride, count) == 1)
 
 
 class Table:
@@ -41,11 +66,14 @@ class Table:
         data = jax.tree.map(jnp.asarray, term.data)
         weights = None if term.weights is None else jnp.asarray(term.weights)
         self.count = jax.tree.leaves(data)[0].shape[0]
-        self.row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data)
+        self.row = row_of(data)
         self.chunk = _chunk_rows(self.row, parameters)
+        self.even_chunk = _even_chunk(self.count, self.chunk)
         self._whole = Batch(data, weights)
         self._split = row_split(self._whole)
-        if weights is not None:
+        self.is_split = self._split is not None
+        # The host reads only the sizes.
+        if weights is not None and not is_host():
             self._mean_weight = weights.astype(dtype).mean()
             first = self._split.first_positive(weights) if self._split else jnp.argmax(weights > 0)
             self._stand_in = self._take(first[None]).rows
@@ -56,6 +84,34 @@ class Table:
 
     def fetch(self, tickets: Array) -> Batch:
         return self._weighted(self._take(tickets))
+
+    def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
+        """Run number `run` of a permutation that jumps by the golden ratio of the table.
+
+        It repeats no row and covers a sorted table evenly, and unlike a shuffle it costs nothing.
+        Loops carry the indices, since XLA would otherwise compute each once per element.
+        """
+        count, stride = self.count, _golden_stride(self.count)
+        # Python's integers do the products that overflow.
+        jump = stride * rows % count
+        if is_host() or isinstance(run, int):
+            start = np.int32(jump * int(run) % count)
+        else:
+            jumps = np.array([(jump << bit) % count for bit in range(30)], np.int32)
+            taken = jnp.where((run >> np.arange(30, dtype=np.int32)) & 1 == 1, jumps, 0)
+            start = jax.lax.reduce(taken, np.int32(0), lambda a, b: self._wrapped(a + b), (0,))
+        offset = (hashed(key, salt) % count).astype(np.int32)
+        within = (np.arange(rows, dtype=np.int64) * stride % count).astype(np.int32)
+        return self._wrapped(self._wrapped(offset + start) + within), np.int32(jump)
+
+    def in_order(self, first: int, rows: int) -> tuple[np.ndarray, int]:
+        """The cursor of a sequential pass from row `first` on."""
+        return np.arange(first, first + rows) % self.count, rows % self.count
+
+    def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
+        """The run at `cursor`, and the place of the next."""
+        indices, jump = cursor
+        return self.fetch(indices), (self._wrapped(indices + jump), jump)
 
     def mean(self, batch_mean: Callable[[Batch], T]) -> T:
         """The mean over all rows. Each device makes one sequential pass over its own."""
@@ -68,6 +124,11 @@ class Table:
             return chunked_mean(part, len(jax.tree.leaves(held)[0]), self.chunk)
 
         return self._split.mean(mean_of, self._whole) if self._split else mean_of(self._whole)
+
+    def _wrapped(self, index: Any) -> Any:
+        """`index % count`, for the sum of two indices."""
+        pick = jax.lax.select if is_traced(index) else xp.where
+        return pick(index >= self.count, index - self.count, index)
 
     def _take(self, tickets: Array) -> Batch:
         if self._split:
@@ -90,9 +151,11 @@ class Table:
 class Stream:
     """The draws of an `Expectation`. A ticket is a PRNG key."""
 
+    is_split = False
+
     def __init__(self, term: Expectation, parameters: int) -> None:
         self._sample = term.sample
-        self.row = jax.eval_shape(lambda: term.sample(jax.random.key(0)))
+        self.row = term.sample.code.outputs  # type: ignore[attr-defined]
         self.chunk = _chunk_rows(self.row, parameters)
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
@@ -100,6 +163,13 @@ class Stream:
 
     def fetch(self, tickets: Array) -> Batch:
         return Batch(jax.vmap(self._sample)(tickets), None)
+
+    def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
+        return jax.random.fold_in(key, salt), xp.asarray(run, np.int32)
+
+    def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
+        key, run = cursor
+        return self.fetch(self.tickets(jax.random.fold_in(key, run), (rows,))), (key, run + 1)
 
 
 Source = Table | Stream
@@ -136,11 +206,7 @@ def chunked_mean(part: Callable[[Array | int, int], T], count: int, chunk: int) 
 
     def add(index: Array, sums: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
         terms = jax.tree.leaves(whole_chunk(index))
-        return [
-            # Only float32 loses digits that matter over thousands of chunks.
-            compensated_add(*pair, term) if term.dtype == jnp.float32 else (pair[0] + term, pair[1])
-            for pair, term in zip(sums, terms, strict=True)
-        ]
+        return [compensated_add(*pair, term) for pair, term in zip(sums, terms, strict=True)]
 
     zeros = [(jnp.zeros(s.shape, s.dtype), jnp.zeros(s.shape, s.dtype)) for s in shapes]
     (_, sums), _ = jax.lax.scan(

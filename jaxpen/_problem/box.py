@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import working_dtype, xp
 from jaxpen._base.tree import PyTree, is_traced
 
 _PAIRS = "For a list of (low, high) pairs, pass tuple(np.array(pairs).T)."
@@ -22,21 +22,21 @@ class Box(NamedTuple):
 
 
 def clip(x: Array, box: Box | None) -> Array:
-    return x if box is None else jnp.clip(x, box.lower, box.upper)
+    return x if box is None else xp.minimum(xp.maximum(x, box.lower), box.upper)
 
 
 def flat_box(bounds: Any, params: PyTree) -> Box | None:
     """`bounds` spread over `params` and flattened like them."""
     if bounds is None:
         return None
-    dtypes = [leaf.dtype for leaf in jax.tree.leaves(params)]
+    leaves = jax.tree.leaves(params)
+    dtype = working_dtype(xp.result_type(*(leaf.dtype for leaf in leaves)))
 
     def flatten(side: list[Any]) -> Array:
         # Rounded to each leaf's own dtype first, so that a leaf can sit exactly on its bound.
-        rounded = (jnp.asarray(b).astype(dtype) for b, dtype in zip(side, dtypes, strict=True))
-        shaped = zip(rounded, jax.tree.leaves(params), strict=True)
-        flat = [jnp.broadcast_to(b, leaf.shape).ravel() for b, leaf in shaped]
-        return jnp.concatenate(flat, dtype=np.result_type(*dtypes))
+        pairs = zip(side, leaves, strict=True)
+        spread = (xp.broadcast_to(xp.asarray(b).astype(a.dtype), a.shape) for b, a in pairs)
+        return xp.concatenate([bound.ravel() for bound in spread], dtype=dtype)
 
     return Box(*map(flatten, _bounds_by_leaf(bounds, params)))
 

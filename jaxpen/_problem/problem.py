@@ -1,13 +1,13 @@
 """The statement of a problem."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import jax
 
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.terms import as_term, labelled
+from jaxpen._problem.terms import as_term, labelled, named_like
 
 
 def as_terms(terms: Any) -> Any:
@@ -57,3 +57,12 @@ def labelled_terms(problem: Problem) -> list[tuple[str, Any]]:
         *labelled("equality", problem.equality),
         *labelled("inequality", problem.inequality),
     ]
+
+
+def with_terms(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
+    """`problem` with `change(label, term)` in the place of each term."""
+    changed = {}
+    for role in ("objective", "equality", "inequality"):
+        terms = getattr(problem, role)
+        changed[role] = named_like(terms, [change(*pair) for pair in labelled(role, terms)])
+    return dataclasses.replace(problem, **changed)

@@ -9,17 +9,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.tree import PyTree, Static
-from jaxpen._problem.snapshot import Snapshot
+from jaxpen._problem.traced import Traced
 
 
 def _register(cls: type, functions: tuple[str, ...], leaves: tuple[str, ...]) -> None:
-    def flatten(term: Any) -> tuple[list[tuple[Any, Any]], tuple[Static, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(term, name)) for name in leaves]
-        return children, tuple(Static(getattr(term, name)) for name in functions)
+    """A user's function is static data. A traced one has leaves of its own."""
 
-    def unflatten(static: tuple[Static, ...], children: Any) -> Any:
-        named = {name: held.value for name, held in zip(functions, static, strict=True)}
-        return cls(**named, **dict(zip(leaves, children, strict=True)))
+    def flatten(term: Any) -> tuple[list[tuple[Any, Any]], None]:
+        fields = {name: getattr(term, name) for name in (*functions, *leaves)}
+        fields |= {f: Static(fields[f]) for f in functions if not isinstance(fields[f], Traced)}
+        return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], None
+
+    def unflatten(_: None, children: Any) -> Any:
+        fields = dict(zip((*functions, *leaves), children, strict=True))
+        fields |= {f: fields[f].value for f in functions if isinstance(fields[f], Static)}
+        return cls(**fields)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
@@ -36,7 +40,7 @@ class Function:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Exact:
-    """The exact term `fn(params, args)`. New `args` of the same shapes do not recompile."""
+    """The exact term `fn(params, args)`, for a pytree of arrays `args`."""
 
     fn: Callable[[PyTree, PyTree], ArrayLike]
     args: PyTree
@@ -91,15 +95,6 @@ def as_term(value: Any) -> Any:
     if isinstance(value, jax.tree_util.Partial):
         return Exact(_call_partial, value)
     return Function(value) if callable(value) and not isinstance(value, Term) else value
-
-
-def with_snapshots(node: Any) -> Any:
-    """A term whose functions compile again if a value that they read has changed."""
-    if not isinstance(node, Term):
-        return node
-    if isinstance(node, Expectation):
-        return Expectation(Snapshot(node.fn), Snapshot(node.sample))
-    return dataclasses.replace(node, fn=Snapshot(node.fn))  # type: ignore[arg-type]
 
 
 def _call_partial(params: PyTree, partial: jax.tree_util.Partial) -> ArrayLike:

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem.box import validate_bounds
 from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term, with_snapshots
+from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term
 
 MAX_ROWS = 2**30
 _ARRAY = jax.Array | np.ndarray | np.generic
@@ -37,7 +38,10 @@ def checked_params(params: PyTree) -> PyTree:
         held = jax.dtypes.canonicalize_dtype(dtype)
         if isinstance(leaf, _ARRAY) and held != dtype:
             narrowed.append(name)
-        return leaf if isinstance(leaf, Array) and not leaf.weak_type else jnp.asarray(leaf, held)
+        if is_traced(leaf):
+            return jnp.asarray(leaf, held)
+        is_ready = isinstance(leaf, Array) and not leaf.weak_type
+        return leaf if is_ready else jax.device_put(np.array(leaf, held))
 
     params = jax.tree.map_with_path(convert, params)
     if not any(leaf.size for leaf in jax.tree.leaves(params)):
@@ -51,11 +55,8 @@ def checked_params(params: PyTree) -> PyTree:
     return params
 
 
-def checked_problem(problem: Problem, params: PyTree) -> Problem:
-    """`problem` as it stands now, with its arrays on the device, so that no step copies them."""
+def validate_problem(problem: Problem, params: PyTree) -> None:
     validate_bounds(checked_terms(problem).bounds, params)
-    problem = jax.tree.map(with_snapshots, problem, is_leaf=lambda node: isinstance(node, Term))
-    return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, problem)
 
 
 def checked_terms(problem: Problem) -> Problem:
@@ -81,9 +82,9 @@ def checked_key(key: Any, needed_by: list[str]) -> Array:
             raise ValueError(
                 f"{needed_by[0]} is sampled, so a PRNG key is required. Pass key=jax.random.key(0)."
             )
-        return jax.random.key(0)
+        return any_key()
     if isinstance(key, _ARRAY) and key.dtype == np.uint32 and key.ndim:
-        key = jax.random.wrap_key_data(jnp.asarray(key))
+        key = jax.random.wrap_key_data(jax.device_put(key))
     if not isinstance(key, Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         raise TypeError(f"key is {key!r}, not a PRNG key. Make one with jax.random.key(seed).")
     if key.shape:
@@ -185,6 +186,9 @@ def _validate_weights(label: str, weights: Any, rows: int) -> None:
         raise ValueError(f"{label}: `weights` must be an array of shape ({rows},), one per row.")
     if is_traced(weights):
         return
+    if not isinstance(weights, Array) or len(weights.devices()) == 1:
+        # In NumPy, which compiles nothing.
+        weights = np.asarray(weights)
     with jax.ensure_compile_time_eval():
         least, most = float(weights.min()), float(weights.max())
     if not 0 <= least <= most < np.inf:

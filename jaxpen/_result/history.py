@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxpen._base.arrays import with_entry, xp
+from jaxpen._base.control import select
 
 HISTORY_LENGTH = 256
 
@@ -30,15 +32,16 @@ class Log(NamedTuple):
 
 
 def empty_log(dtype: np.dtype) -> Log:
-    return Log(jnp.full((HISTORY_LENGTH, len(History._fields)), jnp.nan, dtype), jnp.int32(1))
+    return Log(xp.full((HISTORY_LENGTH, len(History._fields)), np.nan, dtype), np.int32(1))
 
 
 def appended(log: Log, index: Array, entry: History) -> Log:
     """`log` with the entry of iteration `index`, counted from zero."""
-    full = index // log.stride >= HISTORY_LENGTH
-    halved = jnp.pad(log.rows[1::2], ((0, HISTORY_LENGTH // 2), (0, 0)), constant_values=jnp.nan)
-    rows, stride = jnp.where(full, halved, log.rows), jnp.where(full, 2 * log.stride, log.stride)
-    row = jnp.stack([jnp.asarray(value).astype(rows.dtype) for value in entry])
-    return Log(
-        jnp.where((np.arange(HISTORY_LENGTH) == index // stride)[:, None], row[None], rows), stride
-    )
+
+    def thinned(log: Log) -> Log:
+        kept = log.rows[1::2]
+        return Log(xp.concatenate([kept, xp.full_like(kept, np.nan)]), 2 * log.stride)
+
+    rows, stride = select(index // log.stride >= HISTORY_LENGTH, thinned(log), log)
+    row = xp.array([xp.asarray(value).astype(rows.dtype) for value in entry])
+    return Log(with_entry(rows, index // stride, row), stride)

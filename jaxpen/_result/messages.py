@@ -99,6 +99,9 @@ def _explain_batch(result: Any) -> str:
 
 
 def _explain_budget(result: Any) -> str:
+    # The first release's files lack this entry.
+    if result._diagnosis.get("out_of_time", False):
+        return "max_seconds was reached above the tolerance. Raise it, or loosen tol."
     if result._diagnosis["out_of_iterations"]:
         return "max_iterations was reached above the tolerance. Raise it, or loosen tol."
     if not result.iterations:

@@ -3,13 +3,19 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import (
+    for_each,
+    placeholder,
+    select,
+    traced_once,
+    when,
+    while_loop,
+)
 from jaxpen._base.linalg import divide
-from jaxpen._base.tree import select, when, zeros_like_output
 
 _PROJECTED_FRACTIONS = (1.0, 0.5, 0.2, 0.05)
 _PATIENCE = 3
@@ -30,6 +36,7 @@ class _Search(NamedTuple):
     point: Array
     working: Array
     face: Face
+    primal_cost: Array
     lowest: Array
     setbacks: Array
     rounds: Array
@@ -51,7 +58,7 @@ def minimize_with_signs(
 
     Returns the multipliers, whose signs are always right, and the last face.
     """
-    solve_face = jax.jit(solve_face)
+    solve_face = traced_once(solve_face)
     max_rounds = 100 + 4 * min(like.size, 1000)
 
     def improve(search: _Search) -> _Search:
@@ -63,30 +70,31 @@ def minimize_with_signs(
             lambda target: _step_towards(cost, search.point, target, wrong),
             face.multipliers,
         )
-        working = jnp.where(
+        working = xp.where(
             blocked, search.working & ~(wrong & (point <= 0)), search.working | face.wanted
         )
         # Rounding can keep asking for a degenerate multiplier that gains nothing.
-        reached = jnp.where(blocked, search.lowest, cost(point))
+        reached = xp.where(blocked, search.lowest, cost(point))
         setbacks = search.setbacks + (~blocked & ~(reached < search.lowest))
         rounds = search.rounds + 1
         settled = ~blocked & ~face.wanted.any()
         done = settled | (setbacks >= _PATIENCE) | (rounds >= max_rounds)
-        lowest = jnp.minimum(reached, search.lowest)
-        better = settled | (search.rounds == 0) | (face.primal_cost <= search.face.primal_cost)
-        face = select(better, face, search.face)
-        return _Search(point, working, face, lowest, setbacks, rounds, done)
+        lowest = xp.minimum(reached, search.lowest)
+        better = settled | (search.rounds == 0) | (face.primal_cost <= search.primal_cost)
+        best = select(better, (face, face.primal_cost), (search.face, search.primal_cost))
+        return _Search(point, working, *best, lowest, setbacks, rounds, done)
 
     start = _Search(
-        point=jnp.zeros_like(like),
+        point=xp.zeros_like(like),
         working=working | ~signed,
-        face=zeros_like_output(lambda: solve_face(working)),
-        lowest=jnp.array(jnp.inf, like.dtype),
-        setbacks=jnp.int32(0),
-        rounds=jnp.int32(0),
-        done=jnp.array(False),
+        face=placeholder(lambda: solve_face(working)),
+        primal_cost=xp.array(np.inf, like.dtype),
+        lowest=xp.array(np.inf, like.dtype),
+        setbacks=np.int32(0),
+        rounds=np.int32(0),
+        done=xp.array(False),
     )
-    search = jax.lax.while_loop(lambda search: ~search.done, improve, start)
+    search = while_loop(lambda search: ~search.done, improve, start)
     return search.point, search.face
 
 
@@ -94,11 +102,11 @@ def _step_towards(
     cost: Callable[[Array], Array], point: Array, target: Array, wrong: Array
 ) -> Array:
     """The best of the step to the first sign change and of longer steps, projected."""
-    crossings = jnp.where(wrong, divide(point, point - target), jnp.inf)
+    crossings = xp.where(wrong, divide(point, point - target), np.inf)
     first = crossings.min()
-    fractions = jnp.maximum(first, jnp.array((0.0, *_PROJECTED_FRACTIONS), point.dtype))
+    fractions = xp.maximum(first, xp.array((0.0, *_PROJECTED_FRACTIONS), point.dtype))
 
     def at(fraction: Array) -> Array:
-        return jnp.where(crossings <= fraction, 0, point + fraction * (target - point))
+        return xp.where(crossings <= fraction, 0, point + fraction * (target - point))
 
-    return at(fractions[jnp.argmin(jax.vmap(lambda fraction: cost(at(fraction)))(fractions))])
+    return at(fractions[xp.argmin(for_each(lambda fraction: cost(at(fraction)), fractions))])

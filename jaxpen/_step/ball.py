@@ -7,12 +7,12 @@ WᵀW is never formed: squaring the condition number is more than float32 can be
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import when, while_loop
 from jaxpen._base.linalg import divide, dot, epsilon, norm, qr, solve_triangular, svd
-from jaxpen._base.tree import when
 
 _MAX_NEWTON_STEPS = 50
 
@@ -30,14 +30,14 @@ def solve_on_ball(
     """Solve the problem above for the n×m matrix W of any rank, ignoring columns not `used`."""
     n, m = columns.shape
     if m == 0:
-        return BallSolution(-gradient, values, jnp.zeros((), gradient.dtype))
+        return BallSolution(-gradient, values, xp.zeros((), gradient.dtype))
     if used is not None:
-        columns, values = jnp.where(used[None], columns, 0), jnp.where(used, values, 0)
+        columns, values = xp.where(used[None], columns, 0), xp.where(used, values, 0)
         if m <= n:
             # Each unused column gets an axis of its own, so that it does not cost full rank.
             size = norm(columns, axis=0).max()
-            axes = jnp.diag(jnp.where(used, 0, jnp.where(size > 0, size, 1)))
-            columns, gradient = jnp.concatenate([columns, axes]), jnp.pad(gradient, (0, m))
+            axes = xp.diag(xp.where(used, 0, xp.where(size > 0, size, 1)))
+            columns, gradient = xp.concatenate([columns, axes]), xp.append(gradient, 0 * axes[0])
 
     basis, triangle = qr(columns)
     along = dot(gradient, basis)
@@ -53,7 +53,7 @@ def solve_on_ball(
         small = when(~valid, by_singular_values, inside)
     else:
         small = by_singular_values(None)
-    multipliers = small.multipliers if used is None else jnp.where(used, small.multipliers, 0)
+    multipliers = small.multipliers if used is None else xp.where(used, small.multipliers, 0)
     return BallSolution((dot(basis, small.direction) - across)[:n], multipliers, small.pull)
 
 
@@ -64,7 +64,7 @@ def _solve_inside(
     direction = -solve_triangular(triangle, values, trans="T")
     multipliers = -solve_triangular(triangle, direction + along)
     pull = norm(multipliers)
-    independent = jnp.abs(jnp.diag(triangle)) > epsilon(values) ** 0.5 * norm(triangle, axis=0)
+    independent = xp.abs(xp.diag(triangle)) > epsilon(values) ** 0.5 * norm(triangle, axis=0)
     return BallSolution(direction, multipliers, pull), independent.all() & (pull <= penalty)
 
 
@@ -72,20 +72,20 @@ def _solve_anywhere(triangle: Array, along: Array, values: Array, penalty: Array
     left, singular, right = svd(triangle)
     rounding = 2 * max(4, len(values)) ** 0.5 * epsilon(values)
     ranked = singular > rounding * singular[0]
-    singular = jnp.where(ranked, singular, 0)
-    reachable = jnp.where(ranked, dot(right, values), 0)
+    singular = xp.where(ranked, singular, 0)
+    reachable = xp.where(ranked, dot(right, values), 0)
     unreachable = values - dot(reachable, right)
-    unreachable -= dot(jnp.where(ranked, dot(right, unreachable), 0), right)
-    unreachable = jnp.where(norm(unreachable) > 4 * rounding * norm(values), unreachable, 0)
+    unreachable -= dot(xp.where(ranked, dot(right, unreachable), 0), right)
+    unreachable = xp.where(norm(unreachable) > 4 * rounding * norm(values), unreachable, 0)
 
     along = dot(along, left)
     numerators = reachable - singular * along
     shift = _secular_root(
-        jnp.append(numerators, norm(unreachable)) / penalty, jnp.pad(singular**2, (0, 1))
+        xp.append(numerators, norm(unreachable)) / penalty, xp.append(singular**2, 0)
     )
     acting = divide(numerators, singular**2 + shift)
     # Equal to along + singular * acting, without its cancellation when the multipliers are large.
-    pushed = jnp.where(
+    pushed = xp.where(
         ranked, divide(shift * along + singular * reachable, singular**2 + shift), along
     )
     multipliers = dot(acting, right) + divide(unreachable, shift)
@@ -104,11 +104,11 @@ def _secular_root(numerators: Array, poles: Array) -> Array:
         length = norm(ratios)
         outside = length > 1 + 2 * epsilon(poles)
         rise = divide((length - 1) * length**2, divide(ratios**2, poles + shift).sum())
-        return shift + jnp.where(outside, rise, 0), outside, steps + 1
+        return shift + xp.where(outside, rise, 0), outside, steps + 1
 
-    lower_bound = jnp.maximum(jnp.abs(numerators) - poles, 0).max()
-    return jax.lax.while_loop(
+    lower_bound = xp.maximum(xp.abs(numerators) - poles, 0).max()
+    return while_loop(
         lambda carry: carry[1] & (carry[2] < _MAX_NEWTON_STEPS),
         improve,
-        (lower_bound, jnp.array(True), jnp.int32(0)),
+        (lower_bound, xp.array(True), np.int32(0)),
     )[0]

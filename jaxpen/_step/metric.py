@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.arrays import with_entry, xp
+from jaxpen._base.control import fori_loop
 from jaxpen._base.linalg import cholesky, divide, dot, eigh, epsilon, qr, solve_triangular
 
 
@@ -28,7 +28,7 @@ class Isotropic(NamedTuple):
         return vector / self.step_size
 
     def whitening(self, free: Array | None) -> Whitening:
-        root = jnp.sqrt(self.step_size)
+        root = xp.sqrt(self.step_size)
         return Whitening(lambda matrix: root * matrix, lambda vector: root * vector)
 
 
@@ -41,15 +41,15 @@ class Dense(NamedTuple):
         return dot(self.matrix, vector)
 
     def typical(self) -> Array:
-        return jnp.diag(self.matrix).mean()
+        return xp.diag(self.matrix).mean()
 
     def whitening(self, free: Array | None) -> Whitening:
         matrix = self.matrix
-        identity = jnp.eye(len(matrix), dtype=bool)
+        identity = xp.eye(len(matrix), dtype=bool)
         if free is not None:
-            matrix = jnp.where((free[:, None] & free[None]) | identity, matrix, 0)
+            matrix = xp.where((free[:, None] & free[None]) | identity, matrix, 0)
         # Updates leave rounding errors of this size, which must not make the factor fail.
-        matrix = jnp.where(identity, matrix * (1 + 8 * epsilon(matrix)), matrix)
+        matrix = xp.where(identity, matrix * (1 + 8 * epsilon(matrix)), matrix)
         factor = cholesky(matrix)
         return Whitening(
             lambda columns: solve_triangular(factor, columns, lower=True),
@@ -57,7 +57,7 @@ class Dense(NamedTuple):
         )
 
     def reset(self, curvature: Array) -> "Dense":
-        return Dense(curvature * jnp.eye(len(self.matrix), dtype=self.matrix.dtype))
+        return Dense(curvature * xp.eye(len(self.matrix), dtype=self.matrix.dtype))
 
     def shifted(self, shift: Array) -> "Dense":
         return Dense(self.matrix + self.reset(shift).matrix)
@@ -68,7 +68,7 @@ class Dense(NamedTuple):
     def updated(self, step: Array, change: Array) -> "Dense":
         """The BFGS update, after which B `step` = `change`. Their product must be positive."""
         added, removed = _bfgs_pair(step, change, self.times(step))
-        return Dense(self.matrix + jnp.outer(added, added) - jnp.outer(removed, removed))
+        return Dense(self.matrix + xp.outer(added, added) - xp.outer(removed, removed))
 
 
 class LimitedMemory(NamedTuple):
@@ -91,29 +91,27 @@ class LimitedMemory(NamedTuple):
         return self.curvature
 
     def whitening(self, free: Array | None) -> Whitening:
-        rows = jnp.concatenate([self.added, self.removed]) / jnp.sqrt(self.curvature)
-        rows = rows if free is None else jnp.where(free[None], rows, 0)
-        signs = jnp.repeat(jnp.array([1, -1], rows.dtype), len(self.added))
+        rows = xp.concatenate([self.added, self.removed]) / xp.sqrt(self.curvature)
+        rows = rows if free is None else xp.where(free[None], rows, 0)
+        signs = xp.repeat(xp.array([1, -1], rows.dtype), len(self.added))
         basis, triangle = qr(rows.T)
         changes, axes = eigh(dot(triangle * signs[None], triangle.T))
-        floor = 8 * epsilon(rows) * (1 + jnp.abs(changes).max())
-        stretch = dot(axes * (jax.lax.rsqrt(jnp.maximum(1 + changes, floor)) - 1)[None], axes.T)
+        floor = 8 * epsilon(rows) * (1 + xp.abs(changes).max())
+        stretch = dot(axes * (1 / xp.sqrt(xp.maximum(1 + changes, floor)) - 1)[None], axes.T)
 
         def apply(array: Array) -> Array:
-            return (array + dot(basis, dot(stretch, dot(basis.T, array)))) / jnp.sqrt(
-                self.curvature
-            )
+            return (array + dot(basis, dot(stretch, dot(basis.T, array)))) / xp.sqrt(self.curvature)
 
         return Whitening(apply, apply)
 
     def reset(self, curvature: Array) -> "LimitedMemory":
-        return LimitedMemory(curvature, *[jnp.zeros_like(self.steps)] * 4)
+        return LimitedMemory(curvature, *[xp.zeros_like(self.steps)] * 4)
 
     def shifted(self, shift: Array) -> "LimitedMemory":
         return self._replace(curvature=self.curvature + shift)
 
     def scaled(self, factor: Array) -> "LimitedMemory":
-        root = jnp.sqrt(factor)
+        root = xp.sqrt(factor)
         return LimitedMemory(
             factor * self.curvature,
             self.steps,
@@ -125,19 +123,19 @@ class LimitedMemory(NamedTuple):
     def updated(self, step: Array, change: Array) -> "LimitedMemory":
         """The oldest pair is dropped, and σ is measured anew from this one."""
         empty = self.reset(dot(change, change) / dot(step, change))._replace(
-            steps=jnp.concatenate([self.steps[1:], step[None]]),
-            changes=jnp.concatenate([self.changes[1:], change[None]]),
+            steps=xp.concatenate([self.steps[1:], step[None]]),
+            changes=xp.concatenate([self.changes[1:], change[None]]),
         )
 
         def add_pair(index: Array, metric: LimitedMemory) -> LimitedMemory:
             step = metric.steps[index]
             added, removed = _bfgs_pair(step, metric.changes[index], metric.times(step))
             return metric._replace(
-                added=metric.added.at[index].set(added),
-                removed=metric.removed.at[index].set(removed),
+                added=with_entry(metric.added, index, added),
+                removed=with_entry(metric.removed, index, removed),
             )
 
-        return jax.lax.fori_loop(0, len(self.steps), add_pair, empty)
+        return fori_loop(len(self.steps), add_pair, empty)
 
 
 Metric = Isotropic | Dense | LimitedMemory
@@ -146,6 +144,6 @@ Metric = Isotropic | Dense | LimitedMemory
 def _bfgs_pair(step: Array, change: Array, predicted: Array) -> tuple[Array, Array]:
     """The vectors whose outer products the update adds and removes; zero for an empty pair."""
     return (
-        divide(change, jnp.sqrt(dot(step, change))),
-        divide(predicted, jnp.sqrt(dot(step, predicted))),
+        divide(change, xp.sqrt(dot(step, change))),
+        divide(predicted, xp.sqrt(dot(step, predicted))),
     )

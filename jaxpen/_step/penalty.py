@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.arrays import precision, xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._problem.box import Box
 from jaxpen._step.metric import Isotropic
@@ -28,14 +28,14 @@ def steering_direction(local: Subproblem, step_size: Array, normal_weight: Array
     Slack inequalities and bounds limit the move that the test makes, γ times this direction.
     """
     slack = local.is_inequality & (local.values < 0)
-    values = jnp.where(slack, local.values / step_size, normal_weight * local.values)
+    values = xp.where(slack, local.values / step_size, normal_weight * local.values)
     box = None if local.box is None else Box(*(side / step_size for side in local.box))
     size = norm(local.jacobian)
     typical = divide(norm(local.gradient) + divide(norm(values), size), size)
     # An active-set search reads signs off Jᵀλ, so its multipliers must stay within the precision.
     has_signs = box is not None or local.is_inequality.any()
-    unlimited = jnp.where(typical > 0, typical, 1) / epsilon(values) ** (1 if has_signs else 2)
-    unit = Isotropic(jnp.ones((), values.dtype))
+    unlimited = xp.where(typical > 0, typical, 1) / epsilon(values) ** (1 if has_signs else 2)
+    unit = Isotropic(xp.ones((), values.dtype))
     return prox_linear_step(local._replace(values=values, box=box), unit, unlimited).direction
 
 
@@ -53,7 +53,7 @@ def penalty_test(
     model_rise = dot(local.gradient, direction) + 0.5 * dot(direction, direction)
     reduction = penalty * gain - step_size * model_rise
     violated = ~local.is_inequality | (local.values > 0)
-    change = jnp.where(violated, dot(local.jacobian, direction), 0)
+    change = xp.where(violated, dot(local.jacobian, direction), 0)
     return PenaltyTest(
         holds=(reduction >= penalty * steering * gain) | (violation == 0),
         required=divide(model_rise, normal_weight * (1 - steering) * violation),
@@ -67,9 +67,9 @@ def linearized_violation(local: Subproblem, step: Array) -> Array:
 
 def raised_penalty(penalty: Array, required: Array, growth: ArrayLike) -> Array:
     """The next penalty, equation (2.6): at least geometric, so it settles in few rounds."""
-    return jnp.minimum(jnp.maximum(growth * penalty, required), penalty_ceiling(penalty))
+    return xp.minimum(xp.maximum(growth * penalty, required), penalty_ceiling(penalty))
 
 
 def penalty_ceiling(like: Array) -> float:
     """On an infeasible problem the penalty never settles, and the step squares it."""
-    return float(jnp.finfo(like.dtype).max) ** 0.4
+    return float(precision(like).max) ** 0.4

@@ -7,10 +7,10 @@ The paper's step has B = I/γ and equalities only.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot, epsilon, norm
 from jaxpen._problem.box import Box, clip
 from jaxpen._step.active_set import Face, minimize_with_signs
@@ -38,14 +38,12 @@ class Step(NamedTuple):
 
 def excess(values: Array, is_inequality: np.ndarray) -> Array:
     """The violated part of stacked constraint values. Its norm is the violation."""
-    return (
-        jnp.where(is_inequality, jnp.maximum(values, 0), values) if is_inequality.any() else values
-    )
+    return xp.where(is_inequality, xp.maximum(values, 0), values) if is_inequality.any() else values
 
 
 def none_active(m: int, box: Box | None) -> Array:
     """The guess of `Step.active` for a first step."""
-    return jnp.zeros(m + (0 if box is None else 2 * box.lower.size), bool)
+    return xp.zeros(m + (0 if box is None else 2 * box.lower.size), bool)
 
 
 def prox_linear_step(
@@ -56,45 +54,45 @@ def prox_linear_step(
     m = len(values)
     whitening = metric.whitening(None)
     if box is None and not is_inequality.any():
-        columns = whitening.forward(jnp.concatenate([gradient[None], jacobian]).T)
+        columns = whitening.forward(xp.concatenate([gradient[None], jacobian]).T)
         ball = solve_on_ball(columns[:, 1:], columns[:, 0], values, penalty)
         return Step(
-            whitening.backward(ball.direction), ball.multipliers, ball.pull, jnp.ones(m, bool)
+            whitening.backward(ball.direction), ball.multipliers, ball.pull, xp.ones(m, bool)
         )
 
     def solve_face(working: Array) -> Face:
-        held = jnp.zeros_like(gradient)
+        held = xp.zeros_like(gradient)
         slope, free, face_whitening = gradient, None, whitening
         if box is not None:
             at_lower, at_upper = working[m:].reshape(2, -1)
-            held = jnp.where(at_lower, box.lower, jnp.where(at_upper, box.upper, 0))
+            held = xp.where(at_lower, box.lower, xp.where(at_upper, box.upper, 0))
             slope, free = gradient + metric.times(held), ~(at_lower | at_upper)
             face_whitening = metric.whitening(free)
-        rows = jnp.concatenate([slope[None], jacobian])
+        rows = xp.concatenate([slope[None], jacobian])
         columns = face_whitening.forward(
-            (rows if free is None else jnp.where(free[None], rows, 0)).T
+            (rows if free is None else xp.where(free[None], rows, 0)).T
         )
         used = working[:m] if is_inequality.any() else None
         ball = solve_on_ball(
             columns[:, 1:], columns[:, 0], values + dot(jacobian, held), penalty, used
         )
         direction = face_whitening.backward(ball.direction)
-        direction = direction if free is None else jnp.where(free, direction, held)
+        direction = direction if free is None else xp.where(free, direction, held)
 
         rounding = 4 * epsilon(values)
-        noise = rounding * (jnp.abs(values) + norm(jacobian, axis=1) * norm(direction))
+        noise = rounding * (xp.abs(values) + norm(jacobian, axis=1) * norm(direction))
         multipliers, wanted = [ball.multipliers], [values + dot(jacobian, direction) > noise]
         if box is not None and free is not None:
             force = gradient + metric.times(direction) + dot(ball.multipliers, jacobian)
-            multipliers += [jnp.where(at_lower, force, 0), jnp.where(at_upper, -force, 0)]
-            margin = rounding * jnp.abs(direction).max()
+            multipliers += [xp.where(at_lower, force, 0), xp.where(at_upper, -force, 0)]
+            margin = rounding * xp.abs(direction).max()
             wanted += [direction < box.lower - margin, direction > box.upper + margin]
         kept = clip(direction, box)
         cost = dot(gradient + 0.5 * metric.times(kept), kept)
         cost += penalty * norm(excess(values + dot(jacobian, kept), is_inequality))
         return Face(
-            jnp.concatenate(multipliers),
-            jnp.concatenate(wanted) & ~working,
+            xp.concatenate(multipliers),
+            xp.concatenate(wanted) & ~working,
             (direction, ball.pull),
             cost,
         )
@@ -105,18 +103,18 @@ def prox_linear_step(
         if box is not None:
             lower, upper = multipliers[m:].reshape(2, -1)
             force += upper - lower
-            cost += jnp.where(upper != 0, upper * box.upper, 0).sum()
-            cost -= jnp.where(lower != 0, lower * box.lower, 0).sum()
-        return cost + 0.5 * jnp.sum(whitening.forward(force[:, None]) ** 2)
+            cost += xp.where(upper != 0, upper * box.upper, 0).sum()
+            cost -= xp.where(lower != 0, lower * box.lower, 0).sum()
+        return cost + 0.5 * xp.sum(whitening.forward(force[:, None]) ** 2)
 
-    signed = jnp.asarray(is_inequality)
+    signed = xp.asarray(is_inequality)
     working = none_active(m, box) if guess is None else guess
     if box is not None:
         # A fixed variable is held by its lower bound's multiplier, which may have either sign.
         movable = box.lower < box.upper
-        signed = jnp.concatenate([signed, movable, jnp.ones_like(movable)])
+        signed = xp.concatenate([signed, movable, xp.ones_like(movable)])
     multipliers, face = minimize_with_signs(
-        solve_face, dual_cost, signed, working, jnp.zeros(signed.shape, gradient.dtype)
+        solve_face, dual_cost, signed, working, xp.zeros(signed.shape, gradient.dtype)
     )
     direction, pull = face.payload
     return Step(clip(direction, box), multipliers[:m], pull, (multipliers > 0) | ~signed)

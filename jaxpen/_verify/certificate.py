@@ -3,18 +3,18 @@
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import while_loop
 from jaxpen._base.counts import Counts, charge
+from jaxpen._base.linalg import normal_quantile
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
-from jaxpen._oracles.moments import Moments, RowSequence, growth_needed, no_moments, sampling_noise
+from jaxpen._oracles.moments import Moments, no_moments
+from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._oracles.sources import Stream, Table
-from jaxpen._oracles.term_oracle import Tangent, TermOracle
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 
 ERROR_RATE = 0.05
@@ -41,23 +41,20 @@ class Sampling(NamedTuple):
 
 
 def unknown_certificate(flat: FlatProblem) -> Certificate:
-    return Certificate(unknown_residuals(flat), jnp.ones(len(flat.terms), bool))
-
-
-def exact_tangent(term: TermOracle, x: Array) -> Tangent:
-    """An exact term's tangent, or a finite sum's over all its rows."""
-    return term.on_all_rows(lambda batch: term.tangent(x, batch))
+    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool))
 
 
 def certify(
     flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts
 ) -> tuple[Certificate, Counts]:
     """Evaluate every term afresh at `x`, and charge the rows to `check_samples`."""
+    known = flat.unsampled_tangents(x)
+    for index, sequence in enumerate(flat.sequences):
+        if sequence and isinstance(sequence.term.source, Table):
+            known[index] = sequence.whole(x)
     moments = tuple(
-        no_moments(term, flat)
-        if isinstance(term.source, Stream)
-        else no_moments(term, flat)._replace(mean=exact_tangent(term, x))
-        for term in flat.terms
+        no_moments(term)._replace(mean=known[index]) if index in known else no_moments(term)
+        for index, term in enumerate(flat.terms)
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
@@ -65,7 +62,7 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts)
     else:
         residuals = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
-    return Certificate(residuals, jnp.stack([all_finite(term.mean) for term in moments])), counts
+    return Certificate(residuals, xp.array([all_finite(term.mean) for term in moments])), counts
 
 
 def _bound_expectations(
@@ -76,20 +73,15 @@ def _bound_expectations(
     For Gaussian noise e of any covariance and z ≥ 1.25, P(‖e‖² > z² E‖e‖²) is largest in one
     dimension (Székely and Bakirov, 2003). So the trace of the covariance gives the radius.
     """
-    sequences = [
-        RowSequence(term, flat, jax.random.fold_in(sampling.key, index))
-        if isinstance(term.source, Stream)
-        else None
-        for index, term in enumerate(flat.terms)
-    ]
+    sequences = [s if s and isinstance(s.term.source, Stream) else None for s in flat.sequences]
     chunk_rows = np.array([s.chunk_rows if s else 1 for s in sequences], flat.dtype)
     least = [
         math.ceil(max(_LEAST_GROUPS / s.groups, sampling.least_rows / s.chunk_rows)) if s else 0
         for s in sequences
     ]
-    most = jnp.minimum(sampling.most_rows / chunk_rows, _MOST_CHUNKS)
+    most = xp.minimum(sampling.most_rows / chunk_rows, _MOST_CHUNKS)
     # Two residuals, two tails each; then Student's correction for the fewest groups.
-    normal = -ndtri(jnp.asarray(sampling.error_rate / 4, flat.dtype))
+    normal = -normal_quantile(xp.asarray(sampling.error_rate / 4, flat.dtype))
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
 
     Stage = tuple[tuple[Moments, ...], Residuals, Array]
@@ -97,28 +89,28 @@ def _bound_expectations(
     def sample_more(stage: Stage) -> Stage:
         moments, _, chunks = stage
         moments = tuple(
-            sequence.extend(x, term, chunks[index]) if sequence else term
+            sequence.extend(x, term, chunks[index], sampling.key) if sequence else term
             for index, (sequence, term) in enumerate(zip(sequences, moments, strict=True))
         )
         found = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
-        noise = sampling_noise(flat, sequences, moments, found.multipliers, quantile + 3)
-        estimates = jnp.stack([found.stationarity, found.violation])
-        radii = quantile * jnp.sqrt(jnp.stack([noise.stationarity.sum(), noise.violation.sum()]))
+        noise = sampling_noise(flat, moments, found.multipliers, quantile + 3)
+        estimates = xp.array([found.stationarity, found.violation])
+        radii = quantile * xp.sqrt(xp.array([noise.stationarity.sum(), noise.violation.sum()]))
         # Once a residual is clearly above its tolerance, a rough bound is all that is of use.
         failed = (estimates - radii > sampling.tol).any()
-        allowed = jnp.maximum(_RADIUS_SHARE * sampling.tol, 0.25 * estimates)
-        allowed = jnp.where(failed, allowed.max(), allowed)
+        allowed = xp.maximum(_RADIUS_SHARE * sampling.tol, 0.25 * estimates)
+        allowed = xp.where(failed, allowed.max(), allowed)
         have = chunks.astype(flat.dtype)
         growth = growth_needed(noise, have * chunk_rows, allowed / quantile)
-        wanted = jnp.ceil(jnp.minimum(have * jnp.minimum(growth, 8), most))
-        chunks = jnp.where(growth > 1.1, jnp.maximum(wanted.astype(jnp.int32), chunks), chunks)
+        wanted = xp.ceil(xp.minimum(have * xp.minimum(growth, 8), most))
+        chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
         stationarity, violation = estimates + radii
         return moments, found._replace(stationarity=stationarity, violation=violation), chunks
 
-    moments, residuals, _ = jax.lax.while_loop(
-        lambda stage: (jnp.stack([term.chunks for term in stage[0]]) < stage[2]).any(),
+    moments, residuals, _ = while_loop(
+        lambda stage: (xp.array([term.chunks for term in stage[0]]) < stage[2]).any(),
         sample_more,
-        (moments, unknown_residuals(flat), jnp.array(least, jnp.int32)),
+        (moments, unknown_residuals(flat), xp.array(least, np.int32)),
     )
     for sequence, term in zip(sequences, moments, strict=True):
         if sequence:

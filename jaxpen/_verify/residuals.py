@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm, svd
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
@@ -37,22 +37,22 @@ def residuals_at(
     """
     objective, gradient, values, _ = linearization
     jacobian = linearization.without_void_rows().jacobian
-    slack = jnp.where(flat.is_inequality, jnp.abs(values), 0)
-    distances = None if flat.box is None else jnp.abs(jnp.stack(flat.box.around(x)))
+    slack = xp.where(flat.is_inequality, xp.abs(values), 0)
+    distances = None if flat.box is None else xp.abs(xp.stack(flat.box.around(x)))
     multipliers = _best_multipliers(gradient, jacobian, slack, flat.is_inequality, distances, guess)
 
     force = gradient + dot(multipliers, jacobian)
-    bound_multipliers = jnp.zeros_like(x)
+    bound_multipliers = xp.zeros_like(x)
     if distances is not None:
-        left = _left_by_bound(jnp.where(force > 0, distances[0], distances[1]))
+        left = _left_by_bound(xp.where(force > 0, distances[0], distances[1]))
         bound_multipliers, force = force * (left**2 - 1), force * left
-    stationarity = jnp.hypot(norm(force), norm(multipliers * slack))
-    violation = jnp.hypot(norm(excess(values, flat.is_inequality)), _outside(x, flat.box))
+    stationarity = xp.hypot(norm(force), norm(multipliers * slack))
+    violation = xp.hypot(norm(excess(values, flat.is_inequality)), _outside(x, flat.box))
     # A point whose objective is NaN is no solution, whatever its gradient.
-    stationarity = jnp.where(all_finite((x, linearization)), stationarity, jnp.nan)
+    stationarity = xp.where(all_finite((x, linearization)), stationarity, np.nan)
     row_sizes = norm(jacobian, axis=1)
-    balanced = norm(gradient) + dot(jnp.abs(multipliers), row_sizes)
-    rounding = flat.epsilon * jnp.stack([balanced, norm(row_sizes) * norm(x)])
+    balanced = norm(gradient) + dot(xp.abs(multipliers), row_sizes)
+    rounding = flat.epsilon * xp.array([balanced, norm(row_sizes) * norm(x)])
     return Residuals(
         objective, stationarity, violation, values, multipliers, bound_multipliers, rounding
     )
@@ -60,20 +60,18 @@ def residuals_at(
 
 def unknown_residuals(flat: FlatProblem) -> Residuals:
     shapes = ((), (), (), (flat.m,), (flat.m,), (flat.n,), (2,))
-    return Residuals(*(jnp.full(shape, jnp.nan, flat.dtype) for shape in shapes))
+    return Residuals(*(xp.full(shape, np.nan, flat.dtype) for shape in shapes))
 
 
 def _outside(x: Array, box: Box | None) -> Array:
     if box is None:
-        return jnp.zeros((), x.dtype)
-    return norm(jnp.maximum(box.lower - clip(x, box), 0) + jnp.abs(x - clip(x, box)))
+        return xp.zeros((), x.dtype)
+    return norm(xp.maximum(box.lower - clip(x, box), 0) + xp.abs(x - clip(x, box)))
 
 
 def _left_by_bound(distance: Array) -> Array:
     """min over z of ‖(1 + z, z·distance)‖: the share of a force that a bound leaves unbalanced."""
-    return jnp.where(
-        distance < 1, distance / jnp.hypot(1, distance), 1 / jnp.hypot(1, 1 / distance)
-    )
+    return xp.where(distance < 1, distance / xp.hypot(1, distance), 1 / xp.hypot(1, 1 / distance))
 
 
 def _best_multipliers(
@@ -88,36 +86,36 @@ def _best_multipliers(
     if m == 0:
         return slack
     if distances is None and not is_inequality.any():
-        return _ridge(jacobian, gradient, slack, jnp.ones(m, bool))
-    finite = None if distances is None else jnp.isfinite(distances)
+        return _ridge(jacobian, gradient, slack, xp.ones(m, bool))
+    finite = None if distances is None else xp.isfinite(distances)
 
     def solve_face(working: Array) -> Face:
-        weights = jnp.ones_like(gradient)
+        weights = xp.ones_like(gradient)
         if distances is not None:
             sides = working[m:].reshape(2, -1)
-            weights = _left_by_bound(jnp.where(sides, distances, jnp.inf).min(0))
+            weights = _left_by_bound(xp.where(sides, distances, np.inf).min(0))
         multipliers = _ridge(jacobian * weights[None], gradient * weights, slack, working[:m])
         force = gradient + dot(multipliers, jacobian)
         parts, wanted = [multipliers], [dot(jacobian, force * weights**2) < 0]
         if finite is not None:
-            pushes = jnp.stack([force, -force])
-            parts.append(jnp.where(sides, pushes * (1 - weights**2)[None], 0).ravel())
+            pushes = xp.stack([force, -force])
+            parts.append(xp.where(sides, pushes * (1 - weights**2)[None], 0).ravel())
             wanted.append((finite & (pushes > 0) & ~sides.any(0)[None]).ravel())
-        return Face(jnp.concatenate(parts), jnp.concatenate(wanted) & ~working, ())
+        return Face(xp.concatenate(parts), xp.concatenate(wanted) & ~working, ())
 
     def cost(multipliers: Array) -> Array:
         force = gradient + dot(multipliers[:m], jacobian)
-        total = jnp.sum((multipliers[:m] * slack) ** 2)
+        total = xp.sum((multipliers[:m] * slack) ** 2)
         if distances is not None:
             held = multipliers[m:].reshape(2, -1)
             force += held[1] - held[0]
-            total += jnp.sum(jnp.where(held != 0, held * distances, 0) ** 2)
-        return total + jnp.sum(force**2)
+            total += xp.sum(xp.where(held != 0, held * distances, 0) ** 2)
+        return total + xp.sum(force**2)
 
     box = None if distances is None else Box(*distances)
     working = none_active(m, box) if guess is None else guess
-    signed = jnp.ones_like(working).at[:m].set(is_inequality)
-    like = jnp.zeros(signed.shape, gradient.dtype)
+    signed = xp.concatenate([is_inequality, xp.ones_like(working[m:])])
+    like = xp.zeros(signed.shape, gradient.dtype)
     return minimize_with_signs(solve_face, cost, signed, working, like)[0][:m]
 
 
@@ -129,11 +127,11 @@ def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array
     """
     rounding = epsilon(gradient)
     floor = max(rounding**0.75, 16 * rounding)
-    scales = jnp.where(used, divide(1, jnp.hypot(slack, floor * norm(jacobian, axis=1))), 0)
+    scales = xp.where(used, divide(1, xp.hypot(slack, floor * norm(jacobian, axis=1))), 0)
     columns = (jacobian * scales[:, None]).T
     left, singular, right = svd(columns)
     ranked = singular > 8 * rounding * singular[0]
-    damping = jnp.where(ranked, 1 / (singular**2 + 1), 0)
+    damping = xp.where(ranked, 1 / (singular**2 + 1), 0)
     scaled = -dot(damping * singular * dot(gradient, left), right)
     # The columns' sizes differ by up to 1/floor; a round of refinement recovers the lost digits.
     remaining = gradient + dot(columns, scaled)

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.control import when
 from jaxpen._base.counts import Counts
 from jaxpen._base.linalg import norm
-from jaxpen._base.tree import PyTree, when
+from jaxpen._base.tree import PyTree
 from jaxpen._methods.paper.estimators import Sizes
-from jaxpen._methods.protocol import Info
+from jaxpen._methods.protocol import Driven, Info
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.validation import checked_count, require_between
@@ -63,7 +64,7 @@ class BaselineState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Baseline(abc.ABC):
+class Baseline(Driven):
     batch_size: int | tuple[int, int, int] = static(32)
     steps: int = static(50)
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.control import select
 from jaxpen._base.counts import Counts
 from jaxpen._base.linalg import dot
-from jaxpen._base.tree import PyTree, select
+from jaxpen._base.tree import PyTree
 from jaxpen._methods.paper.estimators import Sizes
-from jaxpen._oracles.flat import Oracles
+from jaxpen._oracles.minibatch import Oracles
 from jaxpen._problem.problem import Problem
 
 Batches = tuple[Any, Any, Any]

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.control import when
 from jaxpen._base.linalg import divide, norm
-from jaxpen._base.tree import when
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.validation import require_between

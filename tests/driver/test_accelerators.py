@@ -10,7 +10,7 @@ import pytest
 import jaxpen as jp
 from jaxpen import baselines
 from jaxpen._base import compile as _compile
-from jaxpen._driver import runner as _runner
+from jaxpen._driver.compiled import CompiledExecutor
 from tests.quick_method import KEY, ON_PLANE, ROWS, START, Projected, distance, sphere
 
 
@@ -75,7 +75,7 @@ def test_the_step_lowers_for_cuda_and_tpu_in_float32_at_full_precision(name, mon
 def test_the_loop_reads_from_the_device_at_most_once_per_iteration(monkeypatch):
     """A CPU ignores transfer guards, so the programs' outputs are sealed against other reads."""
     reads, programs = [], []
-    device_get, call = jax.device_get, _runner.Runner._call
+    device_get, call = jax.device_get, CompiledExecutor._call
 
     def counted_get(tree):
         reads.append([leaf.shape for leaf in jax.tree.leaves(tree)])
@@ -91,13 +91,13 @@ def test_the_loop_reads_from_the_device_at_most_once_per_iteration(monkeypatch):
         programs.append(function.__name__)
         blocks = jax.tree.map(lambda leaf: getattr(leaf, "array", leaf), blocks)
         outputs = call(runner, function, shared, *blocks)
-        return outputs if function.__name__ == "summarize" else jax.tree.map(Sealed, outputs)
+        return outputs if function.__name__ == "_summarize" else jax.tree.map(Sealed, outputs)
 
     monkeypatch.setattr(jax, "device_get", counted_get)
-    monkeypatch.setattr(_runner.Runner, "_call", sealed_call)
+    monkeypatch.setattr(CompiledExecutor, "_call", sealed_call)
     options = {"key": KEY, "method": Projected(), "max_iterations": 9, "progress": True}
     jp.solve(ON_PLANE, START, callback=lambda result: None, **options)
-    assert programs.count("advance") == 9
+    assert programs.count("_burst") == 9
     # Five numbers each: after the start, the nine iterations and the closing check.
     assert reads == [[(5,)]] * 11
 

@@ -9,7 +9,8 @@ from numpy.linalg import norm
 
 import jaxpen as jp
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.moments import RowSequence, no_moments
+from jaxpen._oracles.moments import no_moments, variances
+from jaxpen._oracles.sequence import RowSequence
 from tests.curved_problem import (
     CONSTRAINT_DATA,
     OBJECTIVE_DATA,
@@ -134,15 +135,14 @@ def test_a_tables_running_moments_are_those_of_its_rows_without_repeats():
     @jax.jit
     def moments_of(key):
         flat = FlatProblem(jp.Problem(jnp.sum, jp.FiniteSum(lambda x, row: row @ x, rows)), START)
-        sequence = RowSequence(flat.terms[1], flat, key)
-        moments = no_moments(flat.terms[1], flat)
+        sequence, moments = RowSequence(flat.terms[1], 1), no_moments(flat.terms[1])
         for chunks in (3, 10):
-            moments = sequence.extend(START, moments, chunks)
-        size = sequence.chunk_rows
-        groups = jax.vmap(lambda index: sequence.read(sequence.cursor(index, size), size)[0].rows)(
+            moments = sequence.extend(START, moments, chunks, key)
+        size, table = sequence.chunk_rows, flat.terms[1].source
+        groups = jax.vmap(lambda run: table.read(sequence.cursor(key, run, size), size)[0].rows)(
             jnp.arange(10, dtype=jnp.int32)
         )
-        return groups, moments.mean, sequence.variances(moments, jnp.array([1.0, -2.0]))
+        return groups, moments.mean, variances(moments, 1, jnp.array([1.0, -2.0]))
 
     groups, mean, (value, force) = jax.device_get(moments_of(jax.random.key(0)))
     np.testing.assert_array_equal(np.sort(groups, axis=None), np.sort(rows, axis=None))

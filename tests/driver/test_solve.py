@@ -15,7 +15,6 @@ POINTS = np.random.default_rng(0).normal(size=(30, 3))
 START = {"pair": np.array([2.0, -3.0]), "last": 1.0}
 # Two epochs, each of a full pass and four batches.
 ROUND = 2 * (30 + 4 * 4)
-traces = []
 
 
 def vector(params):
@@ -23,7 +22,6 @@ def vector(params):
 
 
 def distance(params, point):
-    traces.append(None)
     return jnp.sum((vector(params) - point) ** 2)
 
 
@@ -65,13 +63,14 @@ def test_a_key_fixes_the_bits():
     assert first == again != other
 
 
-def test_new_data_settings_and_budgets_do_not_recompile():
+def test_new_data_settings_and_budgets_do_not_recompile(compilations):
     solve()
-    before = len(traces)
+    jax.random.key(5)
+    compilations.clear()
     method = dataclasses.replace(METHOD, step_size=0.1, growth=2.0)
     result = solve(2 * POINTS, -4.0, seed=5, method=method, tol=1e-7, max_iterations=99)
+    assert not compilations
     assert_solved(result, 2 * POINTS, -4.0)
-    assert len(traces) == before
 
 
 @pytest.mark.parametrize(

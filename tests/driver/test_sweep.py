@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxpen as jp
 from jaxpen import Status
 from jaxpen._base import compile as _compile
-from jaxpen._driver import programs as _programs
+from jaxpen._driver import compiled
 from jaxpen._driver import sweep as _sweep
 from jaxpen._driver.task import prepare
 from tests.quick_method import (
@@ -57,19 +57,12 @@ def test_every_run_has_its_own_budget_and_record():
     assert_close(swept.recorded[:, 2], swept.params)
 
 
-def test_the_step_is_traced_once_for_any_keys_and_settings():
-    traces = []
-
-    class Counted(Projected):
-        def step(self, problem, state):
-            traces.append(None)
-            return super().step(problem, state)
-
-    jax.tree_util.register_dataclass(Counted)
+def test_other_keys_and_settings_compile_nothing(compilations):
     for seed, rate in enumerate((0.5, 0.4)):
         keys = jax.random.split(jax.random.key(seed), 7)
-        assert jp.sweep(ON_PLANE, START, keys, method=Counted(rate)).success.all()
-    assert len(traces) == 1
+        compilations.clear()
+        assert jp.sweep(ON_PLANE, START, keys, method=Projected(rate)).success.all()
+    assert not compilations
 
 
 def test_the_callback_sees_all_runs_and_stops_them_with_verified_residuals(capsys):
@@ -145,12 +138,11 @@ def auto_on_a_block():
     """Auto's program for 16 runs on a long table with weights, traced."""
     rows = np.tile(ROWS, (100, 1))
     term = jp.FiniteSum(shifted_distance, rows, weights=np.ones(len(rows)))
-    task, params, _ = prepare(jp.Problem(term, equality=plane), START, KEY)
+    task, params, *_ = prepare(jp.Problem(term, equality=plane), START, KEY)
     runs, _ = jax.eval_shape(
-        lambda keys: _programs.start(True, (task, params), keys), jax.random.split(KEY, 16)
+        lambda keys: compiled._start(True, (task, params), keys), jax.random.split(KEY, 16)
     )
-    program = _compile.program(_programs.advance, nested=False)
-    return program.trace(True, (task, np.zeros(2, np.float32)), runs)
+    return jax.jit(compiled._burst, static_argnums=0).trace(True, (task, np.zeros(2, "f")), runs)
 
 
 def test_the_data_is_not_copied_per_seed(auto_on_a_block):

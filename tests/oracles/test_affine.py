@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxpen._oracles.affine import is_affine
+from jaxpen._problem.traced import trace
 
 ROW = np.array([[1.0, -2.0, 0.5], [3.0, 0.25, -1.0]])
 
@@ -50,10 +51,10 @@ def departure_from_a_line(function):
 @pytest.mark.parametrize("name", AFFINE)
 def test_affine_functions_are_recognised(name):
     assert departure_from_a_line(AFFINE[name]) < 1e-12
-    assert is_affine(AFFINE[name], np.ones(3), ROW)
+    assert is_affine(trace(AFFINE[name], np.ones(3), ROW).code)
 
 
 @pytest.mark.parametrize("name", NOT_AFFINE)
 def test_no_other_function_is(name):
     assert departure_from_a_line(NOT_AFFINE[name]) > 1e-4
-    assert not is_affine(NOT_AFFINE[name], np.ones(3), ROW)
+    assert not is_affine(trace(NOT_AFFINE[name], np.ones(3), ROW).code)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.merit import length_scale, resolution
@@ -44,9 +44,9 @@ class Outcome(NamedTuple):
 
 
 def fresh_region(x: Array, at: Linearization) -> Region:
-    recent = jnp.tile(_values(at), (_REMEMBERED, 1))
-    growth = jnp.full((), _MOST_GROWTH, x.dtype)
-    return Region(length_scale(x), growth, jnp.zeros_like(at.values), recent, _values(at))
+    recent = xp.tile(_values(at), (_REMEMBERED, 1))
+    growth = xp.full((), _MOST_GROWTH, x.dtype)
+    return Region(length_scale(x), growth, xp.zeros_like(at.values), recent, _values(at))
 
 
 def assess(
@@ -67,7 +67,7 @@ def assess(
         return weight * objective_rise + penalty * (merit.distance(flat, values) - distance)
 
     slope, linear_values = dot(old.gradient, step), old.values + dot(old.jacobian, step)
-    promised = jnp.maximum(-rise(slope, linear_values + trial.fraction * region.shift), 0)
+    promised = xp.maximum(-rise(slope, linear_values + trial.fraction * region.shift), 0)
     actual = rise(new.objective - old.objective, new.values)
     gradient_change, jacobian_change = new.gradient - old.gradient, new.jacobian - old.jacobian
     change = weight * gradient_change + dot(trial.multipliers, jacobian_change)
@@ -76,16 +76,16 @@ def assess(
     mean_slope = slope + dot(gradient_change, step) / 2
     mean_values = linear_values + dot(jacobian_change, step) / 2
     force = weight * norm(old.gradient) + penalty + norm(x) * divide(norm(change), length)
-    rounding = flat.epsilon**0.8 * (weight * jnp.abs(old.objective) + force * norm(x))
+    rounding = flat.epsilon**0.8 * (weight * xp.abs(old.objective) + force * norm(x))
     trapezoid = rise(mean_slope, mean_values)
-    is_smooth = (jnp.abs(actual - trapezoid) <= rounding) & (length <= 0.01 * length_scale(x))
-    actual = jnp.where(is_smooth, trapezoid, actual)
+    is_smooth = (xp.abs(actual - trapezoid) <= rounding) & (length <= 0.01 * length_scale(x))
+    actual = xp.where(is_smooth, trapezoid, actual)
     lagrangian_fall = -mean_slope - dot(trial.multipliers, mean_values - old.values)
     glides = is_smooth & (weight > 0) & (lagrangian_fall > 30 * flat.epsilon * force * length)
 
     earlier = rise(region.recent[:, 0] - old.objective, region.recent[:, 1:])
-    blur = 4 * flat.epsilon * weight * jnp.abs(old.objective) + penalty * resolution(flat, x)
-    sufficient = actual <= jnp.maximum(earlier.max() - blur, 0) - _SUFFICIENT_DECREASE * promised
+    blur = 4 * flat.epsilon * weight * xp.abs(old.objective) + penalty * resolution(flat, x)
+    sufficient = actual <= xp.maximum(earlier.max() - blur, 0) - _SUFFICIENT_DECREASE * promised
     # A violation that rounding alone could give must not veto the last steps.
     sufficient |= glides & (reached <= 2 * resolution(flat, x))
     # The penalty function may be unbounded below far from the constraints.
@@ -96,7 +96,7 @@ def assess(
     bend_is_to_blame = (without_bend < 0) & (norm(merit.scales * bend) <= 0.5 * length)
     corrects = may_correct & ~accepted & ~region.shift.any() & bend_is_to_blame
     radius = _next_radius(region, length, accepted, promised, actual)
-    recent = jnp.concatenate([region.recent[1:], _values(new)[None]])
+    recent = xp.concatenate([region.recent[1:], _values(new)[None]])
     milestone = rise(region.milestone[0] - old.objective, region.milestone[1:])
     descended = accepted & (actual < milestone - 10 * blur)
     return Outcome(
@@ -106,11 +106,11 @@ def assess(
         step=step,
         change=change,
         region=Region(
-            jnp.where(corrects, region.radius, radius),
-            jnp.where(accepted, jnp.minimum(1.5 * region.growth, _MOST_GROWTH), _LEAST_GROWTH),
-            jnp.where(corrects, divide(bend, trial.fraction), 0),
-            jnp.where(accepted, recent, region.recent),
-            jnp.where(descended, _values(new), region.milestone),
+            xp.where(corrects, region.radius, radius),
+            xp.where(accepted, xp.minimum(1.5 * region.growth, _MOST_GROWTH), _LEAST_GROWTH),
+            xp.where(corrects, divide(bend, trial.fraction), 0),
+            xp.where(accepted, recent, region.recent),
+            xp.where(descended, _values(new), region.milestone),
         ),
     )
 
@@ -119,10 +119,10 @@ def _next_radius(
     region: Region, length: Array, accepted: Array, promised: Array, rise: Array
 ) -> Array:
     # The minimiser of the parabola through the slope at the start and the value at the trial.
-    shrink = jnp.clip(divide(promised, 2 * (rise + promised), 0.25), 0.1, 0.5)
-    longer = jnp.where(-rise >= _GOOD_RATIO * promised, region.growth * length, 0)
-    return jnp.where(accepted, jnp.maximum(region.radius, longer), jnp.fmax(shrink, 0.1) * length)
+    shrink = xp.clip(divide(promised, 2 * (rise + promised), 0.25), 0.1, 0.5)
+    longer = xp.where(-rise >= _GOOD_RATIO * promised, region.growth * length, 0)
+    return xp.where(accepted, xp.maximum(region.radius, longer), xp.fmax(shrink, 0.1) * length)
 
 
 def _values(at: Linearization) -> Array:
-    return jnp.concatenate([at.objective[None], at.values])
+    return xp.concatenate([at.objective[None], at.values])

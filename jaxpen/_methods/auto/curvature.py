@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
-from jaxpen._base.tree import all_finite, select
+from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
 
@@ -28,18 +29,18 @@ class Curvature(NamedTuple):
 
 
 def unknown_curvature(flat: FlatProblem) -> Curvature:
-    one, n = jnp.ones((), flat.dtype), flat.n
+    one, n = xp.ones((), flat.dtype), flat.n
     metric: Dense | LimitedMemory
     if n <= MAX_DENSE_PARAMETERS:
-        metric = Dense(jnp.eye(n, dtype=flat.dtype))
+        metric = Dense(xp.eye(n, dtype=flat.dtype))
     else:
-        metric = LimitedMemory(one, *[jnp.zeros((_MEMORY, n), flat.dtype)] * 4)
-    return Curvature(metric, jnp.array(True), jnp.array(False), jnp.zeros(n, flat.dtype), 0 * one)
+        metric = LimitedMemory(one, *[xp.zeros((_MEMORY, n), flat.dtype)] * 4)
+    return Curvature(metric, xp.array(True), xp.array(False), xp.zeros(n, flat.dtype), 0 * one)
 
 
 def guessed(curvature: Curvature, scale: Array) -> Curvature:
-    metric = curvature.metric.reset(jnp.where(scale > 0, scale, 1))
-    return Curvature(metric, jnp.array(True), jnp.array(False), curvature.step, 0 * curvature.bend)
+    metric = curvature.metric.reset(xp.where(scale > 0, scale, 1))
+    return Curvature(metric, xp.array(True), xp.array(False), curvature.step, 0 * curvature.bend)
 
 
 def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Array) -> Curvature:
@@ -49,18 +50,18 @@ def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Arr
     expected, bend = dot(step, predicted), dot(step, change)
     ratio = divide(bend, expected)
     # BFGS is slow to unlearn curvature, so a metric that is too stiff is softened as a whole.
-    soften = jnp.sqrt(jnp.clip(ratio, _LEAST_SHARE, 1))
+    soften = xp.sqrt(xp.clip(ratio, _LEAST_SHARE, 1))
     is_linear = norm(change) <= 1e-3 * norm(predicted)
-    factor = jnp.where(curvature.measured | (ratio < 0), 1, soften)
-    factor = jnp.where(is_linear, _LEAST_SHARE, factor)
-    factor = jnp.where(curvature.guessed & (ratio > 0) & ~is_linear, ratio, factor)
+    factor = xp.where(curvature.measured | (ratio < 0), 1, soften)
+    factor = xp.where(is_linear, _LEAST_SHARE, factor)
+    factor = xp.where(curvature.guessed & (ratio > 0) & ~is_linear, ratio, factor)
     ratio, predicted = ratio / factor, predicted * factor
 
-    weight = jnp.where(ratio < _LEAST_SHARE, (1 - _LEAST_SHARE) / (1 - ratio), 1)
-    damped = jnp.where(is_linear, predicted, weight * change + (1 - weight) * predicted)
+    weight = xp.where(ratio < _LEAST_SHARE, (1 - _LEAST_SHARE) / (1 - ratio), 1)
+    damped = xp.where(is_linear, predicted, weight * change + (1 - weight) * predicted)
     updated = metric.scaled(factor).updated(step, damped)
     # A rejected trial may lie where the function is nothing like it is here.
     plausible = accepted | (norm(change) <= _MOST_RISE_WHEN_REJECTED * norm(predicted) / factor)
     usable = (expected > 0) & plausible & all_finite(updated)
-    learned = Curvature(updated, jnp.array(False), curvature.measured, step, bend)
+    learned = Curvature(updated, xp.array(False), curvature.measured, step, bend)
     return select(usable, learned, curvature)

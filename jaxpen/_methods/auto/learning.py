@@ -1,11 +1,13 @@
 """The first half of a step: make the planned evaluation, and learn from it."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import dot, norm
-from jaxpen._base.tree import all_finite, select, when
+from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.acceptance import assess, fresh_region
 from jaxpen._methods.auto.curvature import Curvature, after_secant
 from jaxpen._methods.auto.hessian import SampledHessian, curvature_floor, from_hessian
@@ -23,7 +25,7 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     """Carry out the plan. The signs that need a `Reading` are left for `review`."""
     flat, plan, trial = sample.flat, state.plan, state.trial
     tries, extends = plan.kind == TRY, plan.kind == EXTEND
-    latest = Evaluation(state.x, state.moments, jnp.where(state.known, state.drift, jnp.inf))
+    latest = Evaluation(state.x, state.moments, xp.where(state.known, state.drift, np.inf))
     # Multipliers carry an error in an inequality's value into the stationarity.
     most_drift = _DRIFT_SHARE * state.goal.tol.min() / (1 + norm(trial.multipliers))
     (_, moments, drift), work = sample.evaluate(plan.x, plan.size, latest, extends, most_drift)
@@ -31,7 +33,7 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     outcome = assess(flat, state.x, old, trial, new, state.region, not sample.is_partial)
 
     finite = all_finite(new)
-    moves = jnp.where(tries, outcome.accepted, finite)
+    moves = xp.where(tries, outcome.accepted, finite)
     keeps = moves | extends | ~state.known
     fresh = fresh_region(plan.x, new)
     region = select(tries, outcome.region, fresh._replace(radius=state.region.radius))
@@ -49,14 +51,14 @@ def evaluate(sample: Sample, state: AutoState) -> tuple[AutoState, Signs]:
     )
     state = state._replace(
         counts=charge_all(state.counts, work),
-        origin=jnp.where(finite & ~state.known, plan.x, state.origin),
-        x=jnp.where(moves, plan.x, state.x),
+        origin=xp.where(finite & ~state.known, plan.x, state.origin),
+        x=xp.where(moves, plan.x, state.x),
         moments=select(keeps, moments, state.moments),
-        drift=jnp.where(keeps, drift, state.drift),
+        drift=xp.where(keeps, drift, state.drift),
         known=finite | (state.known & ~plan.adds_rows),
         region=region,
         curvature=select(teaches, learned, state.curvature),
-        units=select(finite, jax.tree.map(jnp.maximum, slopes, state.units), state.units),
+        units=select(finite, jax.tree.map(xp.maximum, slopes, state.units), state.units),
     )
     return state, signs
 

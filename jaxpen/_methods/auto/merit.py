@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, norm
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._step.subproblem import excess
@@ -20,7 +20,7 @@ class Merit(NamedTuple):
 
     def distance(self, flat: FlatProblem, values: Array) -> Array:
         """The scaled violation. Rows have about unit slope, so it is a length."""
-        scales = jnp.broadcast_to(self.scales, values.shape)
+        scales = xp.broadcast_to(self.scales, values.shape)
         return norm(scales * excess(values, flat.is_inequality), axis=-1)
 
     def scaled(self, at: Linearization) -> Linearization:
@@ -34,7 +34,7 @@ class Merit(NamedTuple):
 
 
 def length_scale(x: Array) -> Array:
-    return jnp.maximum(norm(x), 1)
+    return xp.maximum(norm(x), 1)
 
 
 def resolution(flat: FlatProblem, x: Array) -> Array:
@@ -47,5 +47,5 @@ def row_scales(x: Array, at: Linearization, *, uniform: bool = False) -> Array:
 
     A row that is flat for its value is scaled as if its root were one length scale away.
     """
-    slopes = jnp.maximum(norm(at.jacobian, axis=1), jnp.abs(at.values) / length_scale(x))
-    return divide(1, jnp.full_like(slopes, slopes.max(initial=0)) if uniform else slopes, 1.0)
+    slopes = xp.maximum(norm(at.jacobian, axis=1), xp.abs(at.values) / length_scale(x))
+    return divide(1, xp.full_like(slopes, slopes.max(initial=0)) if uniform else slopes, 1.0)

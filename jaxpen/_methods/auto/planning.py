@@ -3,13 +3,15 @@
 import functools
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select
 from jaxpen._base.counts import charge
 from jaxpen._base.linalg import divide, norm
 from jaxpen._base.status import RUNNING, Status
-from jaxpen._base.tree import all_finite, select
+from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.hessian import SampledHessian
 from jaxpen._methods.auto.merit import length_scale
 from jaxpen._methods.auto.reading import Reading
@@ -36,8 +38,8 @@ def propose_trial(sample: Sample, state: AutoState, reading: Reading) -> AutoSta
     trial, predictions = propose(
         sample.flat,
         state.x,
-        select(state.known, at, jax.tree.map(jnp.zeros_like, at)),
-        state.curvature.metric.shifted(jnp.where(was_cut & state.known, damping, 0)),
+        select(state.known, at, jax.tree.map(xp.zeros_like, at)),
+        state.curvature.metric.shifted(xp.where(was_cut & state.known, damping, 0)),
         state.trial,
         state.region.radius,
         state.region.shift,
@@ -57,35 +59,35 @@ def plan_next(
     retreat, may_retreat = _retreat(flat, state)
     starts_over = due.doubted & (remedy.verdict == Status.UNBOUNDED)
     nudges = remedy.nudge & ~grows
-    restart = jnp.where(starts_over, state.origin, _nudged(flat, state.x, state.watch.nudges))
-    restart = jnp.where(nudges & (state.refuge_violation == 0), state.refuge, restart)
+    restart = xp.where(starts_over, state.origin, _nudged(flat, state.x, state.watch.nudges))
+    restart = xp.where(nudges & (state.refuge_violation == 0), state.refuge, restart)
     restarts = ~state.known | starts_over | nudges
     extends = grows & ~due.leaps
-    kind = jnp.where(extends, EXTEND, jnp.where(due.leaps, LEAP, TRY))
+    kind = xp.where(extends, EXTEND, xp.where(due.leaps, LEAP, TRY))
     plan = Plan(
-        kind=jnp.where(restarts, RESTART, kind).astype(jnp.int32),
-        x=jnp.where(
+        kind=xp.where(restarts, RESTART, kind).astype(np.int32),
+        x=xp.where(
             restarts,
-            jnp.where(state.known, restart, retreat),
-            jnp.where(extends, state.x, state.trial.x),
+            xp.where(state.known, restart, retreat),
+            xp.where(extends, state.x, state.trial.x),
         ),
         size=due.size,
         hessian_size=due.hessian_size,
     )
-    cost = sample.cost(plan.size, jnp.where(plan.kind == EXTEND, last.size, 0))
+    cost = sample.cost(plan.size, xp.where(plan.kind == EXTEND, last.size, 0))
     cost += sample.most_prediction_rows() + hessian.cost(plan.hessian_size)
     # Past 2²⁴, float32 rounds counts.
-    cost = jnp.where(cost < 2**24, cost, cost * (1 + 1e-6))
+    cost = xp.where(cost < 2**24, cost, cost * (1 + 1e-6))
 
-    status = jnp.where(due.doubted, RUNNING, remedy.verdict)
-    status = jnp.where(state.known, status, jnp.where(may_retreat, RUNNING, Status.NONFINITE))
+    status = xp.where(due.doubted, RUNNING, remedy.verdict)
+    status = xp.where(state.known, status, xp.where(may_retreat, RUNNING, Status.NONFINITE))
     gives_up = (status == Status.INFEASIBLE) | (status == Status.STALLED)
-    point = jnp.where(gives_up, state.refuge, state.x)
+    point = xp.where(gives_up, state.refuge, state.x)
     whole = (last.size == WHOLE).all()
     if sample.is_partial:
-        ends = jnp.where(due.ready, ~whole, cost > samples_left(state))
+        ends = xp.where(due.ready, ~whole, cost > samples_left(state))
         untried = ends & trusts_step(state.stage) & state.known & (status == RUNNING)
-        point = jnp.where(untried, state.trial.x, point)
+        point = xp.where(untried, state.trial.x, point)
 
     residuals = reading.residuals
     report = Report(
@@ -93,9 +95,9 @@ def plan_next(
         residuals.stationarity,
         residuals.violation,
         state.trial.merit.penalty,
-        status.astype(jnp.int32),
+        status.astype(np.int32),
         ready=due.ready & state.known,
-        certificate=Certificate(residuals, jnp.stack([all_finite(m.mean) for m in state.moments])),
+        certificate=Certificate(residuals, xp.array([all_finite(m.mean) for m in state.moments])),
         exact=whole & state.known & (point == state.x).all(),
     )
     state = state._replace(
@@ -104,7 +106,7 @@ def plan_next(
         plan=plan,
         stage=due.stage,
         watch=select(due.doubted, fresh_watch(point), state.watch),
-        refuge_violation=jnp.where(grows, jnp.inf, state.refuge_violation),
+        refuge_violation=xp.where(grows, np.inf, state.refuge_violation),
     )
     return state, report
 
@@ -119,15 +121,15 @@ def _retreat(flat: FlatProblem, state: AutoState) -> tuple[Array, Array]:
     inside = origin
     if flat.box is not None:
         lower, upper = flat.box
-        margin = 0.01 * jnp.minimum(jnp.maximum(jnp.abs(origin), 1), upper - lower)
-        inside = flat.representable(jnp.clip(origin, lower + margin, upper - margin))
+        margin = 0.01 * xp.minimum(xp.maximum(xp.abs(origin), 1), upper - lower)
+        inside = flat.representable(xp.clip(origin, lower + margin, upper - margin))
     at_origin = (tried == origin).all()
-    may_retreat = jnp.where(at_origin, (inside != origin).any(), state.plan.adds_rows)
-    return jnp.where(at_origin, inside, origin), may_retreat & all_finite(origin)
+    may_retreat = xp.where(at_origin, (inside != origin).any(), state.plan.adds_rows)
+    return xp.where(at_origin, inside, origin), may_retreat & all_finite(origin)
 
 
 def _nudged(flat: FlatProblem, x: Array, number: Array) -> Array:
     """A small move the first time and a large one later, along no axis of symmetry."""
-    direction = jnp.sin((jnp.arange(1, flat.n + 1, dtype=x.dtype) + number.astype(x.dtype)) ** 1.5)
-    share = jnp.where(number > 1, 1, 0.01).astype(x.dtype)
+    direction = xp.sin((xp.arange(1, flat.n + 1, dtype=x.dtype) + number.astype(x.dtype)) ** 1.5)
+    share = xp.where(number > 1, 1, 0.01).astype(x.dtype)
     return flat.representable(x + share * length_scale(x) * direction / norm(direction))

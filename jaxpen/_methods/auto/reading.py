@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, norm
 from jaxpen._methods.auto.merit import length_scale, row_scales
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.state import AutoState
 from jaxpen._oracles.flat import Linearization
-from jaxpen._oracles.moments import Noise, sampling_noise
+from jaxpen._oracles.noise import Noise, sampling_noise
 from jaxpen._step.subproblem import excess
 from jaxpen._verify.residuals import Residuals, residuals_at
 
@@ -45,32 +45,30 @@ def read(sample: Sample, state: AutoState) -> Reading:
     scales, violated = row_scales(x, at), excess(at.values, flat.is_inequality)
     distance = norm(scales * violated)
     stiffness = norm(at.gradient) / length_scale(x)
-    stiffness = jnp.where(stiffness > 0, stiffness, 1)
+    stiffness = xp.where(stiffness > 0, stiffness, 1)
 
     def leeway(slope: Array) -> Array:
-        return jnp.where(slope > 0, jnp.minimum(1, slope / _SMALL_UNITS), 1)
+        return xp.where(slope > 0, xp.minimum(1, slope / _SMALL_UNITS), 1)
 
     steepest = leeway(units.rows.max(initial=0))
-    targets = state.goal.tol * jnp.stack([leeway(units.gradient), steepest])
+    targets = state.goal.tol * xp.array([leeway(units.gradient), steepest])
     violation = norm(violated * divide(steepest, leeway(units.rows)))
 
-    noise = sampling_noise(
-        flat, sample.sequences, state.moments, residuals.multipliers, _CLEAR_OF_NOISE
-    )
+    noise = sampling_noise(flat, state.moments, residuals.multipliers, _CLEAR_OF_NOISE)
     spreads = scales**2 * noise.values
-    by_term = jnp.stack([0 * distance, *(spreads[rows].sum() for rows in flat.slices)])
-    floor = jnp.maximum(
-        _CLEAR_OF_ROUNDING * residuals.rounding[1], _CLEAR_OF_NOISE * jnp.sqrt(noise.values.sum())
+    by_term = xp.array([0 * distance, *(spreads[rows].sum() for rows in flat.slices)])
+    floor = xp.maximum(
+        _CLEAR_OF_ROUNDING * residuals.rounding[1], _CLEAR_OF_NOISE * xp.sqrt(noise.values.sum())
     )
     return Reading(
         residuals=residuals,
         scales=scales,
         distance=distance,
-        error=jnp.hypot(residuals.stationarity, stiffness * distance),
+        error=xp.hypot(residuals.stationarity, stiffness * distance),
         targets=targets,
-        scaled=jnp.stack([residuals.stationarity, violation]),
+        scaled=xp.array([residuals.stationarity, violation]),
         noise=noise,
-        distance_noise=jnp.sqrt(spreads.sum()),
+        distance_noise=xp.sqrt(spreads.sum()),
         variances=noise.stationarity + stiffness**2 * by_term,
         infeasible=(violation > targets[1]) & (residuals.violation > floor),
     )

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.counts import difference, sample_digits
 from jaxpen._base.linalg import norm
 from jaxpen._base.status import RUNNING, Status
@@ -48,10 +49,10 @@ def schedule(
     size, stage = state.plan.size, state.stage
     within = (reading.scaled <= reading.targets).all()
     # Targets tighter than the tolerance may be beyond the precision.
-    found = jnp.stack([reading.residuals.stationarity, reading.residuals.violation])
+    found = xp.array([reading.residuals.stationarity, reading.residuals.violation])
     solved = within | ((found <= state.goal.tol).all() & state.watch.is_flagging)
     if not sample.is_partial:
-        return Schedule(size, 0 * size, stage, jnp.array(False), solved, jnp.array(False))
+        return Schedule(size, 0 * size, stage, xp.array(False), solved, xp.array(False))
 
     whole = (size == WHOLE).all()
     lacking = shortfall(sample, size, reading.noise, _ERROR_SHARE * reading.targets)
@@ -59,25 +60,25 @@ def schedule(
     factors = staged_growth(sample, size, reading.variances, lacking)
     if sample.flat.has_streams:
         large_enough = lacking.max() <= 1.15
-        expected = jnp.where(trusts_step(stage), jnp.maximum(stage.contraction, 0.05), 1)
+        expected = xp.where(trusts_step(stage), xp.maximum(stage.contraction, 0.05), 1)
         ready = large_enough & (expected * reading.scaled <= _ERROR_SHARE * reading.targets).all()
         # The run goes on from a ready point only if the driver's check fails.
-        factors = jnp.where(ready, 2, factors)
+        factors = xp.where(ready, 2, factors)
 
     # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
-    margin = jnp.where((state.x == state.origin).all(), _UNMOVED_NOISE, _SETTLED_NOISE)
-    noise = margin * jnp.sqrt(reading.variances.sum())
+    margin = xp.where((state.x == state.origin).all(), _UNMOVED_NOISE, _SETTLED_NOISE)
+    noise = margin * xp.sqrt(reading.variances.sum())
     # However noisy the gradient is, few rows may still show the way to the constraints.
     reach = margin * reading.distance_noise + _NEARLY_FEASIBLE * length_scale(state.x)
     settled = within | ((reading.error <= noise) & (reading.distance <= reach))
     settled |= (stage.trials >= _STAGE_TRIALS) | (verdict == Status.STALLED)
     is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
     doubted = ~large_enough & ((is_bad & (stage.doubts == 0)) | (verdict == Status.STALLED))
-    factors = jnp.where(is_bad, jnp.inf, factors)
+    factors = xp.where(is_bad, np.inf, factors)
 
     # Under a tight budget, rows do more good in the gradient than in the Hessian.
     is_tight = samples_left(state) < _AMPLE_BUDGET * sample.cost(size, 0 * size)
-    lead = jnp.where(is_tight, 0.5, 2).astype(jnp.float32)
+    lead = xp.where(is_tight, 0.5, 2).astype(np.float32)
     is_last = sample.flat.has_streams | would_be_whole(sample, size, factors).all()
     hessian_size = hessian.available * hessian.size(size, stage.hessian_effort, lead, is_last)
     overhead = sample.most_prediction_rows() + hessian.cost(hessian_size)
@@ -85,7 +86,7 @@ def schedule(
     running_out = budget < 2 * sample.cost(size, 0 * size)
     wants_more = ready | doubted | (settled & ~large_enough) | running_out
     larger = grown(sample, size, factors, budget)
-    leaps = jnp.array(False)
+    leaps = xp.array(False)
     if not sample.flat.has_streams:
         # Trying a step that is sure to settle the stage would only delay the next one.
         leaps = _is_sure_step(state) & (_SURE_CONTRACTION * reading.error <= noise)
@@ -96,14 +97,14 @@ def schedule(
 
     slow = (stage.hessian_wait <= 0) & (stage.contraction > _SLOW_CONTRACTION) & ~running_out
     refreshes = (grows | slow) & state.known & ~state.watch.restoring & ~is_bad
-    effort = jnp.minimum((1 + (slow & ~grows)) * stage.hessian_effort, _MOST_HESSIAN_EFFORT)
+    effort = xp.minimum((1 + (slow & ~grows)) * stage.hessian_effort, _MOST_HESSIAN_EFFORT)
     stage = stage._replace(
-        trials=jnp.where(grows, 0, stage.trials),
-        hessian_wait=jnp.where(refreshes, 2 * effort, stage.hessian_wait),
+        trials=xp.where(grows, 0, stage.trials),
+        hessian_wait=xp.where(refreshes, 2 * effort, stage.hessian_wait),
         hessian_effort=effort,
         doubts=stage.doubts + (grows & is_bad),
     )
-    size = jnp.where(grows, larger, size)
+    size = xp.where(grows, larger, size)
     return Schedule(size, refreshes * hessian_size, stage, leaps & grows, ready, doubted & grows)
 
 

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, Counts, to_digits
+from jaxpen._base.keys import as_threefry
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.acceptance import Region, fresh_region
 from jaxpen._methods.auto.curvature import Curvature, unknown_curvature
@@ -85,28 +86,28 @@ class AutoState(NamedTuple):
 
 def first_state(flat: FlatProblem, params: PyTree, key: Array, tol: float) -> AutoState:
     x = clip(flat.flatten(params), flat.box)
-    keys = jax.random.split(key, len(flat.terms))
+    keys = as_threefry(key)
     sample = Sample(flat, keys)
-    size, moments = jnp.asarray(sample.first_size()), sample.empty()
-    zero, one, infinity = (jnp.full((), value, flat.dtype) for value in (0, 1, jnp.inf))
-    none = jnp.int32(0)
+    size, moments = xp.asarray(sample.first_size()), sample.empty()
+    zero, one, infinity = (xp.full((), value, flat.dtype) for value in (0, 1, np.inf))
+    none = np.int32(0)
     return AutoState(
         params=flat.unflatten(x),
         counts=Counts.zero(),
         next_samples=sample.cost(size, 0 * size) + sample.most_prediction_rows(),
-        goal=Goal(jnp.full(2, tol, flat.dtype), jnp.asarray(to_digits(LARGEST_COUNT))),
+        goal=Goal(xp.full(2, tol, flat.dtype), xp.asarray(to_digits(LARGEST_COUNT))),
         keys=keys,
         origin=x,
         x=x,
         moments=moments,
-        drift=jnp.zeros(len(moments), flat.dtype),
-        known=jnp.array(False),
-        plan=Plan(jnp.int32(RESTART), x, size, 0 * size),
+        drift=xp.zeros(len(moments), flat.dtype),
+        known=xp.array(False),
+        plan=Plan(np.int32(RESTART), x, size, 0 * size),
         trial=no_trial(flat, x),
         region=fresh_region(x, linearization(moments)),
         curvature=unknown_curvature(flat),
-        stage=Stage(none, one, infinity, jnp.int32(_FIRST_HESSIAN_WAIT), jnp.int32(1), none),
-        units=Units(zero, jnp.zeros(flat.m, flat.dtype)),
+        stage=Stage(none, one, infinity, np.int32(_FIRST_HESSIAN_WAIT), np.int32(1), none),
+        units=Units(zero, xp.zeros(flat.m, flat.dtype)),
         watch=fresh_watch(x),
         refuge=x,
         refuge_violation=infinity,

@@ -3,12 +3,17 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import (
+    select,
+    when,
+    while_loop,
+)
 from jaxpen._base.linalg import divide, dot, epsilon, norm
-from jaxpen._base.tree import all_finite, select, when, zeros_like_output
+from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.merit import Merit, resolution
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._problem.box import clip
@@ -38,7 +43,7 @@ class Trial(NamedTuple):
 
 
 def no_trial(flat: FlatProblem, x: Array) -> Trial:
-    one, rows = jnp.ones((), flat.dtype), jnp.ones(flat.m, flat.dtype)
+    one, rows = xp.ones((), flat.dtype), xp.ones(flat.m, flat.dtype)
     return Trial(x, Merit(one, 0 * one, rows), 0 * rows, none_active(flat.m, flat.box), one, one)
 
 
@@ -59,12 +64,12 @@ class _Search(NamedTuple):
 
     @property
     def fraction(self) -> Array:
-        return jnp.minimum(1, divide(self.radius, norm(self.step.direction), 1.0))
+        return xp.minimum(1, divide(self.radius, norm(self.step.direction), 1.0))
 
     @property
     def move(self) -> Array:
         move = self.fraction * self.step.direction
-        return jnp.where(all_finite(move), move, 0)
+        return xp.where(all_finite(move), move, 0)
 
 
 def propose(
@@ -87,16 +92,16 @@ def propose(
     merit, scales = previous.merit, previous.merit.scales
     restoring, distance = merit.objective_weight == 0, merit.distance(flat, at.values)
     local = flat.subproblem(x, merit.scaled(at))
-    least = _PENALTY_FLOOR * jnp.maximum(norm(at.gradient), metric.typical() * distance)
-    first = jnp.where(restoring, 1, jnp.maximum(merit.penalty, least))
-    first = jnp.clip(first, 1 / penalty_ceiling(x), penalty_ceiling(x))
-    noise = jnp.maximum(noise, resolution(flat, x))
+    least = _PENALTY_FLOOR * xp.maximum(norm(at.gradient), metric.typical() * distance)
+    first = xp.where(restoring, 1, xp.maximum(merit.penalty, least))
+    first = xp.clip(first, 1 / penalty_ceiling(x), penalty_ceiling(x))
+    noise = xp.maximum(noise, resolution(flat, x))
 
     def bend_along(move: Array) -> Array:
         assert predict is not None
         predicted = scales * predict(clip(x + move, flat.box))
         bend = predicted - local.values - dot(local.jacobian, move)
-        return jnp.where(all_finite(bend) & (norm(bend) > resolution(flat, x)), bend, 0)
+        return xp.where(all_finite(bend) & (norm(bend) > resolution(flat, x)), bend, 0)
 
     def with_prediction(search: _Search) -> _Search:
         return _to_correct(*_probed(search, bend_along, distance))
@@ -111,19 +116,18 @@ def propose(
             return steered
         correcting = search.corrections > 0
         search = select(correcting, _corrected(search, step), steered)
-        predicts = jnp.where(correcting, ~search.done, search.done)
+        predicts = xp.where(correcting, ~search.done, search.done)
         return when(predicts, with_prediction, search)
 
-    blank = zeros_like_output(lambda: Step(x, at.values, distance, previous.active))
-    blank, none = blank._replace(active=previous.active), jnp.int32(0)
+    blank, none = Step(0 * x, 0 * scales, 0 * distance, previous.active), np.int32(0)
     start = _Search(
-        blank, first, distance, radius, first, scales * shift, none, none, none, jnp.array(False)
+        blank, first, distance, radius, first, scales * shift, none, none, none, xp.array(False)
     )
-    last = jax.lax.while_loop(lambda search: ~search.done, solve, start)
+    last = while_loop(lambda search: ~search.done, solve, start)
 
-    needed = jnp.maximum(_PENALTY_MARGIN * last.step.pull, _PENALTY_DECAY * first)
-    penalty = jnp.where(_is_inside(last.step, last.step_penalty), needed, last.step_penalty)
-    penalty = jnp.where(restoring, 1, jnp.fmin(penalty, penalty_ceiling(x)))
+    needed = xp.maximum(_PENALTY_MARGIN * last.step.pull, _PENALTY_DECAY * first)
+    penalty = xp.where(_is_inside(last.step, last.step_penalty), needed, last.step_penalty)
+    penalty = xp.where(restoring, 1, xp.fmin(penalty, penalty_ceiling(x)))
     trial = Trial(
         x=flat.representable(x + last.move),
         merit=merit._replace(penalty=penalty),
@@ -141,13 +145,13 @@ def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: A
     gain, earlier_gain = distance - left, distance - search.left
     met = _is_inside(step, penalty) | (left <= noise)
     futile = ~met & (earlier_gain > 100 * epsilon(left) * distance) & (gain < 1.2 * earlier_gain)
-    long_enough = (length > search.radius) & (gain > 0.1 * jnp.minimum(distance, length))
+    long_enough = (length > search.radius) & (gain > 0.1 * xp.minimum(distance, length))
     may_rise = (search.rises < _MOST_RISES) & (penalty < penalty_ceiling(left))
     kept = select(futile, search, search._replace(step=step, step_penalty=penalty, left=left))
     return kept._replace(
         next_penalty=_PENALTY_RISE * penalty,
         rises=search.rises + 1,
-        done=met | futile | long_enough | ~may_rise | jnp.isnan(left),
+        done=met | futile | long_enough | ~may_rise | xp.isnan(left),
     )
 
 
@@ -163,34 +167,34 @@ def _probed(
 
     def probe(carry: Probe) -> Probe:
         before, is_first = carry[0], carry[0].predictions == search.predictions
-        radius = jnp.where(is_first, before.radius, _LEAST_CUT * norm(before.move))
+        radius = xp.where(is_first, before.radius, _LEAST_CUT * norm(before.move))
         after = before._replace(radius=radius, predictions=before.predictions + 1)
         bend, straight = bend_along(after.move), _MOST_BEND * norm(after.move)
         # The t at which t²·size = t·straight + distance/2.
         size = norm(bend)
-        cut = divide(straight + jnp.sqrt(straight**2 + 2 * size * distance), 2 * size, 1.0)
-        return after, bend, jnp.where(search.corrections == 0, jnp.fmin(cut, 1), 1)
+        cut = divide(straight + xp.sqrt(straight**2 + 2 * size * distance), 2 * size, 1.0)
+        return after, bend, xp.where(search.corrections == 0, xp.fmin(cut, 1), 1)
 
     def is_too_long(carry: Probe) -> Array:
         probes = carry[0].predictions - search.predictions
         return (carry[2] < _LEAST_CUT) & (probes <= _MOST_SHORTENINGS)
 
-    search, bend, cut = jax.lax.while_loop(
-        is_too_long, probe, (search, search.shift, jnp.zeros_like(distance))
+    search, bend, cut = while_loop(
+        is_too_long, probe, (search, search.shift, xp.zeros_like(distance))
     )
-    return search, jnp.where(cut < _LEAST_CUT, 0, bend), jnp.maximum(cut, _LEAST_CUT)
+    return search, xp.where(cut < _LEAST_CUT, 0, bend), xp.maximum(cut, _LEAST_CUT)
 
 
 def _to_correct(search: _Search, bend: Array, cut: Array) -> _Search:
     """Plan a round that allows for `bend`, on the share `cut` of the move."""
     # A step that met the linear model should still meet it when corrected.
-    headroom = jnp.where(_is_inside(search.step, search.step_penalty), 2, 1)
+    headroom = xp.where(_is_inside(search.step, search.step_penalty), 2, 1)
     return search._replace(
-        radius=jnp.where(cut < 1, cut * norm(search.move), search.radius),
+        radius=xp.where(cut < 1, cut * norm(search.move), search.radius),
         shift=divide(cut * bend, search.fraction),
         next_penalty=headroom * search.step_penalty,
         corrections=search.corrections + 1,
-        done=jnp.array(False),
+        done=xp.array(False),
     )
 
 

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.status import RUNNING, Status
 
 _IDLE = 10
@@ -56,8 +57,8 @@ class Remedy(NamedTuple):
 
 
 def fresh_watch(like: Array) -> Watch:
-    infinity, zero = jnp.full((), jnp.inf, like.dtype), jnp.int32(0)
-    return Watch(infinity, zero, zero, infinity, infinity, infinity, jnp.array(False), zero, zero)
+    infinity, zero = xp.full((), np.inf, like.dtype), np.int32(0)
+    return Watch(infinity, zero, zero, infinity, infinity, infinity, xp.array(False), zero, zero)
 
 
 def observe(
@@ -66,13 +67,13 @@ def observe(
     """`infeasible` is whether the violation is beyond the tolerance, rounding and noise."""
     restoring = watch.restoring
     improved = ((error < 0.9 * watch.least_error) & ~restoring) | ~signs.tried
-    least_error = jnp.where(improved, error, watch.least_error)
-    idle = jnp.where(improved | signs.descended, 0, watch.idle + jnp.where(signs.glided, 1, _IDLE))
+    least_error = xp.where(improved, error, watch.least_error)
+    idle = xp.where(improved | signs.descended, 0, watch.idle + xp.where(signs.glided, 1, _IDLE))
     stuck = (idle >= _IDLE_PATIENCE) | signs.motionless
 
-    fell = violation < jnp.where(restoring, 0.1, 0.9) * watch.violation_mark
+    fell = violation < xp.where(restoring, 0.1, 0.9) * watch.violation_mark
     advancing = fell | signs.promising | ~infeasible
-    blocked = jnp.where(advancing, 0, watch.blocked + 1)
+    blocked = xp.where(advancing, 0, watch.blocked + 1)
     enters = ~restoring & infeasible & (stuck | (blocked >= _BLOCKED_PATIENCE))
     leaves = restoring & (fell | ~infeasible)
     cornered = restoring & stuck & ~leaves
@@ -81,22 +82,22 @@ def observe(
 
     stalled = resets & ~(least_error < 0.5 * watch.error_at_reset)
     stalled |= enters & (watch.restorations >= _MOST_RESTORATIONS)
-    verdict = jnp.where(stalled, Status.STALLED, RUNNING)
-    verdict = jnp.where(cornered & ~nudge, Status.INFEASIBLE, verdict)
+    verdict = xp.where(stalled, Status.STALLED, RUNNING)
+    verdict = xp.where(cornered & ~nudge, Status.INFEASIBLE, verdict)
     forget = enters | leaves | resets | nudge
-    marks = jnp.where(restoring, leaves, advancing | enters)
+    marks = xp.where(restoring, leaves, advancing | enters)
     # Undoing what the steps since the last restoration did is no reason to end the next.
-    mark = jnp.where(enters, jnp.minimum(violation, watch.restored_to), violation)
-    restored_to = jnp.where(leaves, violation, watch.restored_to)
+    mark = xp.where(enters, xp.minimum(violation, watch.restored_to), violation)
+    restored_to = xp.where(leaves, violation, watch.restored_to)
     watch = Watch(
-        least_error=jnp.where(leaves, jnp.inf, least_error),
-        idle=jnp.where(forget, 0, idle),
-        blocked=jnp.where(forget, 0, blocked),
-        violation_mark=jnp.where(marks, mark, watch.violation_mark),
-        restored_to=jnp.where(infeasible, restored_to, jnp.inf),
-        error_at_reset=jnp.where(resets, least_error, watch.error_at_reset),
+        least_error=xp.where(leaves, np.inf, least_error),
+        idle=xp.where(forget, 0, idle),
+        blocked=xp.where(forget, 0, blocked),
+        violation_mark=xp.where(marks, mark, watch.violation_mark),
+        restored_to=xp.where(infeasible, restored_to, np.inf),
+        error_at_reset=xp.where(resets, least_error, watch.error_at_reset),
         restoring=(restoring | enters) & ~leaves,
         restorations=watch.restorations + enters,
         nudges=watch.nudges + nudge,
     )
-    return watch, Remedy(forget, nudge, verdict.astype(jnp.int32))
+    return watch, Remedy(forget, nudge, verdict.astype(np.int32))

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpen._base.control import select
 from jaxpen._base.linalg import norm
-from jaxpen._base.tree import select
 from jaxpen._methods.paper.estimators import Estimate, Estimator, index_below
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._problem.box import clip

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import dot, project_on_ball
+from jaxpen._base.linalg import project_on_ball
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sources import Batch, Table, mean_of_draws, mean_of_tickets
-from jaxpen._oracles.term_oracle import Tangent, TermOracle
-from jaxpen._verify.certificate import exact_tangent
+from jaxpen._oracles.term import Tangent, TermOracle
 
 # An inner batch's keys are held at once, at 8 bytes each. An anchor's rows are counted in int32.
 MAX_BATCH_SIZE, MAX_ANCHOR_SIZE = 2**26, 2**31 - 1
@@ -45,15 +44,6 @@ def index_below(keys: Array, count: int) -> Array:
     return ((words[..., -1] + words[..., -2]) % np.uint32(count)).astype(jnp.int32)
 
 
-def corrected_value(
-    term: TermOracle, x: Array, anchor: Array, tangent: Tangent, batch: Batch | None
-) -> Array:
-    """Equation (5.2): the anchor's linear model, plus the batch's departure from its own."""
-    at_anchor, slope = term.value_and_slope(anchor, x - anchor, batch)
-    curvature = term.value(x, batch) - at_anchor - slope
-    return tangent.value + dot(tangent.jacobian, x - anchor) + curvature
-
-
 class Estimator:
     """Estimates of all terms along an epoch. Each term's kind picks its rule."""
 
@@ -80,7 +70,7 @@ class Estimator:
         """Equations (3.2) and (5.3)."""
         keys = jax.random.split(key, (len(self._terms), 2))
         tangents = [
-            self._large_batch(term, x, keys[index]) if spider else exact_tangent(term, x)
+            self._large_batch(term, x, keys[index]) if spider else term.exact_tangent(x)
             for index, (term, spider) in enumerate(zip(self._terms, self.spider, strict=True))
         ]
         return Estimate(x, self._truncated(tangents, self.spider))
@@ -183,7 +173,7 @@ def _moved(
 
     def value_on(batch: Batch) -> Array:
         if corrected:
-            return corrected_value(term, x, reference, tangent, batch)
+            return term.corrected_value(x, reference, tangent, batch)
         return tangent.value + (term.value(x, batch) - term.value(reference, batch))
 
     moved = mean_of_tickets(term.source, tangent_on, for_derivative)

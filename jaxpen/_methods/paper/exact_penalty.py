@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.control import select, when
 from jaxpen._base.counts import Counts, charge
+from jaxpen._base.keys import as_threefry
 from jaxpen._base.status import RUNNING, Status
-from jaxpen._base.tree import PyTree, all_finite, select, when
+from jaxpen._base.tree import PyTree, all_finite
 from jaxpen._methods.paper.epochs import MAX_STEPS, Iterate, Schedule, run_epochs
 from jaxpen._methods.paper.estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE, Estimator
 from jaxpen._methods.paper.theory import Constants, settings_from_theory
-from jaxpen._methods.protocol import Goal, Report
+from jaxpen._methods.protocol import Driven, Goal, Report
 from jaxpen._methods.settings import checked_sizes, one_per_oracle, static
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
@@ -44,7 +46,7 @@ class ExactPenaltyState(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class ExactPenalty:
+class ExactPenalty(Driven):
     """The exact penalty method of Cui, Shi, Wang and Xiao (2025), Algorithms 2.1 and 3.1.
 
     One iteration solves one penalty subproblem, by `epochs × epoch_length` prox-linear steps.
@@ -161,7 +163,7 @@ class ExactPenalty:
         return ExactPenaltyState(
             params=flat.unflatten(x),
             counts=Counts.zero(),
-            key=key,
+            key=as_threefry(key),
             start=x,
             penalty=penalty,
             started=jnp.array(False),
@@ -224,9 +226,9 @@ class ExactPenalty:
     def _aim(self, state: ExactPenaltyState, goal: Goal) -> ExactPenaltyState:
         return state._replace(tol=goal.tol.astype(state.tol.dtype))
 
-    def _step_samples(self, problem: Problem, params: PyTree) -> int:
-        schedule, estimator = self._schedule(), self._estimator(FlatProblem(problem, params))
-        return schedule.epochs * estimator.epoch_work(schedule.length)["samples"]
+    def _next_samples(self, flat: FlatProblem, state: ExactPenaltyState) -> float:
+        schedule = self._schedule()
+        return float(schedule.epochs * self._estimator(flat).epoch_work(schedule.length)["samples"])
 
     def _validate(self, problem: Problem) -> None:
         require_between("step_size", self.step_size, 0)

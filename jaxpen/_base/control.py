@@ -1,0 +1,91 @@
+"""Control flow that is Python's own on the host, and behaves well under `vmap` when traced."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpen._base.arrays import check_deadline, is_host
+
+T = TypeVar("T")
+
+
+def while_loop(goes_on: Callable[[T], Any], update: Callable[[T], T], value: T) -> T:
+    """`lax.while_loop`. On the host each trip looks at the clock, so no search outlasts a budget."""
+    if not is_host():
+        return jax.lax.while_loop(goes_on, update, value)
+    while goes_on(value):
+        check_deadline()
+        value = update(value)
+    return value
+
+
+def fori_loop(trips: int, update: Callable[[Any, T], T], value: T) -> T:
+    if not is_host():
+        return jax.lax.fori_loop(0, trips, update, value)
+    for index in range(trips):
+        value = update(index, value)
+    return value
+
+
+def for_each(function: Callable[[Array], Array], inputs: Array) -> Any:
+    """`function` of each entry of `inputs`, stacked."""
+    return np.array(list(map(function, inputs))) if is_host() else jax.vmap(function)(inputs)
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, for use at several places of a traced program."""
+    return function if is_host() else jax.jit(function)
+
+
+def placeholder(function: Callable[[], T]) -> T:
+    """A loop's start for what its first trip gives as `function` does. It must not be read."""
+    if is_host():
+        return None  # type: ignore[return-value]
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    if is_host():
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if `condition` holds, else `value`.
+
+    Under `vmap`, `lax.cond` always runs both branches, and XLA lifts work out of a loop of at most
+    one round. This skips the update whenever no run in the batch needs it.
+    """
+    if is_host() or isinstance(condition, bool):
+        return update(value) if condition else value
+    return jax.lax.cond(
+        _in_any_run(condition), lambda: _where_due(condition, update(value), value), lambda: value
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_run(condition: ArrayLike) -> ArrayLike:
+    return condition
+
+
+@_in_any_run.def_vmap
+def _(size: int, batched: list[bool], condition: Array) -> tuple[ArrayLike, bool]:
+    return _in_any_run(condition.any()), False
+
+
+@jax.custom_batching.custom_vmap
+def _where_due(condition: ArrayLike, updated: T, value: T) -> T:
+    """One run gets here only if it is due. A batch also brings along runs that are not."""
+    return updated
+
+
+@_where_due.def_vmap
+def _(size: int, batched: list[Any], *operands: Any) -> tuple[Any, Any]:
+    axes = tuple(jax.tree.map(lambda is_batched: 0 if is_batched else None, batched))
+    chosen = jax.vmap(select, axes, axis_size=size)(*operands)
+    return chosen, jax.tree.map(lambda _: True, chosen)

@@ -1,0 +1,39 @@
+"""PRNG keys, handled without compiling anything where that can be avoided."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+
+_THREEFRY = "threefry2x32"
+
+
+def any_key() -> Array:
+    """The key of seed 0. `jax.random.key` would compile a program to make it."""
+    return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl=_THREEFRY)
+
+
+def as_threefry(key: Array) -> Array:
+    """A threefry key made from all the bits of `key`.
+
+    Under `vmap`, `rbg` keys draw from the first key alone, and some kinds have only one word.
+    """
+    if key.dtype == any_key().dtype:
+        return key
+    derived = any_key()
+    for word in jax.random.key_data(key).ravel():
+        derived = jax.random.fold_in(derived, word)
+    return derived
+
+
+def hashed(key: Array, salt: int) -> Any:
+    """32 mixed bits of `key` and `salt`, by MurmurHash3's finaliser."""
+    bits = xp.full(1, salt, np.uint32)
+    for word in xp.asarray(jax.random.key_data(key)):
+        bits = (bits + np.uint32(0x9E3779B9)) ^ word
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits[0]

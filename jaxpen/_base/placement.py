@@ -1,0 +1,39 @@
+"""Arrays on a mesh of devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding
+
+from jaxpen._base.tree import PyTree, is_key, is_traced
+
+
+def data_mesh(tree: PyTree) -> Mesh | None:
+    """The mesh that some of the arrays are split over, or that spans processes."""
+    for leaf in jax.tree.leaves(tree):
+        sharding = None if is_traced(leaf) else getattr(leaf, "sharding", None)
+        if isinstance(sharding, NamedSharding) and not (
+            sharding.is_fully_replicated and sharding.is_fully_addressable
+        ):
+            return sharding.mesh  # type: ignore[return-value]
+    return None
+
+
+def placed_as(value: Any, sharding: jax.sharding.Sharding) -> Array:
+    """`value`, which every process has whole, under `sharding`."""
+    return assembled(value, value.shape, sharding, lambda whole, index: whole[index])
+
+
+def assembled(
+    value: Any, shape: tuple[int, ...], sharding: Any, block: Callable[..., Any]
+) -> Array:
+    """An array of `shape` whose shard at `index` is `block(value, index)`, cut on the host."""
+    if is_key(value):
+        bits = jax.random.key_data(value)
+        bits = assembled(bits, (*shape, *bits.shape[len(shape) :]), sharding, block)
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
+    whole = np.asarray(value)
+    return jax.make_array_from_callback(shape, sharding, lambda index: block(whole, index))

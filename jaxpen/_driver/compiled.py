@@ -1,0 +1,242 @@
+"""The transitions as compiled programs: for one run, or for blocks of runs over devices and cores.
+
+Each program takes whether there is a block, then what all runs share, then what each run has.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxpen._base.cache import ProgramCache
+from jaxpen._base.compile import is_staging, jitted, may_run_concurrently
+from jaxpen._base.control import select, when
+from jaxpen._base.placement import placed_as
+from jaxpen._base.tree import PyTree
+from jaxpen._driver import transitions
+from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.task import Task
+from jaxpen._driver.transitions import STEP, Run, Transition, phase
+from jaxpen._files.archive import key_bits
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.terms import FiniteSum
+from jaxpen._result.result import Result
+
+PROGRAMS = ProgramCache(12)
+"""A compiled step of `Auto` holds some tens of megabytes."""
+
+# Quick iterations are dispatched together, for about this long. Their results do not change.
+_BURST_SECONDS = 0.1
+# A step on few rows is mostly overhead, so its pace says little about more rows.
+_LEAST_BURST_SAMPLES = 2**18
+_ONE_STEP = np.zeros(2, np.float32)
+_FEW_PARAMETERS = 1024
+
+
+class Blocks(NamedTuple):
+    """How the runs are cut into blocks. These are equally wide, so they share one compilation."""
+
+    runs: int | None = None
+    """How many runs there are, or None for one run with no leading axis."""
+    width: int | None = None
+    """The runs in a block, by default all. Copies of the last run fill the last block."""
+    mesh: Mesh | None = None
+    """The devices that each block is spread over."""
+    threads: int = 1
+    """How many blocks are at work at a time."""
+
+
+class CompiledExecutor(Executor):
+    def __init__(self, task: Task, params: PyTree, blocks: Blocks) -> None:
+        self._blocks, self._nested = blocks, is_staging()
+        # Tables are read a cache-sized chunk at a time, so no operation of a small model is large.
+        few = Packing.of(params).size <= _FEW_PARAMETERS
+        self._unsplit = blocks.threads > 1 or (
+            few and isinstance(task.problem.objective, FiniteSum)
+        )
+        self._programs = PROGRAMS.programs((task, params), blocks, self._nested)
+        self._limits, self._signal = _ONE_STEP, Signal(*np.zeros((len(Signal._fields), 1)))
+
+    def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
+        return self._read(self._call(_start, (task, params), self._scattered(keys)))
+
+    def advance(
+        self, task: Task, runs: Runs, deadline: float, *, singly: bool
+    ) -> tuple[Runs, Signal]:
+        before, began = self._signal, time.monotonic()
+        runs, after = self._read(self._call(_burst, (task, self._limits), runs))
+        if not singly:
+            now = time.monotonic()
+            scale = min(_BURST_SECONDS, deadline - now) / max(now - began, 1e-6)
+            steps = (after.iterations - before.iterations).max()
+            samples = max(scale * (after.samples - before.samples).max(), _LEAST_BURST_SAMPLES)
+            self._limits = np.array([scale * steps, after.samples.max() + samples], np.float32)
+        return runs, after
+
+    def apply(
+        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray
+    ) -> tuple[Runs, Signal]:
+        return self._read(self._call(_application(transition), task, runs, self._masks(chosen)))
+
+    def merged(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
+        if chosen.all():
+            return runs
+        return self._call(_merge, None, self._masks(chosen), runs, otherwise)
+
+    def summarize(self, task: Task, runs: Runs) -> Result:
+        results = self._call(_summarize, task, runs)
+        # On one device, as any other array that the user makes.
+        return results[0] if self._blocks.width is None else jax.device_put(self.gathered(results))
+
+    def run_to_end(self, task: Task, params: PyTree, keys: Array) -> Result:
+        """A single block's runs as one computation, which may be traced."""
+        return self._call(_run_to_end, (task, params), [keys])[0]
+
+    def gathered(self, blocks: list[PyTree]) -> PyTree:
+        blocks = jax.device_get(jax.tree.map(key_bits, blocks))
+        if self._blocks.width is None:
+            return blocks[0]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._blocks.runs], *blocks)
+
+    def placed(self, whole: Run, like: Runs) -> Runs:
+        def place(leaf: Any, like: Array) -> Array:
+            return placed_as(leaf, like.sharding) if like.committed else jax.device_put(leaf)
+
+        return self._scattered(whole) if self._blocks.width else [jax.tree.map(place, whole, *like)]
+
+    def _scattered(self, whole: PyTree) -> list[PyTree]:
+        """`whole`, which has one entry per run, as blocks on their devices."""
+        runs, width, mesh, _ = self._blocks
+        if width is None or runs is None:
+            return [whole]
+        padded = np.minimum(np.arange(runs + -runs % width), runs - 1).reshape(-1, width)
+        blocks = [jax.tree.map(lambda a, rows=rows: a[rows], whole) for rows in padded]
+        return jax.device_put(blocks, mesh and NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
+
+    def _masks(self, chosen: np.ndarray) -> list[Any]:
+        return [None] if self._blocks.runs is None else self._scattered(chosen)
+
+    def _read(self, outputs: list[tuple[Run, Array]]) -> tuple[Runs, Signal]:
+        """The loop's one transfer to the host."""
+        self._signal = Signal(*np.atleast_2d(self.gathered([signal for _, signal in outputs])).T)
+        return [run for run, _ in outputs], self._signal
+
+    def _call(self, function: Callable[..., Any], shared: PyTree, *blocks: list[Any]) -> list[Any]:
+        runs, _, mesh, threads = self._blocks
+        if function not in self._programs:
+            static = (_on_each_device, function, mesh) if mesh else (function, runs is not None)
+            self._programs[function] = jitted(*static, nested=self._nested, unsplit=self._unsplit)
+        program, first = self._programs[function], [block[0] for block in blocks]
+        call = functools.partial(program, shared)
+        if threads > 1 and may_run_concurrently(program.trace(shared, *first).jaxpr):
+            with ThreadPoolExecutor(threads) as pool:
+                return list(pool.map(lambda *block: jax.block_until_ready(call(*block)), *blocks))
+        overrides = mesh is not None and not jax.sharding.get_abstract_mesh().empty
+        with jax.set_mesh(mesh) if overrides else contextlib.nullcontext():
+            return list(map(call, *blocks))
+
+
+def _on_each_device(
+    function: Callable[..., Any], mesh: Mesh, shared: PyTree, *block: PyTree
+) -> Any:
+    """Each device runs `function` on its own runs, and never waits for another within a program."""
+    split = PartitionSpec(mesh.axis_names)
+    return jax.shard_map(
+        lambda shared, block: function(True, shared, *block),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )(shared, block)
+
+
+def _start(batched: bool, shared: tuple[Task, PyTree], key: Array) -> tuple[Run, Array]:
+    return _signalled(shared[0], _each(batched, functools.partial(transitions.start, *shared))(key))
+
+
+def _burst(batched: bool, shared: tuple[Task, Array], run: Run) -> tuple[Run, Array]:
+    """Iterate each run that can: once, then up to the limits on steps and on a run's samples."""
+    task, (most_steps, most_samples) = shared
+
+    def goes_on(carry: tuple[Array, Run]) -> Array:
+        steps, run = carry
+        stepping = phase(task, run) == STEP
+        spent = jnp.asarray(run.state.counts.samples).astype(jnp.float32)
+        within = (steps < most_steps) & ~(stepping & (spent > most_samples)).any()
+        return stepping.any() & (within | (steps == 0))
+
+    def step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        steps, run = carry
+        chosen = phase(task, run) == STEP if batched else None
+        return steps + 1, _only(chosen, transitions.iterate, task, run)
+
+    return _signalled(task, jax.lax.while_loop(goes_on, step, (jnp.float32(0), run))[1])
+
+
+@functools.cache
+def _application(transition: Transition) -> Callable[..., Any]:
+    """The program that applies `transition` to the chosen runs."""
+
+    def apply(batched: bool, task: Task, run: Run, chosen: Array | None) -> tuple[Run, Array]:
+        needed = True if chosen is None else chosen.any()
+        return _signalled(task, when(needed, lambda run: _only(chosen, transition, task, run), run))
+
+    apply.__name__ = transition.__name__
+    return apply
+
+
+def _merge(batched: bool, _: None, chosen: Array, run: Run, otherwise: Run) -> Run:
+    return _each(batched, select)(chosen, run, otherwise)
+
+
+def _summarize(batched: bool, task: Task, run: Run) -> Result:
+    return _each(batched, functools.partial(transitions.summarize, task))(run)
+
+
+def _run_to_end(batched: bool, shared: tuple[Task, PyTree], key: Array) -> Result:
+    """The whole loop, traced. Under `vmap`, runs wait to be checked together."""
+    task, params = shared
+
+    def until_judged(run: Run) -> Run:
+        iterate = functools.partial(transitions.iterate, task)
+        run = jax.lax.while_loop(lambda run: phase(task, run) == STEP, iterate, run)
+        return when(is_unfinished(run), functools.partial(transitions.judge, task), run)
+
+    def is_unfinished(run: Run) -> Array:
+        return phase(task, run) != transitions.DONE
+
+    def one(key: Array) -> Run:
+        return jax.lax.while_loop(is_unfinished, until_judged, transitions.start(task, params, key))
+
+    return _summarize(batched, task, _each(batched, one)(key))
+
+
+def _each(batched: bool, function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.vmap(function) if batched else function
+
+
+def _only(chosen: Array | None, transition: Transition, task: Task, run: Run) -> Run:
+    """`transition` of a batch's chosen runs, or of the one run if `chosen` is None."""
+    if chosen is None:
+        return transition(task, run)
+    # A batched loop lasts as long as its slowest run, so the idle ones mimic a busy one.
+    busy = jax.tree.map(lambda a: a[jnp.argmax(chosen)], run)
+
+    def one(is_chosen: Array, run: Run) -> Run:
+        return select(is_chosen, transition(task, select(is_chosen, run, busy)), run)
+
+    return jax.vmap(one)(chosen, run)
+
+
+def _signalled(task: Task, run: Run) -> tuple[Run, Array]:
+    """The signal travels as one array."""
+    parts = [jnp.asarray(part).astype(jnp.float32) for part in Signal.of(task, run)]
+    return run, jnp.stack(parts, axis=-1)

@@ -1,0 +1,87 @@
+"""One run whose logic is plain NumPy, between compiled evaluations of the terms."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import on_host
+from jaxpen._base.placement import data_mesh
+from jaxpen._base.tree import PyTree
+from jaxpen._driver import transitions
+from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.task import Task
+from jaxpen._driver.transitions import Run, Transition
+from jaxpen._files.archive import key_bits
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._result.result import Result
+
+T = TypeVar("T")
+
+# A Jacobian of more entries takes longer to fetch from an accelerator than to factor there.
+_MOST_FETCHED = 2**18
+
+
+def suits_host(problem: Problem, params: PyTree) -> bool:
+    """The rule of `jit=None`, for a traced problem."""
+    if data_mesh((problem, params)) is not None:
+        return False
+    rows = sum(term.fn.code.outputs.size for _, term in labelled_terms(problem))
+    return jax.default_backend() == "cpu" or rows * Packing.of(params).size <= _MOST_FETCHED
+
+
+def for_the_user(found: T, params: PyTree) -> T:
+    """What the host found, as JAX arrays in the problem's dtype and beside `params`."""
+    dtype, first = Packing.of(params).dtype, jax.tree.leaves(params)[0]
+
+    def narrowed(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype(dtype) if leaf.dtype == np.float64 else leaf
+
+    is_placed = first.committed and len(first.devices()) == 1
+    with np.errstate(over="ignore"):
+        found = jax.tree.map(narrowed, found)
+    return jax.device_put(found, next(iter(first.devices())) if is_placed else None)
+
+
+class HostExecutor(Executor):
+    def __init__(self, task: Task, params: PyTree) -> None:
+        self._params, self._dtype = params, Packing.of(params).dtype
+        with on_host(self._dtype):
+            self._flat = FlatProblem(task.problem, params)
+
+    def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
+        return self._signalled(transitions.start, task, (params, keys))
+
+    def advance(
+        self, task: Task, runs: Runs, deadline: float, *, singly: bool
+    ) -> tuple[Runs, Signal]:
+        return self._signalled(transitions.iterate, task, runs, deadline)
+
+    def apply(
+        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray
+    ) -> tuple[Runs, Signal]:
+        return self._signalled(transition, task, runs)
+
+    def summarize(self, task: Task, runs: Runs) -> Result:
+        with on_host(self._dtype):
+            result = transitions.summarize(task._replace(flat=self._flat), *runs)
+        return for_the_user(result, self._params)
+
+    def gathered(self, blocks: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda leaf: np.asarray(key_bits(leaf)), *blocks)
+
+    def placed(self, whole: Run, like: Runs) -> Runs:
+        return [whole]
+
+    def _signalled(
+        self, transition: Callable[..., Run], task: Task, given: Any, deadline: float = math.inf
+    ) -> tuple[Runs, Signal]:
+        with on_host(self._dtype, deadline):
+            run = transition(task._replace(flat=self._flat), *given)
+            return [run], Signal(*np.array(Signal.of(task, run), float)[:, None])

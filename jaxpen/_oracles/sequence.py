@@ -1,0 +1,190 @@
+"""A sampled term's rows in a fixed random order, and the passes over them."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.linalg import compensated_add, dot
+from jaxpen._oracles.compiled import TermGroup
+from jaxpen._oracles.moments import Moments, merged
+from jaxpen._oracles.sources import Batch, Source, Table, row_bytes
+from jaxpen._oracles.term import Tangent, TermOracle
+
+_STREAM_GROUP = 16
+# A group this large hides the loop's overhead, and a Jacobian this small the cost of its spread.
+_AMPLE_GROUP_BYTES, _SMALL_JACOBIAN = 2**14, 2**12
+# The parts of a long pass depend on its size alone, so the bits do not depend on the cores.
+_PART_BYTES, _MOST_PARTS = 2**23, 16
+
+
+class _Chunking(NamedTuple):
+    groups: int
+    group_rows: int
+    has_spread: bool = True
+
+
+class RowSequence:
+    """The rows come in chunks of `groups` equal groups. A key and `salt` choose their order.
+
+    Per-sample gradients are never built: the spread is that of the groups' means.
+    """
+
+    def __init__(self, term: TermOracle, salt: int) -> None:
+        assert term.source is not None
+        self.term, self.compiled = term, TermGroup([term])
+        self._source, self._salt = term.source, salt
+        if isinstance(term.source, Table):
+            self.groups = 1
+            group_rows = min(max(32, term.source.count // 512), term.source.chunk)
+        else:
+            entries, most = (2**15, 16) if jax.default_backend() == "cpu" else (2**24, 256)
+            fitting = min(
+                entries // (term.packing.size * max(term.size, 1)),
+                term.source.chunk // _STREAM_GROUP,
+            )
+            self.groups, group_rows = min(max(fitting, 1), most), _STREAM_GROUP
+        self.chunk_rows, self._chunking = (
+            self.groups * group_rows,
+            _Chunking(self.groups, group_rows),
+        )
+
+    def cursor(self, key: Array, run: Array | int, rows: int) -> Any:
+        """The place of run number `run`, when the sequence is cut into runs of `rows`."""
+        return self._source.cursor(key, self._salt, run, rows)
+
+    def extend(self, x: Array, moments: Moments, chunks: Array, key: Array) -> Moments:
+        """`moments`, after the chunks that bring it to `chunks`."""
+        added = xp.maximum(chunks - moments.chunks, 0)
+        if is_host() and not added:
+            return moments
+        cursor = self.cursor(key, moments.chunks, self.chunk_rows)
+        # The host's program may also serve for a whole pass, whose last chunk is short.
+        last_rows = self.chunk_rows if is_host() else None
+        new = self.compiled(_moments, self._chunking, x, cursor, added, last_rows)
+        return merged(moments, new, self.groups)
+
+    def whole(self, x: Array) -> Tangent:
+        """A table's tangent over all its rows."""
+        if not is_host() or self._source.is_split:
+            return self.compiled(exact_tangents, None, x)[0]
+        chunking, calls, shares = self._whole_pass(x)
+        parts = [part.mean for part in self.compiled.each(_moments, chunking, calls)]
+        return Tangent(*(sum(map(np.multiply, shares, each)) for each in zip(*parts, strict=True)))
+
+    def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
+        """Start to compile the host's passes."""
+        if not is_whole:
+            cursor = self.cursor(key, 0, self.chunk_rows)
+            self.compiled.prepare(_moments, self._chunking, x, cursor, 0, 0)
+        elif isinstance(self._source, Table) and not self._source.is_split:
+            chunking, calls, _ = self._whole_pass(x)
+            self.compiled.prepare(_moments, chunking, *calls[0])
+
+    def _whole_pass(self, x: Array) -> tuple[_Chunking, list[Any], list[float]]:
+        """The calls of `_moments` that read each row once, and each one's share of the mean."""
+        table, chunking = self._source, self._chunking
+        assert isinstance(table, Table)
+        width = row_bytes(table.row)
+        # Where the sample's program is about as fast, it spares compiling another.
+        is_ample = self.chunk_rows * width >= _AMPLE_GROUP_BYTES
+        if not is_ample or self.term.size * len(x) > _SMALL_JACOBIAN:
+            chunking = _Chunking(1, table.even_chunk, has_spread=False)
+        rows = chunking.group_rows
+        chunks = math.ceil(table.count / rows)
+        parts = min(2 ** max(int(math.log2(max(table.count * width / _PART_BYTES, 1))), 0), chunks)
+        ends = np.linspace(0, chunks, min(parts, _MOST_PARTS) + 1).astype(int)
+        calls, shares = [], []
+        for first, last in itertools.pairwise(ends):
+            last_rows = min(table.count - (last - 1) * rows, rows)
+            calls.append((x, table.in_order(first * rows, rows), last - first, last_rows))
+            shares.append((last - first) * rows / table.count)
+        return chunking, calls, shares
+
+
+def exact_tangents(terms: list[TermOracle], _: None, x: Array) -> list[Tangent]:
+    return [term.exact_tangent(x) for term in terms]
+
+
+def mean_of_runs(
+    source: Source, batch_mean: Callable[[Batch], Array], cursor: Any, rows: int, runs: Array
+) -> Array:
+    """The mean over `runs` runs of `rows` rows from `cursor` on."""
+    on_run = jax.jit(lambda cursor: _mapped(batch_mean, *source.read(cursor, rows)))
+
+    def add(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        mean, cursor = on_run(carry[1])
+        return carry[0] + mean, cursor
+
+    like = on_run.eval_shape(cursor)[0]
+    total, _ = jax.lax.fori_loop(jnp.int32(0), runs, add, (jnp.zeros_like(like), cursor))
+    return total / jnp.asarray(runs, total.dtype)
+
+
+def _mapped(function: Callable[[Batch], Array], batch: Batch, cursor: Any) -> tuple[Array, Any]:
+    return function(batch), cursor
+
+
+def _moments(
+    terms: list[TermOracle],
+    chunking: _Chunking,
+    x: Array,
+    cursor: Any,
+    chunks: Array,
+    last_rows: Array | None,
+) -> Moments:
+    """The moments of `chunks` chunks from `cursor` on. Only `last_rows` of the last one count.
+
+    Sums are of differences from the first group, which keeps the spread's digits. The value rides
+    as the Jacobian's last column, since each array in the loop is more code to compile.
+    """
+    (term,), (groups, group_rows, has_spread) = terms, chunking
+    source, rows, k = term.source, groups * group_rows, term.size
+    assert source is not None
+
+    def group_tangent(batch: Batch) -> Array:
+        value, jacobian = term.tangent(x, batch)
+        return jnp.concatenate([jacobian, value[:, None]], axis=1)
+
+    def absorb(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        cursor, first, total, residue, spreads = carry
+        batch, cursor = source.read(cursor, rows)
+        if isinstance(source, Table) and last_rows is not None:
+            counted = (np.arange(rows, dtype=np.int32) < last_rows) | (index < chunks - 1)
+            batch = batch.masked(counted, x.dtype)
+        if groups == 1:
+            found = group_tangent(batch)[None]
+        else:
+            by_group = jax.tree.map(lambda a: a.reshape(groups, group_rows, *a.shape[1:]), batch)
+            found = jax.vmap(group_tangent)(by_group)
+        if has_spread:
+            first = jax.lax.select(index == 0, found[0], first)
+            found -= first[None]
+            spreads = jax.tree.map(jnp.add, spreads, _products(found))
+        return cursor, first, *compensated_add(total, residue, found.sum(0)), spreads
+
+    zeros = functools.partial(jnp.zeros, dtype=x.dtype)
+    packed = zeros((k, x.size + 1))
+    start = cursor, packed, packed, packed, (zeros(k), zeros((k, k)))
+    _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), chunks, absorb, start)
+    shift = total / jnp.maximum(groups * chunks, 1).astype(x.dtype)
+    if has_spread:
+        spreads = jax.tree.map(jnp.subtract, spreads, _products(shift[None], total[None]))
+    mean = first + shift
+    return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads)
+
+
+def _products(left: Array, right: Array | None = None) -> tuple[Array, Array]:
+    """Summed over the groups: the values' squares, and the products of the Jacobian's rows."""
+    right = left if right is None else right
+    values = (left[..., -1] * right[..., -1]).sum(0)
+    if left.shape[1] == 1:
+        return values, (left[..., :-1] * right[..., :-1]).sum().reshape(1, 1)
+    return values, jax.vmap(lambda a, b: dot(a[:, :-1], b[:, :-1].T))(left, right).sum(0)

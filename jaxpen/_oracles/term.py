@@ -1,0 +1,109 @@
+"""One term as a function of the flattened parameters, with its derivatives."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+
+from jaxpen._base.linalg import dot
+from jaxpen._base.tree import refuse_derivatives
+from jaxpen._oracles.affine import is_affine
+from jaxpen._oracles.sources import Batch, Source, Stream, Table
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.terms import Expectation, FiniteSum
+
+T = TypeVar("T")
+
+
+class Tangent(NamedTuple):
+    """A term's flattened value, of shape (k,), and its Jacobian, of shape (k, n)."""
+
+    value: Array
+    jacobian: Array
+
+
+class TermOracle:
+    """Means of one traced term over batches. An exact term has no source, and its batch is None.
+
+    Attributes:
+        population: The term's rows: none if it is exact, and infinitely many for an expectation.
+    """
+
+    def __init__(self, term: Any, is_objective: bool, packing: Packing, mode: str | None) -> None:
+        self.term, self.role = term, (is_objective, packing, mode)
+        self.is_objective, self.packing, self.dtype = is_objective, packing, packing.dtype
+        self.source: Source | None = None
+        self.population: float = 0
+        if isinstance(term, FiniteSum):
+            self.source = Table(term, packing.size, self.dtype)
+            self.population = self.source.count
+        elif isinstance(term, Expectation):
+            self.source, self.population = Stream(term, packing.size), math.inf
+        self.output = term.fn.code.outputs
+        self.shape: tuple[int, ...] = self.output.shape
+        self.size = math.prod(self.shape)
+        self._may_switch_mode = mode is None
+        self._forward = not is_objective and (
+            mode == "fwd" or (mode is None and packing.size <= self.size)
+        )
+
+    def value(self, x: Array, batch: Batch | None) -> Array:
+        """The mean over `batch`. Derivatives are taken of this mean, never per sample."""
+        params = self.packing.unflatten(x)
+        if batch is None:
+            return self.term(params).astype(self.dtype).ravel()
+        outputs = jax.vmap(self.term.fn, (None, 0))(params, batch.rows).astype(self.dtype)
+        outputs = outputs.reshape(len(outputs), self.size)
+        return (outputs if batch.weights is None else outputs * batch.weights[:, None]).mean(0)
+
+    def tangent(self, x: Array, batch: Batch | None) -> Tangent:
+        def value_twice(x: Array) -> tuple[Array, Array]:
+            value = self.value(x, batch)
+            return (value[0] if self.size == 1 else value), value
+
+        def differentiate(mode: Callable[..., Any]) -> Tangent:
+            jacobian, value = mode(value_twice, has_aux=True)(x)
+            return refuse_derivatives(Tangent(value, jacobian.reshape(self.size, x.size)))
+
+        if self._forward:
+            try:
+                return differentiate(jax.jacfwd)
+            except TypeError:
+                # A jax.custom_vjp function has no forward mode.
+                if not self._may_switch_mode:
+                    raise
+        return differentiate(jax.grad if self.size == 1 else jax.jacrev)
+
+    def exact_tangent(self, x: Array) -> Tangent:
+        """An exact term's tangent, or a finite sum's over all its rows."""
+        return self.on_all_rows(functools.partial(self.tangent, x))
+
+    def corrected_value(self, x: Array, anchor: Array, known: Tangent, batch: Batch) -> Array:
+        """Equation (5.2): the anchor's linear model, plus the batch's departure from its own."""
+        try:
+            at_anchor, slope = jax.jvp(lambda x: self.value(x, batch), (anchor,), (x - anchor,))
+        except TypeError:
+            # A jax.custom_vjp function has no forward mode.
+            at_anchor, jacobian = self.tangent(anchor, batch)
+            slope = dot(jacobian, x - anchor)
+        second_order = self.value(x, batch) - at_anchor - slope
+        return known.value + dot(known.jacobian, x - anchor) + second_order
+
+    def on_all_rows(self, batch_mean: Callable[[Batch | None], T]) -> T:
+        """`batch_mean` over a finite sum's whole table, or of an exact term."""
+        return self.source.mean(batch_mean) if isinstance(self.source, Table) else batch_mean(None)
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        """Whether the term is certainly affine, so that one tangent gives every value."""
+        return is_affine(self.term.fn.code)
+
+    def work(self, rows: float, *, values: int = 1, derivatives: int = 1) -> dict[str, int]:
+        """The counts for one visit to `rows` rows, evaluating each so many times."""
+        drawn, rows = (int(rows), int(rows)) if self.source else (0, 1)
+        if self.is_objective:
+            return {"samples": drawn, "gradients": rows * derivatives}
+        return {"samples": drawn, "values": rows * values, "jacobians": rows * derivatives}

@@ -1,0 +1,159 @@
+"""When two traces are the same computation, so that one compiled program serves both."""
+
+import hashlib
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Var, jaxpr_as_fun
+
+from jaxpen._base.tree import Static
+
+# Their rules are Python functions, which are traced only when a derivative is taken.
+_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+# JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
+_KNOWN: weakref.WeakKeyDictionary[Any, Static] = weakref.WeakKeyDictionary()
+
+
+def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
+    """The operations of `jaxpr`, the values written into them, and its custom derivative `rules`."""
+    numbers = {variable: n for n, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(atom: Any) -> Hashable:
+        return (_type(atom), _value(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    parts: list[Hashable] = [tuple(map(_type, numbers))]
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, tuple(map(operand, equation.invars))
+        if _only_strengthens(equation):
+            numbers[equation.outvars[0]] = operands[0]  # type: ignore[assignment]
+            continue
+        settings = equation.params.items()
+        if name in _WITH_RULES:
+            settings = [("call_jaxpr", equation.params["call_jaxpr"])]
+            parts.append(rules and _rule_key(jaxpr, equation))
+        parts.append(
+            (equation.primitive, operands, *((k, _setting(v, rules)) for k, v in settings))
+        )
+        numbers |= {out: (len(parts), n) for n, out in enumerate(equation.outvars)}  # type: ignore[misc]
+    return Static((*parts, tuple(map(operand, jaxpr.outvars))))
+
+
+def values_in(jaxpr: Any) -> Iterator[Any]:
+    """The constants and literals of a closed jaxpr, and of all within it."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from values_in(inner)
+
+
+def without_stale_copies(trace: Any) -> Any:
+    """The jaxpr from `trace()`, made from the present contents of every NumPy array that it reads.
+
+    With x64 off JAX narrows an array once, and reuses that copy for as long as anything holds it,
+    even if the array has changed in place. It tracks the copy by a weak reference, whose callback
+    makes it forget.
+    """
+
+    def forget_copies(jaxpr: Any) -> bool:
+        copies = [v for v in values_in(jaxpr) if isinstance(v, np.ndarray)]
+        references = [r for copy in copies for r in weakref.getweakrefs(copy)]
+        callbacks = [(r.__callback__, r) for r in references if type(r) is weakref.ref]
+        for callback, reference in callbacks:
+            if callback is not None and reference() is not None:
+                callback(reference)
+        return bool(callbacks)
+
+    jaxpr = trace()
+    if not jax.config.jax_enable_x64 and forget_copies(jaxpr):
+        jaxpr = trace()
+        forget_copies(jaxpr)
+    return jaxpr
+
+
+def _rule_key(jaxpr: Any, call: Any) -> Hashable:
+    """The key of the derivative of `call`, an equation of `jaxpr` with a custom rule."""
+    inputs = [Var(atom.aval) for atom in call.invars]
+    call = call.replace(invars=inputs)
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=call.outvars, eqns=[call])
+    shapes = [jax.ShapeDtypeStruct(*_type(atom)) for atom in inputs]
+    first = call.params.get("num_consts", 0)
+    varied = [n for n, shape in enumerate(shapes) if n >= first and _is_real(shape)]
+
+    def derivative(*args: Any) -> Any:
+        def function(*reals: Any) -> list[Any]:
+            given = dict(zip(varied, reals, strict=True))
+            outputs = jaxpr_as_fun(closed(alone))(*(given.get(n, a) for n, a in enumerate(args)))
+            return list(filter(_is_real, outputs))
+
+        point = tuple(args[n] for n in varied)
+        if call.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, point, point)
+        outputs, pull_back = jax.vjp(function, *point)
+        return pull_back(outputs)
+
+    try:
+        traced = without_stale_copies(lambda: jax.make_jaxpr(lambda *a: derivative(*a))(*shapes))
+    except Exception:
+        # A rule may refuse an argument that the solver never varies. Then nothing is reused.
+        return object()
+    return _setting(traced, rules=False)
+
+
+def _is_real(array: Any) -> bool:
+    return jax.numpy.issubdtype(array.dtype, np.inexact)
+
+
+def closed(jaxpr: Any) -> Any:
+    return jax.extend.core.ClosedJaxpr(jaxpr, ())
+
+
+def _setting(value: Any, rules: bool) -> Hashable:
+    if hasattr(value, "eqns"):
+        return _inner_key(value, rules)
+    if isinstance(value, tuple | list):
+        return tuple(_setting(item, rules) for item in value)
+    return _value(value)
+
+
+def _inner_key(inner: Any, rules: bool) -> Hashable:
+    if rules and inner in _KNOWN:
+        return _KNOWN[inner]
+    constants = tuple(map(_value, getattr(inner, "consts", ())))
+    key = Static((jaxpr_key(getattr(inner, "jaxpr", inner), rules=rules), constants))
+    # An array that a jaxpr shares with its owner may yet change.
+    if rules and not any(isinstance(v, np.ndarray) and v.ndim for v in values_in(inner)):
+        _KNOWN[inner] = key
+    return key
+
+
+def _value(value: Any) -> Hashable:
+    if isinstance(value, int | str | None):
+        return value
+    if isinstance(value, float | complex | np.generic | np.ndarray):
+        array = np.asarray(value)
+        content = array.tobytes()
+        return array.dtype, array.shape, content if array.size < 8 else _digest(content)
+    return Static(value)
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
+
+
+def _type(atom: Any) -> Hashable:
+    return getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
+
+
+def _only_strengthens(equation: Any) -> bool:
+    """Whether it only turns a weak type into a strong one, as when 2.0 meets an array."""
+    is_conversion = equation.primitive.name == "convert_element_type"
+    return (
+        is_conversion
+        and equation.params.get("sharding") is None
+        and _type(equation.invars[0]) == _type(equation.outvars[0])
+    )

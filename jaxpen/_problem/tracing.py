@@ -1,0 +1,106 @@
+"""The user's terms, traced afresh at each call."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.keys import any_key
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.problem import Problem, with_terms
+from jaxpen._problem.terms import Exact, Expectation, FiniteSum
+from jaxpen._problem.traced import Traced, trace
+
+_WORTH_SHARING = 2**12
+
+
+def traced_problem(problem: Problem, params: PyTree) -> Problem:
+    """`problem`, with a `Traced` in the place of each function."""
+    packing = Packing.of(params)
+    return with_terms(problem, lambda label, term: traced_term(label, term, packing))
+
+
+def traced_term(label: str, term: Any, packing: Packing) -> Any:
+    if isinstance(term.fn, Traced):
+        return term
+    others: list[PyTree] = []
+    if isinstance(term, Exact):
+        others = [term.args]
+    elif isinstance(term, FiniteSum):
+        others = [row_of(term.data)]
+    elif isinstance(term, Expectation):
+        term = dataclasses.replace(term, sample=trace(term.sample, any_key(), rules=False))
+        others = [term.sample.code.outputs]
+    fn = trace(_with_checked_output(label, term.fn), packing.like, *others)
+    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+
+
+def row_of(data: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), data)
+
+
+def on_device(tree: PyTree) -> PyTree:
+    """`tree` with each NumPy array on the device: once, however many terms share it."""
+    by_identity: dict[int, Array] = {}
+    tables: list[tuple[np.ndarray, Array]] = []
+
+    def placed(leaf: np.ndarray) -> Array:
+        # Narrowed here, since JAX may hold a narrowed copy of the array's earlier contents.
+        values = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("=")))
+        if values.nbytes < _WORTH_SHARING:
+            return jax.device_put(values)
+        for earlier, array in tables:
+            if _same_contents(earlier, values):
+                return array
+        tables.append((values, jax.device_put(values)))
+        return tables[-1][1]
+
+    def place(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray) and id(leaf) not in by_identity:
+            by_identity[id(leaf)] = placed(leaf)
+        return by_identity.get(id(leaf), leaf)
+
+    return jax.tree.map(place, tree)
+
+
+def _strong(leaf: Any) -> Any:
+    """A trace has fixed all promotions, and a weak type would only be a reason to compile again."""
+    kind = jax.typeof(leaf)
+    return np.asarray(leaf, kind.dtype) if kind.weak_type and not is_traced(leaf) else leaf
+
+
+def _same_contents(a: np.ndarray, b: np.ndarray) -> bool:
+    """Each function that closes over a table gets a view or a narrowed copy of its own."""
+    if a.shape != b.shape or a.dtype != b.dtype or a.itemsize > 8:
+        return False
+    a, b = (np.asarray(side).view(f"u{side.itemsize}") for side in (a, b))
+    return np.array_equal(a[:1], b[:1]) and np.array_equal(a, b)
+
+
+def _with_checked_output(label: str, fn: Callable[..., Any]) -> Callable[..., Array]:
+    def checked(*args: PyTree) -> Array:
+        output = fn(*args)
+        if not isinstance(output, Array | np.ndarray | np.generic | int | float):
+            raise TypeError(
+                f"{label} returns a {type(output).__name__}, but must return one array. Join "
+                "several outputs with jnp.stack or jnp.concatenate, or make each a named term."
+            )
+        output = jnp.asarray(output)
+        if output.dtype == bool or jnp.iscomplexobj(output):
+            raise TypeError(
+                f"{label} returns {output.dtype}, but must return real numbers. Write "
+                "`a - b` for a == b or a <= b, and give real and imaginary parts separately."
+            )
+        if label == "objective" and output.size != 1:
+            raise ValueError(
+                f"objective returns shape {output.shape}, but must return a scalar. Reduce it with "
+                "jnp.sum or jnp.mean."
+            )
+        return output
+
+    return checked
