@@ -29,11 +29,14 @@ def as_threefry(key: Array) -> Array:
     return derived
 
 
+def mixed(bits: Array) -> Array:
+    """MurmurHash3's finaliser, for an array of 32-bit words."""
+    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
+        bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return bits
+
+
 def hashed(key: Array, salt: int) -> Any:
-    """32 mixed bits of `key` and `salt`, by MurmurHash3's finaliser."""
-    bits = xp.full(1, salt, np.uint32)
-    for word in xp.asarray(jax.random.key_data(key)):
-        bits = (bits + np.uint32(0x9E3779B9)) ^ word
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
-            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-    return bits[0]
+    """32 mixed bits of `key` and `salt`."""
+    first, second = xp.asarray(jax.random.key_data(key))[:, None]
+    return mixed(mixed(first + np.uint32(salt + 1)) ^ second)[0]

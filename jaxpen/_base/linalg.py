@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.arrays import is_host, precision, xp
+from jaxpen._base.keys import mixed
 
 
 def _routine(on_host: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
@@ -102,6 +103,12 @@ def normal_quantile(probability: Array) -> Any:
     if is_host():
         return np.float64(statistics.NormalDist().inv_cdf(float(probability)))
     return jax.scipy.special.ndtri(probability)
+
+
+def irregular(size: int, number: Any, dtype: Any) -> Array:
+    """Vector number `number` of a fixed family with entries in (−1, 1) and no symmetry."""
+    bits = mixed(xp.arange(size, dtype=np.uint32) + mixed(xp.asarray(number + 1, np.uint32)[None]))
+    return ((bits >> 8).astype(dtype) + 0.5) / 2**23 - 1
 
 
 def project_on_ball(a: Array, radius: ArrayLike) -> Array:

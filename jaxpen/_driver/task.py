@@ -53,13 +53,14 @@ class Task(NamedTuple):
     max_iterations: Any
     grid: Any
     """The sample counts of `record`, or None."""
+    has_default_tol: Any
     haste: Any = np.int32(Haste.NONE)
     flat: FlatProblem | None = None
     """On the host, the one that serves the whole run."""
 
     @property
     def goal(self) -> Goal:
-        return Goal(xp.broadcast_to(self.tol, 2), self.max_samples)
+        return Goal(xp.broadcast_to(self.tol, 2), self.max_samples, self.has_default_tol)
 
     def flat_problem(self, params: PyTree) -> FlatProblem:
         return self.flat or FlatProblem(self.problem, params)
@@ -104,6 +105,7 @@ def prepare(
         to_digits(checked_count("max_samples", max_samples, least=0)),
         np.int32(min(checked_count("max_iterations", max_iterations, least=0), 2**31 - 1)),
         None if record is None else _checked_grid(record),
+        np.bool_(tol is None),
     )
     problems = on_device((problem, traced_problem(problem, params)))
     (problem, traced), (params, keys) = with_data(problems, (params, keys))

@@ -18,7 +18,7 @@ from jaxpen._base.linalg import epsilon
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.task import Haste, Task
-from jaxpen._methods.protocol import Report
+from jaxpen._methods.protocol import Assessment, Report
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
@@ -53,6 +53,7 @@ class Run(NamedTuple):
     log: Log
     recorded: PyTree
     certificate: Certificate
+    assessment: Assessment
     verified: Array
     """Whether `certificate` was verified at `params`. If not, it holds the method's estimates."""
     ready: Array
@@ -86,6 +87,16 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         log=empty_log(flat.dtype),
         recorded=recorded,
         certificate=unknown_certificate(flat),
+        assessment=Assessment(
+            *(
+                xp.asarray(part)
+                for part in (
+                    task.goal.tol.astype(flat.dtype),
+                    not task.method._assesses,
+                    xp.zeros(2, flat.dtype),
+                )
+            )
+        ),
         verified=xp.array(False),
         ready=xp.array(False),
         checks=np.int32(0),
@@ -140,6 +151,7 @@ def iterate(task: Task, run: Run) -> Run:
         log=appended(run.log, run.iterations, History(state.counts.samples, *report[:4])),
         recorded=recorded,
         certificate=certificate,
+        assessment=report.assessment or run.assessment,
         verified=verified,
         ready=ready & ~verified,
     )
@@ -165,7 +177,7 @@ def judge(task: Task, run: Run) -> Run:
         error_rate=ERROR_RATE / (look * (look + 1)),
         least_rows=_LEAST_CHECK_ROWS,
         most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
-        tol=task.goal.tol,
+        tol=_tolerances(task, run),
     )
     certificate, counts = certify(flat, flat.flatten(run.params), sampling, run.check_counts)
     run = run._replace(
@@ -229,7 +241,7 @@ def summarize(task: Task, run: Run) -> Result:
         params=run.params,
         **named_residuals(flat, run.certificate.residuals)._asdict(),
         status=xp.where(status == RUNNING, unfinished, status).astype(np.int32),
-        tol=task.tol,
+        tol=_reported_tol(task, run),
         counts=combine(run.state.counts, run.check_counts),
         iterations=run.iterations,
         history=History(*run.log.rows.T),
@@ -240,6 +252,10 @@ def summarize(task: Task, run: Run) -> Result:
             "bounded": flat.has_streams & run.verified,
             "out_of_iterations": run.iterations >= task.max_iterations,
             "out_of_time": out_of_time,
+            "tolerances": _tolerances(task, run),
+            "loosened": _tolerances(task, run) > task.goal.tol,
+            "accurate": run.assessment.accurate,
+            "rounding_noise": run.assessment.rounding_noise,
         },
     )
 
@@ -249,17 +265,38 @@ def _own_key(run: Run, purpose: int, number: Array) -> Array:
     return jax.random.fold_in(jax.random.fold_in(run.check_key, 2**32 - 1 - purpose), number)
 
 
+def _tolerances(task: Task, run: Run) -> Array:
+    is_fitted = task.has_default_tol & task.method._assesses
+    return xp.where(is_fitted, run.assessment.tol, task.goal.tol)
+
+
+def _reported_tol(task: Task, run: Run) -> Array:
+    """One number for a default: the looser of the two, unless both residuals meet a tighter."""
+    if np.ndim(task.tol):
+        return task.tol
+    tols, residuals = _tolerances(task, run), run.certificate.residuals
+    found = xp.maximum(
+        xp.array([residuals.stationarity, residuals.violation]), run.assessment.rounding_noise
+    )
+    least = xp.where((tols > task.tol).any(), np.inf, 2 * found.max())
+    return xp.maximum(xp.fmin(least, tols.max()), tols.min()).astype(task.tol.dtype)
+
+
 def _verdict(task: Task, run: Run) -> Array:
     """The status that a verified certificate gives."""
     residuals = run.certificate.residuals
-    within = (xp.array([residuals.stationarity, residuals.violation]) <= task.goal.tol).all()
+    within = (
+        xp.array([residuals.stationarity, residuals.violation]) <= _tolerances(task, run)
+    ).all()
     # Along an unbounded ray, a gradient in small units is within any tolerance.
-    converged = within & (run.status != Status.UNBOUNDED)
+    converged = within & run.assessment.accurate & (run.status != Status.UNBOUNDED)
     status = xp.where(run.status == Status.CONVERGED, RUNNING, run.status)
     # A residual can round to exactly zero, which proves nothing about so fine a tolerance.
     finest = xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))
-    is_luck = (task.goal.tol < finest).any()
-    status = xp.where(converged, xp.where(is_luck, Status.STALLED, Status.CONVERGED), status)
+    tol_below_rounding = (_tolerances(task, run) < finest).any()
+    status = xp.where(
+        converged, xp.where(tol_below_rounding, Status.STALLED, Status.CONVERGED), status
+    )
     return xp.where(run.certificate.finite.all(), status, Status.NONFINITE).astype(np.int32)
 
 

@@ -37,6 +37,17 @@ class Method(Protocol):
         """One outer iteration of bounded work: the next state, and an `Info`."""
 
 
+class Assessment(NamedTuple):
+    """A method's view of its point, in the problem's own units."""
+
+    tol: Array
+    """For stationarity and for violation: the goal's, or a default fitted to the units."""
+    accurate: Array
+    """Whether small residuals here would mean a solution."""
+    rounding_noise: Array
+    """The largest residuals that rounding alone might give."""
+
+
 class Report(NamedTuple):
     """An `Info`, with what the built-in methods can add."""
 
@@ -52,6 +63,7 @@ class Report(NamedTuple):
     """The residuals of the method's latest evaluation of every term at its point."""
     exact: Array | None = None
     """Whether that evaluation used all the data, so that the driver need not repeat it."""
+    assessment: Assessment | None = None
 
 
 class Goal(NamedTuple):
@@ -61,6 +73,8 @@ class Goal(NamedTuple):
     """For stationarity and for violation."""
     max_samples: Array
     """In the counters' digits."""
+    is_default: Array
+    """Whether the user left `tol` to the solver."""
 
 
 class Driven(abc.ABC):
@@ -71,6 +85,8 @@ class Driven(abc.ABC):
 
     _state_version: ClassVar[int] = 1
     """Raised when a field of the state changes its meaning, so that old checkpoints restart."""
+    _assesses: ClassVar[bool] = False
+    """Whether each report has an `Assessment`, without which a point is then no success."""
 
     @abc.abstractmethod
     def init(self, problem: Problem, params: PyTree, key: Array) -> Any: ...

@@ -12,6 +12,7 @@ from jaxpen._base.arrays import working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
+from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.term import Tangent, TermOracle
@@ -19,6 +20,7 @@ from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import labelled, named_like
+from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import traced_problem
 from jaxpen._step.subproblem import Subproblem
 
@@ -40,15 +42,18 @@ class Linearization(NamedTuple):
         values, jacobian = (xp.concatenate(parts) for parts in zip(*tangents, strict=True))
         return cls(values[0], jacobian[0], values[1:], jacobian[1:])
 
-    def without_void_rows(self) -> "Linearization":
+    def without_void_rows(self, x: Array, is_affine: np.ndarray) -> "Linearization":
         """Rows that are rounding error in both value and slope, set to zero.
 
         An identity such as sum(softmax(x)) = 1 gives them. Taken at face value they would block a
-        random direction, and a huge multiplier would pass a point that is no solution.
+        random direction, and a huge multiplier would pass a point that is no solution. An affine
+        row that small is taken to be in small units.
         """
+        if is_affine.all():
+            return self
         rounding = epsilon(self.values)
-        flat = norm(self.jacobian, axis=1) <= 4 * rounding
-        void = flat & (xp.abs(self.values) <= 64 * rounding)
+        flat = norm(self.jacobian * xp.maximum(xp.abs(x), 1)[None], axis=1) <= 4 * rounding
+        void = flat & ~is_affine & (xp.abs(self.values) <= 64 * rounding)
         return self._replace(
             values=xp.where(void, 0, self.values),
             jacobian=xp.where(void[:, None], 0, self.jacobian),
@@ -62,6 +67,8 @@ class FlatProblem:
         dtype: That of the solver's algebra.
         epsilon: The relative rounding error of the least precise parameter or term.
         sequences: For each term its rows, or None if it is always evaluated whole.
+        spreads: In how many sets of units noise is measured. A method chooses the first. With an
+            expectation the last is the user's, in which the tolerance is stated.
     """
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
@@ -74,8 +81,12 @@ class FlatProblem:
             TermOracle(term, index == 0, packing, problem.jacobian)
             for index, term in enumerate(terms)
         ]
+        self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
+        self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
+        self.default_tol = default_tol(problem, packing.like)
+        self.spreads = 2 if self.has_streams else 1
         self.sequences = [
-            RowSequence(term, index) if term.population > _ALWAYS_WHOLE_ROWS else None
+            RowSequence(term, index, self.spreads) if term.population > _ALWAYS_WHOLE_ROWS else None
             for index, term in enumerate(self.terms)
         ]
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
@@ -86,8 +97,11 @@ class FlatProblem:
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
         self._equality_terms = len(labelled("equality", problem.equality))
         self.is_inequality = np.arange(self.m) >= ends[self._equality_terms]
-        self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
-        self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
+        sizes = [term.size for term in self.constraints]
+        self.is_affine = np.repeat([term.is_affine for term in self.constraints], sizes).astype(
+            bool
+        )
+        self.has_second_derivatives: dict[bool, bool] = {}
         dtypes = [*packing.dtypes, *(term.output.dtype for term in self.terms if term.size)]
         self.epsilon = max(
             float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
@@ -98,6 +112,9 @@ class FlatProblem:
         """Those of the exact terms and the short sums, by index, from one compiled call."""
         found = self.compiled(exact_tangents, None, x) if self.unsampled else []
         return dict(zip(self.unsampled, found, strict=True))
+
+    def no_moments(self) -> tuple[Moments, ...]:
+        return tuple(no_moments(term, self.spreads) for term in self.terms)
 
     def weights(self, multipliers: Array) -> list[Array]:
         """Each term's weights in the Lagrangian."""

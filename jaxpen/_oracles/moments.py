@@ -17,36 +17,37 @@ class Moments(NamedTuple):
     value_spread: Array
     """The sum over groups of rows of the value's squared deviation, of shape (k,)."""
     jacobian_spread: Array
-    """The same for products of the Jacobian's rows, of shape (k, k)."""
+    """The same for products of the Jacobian's rows, of shape (k, k), in each set of units."""
 
 
-def no_moments(term: TermOracle) -> Moments:
+def no_moments(term: TermOracle, spreads: int) -> Moments:
     k, spread = term.size, term.size if term.source else 0
 
     def zeros(*shape: int) -> Array:
         return xp.zeros(shape, working_dtype(term.dtype))
 
     mean = Tangent(zeros(k), zeros(k, term.packing.size))
-    return Moments(xp.int32(0), mean, zeros(spread), zeros(spread, spread))
+    return Moments(xp.int32(0), mean, zeros(spread), zeros(spreads, spread, spread))
 
 
-def merged(old: Moments, new: Moments, groups: int) -> Moments:
+def merged(old: Moments, new: Moments, groups: int, units: Array) -> Moments:
     """The moments of both samples, with `groups` to a chunk (Chan, Golub and LeVeque, 1979)."""
     chunks, dtype = old.chunks + new.chunks, old.value_spread.dtype
     share = divide(new.chunks.astype(dtype), chunks.astype(dtype))
     weight = groups * old.chunks.astype(dtype) * share
     value, jacobian = new.mean.value - old.mean.value, new.mean.jacobian - old.mean.jacobian
+    scaled = jacobian[None] * units[:, None]
     return Moments(
         chunks,
         Tangent(old.mean.value + share * value, old.mean.jacobian + share * jacobian),
         old.value_spread + new.value_spread + weight * value * value,
-        old.jacobian_spread + new.jacobian_spread + dot(weight * jacobian, jacobian.T),
+        old.jacobian_spread + new.jacobian_spread + dot(weight * scaled, scaled.swapaxes(1, 2)),
     )
 
 
-def variances(moments: Moments, groups: int, multipliers: Array) -> tuple[Array, Array]:
+def variances(moments: Moments, groups: int, multipliers: Array, units: int) -> tuple[Array, Array]:
     """The variance of each mean value, and the trace of the covariance of the mean Jᵀλ."""
     count = moments.chunks.astype(multipliers.dtype) * groups
     scale = divide(1, count * (count - 1))
-    force = dot(multipliers, dot(moments.jacobian_spread, multipliers))
+    force = dot(multipliers, dot(moments.jacobian_spread[units], multipliers))
     return scale * xp.maximum(moments.value_spread, 0), scale * xp.maximum(force, 0)

@@ -23,7 +23,11 @@ class Noise(NamedTuple):
 
 
 def sampling_noise(
-    flat: FlatProblem, moments: tuple[Moments, ...], multipliers: Array, slack_margin: Array | float
+    flat: FlatProblem,
+    moments: tuple[Moments, ...],
+    multipliers: Array,
+    slack_margin: Array | float,
+    units: int = 0,
 ) -> Noise:
     """Slack by `slack_margin` standard errors is clear. A term that was read whole has no noise."""
     zero = xp.zeros((), flat.dtype)
@@ -34,7 +38,7 @@ def sampling_noise(
     ):
         value, force = xp.zeros_like(weight), zero
         if sequence is not None:
-            value, force = variances(term_moments, sequence.groups, weight)
+            value, force = variances(term_moments, sequence.groups, weight, units)
         if sequence is not None and is_inequality.any():
             force += (weight**2 * value).sum()
             value = xp.where(term_moments.mean.value + slack_margin * xp.sqrt(value) < 0, 0, value)

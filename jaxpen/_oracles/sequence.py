@@ -37,10 +37,10 @@ class RowSequence:
     Per-sample gradients are never built: the spread is that of the groups' means.
     """
 
-    def __init__(self, term: TermOracle, salt: int) -> None:
+    def __init__(self, term: TermOracle, salt: int, spreads: int) -> None:
         assert term.source is not None
         self.term, self.compiled = term, TermGroup([term])
-        self._source, self._salt = term.source, salt
+        self._source, self._salt, self._spreads = term.source, salt, spreads
         if isinstance(term.source, Table):
             self.groups = 1
             group_rows = min(max(32, term.source.count // 512), term.source.chunk)
@@ -56,20 +56,26 @@ class RowSequence:
             _Chunking(self.groups, group_rows),
         )
 
+    @property
+    def _plain_units(self) -> np.ndarray:
+        return np.ones((self._spreads, self.term.packing.size))
+
     def cursor(self, key: Array, run: Array | int, rows: int) -> Any:
         """The place of run number `run`, when the sequence is cut into runs of `rows`."""
         return self._source.cursor(key, self._salt, run, rows)
 
-    def extend(self, x: Array, moments: Moments, chunks: Array, key: Array) -> Moments:
-        """`moments`, after the chunks that bring it to `chunks`."""
+    def extend(
+        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
+    ) -> Moments:
+        """`moments`, after the chunks that bring it to `chunks`. `units` has a row per spread."""
         added = xp.maximum(chunks - moments.chunks, 0)
         if is_host() and not added:
             return moments
         cursor = self.cursor(key, moments.chunks, self.chunk_rows)
         # The host's program may also serve for a whole pass, whose last chunk is short.
         last_rows = self.chunk_rows if is_host() else None
-        new = self.compiled(_moments, self._chunking, x, cursor, added, last_rows)
-        return merged(moments, new, self.groups)
+        new = self.compiled(_moments, self._chunking, x, units, cursor, added, last_rows)
+        return merged(moments, new, self.groups, units)
 
     def whole(self, x: Array) -> Tangent:
         """A table's tangent over all its rows."""
@@ -83,7 +89,7 @@ class RowSequence:
         """Start to compile the host's passes."""
         if not is_whole:
             cursor = self.cursor(key, 0, self.chunk_rows)
-            self.compiled.prepare(_moments, self._chunking, x, cursor, 0, 0)
+            self.compiled.prepare(_moments, self._chunking, x, self._plain_units, cursor, 0, 0)
         elif isinstance(self._source, Table) and not self._source.is_split:
             chunking, calls, _ = self._whole_pass(x)
             self.compiled.prepare(_moments, chunking, *calls[0])
@@ -104,7 +110,9 @@ class RowSequence:
         calls, shares = [], []
         for first, last in itertools.pairwise(ends):
             last_rows = min(table.count - (last - 1) * rows, rows)
-            calls.append((x, table.in_order(first * rows, rows), last - first, last_rows))
+            calls.append(
+                (x, self._plain_units, table.in_order(first * rows, rows), last - first, last_rows)
+            )
             shares.append((last - first) * rows / table.count)
         return chunking, calls, shares
 
@@ -114,35 +122,36 @@ def exact_tangents(terms: list[TermOracle], _: None, x: Array) -> list[Tangent]:
 
 
 def mean_of_runs(
-    source: Source, batch_mean: Callable[[Batch], Array], cursor: Any, rows: int, runs: Array
+    source: Source,
+    batch_mean: Callable[[Batch], Array],
+    cursor: Any,
+    rows: int,
+    runs: Array,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
 ) -> Array:
     """The mean over `runs` runs of `rows` rows from `cursor` on."""
-    on_run = jax.jit(lambda cursor: _mapped(batch_mean, *source.read(cursor, rows)))
 
     def add(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        mean, cursor = on_run(carry[1])
-        return carry[0] + mean, cursor
+        batch, cursor = source.read(carry[1], rows)
+        return carry[0] + batch_mean(batch), cursor
 
-    like = on_run.eval_shape(cursor)[0]
-    total, _ = jax.lax.fori_loop(jnp.int32(0), runs, add, (jnp.zeros_like(like), cursor))
-    return total / jnp.asarray(runs, total.dtype)
-
-
-def _mapped(function: Callable[[Batch], Array], batch: Batch, cursor: Any) -> tuple[Array, Any]:
-    return function(batch), cursor
+    total, _ = jax.lax.fori_loop(jnp.int32(0), runs, add, (jnp.zeros(shape, dtype), cursor))
+    return total / jnp.asarray(runs, dtype)
 
 
 def _moments(
     terms: list[TermOracle],
     chunking: _Chunking,
     x: Array,
+    units: Array,
     cursor: Any,
     chunks: Array,
     last_rows: Array | None,
 ) -> Moments:
     """The moments of `chunks` chunks from `cursor` on. Only `last_rows` of the last one count.
 
-    Sums are of differences from the first group, which keeps the spread's digits. The value rides
+    Spreads are summed about the first group, which keeps their digits. The value rides
     as the Jacobian's last column, since each array in the loop is more code to compile.
     """
     (term,), (groups, group_rows, has_spread) = terms, chunking
@@ -166,25 +175,26 @@ def _moments(
             found = jax.vmap(group_tangent)(by_group)
         if has_spread:
             first = jax.lax.select(index == 0, found[0], first)
-            found -= first[None]
-            spreads = jax.tree.map(jnp.add, spreads, _products(found))
+            spreads = jax.tree.map(jnp.add, spreads, _squares(found - first[None], units))
         return cursor, first, *compensated_add(total, residue, found.sum(0)), spreads
 
     zeros = functools.partial(jnp.zeros, dtype=x.dtype)
     packed = zeros((k, x.size + 1))
-    start = cursor, packed, packed, packed, (zeros(k), zeros((k, k)))
+    start = cursor, packed, packed, packed, (zeros(k), zeros((len(units), k, k)))
     _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), chunks, absorb, start)
-    shift = total / jnp.maximum(groups * chunks, 1).astype(x.dtype)
+    count = jnp.maximum(groups * chunks, 1).astype(x.dtype)
+    mean = total / count
     if has_spread:
-        spreads = jax.tree.map(jnp.subtract, spreads, _products(shift[None], total[None]))
-    mean = first + shift
+        offsets = _squares((mean - first)[None], units)
+        spreads = jax.tree.map(lambda a, b: a - count * b, spreads, offsets)
     return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads)
 
 
-def _products(left: Array, right: Array | None = None) -> tuple[Array, Array]:
+def _squares(deviations: Array, units: Array) -> tuple[Array, Array]:
     """Summed over the groups: the values' squares, and the products of the Jacobian's rows."""
-    right = left if right is None else right
-    values = (left[..., -1] * right[..., -1]).sum(0)
-    if left.shape[1] == 1:
-        return values, (left[..., :-1] * right[..., :-1]).sum().reshape(1, 1)
-    return values, jax.vmap(lambda a, b: dot(a[:, :-1], b[:, :-1].T))(left, right).sum(0)
+    rows = deviations[None, ..., :-1] * units[:, None, None]
+    if rows.shape[2] == 1:
+        products = (rows * rows).sum((1, 3))[..., None]
+    else:
+        products = dot(rows, rows.swapaxes(2, 3)).sum(1)
+    return (deviations[..., -1] ** 2).sum(0), products

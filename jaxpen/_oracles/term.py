@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxpen._base.linalg import dot
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._oracles.affine import is_affine
 from jaxpen._oracles.sources import Batch, Source, Stream, Table
+from jaxpen._oracles.work import forward_work
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.terms import Expectation, FiniteSum
 
@@ -100,6 +102,19 @@ class TermOracle:
     def is_affine(self) -> bool:
         """Whether the term is certainly affine, so that one tangent gives every value."""
         return is_affine(self.term.fn.code)
+
+    @functools.cached_property
+    def row_work(self) -> float:
+        """The work of one row's value, or of an exact term's."""
+        return 1 + forward_work(self.term.fn.code, per_row=self.source is not None)
+
+    def work_of(self, derivatives: int) -> float:
+        """The work of reading one row, and of so many derivatives of it."""
+        leaves = jax.tree.leaves(self.source.row if self.source else self.term)
+        return (
+            sum(math.prod(np.shape(leaf)) for leaf in leaves)
+            + (1 + 2 * derivatives) * self.row_work
+        )
 
     def work(self, rows: float, *, values: int = 1, derivatives: int = 1) -> dict[str, int]:
         """The counts for one visit to `rows` rows, evaluating each so many times."""

@@ -72,9 +72,10 @@ class Dense(NamedTuple):
 
 
 class LimitedMemory(NamedTuple):
-    """σI after the BFGS updates of the last few steps: σI + AᵀA − RᵀR, in O(n) memory."""
+    """σD after the BFGS updates of the last few steps: σD + AᵀA − RᵀR, in O(n) memory."""
 
     curvature: Array
+    diagonal: Array
     steps: Array
     changes: Array
     added: Array
@@ -82,16 +83,17 @@ class LimitedMemory(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         return (
-            self.curvature * vector
+            self.curvature * self.diagonal * vector
             + dot(dot(self.added, vector), self.added)
             - dot(dot(self.removed, vector), self.removed)
         )
 
     def typical(self) -> Array:
-        return self.curvature
+        return self.curvature * self.diagonal.mean()
 
     def whitening(self, free: Array | None) -> Whitening:
-        rows = xp.concatenate([self.added, self.removed]) / xp.sqrt(self.curvature)
+        root = xp.sqrt(self.curvature * self.diagonal)
+        rows = xp.concatenate([self.added, self.removed]) / root[None]
         rows = rows if free is None else xp.where(free[None], rows, 0)
         signs = xp.repeat(xp.array([1, -1], rows.dtype), len(self.added))
         basis, triangle = qr(rows.T)
@@ -99,33 +101,40 @@ class LimitedMemory(NamedTuple):
         floor = 8 * epsilon(rows) * (1 + xp.abs(changes).max())
         stretch = dot(axes * (1 / xp.sqrt(xp.maximum(1 + changes, floor)) - 1)[None], axes.T)
 
-        def apply(array: Array) -> Array:
-            return (array + dot(basis, dot(stretch, dot(basis.T, array)))) / xp.sqrt(self.curvature)
+        def stretched(array: Array) -> Array:
+            return array + dot(basis, dot(stretch, dot(basis.T, array)))
 
-        return Whitening(apply, apply)
+        return Whitening(lambda a: stretched(a / root[:, None]), lambda a: stretched(a) / root)
 
     def reset(self, curvature: Array) -> "LimitedMemory":
-        return LimitedMemory(curvature, *[xp.zeros_like(self.steps)] * 4)
+        curvature = curvature / self.diagonal.mean()
+        return LimitedMemory(curvature, self.diagonal, *[xp.zeros_like(self.steps)] * 4)
 
     def shifted(self, shift: Array) -> "LimitedMemory":
-        return self._replace(curvature=self.curvature + shift)
+        return self._replace(diagonal=self.diagonal + shift / self.curvature)
 
     def scaled(self, factor: Array) -> "LimitedMemory":
         root = xp.sqrt(factor)
         return LimitedMemory(
             factor * self.curvature,
+            self.diagonal,
             self.steps,
             factor * self.changes,
             root * self.added,
             root * self.removed,
         )
 
-    def updated(self, step: Array, change: Array) -> "LimitedMemory":
-        """The oldest pair is dropped, and σ is measured anew from this one."""
-        empty = self.reset(dot(change, change) / dot(step, change))._replace(
+    def updated(self, step: Array, change: Array, *, rescales: bool = True) -> "LimitedMemory":
+        """The oldest pair is dropped. If it `rescales`, σ is measured anew from this one."""
+        measured = dot(change, change / self.diagonal) / dot(step, change)
+        return self._replace(
+            curvature=measured if rescales else self.curvature,
             steps=xp.concatenate([self.steps[1:], step[None]]),
             changes=xp.concatenate([self.changes[1:], change[None]]),
-        )
+        ).rebuilt()
+
+    def rebuilt(self) -> "LimitedMemory":
+        """The metric with A and R made from its pairs and its present σD."""
 
         def add_pair(index: Array, metric: LimitedMemory) -> LimitedMemory:
             step = metric.steps[index]
@@ -135,6 +144,7 @@ class LimitedMemory(NamedTuple):
                 removed=with_entry(metric.removed, index, removed),
             )
 
+        empty = self._replace(added=xp.zeros_like(self.steps), removed=xp.zeros_like(self.steps))
         return fori_loop(len(self.steps), add_pair, empty)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpen._base.arrays import precision, xp
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._problem.box import Box
 from jaxpen._step.metric import Isotropic
@@ -72,4 +72,4 @@ def raised_penalty(penalty: Array, required: Array, growth: ArrayLike) -> Array:
 
 def penalty_ceiling(like: Array) -> float:
     """On an infeasible problem the penalty never settles, and the step squares it."""
-    return float(precision(like).max) ** 0.4
+    return float(xp.finfo(like.dtype).max) ** 0.4

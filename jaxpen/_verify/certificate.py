@@ -12,7 +12,7 @@ from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import normal_quantile
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
-from jaxpen._oracles.moments import Moments, no_moments
+from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
@@ -53,8 +53,8 @@ def certify(
         if sequence and isinstance(sequence.term.source, Table):
             known[index] = sequence.whole(x)
     moments = tuple(
-        no_moments(term)._replace(mean=known[index]) if index in known else no_moments(term)
-        for index, term in enumerate(flat.terms)
+        empty._replace(mean=known.get(index, empty.mean))
+        for index, empty in enumerate(flat.no_moments())
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
@@ -84,12 +84,13 @@ def _bound_expectations(
     normal = -normal_quantile(xp.asarray(sampling.error_rate / 4, flat.dtype))
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
 
+    units = xp.ones((flat.spreads, flat.n), flat.dtype)
     Stage = tuple[tuple[Moments, ...], Residuals, Array]
 
     def sample_more(stage: Stage) -> Stage:
         moments, _, chunks = stage
         moments = tuple(
-            sequence.extend(x, term, chunks[index], sampling.key) if sequence else term
+            sequence.extend(x, term, chunks[index], sampling.key, units) if sequence else term
             for index, (sequence, term) in enumerate(zip(sequences, moments, strict=True))
         )
         found = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))

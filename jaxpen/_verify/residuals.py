@@ -1,6 +1,6 @@
 """The one definition of stationarity and violation, and the multipliers that minimise them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
@@ -27,8 +27,17 @@ class Residuals(NamedTuple):
     """The size of one rounding error in the stationarity, and in the violation."""
 
 
+class Setting(Protocol):
+    """What the residuals depend on, beside the point and the terms' derivatives."""
+
+    box: Box | None
+    is_inequality: np.ndarray
+    is_affine: np.ndarray
+    epsilon: float
+
+
 def residuals_at(
-    flat: FlatProblem, x: Array, linearization: Linearization, guess: Array | None = None
+    flat: Setting, x: Array, linearization: Linearization, guess: Array | None = None
 ) -> Residuals:
     """The residuals of `linearization`. `guess`, a step's active set, only saves time.
 
@@ -36,7 +45,7 @@ def residuals_at(
     them could only overstate it.
     """
     objective, gradient, values, _ = linearization
-    jacobian = linearization.without_void_rows().jacobian
+    jacobian = linearization.without_void_rows(x, flat.is_affine).jacobian
     slack = xp.where(flat.is_inequality, xp.abs(values), 0)
     distances = None if flat.box is None else xp.abs(xp.stack(flat.box.around(x)))
     multipliers = _best_multipliers(gradient, jacobian, slack, flat.is_inequality, distances, guess)
@@ -52,7 +61,7 @@ def residuals_at(
     stationarity = xp.where(all_finite((x, linearization)), stationarity, np.nan)
     row_sizes = norm(jacobian, axis=1)
     balanced = norm(gradient) + dot(xp.abs(multipliers), row_sizes)
-    rounding = flat.epsilon * xp.array([balanced, norm(row_sizes) * norm(x)])
+    rounding = flat.epsilon * xp.array([balanced, norm(dot(xp.abs(jacobian), xp.abs(x)))])
     return Residuals(
         objective, stationarity, violation, values, multipliers, bound_multipliers, rounding
     )

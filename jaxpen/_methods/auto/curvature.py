@@ -1,67 +1,95 @@
-"""`Auto`'s metric, and what secant pairs teach it."""
+"""`Auto`'s metric, and what secant pairs teach it between Hessians."""
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._step.newton import LeastCurvature
 
-MAX_DENSE_PARAMETERS = 300
-_MEMORY = 8
-_LEAST_SHARE = 0.2
-_MOST_RISE_WHEN_REJECTED = 100.0
+
+class Examination(NamedTuple):
+    """What the latest Hessian showed."""
+
+    x: Array
+    diagonal: Array
+    """In magnitude; zeros if the terms have no second derivatives."""
+    least: LeastCurvature
 
 
 class Curvature(NamedTuple):
+    """In the frame's units."""
+
     metric: Dense | LimitedMemory
     guessed: Array
-    """Whether the metric is a multiple of the identity that no measurement has touched."""
+    """Whether no measurement has touched the metric's scale."""
     measured: Array
     """Whether it grew from a Hessian, whose overall scale needs no correction."""
+    kinked: Array
+    """Whether a Hessian has failed to explain a short step."""
     step: Array
-    bend: Array
+    secant_curvature: Array
     """sᵀy for the latest step s, against which a Hessian is tested."""
+    examination: Examination
+    requested: Array
+    """Whether the point looks solved, but for a look at its Hessian."""
+    wait: Array
+    """The trials before slow progress may call for another Hessian."""
+    effort: Array
+    """It doubles with each such Hessian, and so do the rows and the wait."""
 
 
-def unknown_curvature(flat: FlatProblem) -> Curvature:
-    one, n = xp.ones((), flat.dtype), flat.n
+def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
+    one, zeros, no = xp.ones((), flat.dtype), xp.zeros(flat.n, flat.dtype), xp.array(False)
     metric: Dense | LimitedMemory
-    if n <= MAX_DENSE_PARAMETERS:
-        metric = Dense(xp.eye(n, dtype=flat.dtype))
+    if dense:
+        metric = Dense(xp.eye(flat.n, dtype=flat.dtype))
     else:
-        metric = LimitedMemory(one, *[xp.zeros((_MEMORY, n), flat.dtype)] * 4)
-    return Curvature(metric, xp.array(True), xp.array(False), xp.zeros(n, flat.dtype), 0 * one)
+        pairs = [xp.zeros((CONSTANTS.memory, flat.n), flat.dtype)] * 4
+        metric = LimitedMemory(one, zeros + 1, *pairs)
+    never = Examination(zeros + np.inf, zeros, LeastCurvature(zeros, 0 * one))
+    return Curvature(metric, ~no, no, no, zeros, 0 * one, never, no, np.int32(0), np.int32(1))
 
 
-def guessed(curvature: Curvature, scale: Array) -> Curvature:
-    metric = curvature.metric.reset(xp.where(scale > 0, scale, 1))
-    return Curvature(metric, xp.array(True), xp.array(False), curvature.step, 0 * curvature.bend)
+def forgotten(curvature: Curvature, scale: Array) -> Curvature:
+    """A multiple of the identity in the metric's place."""
+    metric = curvature.metric
+    if isinstance(metric, LimitedMemory):
+        metric = metric._replace(diagonal=xp.ones_like(metric.diagonal))
+    return curvature._replace(
+        metric=metric.reset(xp.where(scale > 0, scale, 1)),
+        guessed=xp.array(True),
+        measured=xp.array(False),
+        secant_curvature=xp.zeros_like(scale),
+    )
 
 
 def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Array) -> Curvature:
     """Powell's damped BFGS update, for the `change` in the Lagrangian's gradient along `step`."""
-    metric = curvature.metric
+    metric, least = curvature.metric, CONSTANTS.powell_damping
     predicted = metric.times(step)
-    expected, bend = dot(step, predicted), dot(step, change)
-    ratio = divide(bend, expected)
+    expected, found = dot(step, predicted), dot(step, change)
+    ratio = divide(found, expected)
     # BFGS is slow to unlearn curvature, so a metric that is too stiff is softened as a whole.
-    soften = xp.sqrt(xp.clip(ratio, _LEAST_SHARE, 1))
-    is_linear = norm(change) <= 1e-3 * norm(predicted)
-    factor = xp.where(curvature.measured | (ratio < 0), 1, soften)
-    factor = xp.where(is_linear, _LEAST_SHARE, factor)
+    is_linear = norm(change) <= CONSTANTS.negligible * norm(predicted)
+    factor = xp.where(curvature.measured | (ratio < 0), 1, xp.sqrt(xp.clip(ratio, least, 1)))
+    factor = xp.where(is_linear, least, factor)
     factor = xp.where(curvature.guessed & (ratio > 0) & ~is_linear, ratio, factor)
     ratio, predicted = ratio / factor, predicted * factor
 
-    weight = xp.where(ratio < _LEAST_SHARE, (1 - _LEAST_SHARE) / (1 - ratio), 1)
+    weight = xp.where(ratio < least, (1 - least) / (1 - ratio), 1)
     damped = xp.where(is_linear, predicted, weight * change + (1 - weight) * predicted)
     updated = metric.scaled(factor).updated(step, damped)
     # A rejected trial may lie where the function is nothing like it is here.
-    plausible = accepted | (norm(change) <= _MOST_RISE_WHEN_REJECTED * norm(predicted) / factor)
-    usable = (expected > 0) & plausible & all_finite(updated)
-    learned = Curvature(updated, xp.array(False), curvature.measured, step, bend)
-    return select(usable, learned, curvature)
+    plausible = accepted | (norm(change) <= CONSTANTS.implausible_rise * norm(predicted) / factor)
+    learned = curvature._replace(
+        metric=updated, guessed=xp.array(False), step=step, secant_curvature=found
+    )
+    return select((expected > 0) & plausible & all_finite(updated), learned, curvature)

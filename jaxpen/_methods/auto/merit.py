@@ -1,4 +1,4 @@
-"""The penalty function in `Auto`'s own units."""
+"""The penalty function, with every constraint in units of length."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,27 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, norm
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._oracles.flat import Linearization
 from jaxpen._step.subproblem import excess
 
 
 class Merit(NamedTuple):
-    """w·f + ρ‖D(c, max(h, 0))‖, for a diagonal matrix D of `scales`."""
+    """f + ρ‖D(c, max(h, 0))‖, for a diagonal matrix D of `scales`."""
 
-    objective_weight: Array
-    """1, or 0 while feasibility is being restored."""
     penalty: Array
     scales: Array
+    restoring: Array
+    """The run's one mode: whether f is left out, to restore feasibility."""
 
-    def distance(self, flat: FlatProblem, values: Array) -> Array:
-        """The scaled violation. Rows have about unit slope, so it is a length."""
-        scales = xp.broadcast_to(self.scales, values.shape)
-        return norm(scales * excess(values, flat.is_inequality), axis=-1)
+    @property
+    def objective_weight(self) -> Array:
+        return (~self.restoring).astype(self.scales.dtype)
+
+    def distance(self, frame: Frame, values: Array) -> Array:
+        """The scaled violation of each row of `values`. Rows have about unit slope."""
+        scales = self.scales if values.ndim == 1 else self.scales[None]
+        return norm(scales * excess(values, frame.is_inequality), axis=-1)
 
     def scaled(self, at: Linearization) -> Linearization:
         weight, scales = self.objective_weight, self.scales
@@ -33,19 +38,10 @@ class Merit(NamedTuple):
         )
 
 
-def length_scale(x: Array) -> Array:
-    return xp.maximum(norm(x), 1)
-
-
-def resolution(flat: FlatProblem, x: Array) -> Array:
-    """The scaled violation that rounding `x` can cause."""
-    return 4 * flat.epsilon * norm(x)
-
-
-def row_scales(x: Array, at: Linearization, *, uniform: bool = False) -> Array:
+def row_scales(point: Point, uniform: Array | bool = False) -> Array:
     """Factors that give each row unit slope, or, if `uniform`, the steepest row alone.
 
-    A row that is flat for its value is scaled as if its root were one length scale away.
+    A row that is flat for its value is scaled as if its root were one point's size away.
     """
-    slopes = xp.maximum(norm(at.jacobian, axis=1), xp.abs(at.values) / length_scale(x))
-    return divide(1, xp.full_like(slopes, slopes.max(initial=0)) if uniform else slopes, 1.0)
+    slopes = xp.maximum(norm(point.at.jacobian, axis=1), xp.abs(point.at.values) / point.size)
+    return divide(1, xp.where(uniform, slopes.max(initial=0), slopes), 1.0)

@@ -1,120 +1,113 @@
-"""When the sample grows, when a Hessian is worth its cost, and when a point is worth a check."""
+"""When the sample grows, and when a point is worth a check."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.counts import difference, sample_digits
-from jaxpen._base.linalg import norm
+from jaxpen._base.linalg import divide
 from jaxpen._base.status import RUNNING, Status
-from jaxpen._methods.auto.growth import grown, shortfall, staged_growth, would_be_whole
-from jaxpen._methods.auto.hessian import SampledHessian
-from jaxpen._methods.auto.merit import length_scale
-from jaxpen._methods.auto.reading import Reading
+from jaxpen._methods.auto.acceptance import Outcome
+from jaxpen._methods.auto.accuracy import Accuracy
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.growth import grown, staged_growth
+from jaxpen._methods.auto.measures import Measures
 from jaxpen._methods.auto.sample import WHOLE, Sample
-from jaxpen._methods.auto.state import AutoState, Stage
 
-_SETTLED_NOISE = 1.0
-_UNMOVED_NOISE = 3.0
-_STAGE_TRIALS = 40
-_SLOW_CONTRACTION = 0.4
-_SURE_CONTRACTION = 0.25
-_ERROR_SHARE = 0.2
-"""The standard error of an expectation's last sample, as a share of the tolerance."""
-_MOST_HESSIAN_EFFORT = 2**10
-_AMPLE_BUDGET, _AMPLE_FOR_LEAP = 100, 4
-_NEARLY_FEASIBLE = 0.05
+
+class Stage(NamedTuple):
+    """How the work on the present sample is going."""
+
+    trials: Array
+    contraction: Array
+    """The factor by which the latest trial cut the error; 1 if it was rejected."""
+    error: Array
+    retries: Array
+    """How often a bad end on a small sample was put down to its size."""
+
+    @property
+    def trusts_step(self) -> Array:
+        """Whether steps have been good enough to return one that no evaluation has tried."""
+        return self.contraction < CONSTANTS.trusted_contraction
+
+    @property
+    def expected_contraction(self) -> Array:
+        return xp.where(self.trusts_step, xp.maximum(self.contraction, CONSTANTS.near), 1)
+
+    def after(self, outcome: Outcome, error: Array, restoring: Array) -> "Stage":
+        contraction = xp.where(outcome.accepted, divide(error, self.error), 1)
+        return self._replace(
+            trials=self.trials + (outcome.tried & ~restoring),
+            contraction=xp.where(outcome.tried, contraction, self.contraction),
+            error=error,
+        )
+
+
+class Standing(NamedTuple):
+    """What the schedule is decided on."""
+
+    measures: Measures
+    accuracy: Accuracy
+    verdict: Array
+    point_size: Array
+    is_unmoved: Array
+    """Whether the point is still the start."""
+    is_converging: Array
+    """Whether the trial is a full step, and shorter than the last."""
+    budget: Array
 
 
 class Schedule(NamedTuple):
     size: Array
-    hessian_size: Array
     stage: Stage
     leaps: Array
     """Whether the trial step is taken on trust, and first evaluated on the larger sample."""
     ready: Array
-    doubted: Array
-    """Whether a bad end is put down to the sample's size, so that the run goes on."""
-
-
-def samples_left(state: AutoState) -> Array:
-    return difference(state.goal.max_samples, sample_digits(state.counts))
+    retry_on_larger_sample: Array
 
 
 def schedule(
-    sample: Sample, hessian: SampledHessian, state: AutoState, reading: Reading, verdict: Array
+    sample: Sample, size: Array, stage: Stage, now: Standing, reserve: Callable[[Array], Array]
 ) -> Schedule:
-    size, stage = state.plan.size, state.stage
-    within = (reading.scaled <= reading.targets).all()
-    # Targets tighter than the tolerance may be beyond the precision.
-    found = xp.array([reading.residuals.stationarity, reading.residuals.violation])
-    solved = within | ((found <= state.goal.tol).all() & state.watch.is_flagging)
+    """`reserve` gives the samples that a stage of some size takes beside its evaluation."""
+    measures, accuracy, verdict, no = now.measures, now.accuracy, now.verdict, xp.array(False)
     if not sample.is_partial:
-        return Schedule(size, 0 * size, stage, xp.array(False), solved, xp.array(False))
+        return Schedule(size, stage, no, accuracy.solved, no)
 
-    whole = (size == WHOLE).all()
-    lacking = shortfall(sample, size, reading.noise, _ERROR_SHARE * reading.targets)
-    large_enough, ready = whole, solved & whole
-    factors = staged_growth(sample, size, reading.variances, lacking)
+    factors = staged_growth(sample, size, measures.variances, accuracy.lacking)
+    large_enough = (size == WHOLE).all()
     if sample.flat.has_streams:
-        large_enough = lacking.max() <= 1.15
-        expected = xp.where(trusts_step(stage), xp.maximum(stage.contraction, 0.05), 1)
-        ready = large_enough & (expected * reading.scaled <= _ERROR_SHARE * reading.targets).all()
-        # The run goes on from a ready point only if the driver's check fails.
-        factors = xp.where(ready, 2, factors)
+        large_enough = accuracy.lacking.max() <= CONSTANTS.size_margin
+    ready = accuracy.solved & large_enough
+    # The run goes on from a ready point only if the driver's check fails.
+    factors = xp.where(ready, 2, factors)
 
     # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
-    margin = xp.where((state.x == state.origin).all(), _UNMOVED_NOISE, _SETTLED_NOISE)
-    noise = margin * xp.sqrt(reading.variances.sum())
+    margin = xp.where(now.is_unmoved, CONSTANTS.clear_of_noise, 1)
+    noise = margin * xp.sqrt(measures.variances.sum())
     # However noisy the gradient is, few rows may still show the way to the constraints.
-    reach = margin * reading.distance_noise + _NEARLY_FEASIBLE * length_scale(state.x)
-    settled = within | ((reading.error <= noise) & (reading.distance <= reach))
-    settled |= (stage.trials >= _STAGE_TRIALS) | (verdict == Status.STALLED)
+    is_near = (
+        measures.distance <= margin * measures.distance_noise + CONSTANTS.near * now.point_size
+    )
+    settled = accuracy.solved | ((measures.error <= noise) & is_near)
+    settled |= stage.trials >= CONSTANTS.stage_trials
     is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
-    doubted = ~large_enough & ((is_bad & (stage.doubts == 0)) | (verdict == Status.STALLED))
+    retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (verdict == Status.STALLED))
     factors = xp.where(is_bad, np.inf, factors)
 
-    # Under a tight budget, rows do more good in the gradient than in the Hessian.
-    is_tight = samples_left(state) < _AMPLE_BUDGET * sample.cost(size, 0 * size)
-    lead = xp.where(is_tight, 0.5, 2).astype(np.float32)
-    is_last = sample.flat.has_streams | would_be_whole(sample, size, factors).all()
-    hessian_size = hessian.available * hessian.size(size, stage.hessian_effort, lead, is_last)
-    overhead = sample.most_prediction_rows() + hessian.cost(hessian_size)
-    budget = samples_left(state) - overhead
-    running_out = budget < 2 * sample.cost(size, 0 * size)
-    wants_more = ready | doubted | (settled & ~large_enough) | running_out
-    larger = grown(sample, size, factors, budget)
-    leaps = xp.array(False)
+    budget = now.budget - reserve(size)
+    wants_more = ready | retries | (settled & ~large_enough) | (budget < 2 * sample.cost(size))
+    larger, leaps = grown(sample, size, factors, budget), no
     if not sample.flat.has_streams:
         # Trying a step that is sure to settle the stage would only delay the next one.
-        leaps = _is_sure_step(state) & (_SURE_CONTRACTION * reading.error <= noise)
-        leaps &= ~wants_more & ~is_tight & (reading.distance <= reach)
-        leaps &= _AMPLE_FOR_LEAP * sample.cost(larger, 0 * size) <= budget
-    grows = state.known & (wants_more | leaps) & (larger != size).any()
-    grows &= (verdict == RUNNING) | doubted
-
-    slow = (stage.hessian_wait <= 0) & (stage.contraction > _SLOW_CONTRACTION) & ~running_out
-    refreshes = (grows | slow) & state.known & ~state.watch.restoring & ~is_bad
-    effort = xp.minimum((1 + (slow & ~grows)) * stage.hessian_effort, _MOST_HESSIAN_EFFORT)
+        fast = CONSTANTS.fast_contraction
+        leaps = now.is_converging & (stage.contraction <= fast) & (fast * measures.error <= noise)
+        leaps &= ~wants_more & is_near & ~sample.is_tight(size, now.budget)
+        leaps &= CONSTANTS.stage_evaluations * sample.cost(larger) <= budget
+    grows = (wants_more | leaps) & (larger != size).any() & ((verdict == RUNNING) | retries)
     stage = stage._replace(
-        trials=xp.where(grows, 0, stage.trials),
-        hessian_wait=xp.where(refreshes, 2 * effort, stage.hessian_wait),
-        hessian_effort=effort,
-        doubts=stage.doubts + (grows & is_bad),
+        trials=xp.where(grows, 0, stage.trials), retries=stage.retries + (grows & is_bad)
     )
-    size = xp.where(grows, larger, size)
-    return Schedule(size, refreshes * hessian_size, stage, leaps & grows, ready, doubted & grows)
-
-
-def _is_sure_step(state: AutoState) -> Array:
-    """Whether the trial is a full step, shorter than the last, which cut the error sharply."""
-    is_full = (state.trial.fraction == 1) & ~state.watch.restoring
-    is_shorter = norm(state.trial.x - state.x) <= norm(state.curvature.step)
-    return is_full & is_shorter & (state.stage.contraction <= _SURE_CONTRACTION)
-
-
-def trusts_step(stage: Stage) -> Array:
-    """Whether steps have been good enough to return one that no evaluation has tried."""
-    return stage.contraction < 0.7
+    return Schedule(xp.where(grows, larger, size), stage, leaps & grows, ready, retries & grows)

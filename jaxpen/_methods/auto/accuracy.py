@@ -1,0 +1,173 @@
+"""Whether the point is the answer, in the problem's own units, and the tolerance that suits them.
+
+A small residual may only mean small units. The length of the Newton step beside the point's, and
+the Newton decrement beside the objective's variation, mean the same in any units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import precision, xp
+from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.measures import Measures
+from jaxpen._methods.auto.sample import Evaluation
+from jaxpen._methods.protocol import Assessment, Goal
+from jaxpen._oracles.noise import growth_needed, sampling_noise
+from jaxpen._step.subproblem import excess
+
+
+class Accuracy(NamedTuple):
+    assessment: Assessment
+    solved: Array
+    """Whether the point is accurate and within the tolerance, on the present sample."""
+    lacking: Array
+    """The factor by which each term's sample is too small for the tolerance."""
+
+
+class NewtonStep(NamedTuple):
+    direction: Array
+    decrement: Array
+    contraction: Array
+    """What is expected to be left of the residuals at the point that would be returned."""
+
+
+class Yardsticks:
+    """What the residuals at a point are small beside.
+
+    Attributes:
+        tol: The relative tolerance: the default for the precision, unless the user's is looser.
+        longest_step: The longest Newton step from an accurate point.
+        value_sums: For each constraint, the size of what adds up to it. It rounds in proportion.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        point: Point,
+        evaluation: Evaluation,
+        measures: Measures,
+        origin: Array,
+        goal: Goal,
+    ) -> None:
+        self.frame, self.point, self.evaluation = frame, point, evaluation
+        self.measures, self.goal = measures, goal
+        default = frame.flat.default_tol
+        self.tol = xp.clip(goal.tol[0], default, CONSTANTS.near)
+        self.length = xp.maximum(norm(point.x), CONSTANTS.negligible * norm(origin / frame.units))
+        self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
+        self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x))
+        self._noise_share = frame.epsilon**CONSTANTS.noise_exponent
+        self._violated = xp.abs(excess(point.at.values, frame.is_inequality))
+
+    @property
+    def is_infeasible(self) -> Array:
+        """Whether the violation matters, and is beyond both rounding and sampling."""
+        measures = self.measures
+        rounding = self._noise_share * (self.value_sums + self.evaluation.deviations[1:])
+        matters = measures.distance > self.longest_step
+        matters |= measures.reported.violation > self.goal.tol[1]
+        is_clear = measures.distance > CONSTANTS.clear_of_noise * measures.distance_noise
+        return matters & is_clear & (self._violated > rounding).any()
+
+    def variation(self, diagonal: Array) -> Array:
+        """How much the Lagrangian's parts change over the point's own size."""
+        sizes = xp.abs(self.point.x)
+        return dot(diagonal * sizes + xp.abs(self.point.at.gradient), sizes)
+
+    def accuracy(
+        self, step: NewtonStep, diagonal: Array, first_variation: Array, rows: Array, idle: Array
+    ) -> Accuracy:
+        """`idle` counts the steps without progress, after which rounding may be to blame."""
+        flat, goal, reported = self.frame.flat, self.goal, self.measures.reported
+        found = xp.array([reported.stationarity, reported.violation])
+        is_stalling, sizes = idle >= CONSTANTS.noise_patience, xp.abs(self.point.x)
+        force_sums = self._force_sums(diagonal, sizes)
+        sums = self._in_user_units(force_sums, self.value_sums)
+        # Noise that persists may come from parts that cancel, and from the rows' own spread.
+        sizes = xp.maximum(sizes, self.length / len(sizes) ** 0.5)
+        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.evaluation.deviations[1:]
+        most_noise = self._noise_share * self._in_user_units(
+            self._force_sums(diagonal, sizes), value_sums
+        )
+        floor = 2 * flat.epsilon * sums
+        floor = xp.where(is_stalling & (found <= most_noise), xp.maximum(floor, 2 * found), floor)
+
+        allowance = xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
+        accurate = step.contraction * self._shortfall(step, diagonal, first_variation) <= allowance
+        rows = rows.astype(found.dtype)
+        lacking = self._lacking_in_own_units(force_sums, rows)
+        is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
+        if flat.has_streams:
+            noise = sampling_noise(
+                flat,
+                self.evaluation.moments,
+                reported.multipliers,
+                CONSTANTS.clear_of_noise,
+                units=-1,
+            )
+            # Where the solution is zero, one draw's noise is the only scale that there is.
+            spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
+            wanted = self.tol * xp.maximum(sums, spreads)
+        else:
+            # The Newton step decides. Where it leaves less than the default allows, the result says so.
+            wanted = xp.maximum(self.tol * sums / CONSTANTS.near, 2 * found)
+        tightened = xp.minimum(goal.tol, xp.where(wanted > 0, wanted, np.inf))
+        tol = xp.where(goal.is_default, xp.maximum(tightened, floor), goal.tol)
+        if flat.has_streams:
+            allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
+            lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))
+            within = step.contraction * found <= xp.maximum(allowed, floor)
+        else:
+            # The floor is no excuse while steps still help.
+            within = found <= xp.where(idle > 0, tol, xp.minimum(tol, goal.tol))
+        assessment = Assessment(tol, accurate & is_quiet, most_noise)
+        return Accuracy(assessment, accurate & within.all(), lacking.astype(np.float32))
+
+    def _shortfall(self, step: NewtonStep, diagonal: Array, first_variation: Array) -> Array:
+        """At most 1 if the step is short, or changes next to nothing, as along a valley."""
+        epsilon = self.frame.epsilon
+        variation = xp.maximum(self.variation(diagonal), CONSTANTS.negligible**2 * first_variation)
+        # Where the solution is zero, the objective's rounding is the only scale that there is.
+        least = self.tol**2 * variation + (2 * epsilon) ** 2 * xp.abs(self.point.at.objective)
+        by_length = _ratio(norm(step.direction), self.longest_step)
+        by_decrement = xp.sqrt(_ratio(xp.abs(step.decrement), least))
+        distance = self.measures.distance / xp.maximum(self.longest_step, epsilon)
+        return xp.maximum(xp.minimum(by_length, by_decrement), distance)
+
+    def _force_sums(self, diagonal: Array, sizes: Array) -> Array:
+        """For each parameter, the size of what adds up to the Lagrangian's gradient."""
+        at, multipliers = self.point.at, self.measures.own.multipliers
+        return (
+            diagonal * sizes + xp.abs(at.gradient) + dot(xp.abs(multipliers), xp.abs(at.jacobian))
+        )
+
+    def _in_user_units(self, force_sums: Array, value_sums: Array) -> Array:
+        """The sums that count in the stationarity, and in the violation."""
+        frame, own = self.frame, self.measures.own
+        is_held = xp.abs(self.measures.force) < xp.abs(own.bound_multipliers)
+        force = norm(xp.where(is_held, 0, force_sums) / frame.units)
+        complementarity = norm(frame.is_inequality * own.multipliers * value_sums)
+        is_slack = frame.is_inequality & (self.point.at.values < -self._noise_share * value_sums)
+        return xp.array([xp.hypot(force, complementarity), norm(xp.where(is_slack, 0, value_sums))])
+
+    def _lacking_in_own_units(self, force_sums: Array, rows: Array) -> Array:
+        flat, (x, at), noise = self.frame.flat, self.point, self.measures.noise
+        force, values = norm(force_sums), norm(at.jacobian * x[None], axis=1)
+        if not any(flat.sequences):
+            return 0 * rows
+        if flat.has_streams:
+            force = xp.maximum(force, xp.sqrt(dot(noise.stationarity, rows)))
+            values = xp.maximum(values, self.evaluation.deviations[1:])
+        relative = _ratio(noise.values, values**2)
+        by_term = xp.array([0 * force, *(relative[part].max(initial=0) for part in flat.slices)])
+        noise = noise._replace(stationarity=_ratio(noise.stationarity, force**2), violation=by_term)
+        return growth_needed(noise, rows, xp.full(2, CONSTANTS.error_share * self.tol))
+
+
+def _ratio(amount: Array, yardstick: Array) -> Array:
+    """Nothing is small beside a yardstick of zero, but zero itself."""
+    return xp.where(amount == 0, 0, divide(amount, yardstick, 1 / precision(amount).eps))

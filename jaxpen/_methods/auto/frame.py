@@ -1,0 +1,132 @@
+"""The problem in its own units, in which `Auto` takes every norm.
+
+A row of the Jacobian, the gradient, the Hessian's diagonal, the point and the bounds each say how
+the parameters' units compare. Median polish (Tukey, 1977) of their logarithms finds the units that
+most agree on, whatever a few entries near zero say. It is Curtis and Reid's scaling (1972), with
+medians for means.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import fori_loop
+from jaxpen._base.linalg import divide, norm
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._problem.box import Box
+from jaxpen._step.subproblem import Subproblem, excess
+
+
+class Point(NamedTuple):
+    """In a frame's units."""
+
+    x: Array
+    at: Linearization
+
+    @property
+    def size(self) -> Array:
+        return xp.maximum(norm(self.x), 1)
+
+
+class Scaling(NamedTuple):
+    units: Array
+    origin: Array
+    """The start, or the first point where the terms are finite."""
+    first_sizes: Array
+    """For each parameter, the larger of its start and its first unit; zeros until it has one."""
+    first_variation: Array
+    """The Lagrangian's, at the start."""
+
+
+class Frame:
+    """The units are powers of two, so a change of frame rounds nothing."""
+
+    def __init__(self, flat: FlatProblem, units: Array) -> None:
+        self.flat, self.units = flat, units
+        self.is_inequality, self.epsilon = flat.is_inequality, flat.epsilon
+        self.is_affine = flat.is_affine
+        self.box = None if flat.box is None else Box(*(side / units for side in flat.box))
+
+    def point(self, x: Array, at: Linearization) -> Point:
+        """From the user's units."""
+        gradient, jacobian = at.gradient * self.units, at.jacobian * self.units[None]
+        x, at = x / self.units, at._replace(gradient=gradient, jacobian=jacobian)
+        return Point(x, at.without_void_rows(x, self.is_affine))
+
+    def moved(self, x: Array, step: Array) -> Array:
+        """`x` + `step` in the user's units and dtypes, and exactly on any bound that it reaches."""
+        moved = x + step
+        if self.box is not None:
+            room = self.box.around(x)
+            moved = xp.where(step <= room.lower, self.box.lower, moved)
+            moved = xp.where(step >= room.upper, self.box.upper, moved)
+        return self.flat.representable(moved * self.units)
+
+    def subproblem(self, x: Array, at: Linearization) -> Subproblem:
+        return Subproblem(*at[1:], self.is_inequality, self.box and self.box.around(x))
+
+    def resolution(self, x: Array) -> Array:
+        """The distance from the constraints that rounding `x` can cause."""
+        return 4 * self.epsilon * norm(x)
+
+
+def measured_units(
+    frame: Frame, point: Point, diagonal: Array, reach: Array, is_start: Array
+) -> Array:
+    """The units that the evidence at `point` calls for; the frame's own, unless they are far off.
+
+    `diagonal` is that of the Hessian. `reach` holds other lengths of the run, such as its last step.
+    """
+    x, at = point
+    lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
+    slopes = xp.array([at.gradient, xp.sqrt(diagonal), *(1 / length for length in lengths)])
+    factors = _polished(xp.concatenate([slopes, at.jacobian]))
+
+    size = (xp.maximum(xp.abs(x), reach) / factors).max()
+    roots = divide(
+        xp.abs(excess(at.values, frame.is_inequality)), norm(at.jacobian * factors[None], axis=1)
+    )
+    newton = divide(xp.abs(at.gradient * factors).max(), (diagonal * factors**2).max())
+    # Only an affine row's root is sure. Else the start, the roots and the given units take a vote.
+    guess = xp.maximum(roots.max(initial=0), newton)
+    voted = xp.clip(1 / factors.max(), xp.minimum(size, guess), xp.maximum(size, guess))
+    sure = xp.where(frame.is_affine, roots, 0).max(initial=0)
+    size = xp.where(is_start, xp.where(size > 0, xp.maximum(voted, sure), guess), size)
+    shift = xp.log2(xp.where((size > 0) & (size < np.inf), size, 1))
+    units = frame.units * factors * _if_beyond(shift, CONSTANTS.size_tolerance)
+    # Their squares must stay finite.
+    most = 2.0 ** (xp.finfo(x.dtype).maxexp // 3)
+    return xp.clip(units, 1 / most, most)
+
+
+def _polished(slopes: Array) -> Array:
+    """Factors for the columns that bring the entries of each row near one another."""
+    logs = xp.log2(xp.abs(slopes))
+    known = xp.isfinite(logs)
+    known &= (known.sum(1) > 1)[:, None]
+    logs = xp.where(known, logs, np.nan)
+
+    def polish(_: Array, shifts: Array) -> Array:
+        low, high = _middle(logs + shifts[None], known.sum(1))
+        low, high = _middle(((low + high)[:, None] / 2 - logs).T, known.sum(0))
+        # One witness is not enough, and of two the more modest is believed.
+        return xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
+
+    shifts = fori_loop(CONSTANTS.polish_rounds, polish, xp.zeros_like(logs[0]))
+    return _if_beyond(shifts, CONSTANTS.unit_tolerance)
+
+
+def _middle(rows: Array, counts: Array) -> tuple[Array, Array]:
+    """The two middle entries of each row, which has `counts` that are not NaN."""
+    places = xp.array([xp.maximum(counts - 1, 0) // 2, counts // 2]).T
+    low, high = xp.take_along_axis(xp.sort(rows, axis=1), places, axis=1).T
+    return low, high
+
+
+def _if_beyond(shifts: Array, tolerance: float) -> Array:
+    exponents = xp.where(xp.abs(shifts) > math.log2(tolerance), xp.round(shifts), 0)
+    return xp.ldexp(xp.ones_like(shifts), exponents.astype(np.int32))

@@ -1,0 +1,175 @@
+"""One iteration of `Auto`: an evaluation, what it teaches, and the next step."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select, when
+from jaxpen._base.counts import charge, charge_all
+from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.acceptance import Outcome, assess, fresh_region, untried
+from jaxpen._methods.auto.accuracy import NewtonStep, Yardsticks
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.curvature import after_secant, forgotten
+from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.hessians import Occasion, hessians_for
+from jaxpen._methods.auto.measures import Measures, measure
+from jaxpen._methods.auto.merit import Merit, row_scales
+from jaxpen._methods.auto.planning import Findings, plan_next
+from jaxpen._methods.auto.recovery import Remedy, observe
+from jaxpen._methods.auto.sample import Sample
+from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, AutoState
+from jaxpen._methods.auto.trial import Limit, propose
+from jaxpen._methods.protocol import Report
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._step.metric import Dense, LimitedMemory
+
+
+def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
+    sample, frame = Sample(flat, state.key), Frame(flat, state.scaling.units)
+    hessians, plan, was_restoring = hessians_for(sample), state.plan, state.trial.merit.restoring
+    state, point, outcome = _evaluated(sample, frame, state)
+    measures = measure(frame, point, state.evaluation, state.trial.active)
+    sticks = Yardsticks(frame, point, state.evaluation, measures, state.scaling.origin, state.goal)
+
+    watch, remedy = observe(
+        state.watch, was_restoring, outcome, state.evaluation.x, measures, sticks.is_infeasible
+    )
+    idle, stage = state.watch.idle, state.stage.after(outcome, measures.error, remedy.restoring)
+    state = _with_merit(state._replace(watch=watch, stage=stage), point, measures, remedy)
+    occasion = Occasion(
+        frame=frame,
+        point=point,
+        measures=measures,
+        trial=state.trial,
+        radius=state.region.radius,
+        size=plan.size,
+        budget=state.samples_left - sample.prediction_rows,
+        allowed=state.known & ~remedy.restoring,
+        is_fresh=remedy.forgets | plan.starts_afresh,
+        grew=plan.adds_rows,
+        moved=outcome.accepted,
+        is_slow=outcome.tried & (stage.contraction > CONSTANTS.slow_contraction),
+    )
+    curvature = state.curvature._replace(wait=state.curvature.wait - outcome.tried)
+    curvature, metric, is_examined, work = hessians.refreshed(curvature, occasion)
+    state = state._replace(curvature=curvature, counts=charge_all(state.counts, work))
+    state = _with_trial(sample, frame, state, point, measures, metric)
+
+    direction, is_motionless = state.trial.direction, (state.trial.x == state.evaluation.x).all()
+    contraction = stage.expected_contraction if flat.has_streams else xp.ones_like(idle)
+    accuracy = sticks.accuracy(
+        NewtonStep(
+            xp.where(remedy.restoring, np.inf, direction),
+            dot(direction, metric.times(direction)) + xp.where(remedy.restoring, np.inf, 0),
+            contraction,
+        ),
+        curvature.examination.diagonal,
+        state.scaling.first_variation,
+        sample.rows(plan.size),
+        xp.where(is_motionless | (remedy.forgets & ~was_restoring), np.inf, watch.idle),
+    )
+    findings = Findings(sticks, accuracy, remedy, was_restoring, is_examined)
+    return plan_next(sample, hessians, state, findings)
+
+
+def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:
+    """Carry out the plan, and move if the point is better."""
+    plan, trial, latest = state.plan, state.trial, state.evaluation
+    tries, extends = plan.kind == TRY, plan.kind == EXTEND
+    # Multipliers carry an error in an inequality's value into the stationarity.
+    most_drift = CONSTANTS.drift_share * state.goal.tol.min() / (1 + norm(trial.multipliers))
+    followed = latest._replace(drift=xp.where(state.known, latest.drift, np.inf))
+    found, work = sample.evaluate(plan.x, plan.size, frame.units, followed, extends, most_drift)
+    start, end = frame.point(latest.x, latest.at), frame.point(found.x, found.at)
+    outcome, region = when(
+        tries,
+        lambda _: assess(frame, start, trial, end, state.region, not sample.is_partial),
+        (untried(end), fresh_region(end)._replace(radius=state.region.radius)),
+    )
+
+    finite = all_finite(end.at)
+    moves = xp.where(tries, outcome.accepted, finite)
+    keeps, known = moves | extends | ~state.known, finite | (state.known & ~plan.adds_rows)
+    # A step that is tried again with a correction keeps its metric.
+    curvature = when(
+        tries & finite & ~region.correction.any(),
+        lambda curvature: after_secant(curvature, outcome.step, outcome.change, moves),
+        state.curvature,
+    )
+    origin = xp.where(finite & ~state.known, plan.x, state.scaling.origin)
+    state = state._replace(
+        counts=charge_all(state.counts, work),
+        evaluation=select(keeps, found, latest),
+        known=known,
+        scaling=state.scaling._replace(origin=origin),
+        region=region,
+        curvature=curvature,
+    )
+    point = select(keeps, end, start)
+    return (
+        state,
+        select(known, point, point._replace(at=jax.tree.map(xp.zeros_like, end.at))),
+        outcome,
+    )
+
+
+def _with_merit(state: AutoState, point: Point, measures: Measures, remedy: Remedy) -> AutoState:
+    """The merit for the next step. On a new start or as a remedy, a new metric, radius and ρ too."""
+    restoring, merit, restarts = remedy.restoring, state.trial.merit, state.watch.restarts
+    scales = xp.where(restoring, merit.scales, measures.scales)
+    state = state._replace(
+        trial=state.trial._replace(merit=Merit(merit.penalty, scales, restoring))
+    )
+
+    def afresh(state: AutoState) -> AutoState:
+        force = xp.where(restoring, 1, norm(point.at.gradient))
+        exponent = xp.where(state.plan.kind == RESTART, restarts, 0).astype(force.dtype)
+        damping = CONSTANTS.restart_damping**exponent
+        # The last restoration minimises the violation that the user is shown.
+        own = row_scales(point, uniform=restoring & (restarts >= CONSTANTS.uniform_from))
+        region = fresh_region(point)
+        return state._replace(
+            curvature=forgotten(state.curvature, force / point.size),
+            region=region._replace(radius=region.radius / damping),
+            trial=state.trial._replace(
+                merit=Merit((damping - 1) * force, own, restoring), fraction=xp.ones_like(force)
+            ),
+        )
+
+    parts = ("curvature", "region", "trial")
+    changed = when(
+        remedy.forgets | state.plan.starts_afresh,
+        lambda _: {name: getattr(afresh(state), name) for name in parts},
+        {name: getattr(state, name) for name in parts},
+    )
+    return state._replace(**changed)
+
+
+def _with_trial(
+    sample: Sample,
+    frame: Frame,
+    state: AutoState,
+    point: Point,
+    measures: Measures,
+    metric: Dense | LimitedMemory,
+) -> AutoState:
+    predict, evaluation, radius = None, state.evaluation, state.region.radius
+    if sample.predictor.work:
+        tangents = [term.mean for term in evaluation.moments]
+        predict = functools.partial(sample.predictor, anchor=evaluation.x, tangents=tangents)
+    # Cutting a step also cuts its good directions, so the flat ones are held back beforehand.
+    was_cut = (
+        (state.trial.fraction < CONSTANTS.cut_short) & ~state.trial.merit.restoring & state.known
+    )
+    reach = xp.maximum(radius, CONSTANTS.small_move * point.size)
+    damping = CONSTANTS.floor_share * divide(measures.own.stationarity, reach)
+    metric = when(was_cut, lambda metric: metric.shifted(damping), metric)
+    limit = Limit(radius, state.region.correction, measures.distance_noise)
+    trial, predictions = propose(frame, point, metric, state.trial, limit, predict)
+    return state._replace(
+        trial=trial, counts=charge(state.counts, predictions, **sample.predictor.work)
+    )

@@ -1,0 +1,53 @@
+"""What one row of a term costs, counted from its operations. A unit is about one array element."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from jaxpen._problem.traced import Code
+
+MATRIX_SPEED = 8
+"""The multiply-adds of a matrix product that take as long as one element of anything else."""
+_ASSUMED_TRIPS = 10
+
+
+def forward_work(code: Code, *, per_row: bool) -> float:
+    """The work that depends on the parameters and, if `per_row`, that rows cannot share."""
+    first = code.first_argument.index(True)
+    on_row = [not per_row or (n > first and not p) for n, p in enumerate(code.first_argument)]
+    jaxpr = code.jaxpr.jaxpr
+    pairs = zip(_reached(jaxpr, code.first_argument), _reached(jaxpr, on_row), strict=True)
+    return sum(_work(e) for e, pair in zip(jaxpr.eqns, pairs, strict=True) if all(pair))
+
+
+def operations(jaxpr: Any) -> int:
+    """The length of the code, on which the time to compile depends."""
+    parts = (jax.tree.leaves(equation.params) for equation in jaxpr.eqns)
+    return sum(max(1, sum(operations(p) for p in inner if hasattr(p, "eqns"))) for inner in parts)
+
+
+def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
+    """Whether each equation depends on the marked inputs."""
+    marked = {id(variable) for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
+    reached = []
+    for equation in jaxpr.eqns:
+        reached.append(any(id(atom) in marked for atom in equation.invars))
+        marked |= {id(variable) for variable in equation.outvars if reached[-1]}
+    return reached
+
+
+def _work(equation: Any) -> float:
+    name, settings = equation.primitive.name, equation.params
+    if inner := [part for part in jax.tree.leaves(settings) if hasattr(part, "eqns")]:
+        trips = settings["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
+        return trips * sum(_work(each) for part in inner for each in part.eqns)
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":
+        contracted = (equation.invars[0].aval.shape[a] for a in settings["dimension_numbers"][0][0])
+        return sizes[-1] * (1 + math.prod(contracted) / MATRIX_SPEED)
+    if name == "conv_general_dilated":
+        channels = equation.invars[1].aval.shape[settings["dimension_numbers"].rhs_spec[0]]
+        return sizes[-1] * (1 + sizes[1] / max(channels, 1) / MATRIX_SPEED)
+    return max(sizes, default=0) if name.startswith("reduce") else sizes[-1] if sizes else 0

@@ -1,0 +1,283 @@
+"""The Newton system of the active constraints: [[H, Jᵀ], [J, 0]], dense or matrix-free.
+
+Both forms answer three questions: the solution for a right-hand side, a positive definite metric
+whose prox-linear step is Newton's, and the least curvature along the constraints. Solves are by
+projected conjugate gradients (Gould, Hribar and Nocedal, 2001), which stop at a radius or at
+negative curvature (Steihaug, 1983). With the dense form's preconditioner, one iteration is enough.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import precision, xp
+from jaxpen._base.control import fori_loop, select, when, while_loop
+from jaxpen._base.linalg import cholesky, divide, dot, eigh, epsilon, irregular, norm, svd
+from jaxpen._base.tree import all_finite
+from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._step.subproblem import Subproblem, prox_linear_step
+
+_BALANCING_ROUNDS = 4
+_NORMAL_STIFFNESS = 0.1
+"""The curvature given to directions across the constraints, as a share of the Hessian's size."""
+_LEAST_PAIR_CURVATURE = 0.1
+
+
+class ActiveSet(NamedTuple):
+    normals: Array
+    """The Jacobian, with zeros in the rows that are not active."""
+    free: Array | None
+    """The parameters that no bound holds."""
+
+    def on_free(self, array: Array) -> Array:
+        return (
+            array if self.free is None else array * self.free.reshape(-1, *[1] * (array.ndim - 1))
+        )
+
+
+class Limits(NamedTuple):
+    """Where conjugate gradients stop."""
+
+    products: Array | int
+    tolerance: Array | float
+    """On the preconditioned residual, relative to the first."""
+    radius: Array | float = np.inf
+
+
+class LeastCurvature(NamedTuple):
+    direction: Array
+    relative: Array
+    """The curvature along `direction` over the Hessian's size; 0 if none below that was found."""
+
+
+class Solution(NamedTuple):
+    step: Array
+    multipliers: Array
+    change: Array
+    """H·step, less what the solve left of the residual."""
+    across: Array
+    """The preconditioner times the part of the step that meets the constraints."""
+    least: LeastCurvature
+    products: Array
+
+
+class _Iteration(NamedTuple):
+    step: Array
+    change: Array
+    residual: Array
+    search: Array
+    stiffest: Array
+    least: LeastCurvature
+    products: Array
+    done: Array
+
+
+class NewtonSystem(abc.ABC):
+    """`times` is the product with H, and `preconditioner` a positive definite likeness of it."""
+
+    def __init__(
+        self,
+        times: Callable[[Array], Array],
+        preconditioner: Dense | LimitedMemory,
+        active: ActiveSet,
+    ) -> None:
+        self.times, self.preconditioner, self.active = times, preconditioner, active
+
+    @abc.abstractmethod
+    def least_curvature(self, products: Array | int) -> tuple[LeastCurvature, Array]:
+        """The most negative curvature along the constraints, and the products that it took."""
+
+    def solve(
+        self, gradient: Array, values: Array, limits: Limits, held: Array | float = 0.0
+    ) -> Solution:
+        """Minimise gᵀd + ½dᵀHd with `values` + Jd = 0, where d is `held` off the free parameters.
+
+        Dependent rows are met in the least-squares sense.
+        """
+        active = self.active
+        whitening = self.preconditioner.whitening(active.free)
+        basis, inverse = _range_of(whitening.forward(active.on_free(active.normals.T)))
+
+        def whitened(force: Array) -> Array:
+            return whitening.forward(active.on_free(force)[:, None])[:, 0]
+
+        def along(vector: Array) -> Array:
+            # One projection leaves noise where the vector lies almost within the basis.
+            vector = vector - dot(basis, dot(vector, basis))
+            return vector - dot(basis, dot(vector, basis))
+
+        def improve(now: _Iteration) -> _Iteration:
+            direction = active.on_free(whitening.backward(now.search))
+            product = self.times(direction)
+            curvature, squared = dot(direction, product), dot(now.residual, now.residual)
+            quotient = divide(curvature, dot(now.search, now.search))
+            stiffest = xp.maximum(now.stiffest, xp.abs(quotient))
+            is_flat = ~(quotient > epsilon(gradient) * stiffest)
+            length = divide(squared, xp.abs(curvature))
+            length = xp.where(is_flat, xp.minimum(length, limits.radius / norm(direction)), length)
+            step, residual = (
+                now.step + length * direction,
+                now.residual + length * along(whitened(product)),
+            )
+            done = is_flat | (norm(step) >= limits.radius) | (norm(residual) <= enough)
+            least = LeastCurvature(direction, xp.minimum(divide(quotient, stiffest), 0))
+            search = divide(dot(residual, residual), squared) * now.search - residual
+            change = now.change + length * product
+            return _Iteration(
+                step, change, residual, search, stiffest, least, now.products + 1, done
+            )
+
+        held = held + xp.zeros_like(gradient)
+        meeting = -dot(basis, dot(values + dot(active.normals, held), inverse))
+        normal_step = active.on_free(whitening.backward(meeting))
+        step, moves = held + normal_step, (held + normal_step).any()
+        change = when(moves, self.times, step)
+        residual = along(whitened(gradient + change))
+        enough, zero = limits.tolerance * norm(residual), 0 * norm(residual)
+        least, products = LeastCurvature(0 * step, zero), moves.astype(np.int32)
+        last = while_loop(
+            lambda now: ~now.done & (now.products < limits.products),
+            improve,
+            _Iteration(step, change, residual, -residual, zero, least, products, ~(enough > 0)),
+        )
+        multipliers = -dot(inverse, dot(whitened(gradient + last.change), basis))
+        left = active.on_free(gradient + last.change + dot(multipliers, active.normals))
+        across = active.on_free(self.preconditioner.times(normal_step))
+        return Solution(
+            last.step, multipliers, last.change - left, across, last.least, last.products
+        )
+
+
+class DenseSystem(NewtonSystem):
+    """The Hessian plus `floor`·I, with negative curvature along the constraints turned positive.
+
+    Curvature across the constraints does not change the step, so it is replaced by whatever makes
+    the matrix positive definite. All of this is done in units that balance the matrix.
+    """
+
+    preconditioner: Dense
+
+    def __init__(self, hessian: Array, active: ActiveSet, floor: Array) -> None:
+        identity = xp.eye(len(hessian), dtype=hessian.dtype)
+        least = xp.maximum(floor, precision(hessian).tiny ** 0.5)
+        units = _balancing_units(xp.abs(hessian) + least * identity)
+        squares = units[:, None] * units[None]
+        balanced = hessian / squares
+        floor = (
+            xp.maximum(least / units**2, epsilon(hessian) ** 0.75 * norm(balanced))[None] * identity
+        )
+        scaled = active._replace(normals=active.normals / units[None])
+        matrix, found = when(
+            ~all_finite(cholesky(balanced + xp.minimum(floor, epsilon(hessian) ** 0.5) / 2)),
+            lambda _: _convexified(balanced, scaled, floor),
+            (balanced + floor, LeastCurvature(0 * units, 0 * least)),
+        )
+        self._least = found._replace(direction=found.direction / units)
+        metric = Dense(matrix * squares)
+        super().__init__(metric.times, metric, active)
+
+    def least_curvature(self, products: Array | int = 0) -> tuple[LeastCurvature, Array]:
+        return self._least, xp.int32(0)
+
+
+class MatrixFreeSystem(NewtonSystem):
+    """Products with the Hessian. It builds nothing n × n."""
+
+    preconditioner: LimitedMemory
+
+    def least_curvature(self, products: Array | int) -> tuple[LeastCurvature, Array]:
+        """Conjugate gradients meet negative curvature as soon as Lanczos's method would."""
+        m, n = self.active.normals.shape
+        diagonal = self.preconditioner.diagonal
+        force = irregular(n, 0, diagonal.dtype) * xp.sqrt(diagonal)
+        found = self.solve(force, xp.zeros(m, force.dtype), Limits(products, epsilon(force) ** 0.5))
+        return found.least, found.products
+
+
+def with_newton_step(
+    system: Callable[[ActiveSet], NewtonSystem],
+    metric: LimitedMemory,
+    local: Subproblem,
+    penalty: Array,
+    guess: Array,
+    limits: Limits,
+) -> tuple[LimitedMemory, Array]:
+    """`metric` with one more secant pair, after which its step is Newton's; and the products.
+
+    The metric's own step chooses the active set. If that holds, the pair (d, Hd) makes d the
+    prox-linear step. If not, the active-set search goes on from there.
+    """
+    m, first = len(local.values), prox_linear_step(local, metric, penalty, guess)
+    free = None if local.box is None else ~first.active[m:].reshape(2, -1).any(0)
+    active = ActiveSet(first.active[:m, None] * local.jacobian, free)
+    held, values = (
+        first.direction - active.on_free(first.direction),
+        -dot(active.normals, first.direction),
+    )
+    found = system(active).solve(local.gradient, values, limits, held)
+    step, change = found.step, found.change
+    # A force across the constraints moves only the multipliers, so it may make sᵀy positive.
+    across = dot(step, found.across)
+    lacking = _LEAST_PAIR_CURVATURE * across - dot(step, change)
+    change = change + xp.maximum(divide(lacking, across), 0) * found.across
+    updated = metric.updated(step, change, rescales=False)
+    return select((dot(step, change) > 0) & all_finite(updated), updated, metric), found.products
+
+
+def equilibrated(
+    times: Callable[[Array], Array], diagonal: Array, rounds: Array | int, probes: int
+) -> Array:
+    """A better likeness of the Hessian's diagonal, from `probes` products a round.
+
+    Each round brings the rows' norms halfway to 1 (Bradley and Murray, 2011). Hutchinson's estimate
+    of the diagonal itself is all noise where the parameters' units differ.
+    """
+
+    def refined(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, diagonal = carry
+        root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+
+        def add(probe: Array, squares: Array) -> Array:
+            signs = xp.sign(irregular(len(root), number * probes + probe, root.dtype))
+            return squares + (times(signs / root) / root) ** 2
+
+        return number + 1, root**2 * xp.sqrt(fori_loop(probes, add, 0 * root) / probes)
+
+    return while_loop(lambda carry: carry[0] < rounds, refined, (np.int32(0), diagonal))[1]
+
+
+def _range_of(columns: Array) -> tuple[Array, Array]:
+    """A basis U of the columns' span, with zero columns past the rank, and X with `columns`·X = U."""
+    if not columns.size:
+        return columns, columns[:0].T[:0]
+    scales = divide(1, norm(columns, axis=0))
+    left, singular, right = svd(columns * scales[None])
+    ranked = singular > 8 * epsilon(columns) ** 0.75 * singular[0]
+    return left * ranked[None], scales[:, None] * right.T * divide(ranked, singular)[None]
+
+
+def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array, LeastCurvature]:
+    """A positive definite matrix with the Hessian's own step, where that is a minimum's."""
+    identity = xp.eye(len(hessian), dtype=hessian.dtype)
+    basis, _ = _range_of(active.on_free(active.normals.T))
+    along = active.on_free(identity) - dot(basis, basis.T)
+    across, columns = identity - along, dot(hessian, along)
+    size = xp.abs(hessian).max() + floor.max()
+    curvatures, axes = eigh(dot(along, columns) + _NORMAL_STIFFNESS * size * across)
+    least = LeastCurvature(axes[:, 0], xp.minimum(curvatures[0] / size, 0))
+    roots = xp.sqrt(xp.abs(curvatures) + dot(xp.diag(floor), axes**2))[None]
+    # With R along the constraints and the coupling C, the Schur complement of C·R⁻¹·Cᵀ is zero.
+    factor = axes * roots + dot(dot(across, columns), axes) / roots
+    return dot(factor, factor.T), least
+
+
+def _balancing_units(magnitudes: Array) -> Array:
+    """Ruiz's scaling: u such that each row of `magnitudes` / uuᵀ has a largest entry near 1."""
+
+    def refined(_: Array, units: Array) -> Array:
+        return xp.sqrt(units * (magnitudes / units[None]).max(1))
+
+    return fori_loop(_BALANCING_ROUNDS, refined, xp.ones_like(magnitudes[0]))
