@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpen._base.threads import one_blas_thread
+
 
 class OutOfTime(Exception):
     """The deadline passed within a step on the host. The step is given up."""
@@ -52,9 +54,11 @@ def _running(host: _Host | None) -> Iterator[None]:
         xp.switch(before)
 
 
-def on_host(dtype: Any, deadline: float = math.inf) -> contextlib.AbstractContextManager[None]:
+@contextlib.contextmanager
+def on_host(dtype: Any, deadline: float = math.inf) -> Iterator[None]:
     """Run logic in NumPy, for a problem in `dtype`, until `deadline` on the monotonic clock."""
-    return _running(_Host(np.finfo(dtype), deadline))
+    with one_blas_thread(), _running(_Host(np.finfo(dtype), deadline)):
+        yield
 
 
 def in_jax() -> contextlib.AbstractContextManager[None]:

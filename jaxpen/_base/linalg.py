@@ -74,6 +74,10 @@ pinv = _routine(np.linalg.pinv, jnp.linalg.pinv)
 qr = _routine(
     functools.partial(scipy.linalg.qr, mode="economic", check_finite=False), jnp.linalg.qr
 )
+qr_triangle = _routine(
+    lambda matrix: scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1],
+    functools.partial(jnp.linalg.qr, mode="r"),
+)
 solve_triangular = _routine(_solve_triangular, jax.scipy.linalg.solve_triangular)
 svd = _routine(_iterative(_svd), functools.partial(jnp.linalg.svd, full_matrices=False))
 

@@ -1,60 +1,62 @@
 """A cheap estimate of the constraints at a point near one where they are known."""
 
 import functools
-from collections import Counter
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
+from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.sequence import mean_of_runs
 from jaxpen._oracles.term import Tangent, TermOracle
 
 
 class Predictor:
-    """Equation (5.2) on one chunk of each sampled term. An affine term needs no rows.
+    """Equation (5.2) on the first chunks of each sampled term. An affine term needs no rows.
 
     Attributes:
-        work: The counts of one prediction; empty if every constraint is affine.
+        curved: The terms that need evaluating, by index.
     """
 
     def __init__(self, flat: FlatProblem, key: Array, is_wanted: bool) -> None:
         self._flat, self._key = flat, key
-        self._curved = [
-            i for i, t in enumerate(flat.terms) if i and t.size and not t.is_affine and is_wanted
-        ]
-        self.work: Counter[str] = Counter()
-        for index in self._curved:
-            term, sequence = flat.terms[index], flat.sequences[index]
-            if sequence:
-                self.work.update(term.work(sequence.chunk_rows, values=2))
-            else:
-                self.work.update(term.work(term.population, derivatives=0))
+        terms = list(enumerate(flat.terms))[1:] if is_wanted else []
+        self.curved = [index for index, term in terms if term.size and not term.is_affine]
 
-    def prepare(self, x: Array, tangents: list[Tangent]) -> None:
-        for _, group, *call in self._calls(x, x, tangents):
+    def work(self, runs: Array, calls: Any) -> list[Work]:
+        terms, sequences = self._flat.terms, self._flat.sequences
+        return [
+            Work(calls * runs[index], terms[index].work(sequence.chunk_rows, values=2))
+            if (sequence := sequences[index])
+            else Work(calls, terms[index].work(terms[index].population, derivatives=0))
+            for index in self.curved
+        ]
+
+    def prepare(self, x: Array) -> None:
+        for _, group, *call in self._calls(x, x, np.ones(len(self._flat.terms), np.int32)):
             group.prepare(*call)
 
-    def __call__(self, x: Array, anchor: Array, tangents: list[Tangent]) -> Array:
-        """The constraints at `x`, given each term's tangent at `anchor`."""
+    def __call__(self, x: Array, anchor: Array, tangents: list[Tangent], runs: Array) -> Array:
+        """The constraints at `x`, given each term's tangent at `anchor`, from `runs` chunks."""
         parts = [value + dot(jacobian, x - anchor) for value, jacobian in tangents]
-        for indices, group, *call in self._calls(x, anchor, tangents):
+        for indices, group, *call in self._calls(x, anchor, runs):
             for index, value in zip(indices, group(*call), strict=True):
-                parts[index] = value
+                parts[index] = value + parts[index] * (self._flat.sequences[index] is not None)
         return xp.concatenate(parts[1:])
 
-    def _calls(self, x: Array, anchor: Array, tangents: list[Tangent]) -> list[Any]:
+    def _calls(self, x: Array, anchor: Array, runs: Array) -> list[Any]:
         flat, calls = self._flat, []
-        for index in self._curved:
+        for index in self.curved:
             if sequence := flat.sequences[index]:
                 rows = sequence.chunk_rows
-                known = anchor, tangents[index], sequence.cursor(self._key, 0, rows)
-                calls.append(([index], sequence.compiled, _corrected_value, rows, x, *known))
-        if exact := [index for index in flat.unsampled if index in self._curved]:
-            calls.append(
-                (exact, flat.compiled, _values, tuple(map(flat.unsampled.index, exact)), x)
-            )
+                sample = sequence.cursor(self._key, 0, rows), runs[index]
+                calls.append(([index], sequence.compiled, _error, rows, x, anchor, *sample))
+        if exact := [index for index in flat.unsampled if index in self.curved]:
+            chosen = tuple(map(flat.unsampled.index, exact))
+            calls.append((exact, flat.compiled, _values, chosen, x))
         return calls
 
 
@@ -62,9 +64,10 @@ def _values(terms: list[TermOracle], chosen: tuple[int, ...], x: Array) -> list[
     return [terms[n].on_all_rows(functools.partial(terms[n].value, x)) for n in chosen]
 
 
-def _corrected_value(
-    terms: list[TermOracle], rows: int, x: Array, anchor: Array, known: Tangent, cursor: Any
+def _error(
+    terms: list[TermOracle], rows: int, x: Array, anchor: Array, cursor: Any, runs: Array
 ) -> list[Array]:
     (term,) = terms
     assert term.source is not None
-    return [term.corrected_value(x, anchor, known, term.source.read(cursor, rows)[0])]
+    on_batch = functools.partial(term.second_order_error, x, anchor)
+    return [mean_of_runs(term.source, on_batch, cursor, rows, runs, (term.size,), x.dtype)]

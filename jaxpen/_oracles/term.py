@@ -85,14 +85,17 @@ class TermOracle:
 
     def corrected_value(self, x: Array, anchor: Array, known: Tangent, batch: Batch) -> Array:
         """Equation (5.2): the anchor's linear model, plus the batch's departure from its own."""
+        linear = known.value + dot(known.jacobian, x - anchor)
+        return linear + self.second_order_error(x, anchor, batch)
+
+    def second_order_error(self, x: Array, anchor: Array, batch: Batch) -> Array:
         try:
             at_anchor, slope = jax.jvp(lambda x: self.value(x, batch), (anchor,), (x - anchor,))
         except TypeError:
             # A jax.custom_vjp function has no forward mode.
             at_anchor, jacobian = self.tangent(anchor, batch)
             slope = dot(jacobian, x - anchor)
-        second_order = self.value(x, batch) - at_anchor - slope
-        return known.value + dot(known.jacobian, x - anchor) + second_order
+        return self.value(x, batch) - at_anchor - slope
 
     def on_all_rows(self, batch_mean: Callable[[Batch | None], T]) -> T:
         """`batch_mean` over a finite sum's whole table, or of an exact term."""

@@ -32,6 +32,12 @@ class ActiveSet(NamedTuple):
     free: Array | None
     """The parameters that no bound holds."""
 
+    @classmethod
+    def of(cls, jacobian: Array, active: Array) -> "ActiveSet":
+        """From a mask like `Step.active`."""
+        rows, bounds = active[: len(jacobian)], active[len(jacobian) :]
+        return cls(rows[:, None] * jacobian, ~bounds.reshape(2, -1).any(0) if len(bounds) else None)
+
     def on_free(self, array: Array) -> Array:
         return (
             array if self.free is None else array * self.free.reshape(-1, *[1] * (array.ndim - 1))
@@ -117,12 +123,13 @@ class NewtonSystem(abc.ABC):
             stiffest = xp.maximum(now.stiffest, xp.abs(quotient))
             is_flat = ~(quotient > epsilon(gradient) * stiffest)
             length = divide(squared, xp.abs(curvature))
-            length = xp.where(is_flat, xp.minimum(length, limits.radius / norm(direction)), length)
+            most = _length_to_radius(now.step - first, direction, limits.radius)
+            is_cut, length = length >= most, xp.minimum(length, most)
             step, residual = (
                 now.step + length * direction,
                 now.residual + length * along(whitened(product)),
             )
-            done = is_flat | (norm(step) >= limits.radius) | (norm(residual) <= enough)
+            done = is_flat | is_cut | (norm(residual) <= enough)
             least = LeastCurvature(direction, xp.minimum(divide(quotient, stiffest), 0))
             search = divide(dot(residual, residual), squared) * now.search - residual
             change = now.change + length * product
@@ -134,7 +141,7 @@ class NewtonSystem(abc.ABC):
         meeting = -dot(basis, dot(values + dot(active.normals, held), inverse))
         normal_step = active.on_free(whitening.backward(meeting))
         step, moves = held + normal_step, (held + normal_step).any()
-        change = when(moves, self.times, step)
+        first, change = step, when(moves, self.times, step)
         residual = along(whitened(gradient + change))
         enough, zero = limits.tolerance * norm(residual), 0 * norm(residual)
         least, products = LeastCurvature(0 * step, zero), moves.astype(np.int32)
@@ -210,9 +217,8 @@ def with_newton_step(
     The metric's own step chooses the active set. If that holds, the pair (d, Hd) makes d the
     prox-linear step. If not, the active-set search goes on from there.
     """
-    m, first = len(local.values), prox_linear_step(local, metric, penalty, guess)
-    free = None if local.box is None else ~first.active[m:].reshape(2, -1).any(0)
-    active = ActiveSet(first.active[:m, None] * local.jacobian, free)
+    first = prox_linear_step(local, metric, penalty, guess)
+    active = ActiveSet.of(local.jacobian, first.active)
     held, values = (
         first.direction - active.on_free(first.direction),
         -dot(active.normals, first.direction),
@@ -247,6 +253,12 @@ def equilibrated(
         return number + 1, root**2 * xp.sqrt(fori_loop(probes, add, 0 * root) / probes)
 
     return while_loop(lambda carry: carry[0] < rounds, refined, (np.int32(0), diagonal))[1]
+
+
+def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> Array:
+    along, squared = dot(step, direction), dot(direction, direction)
+    room = xp.maximum(radius**2 - dot(step, step), 0)
+    return divide(xp.sqrt(along**2 + squared * room) - along, squared)
 
 
 def _range_of(columns: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import divide, dot, epsilon, norm, svd
+from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_triangular, svd
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._problem.box import Box, clip
@@ -138,6 +138,8 @@ def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array
     floor = max(rounding**0.75, 16 * rounding)
     scales = xp.where(used, divide(1, xp.hypot(slack, floor * norm(jacobian, axis=1))), 0)
     columns = (jacobian * scales[:, None]).T
+    if len(slack) <= len(gradient):
+        return scales * _ridge_by_qr(columns, gradient)
     left, singular, right = svd(columns)
     ranked = singular > 8 * rounding * singular[0]
     damping = xp.where(ranked, 1 / (singular**2 + 1), 0)
@@ -146,3 +148,11 @@ def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array
     remaining = gradient + dot(columns, scaled)
     scaled -= dot(damping * (singular * dot(remaining, left) + dot(right, scaled)), right)
     return scales * scaled
+
+
+def _ridge_by_qr(columns: Array, gradient: Array) -> Array:
+    m = columns.shape[1]
+    upper = xp.concatenate([columns, gradient[:, None]], axis=1)
+    triangle = qr_triangle(xp.concatenate([upper, xp.eye(m, m + 1, dtype=upper.dtype)]))
+    triangle, along = triangle[:m, :m], triangle[:m, m]
+    return -solve_triangular(triangle, along)

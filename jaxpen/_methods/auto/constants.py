@@ -86,6 +86,8 @@ class Constants:
     least_gain: float = 0.1
     """The share of the violation that a step should promise to remove."""
     most_corrections: int = 3
+    prediction_passes: float = 50.0
+    """With a Jacobian of so many rows, the second-order error is found on the whole sample."""
     settled_correction: float = 0.02
     most_second_order: float = 0.25
     """The second-order error that a correction can mend, as a share of the step."""

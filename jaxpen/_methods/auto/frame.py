@@ -1,9 +1,8 @@
 """The problem in its own units, in which `Auto` takes every norm.
 
-A row of the Jacobian, the gradient, the Hessian's diagonal, the point and the bounds each say how
-the parameters' units compare. Median polish (Tukey, 1977) of their logarithms finds the units that
-most agree on, whatever a few entries near zero say. It is Curtis and Reid's scaling (1972), with
-medians for means.
+The gradient, the Hessian's diagonal, the Jacobian, the point and the bounds each say how the
+parameters' units compare. Any one of them can mislead, as an entry that happens to be near zero
+does, so they vote: by median polish of their logarithms (Tukey, 1977).
 """
 
 import math
@@ -83,8 +82,8 @@ def measured_units(
     """
     x, at = point
     lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
-    slopes = xp.array([at.gradient, xp.sqrt(diagonal), *(1 / length for length in lengths)])
-    factors = _polished(xp.concatenate([slopes, at.jacobian]))
+    slopes = [at.gradient, xp.sqrt(diagonal), *(1 / length for length in lengths)]
+    factors = _polished(xp.log2(xp.abs(xp.array(slopes))), xp.abs(at.jacobian))
 
     size = (xp.maximum(xp.abs(x), reach) / factors).max()
     roots = divide(
@@ -103,16 +102,20 @@ def measured_units(
     return xp.clip(units, 1 / most, most)
 
 
-def _polished(slopes: Array) -> Array:
-    """Factors for the columns that bring the entries of each row near one another."""
-    logs = xp.log2(xp.abs(slopes))
-    known = xp.isfinite(logs)
-    known &= (known.sum(1) > 1)[:, None]
-    logs = xp.where(known, logs, np.nan)
+def _polished(logs: Array, jacobian: Array) -> Array:
+    """Factors for the parameters that bring the slopes of each witness near one another."""
+    jacobian = jacobian * ((jacobian > 0).sum(1) > 1)[:, None]
 
     def polish(_: Array, shifts: Array) -> Array:
-        low, high = _middle(logs + shifts[None], known.sum(1))
-        low, high = _middle(((low + high)[:, None] / 2 - logs).T, known.sum(0))
+        # The Jacobian's vote is that of Ruiz's scaling, which heeds the largest entries alone.
+        rows = jacobian * xp.exp2(shifts)[None]
+        column_slopes = divide(rows, rows.max(1)[:, None]).max(0, initial=0)
+        votes = xp.concatenate([logs, xp.log2(column_slopes)[None] - shifts[None]])
+        known = xp.isfinite(votes)
+        known &= (known.sum(1) > 1)[:, None]
+        votes = xp.where(known, votes, np.nan)
+        low, high = _middle(votes + shifts[None], known.sum(1))
+        low, high = _middle(((low + high)[:, None] / 2 - votes).T, known.sum(0))
         # One witness is not enough, and of two the more modest is believed.
         return xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
 

@@ -41,7 +41,7 @@ class Occasion(NamedTuple):
     measures: Measures
     trial: Trial
     """The last one, with the merit for the next."""
-    radius: Array
+    reach: Array
     size: Array
     budget: Array
     """The samples that second derivatives may take."""
@@ -53,21 +53,23 @@ class Occasion(NamedTuple):
     is_slow: Array
 
     @property
+    def follows_step(self) -> Array:
+        """Whether the last step led here, so that its multipliers and active set are the best."""
+        return self.moved & ~self.is_fresh
+
+    @property
     def multipliers(self) -> Array:
-        return self.measures.own.multipliers
+        return xp.where(self.follows_step & self.trial.meets_model, self.trial.multipliers, self.measures.own.multipliers)
 
     @property
     def active(self) -> ActiveSet:
-        own, box, x = self.measures.own, self.frame.box, self.point.x
-        rows = (own.multipliers > 0) | ~self.frame.is_inequality
-        free = None
+        own, box, (x, at) = self.measures.own, self.frame.box, self.point
+        is_near = self.measures.scales * at.values > -CONSTANTS.negligible * self.point.size
+        active = [((own.multipliers > 0) & is_near) | ~self.frame.is_inequality]
         if box is not None:
-            at_lower, at_upper = x <= box.lower, x >= box.upper
-            held = (at_lower & (own.bound_multipliers < 0)) | (
-                at_upper & (own.bound_multipliers > 0)
-            )
-            free = ~(held | (at_lower & at_upper))
-        return ActiveSet(rows[:, None] * self.point.at.jacobian, free)
+            active.append((x <= box.lower) & ((own.bound_multipliers < 0) | (x >= box.upper)))
+            active.append((x >= box.upper) & (own.bound_multipliers > 0))
+        return ActiveSet.of(at.jacobian, xp.where(self.follows_step, self.trial.active, xp.concatenate(active)))
 
     @property
     def floor(self) -> Array:
@@ -195,7 +197,8 @@ class DenseHessians(Hessians):
             hessian = self.oracle.matrix(point.x * units, now.multipliers, runs)
             hessian = hessian * units[:, None] * units[None]
             system = DenseSystem(hessian, now.active, now.floor)
-            direction, diagonal = system.least_curvature()[0].direction, xp.abs(xp.diag(hessian))
+            (direction, relative), _ = system.least_curvature()
+            direction, diagonal = direction * (relative < 0), xp.abs(xp.diag(hessian))
             least = _along(direction, dot(hessian, direction), xp.abs(hessian).max(), point)
             metric, step = system.preconditioner, curvature.step
             # A sum of kinks curves although each of its pieces is flat.
@@ -300,7 +303,7 @@ class HessianProducts(Hessians):
             error = divide(
                 now.measures.error, norm(examination.diagonal * x) + norm(at.gradient), 1.0
             )
-            limits = Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.radius)
+            limits = Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.reach)
             return with_newton_step(
                 lambda active: MatrixFreeSystem(
                     lambda v: times(v) + now.floor * v, preconditioner, active

@@ -4,10 +4,11 @@ import functools
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
-from jaxpen._base.counts import charge, charge_all
+from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.acceptance import Outcome, assess, fresh_region, untried
@@ -45,7 +46,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         point=point,
         measures=measures,
         trial=state.trial,
-        radius=state.region.radius,
+        reach=_reach(state, point),
         size=plan.size,
         budget=state.samples_left - sample.prediction_rows,
         allowed=state.known & ~remedy.restoring,
@@ -149,6 +150,11 @@ def _with_merit(state: AutoState, point: Point, measures: Measures, remedy: Reme
     return state._replace(**changed)
 
 
+def _reach(state: AutoState, point: Point) -> Array:
+    """The radius, as far as it may shape the step. A step that it shrank would pass as accurate."""
+    return xp.maximum(state.region.radius, CONSTANTS.small_move * point.size)
+
+
 def _with_trial(
     sample: Sample,
     frame: Frame,
@@ -158,18 +164,18 @@ def _with_trial(
     metric: Dense | LimitedMemory,
 ) -> AutoState:
     predict, evaluation, radius = None, state.evaluation, state.region.radius
-    if sample.predictor.work:
+    runs = sample.prediction_runs(state.plan.size, state.samples_left)
+    if sample.predictor.curved:
         tangents = [term.mean for term in evaluation.moments]
-        predict = functools.partial(sample.predictor, anchor=evaluation.x, tangents=tangents)
+        predict = functools.partial(sample.predictor, anchor=evaluation.x, tangents=tangents, runs=runs)
     # Cutting a step also cuts its good directions, so the flat ones are held back beforehand.
     was_cut = (
         (state.trial.fraction < CONSTANTS.cut_short) & ~state.trial.merit.restoring & state.known
     )
-    reach = xp.maximum(radius, CONSTANTS.small_move * point.size)
-    damping = CONSTANTS.floor_share * divide(measures.own.stationarity, reach)
+    damping = CONSTANTS.floor_share * divide(measures.own.stationarity, _reach(state, point))
     metric = when(was_cut, lambda metric: metric.shifted(damping), metric)
     limit = Limit(radius, state.region.correction, measures.distance_noise)
     trial, predictions = propose(frame, point, metric, state.trial, limit, predict)
     return state._replace(
-        trial=trial, counts=charge(state.counts, predictions, **sample.predictor.work)
+        trial=trial, counts=charge_all(state.counts, sample.predictor.work(runs, predictions))
     )

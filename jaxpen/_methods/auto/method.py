@@ -50,7 +50,7 @@ class Auto(Driven):
         state = first_state(flat, params, key)
         # Each program compiles in the background while the next is traced.
         sample = Sample(flat, state.key)
-        sample.prepare(state.evaluation, state.plan.size)
+        sample.prepare(state.plan.x, state.plan.size)
         hessians_for(sample).oracle.exists()
         return state
 

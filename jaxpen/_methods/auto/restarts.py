@@ -49,7 +49,9 @@ def perturbed(frame: Frame, point: Point, number: Array) -> Array:
     """A small move the first time and a large one later, along no axis of symmetry."""
     direction = irregular(len(point.x), number, point.x.dtype)
     share = xp.where(number > 1, 1, CONSTANTS.small_move).astype(direction.dtype)
-    return frame.moved(point.x, share * point.size * direction / norm(direction))
+    move = share * point.size * direction / norm(direction)
+    is_blocked = clip(point.x + move, frame.box) == point.x
+    return frame.moved(point.x, xp.where(is_blocked, -move, move))
 
 
 def retreat(

@@ -46,19 +46,19 @@ class Sample:
         self.chunk_rows = np.array([s.chunk_rows if s else 1 for s in flat.sequences], np.float32)
         self.is_partial = bool(self.can_grow.any())
         self.predictor = Predictor(flat, key, self.is_partial)
-        self.prediction_rows = np.float32(
-            2 * CONSTANTS.most_corrections * self.predictor.work["samples"]
-        )
+        # Those that an iteration may need, at one chunk of each term.
+        most = self.predictor.work(np.ones(len(flat.terms), int), 2 * CONSTANTS.most_corrections)
+        self.prediction_rows = np.float32(sum(n * work["samples"] for n, work in most))
 
-    def prepare(self, like: Evaluation, size: Array) -> None:
+    def prepare(self, x: Array, size: Array) -> None:
         """Start to compile the host's programs, in the order of their first use."""
-        flat, x = self.flat, like.x
+        flat = self.flat
         if flat.unsampled:
             flat.compiled.prepare(exact_tangents, None, x)
         for sequence, chunks in zip(flat.sequences, size, strict=True):
             if sequence:
                 sequence.prepare(x, self.key, is_whole=chunks == WHOLE)
-        self.predictor.prepare(x, [term.mean for term in like.moments])
+        self.predictor.prepare(x)
 
     def unevaluated(self, x: Array) -> Evaluation:
         sizes = len(self.flat.terms), 1 + self.flat.m
@@ -83,6 +83,12 @@ class Sample:
 
     def is_tight(self, size: Array, budget: Array) -> Array:
         return budget < CONSTANTS.ample_evaluations * self.cost(size)
+
+    def prediction_runs(self, size: Array, budget: Array) -> Array:
+        """One chunk, and more as far as a term's values are cheap beside its Jacobian."""
+        passes = np.array([min(term.size, self.flat.n) - 1 for term in self.flat.terms], np.float32)
+        share = np.minimum(passes / CONSTANTS.prediction_passes, 1) * ~self.is_tight(size, budget)
+        return xp.clip(share * self.rows(size) / self.chunk_rows, 1, 2**30).astype(np.int32)
 
     def evaluate(
         self,

@@ -34,6 +34,8 @@ class Trial(NamedTuple):
     """The share of it that the radius allowed."""
     gain: Array
     """The share of the violation that the linear model expects to go."""
+    meets_model: Array
+    """Whether the step meets the linearised constraints. If not, the multipliers follow ρ."""
 
 
 class Limit(NamedTuple):
@@ -47,7 +49,7 @@ class Limit(NamedTuple):
 def no_trial(flat: FlatProblem, x: Array) -> Trial:
     one, rows = xp.ones((), flat.dtype), xp.ones(flat.m, flat.dtype)
     merit = Merit(0 * one, rows, xp.array(False))
-    return Trial(x, merit, 0 * rows, none_active(flat.m, flat.box), xp.zeros_like(x), one, one)
+    return Trial(x, merit, 0 * rows, none_active(flat.m, flat.box), xp.zeros_like(x), one, one, merit.restoring)
 
 
 class _Search(NamedTuple):
@@ -146,6 +148,7 @@ def propose(
         direction=last.step.direction,
         fraction=last.fraction,
         gain=1 - divide(linearized_violation(local, last.move), distance),
+        meets_model=_is_inside(last.step, last.step_penalty),
     )
     return trial, last.predictions
 
