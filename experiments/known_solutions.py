@@ -59,7 +59,9 @@ def instance(family, seed, orders, dtype=np.float64):
     active, held = (3, 3) if family == "linear" else (random.integers(3), random.integers(3))
     held = np.arange(N) >= N - held if family != "sparse" else np.arange(N) == 3
     slack = random.uniform(0.2, 2, INEQUALITIES) * (np.arange(INEQUALITIES) >= active)
-    force = random.normal(size=EQUALITIES) @ A + random.uniform(0.2, 2, INEQUALITIES) * (slack == 0) @ B
+    force = (
+        random.normal(size=EQUALITIES) @ A + random.uniform(0.2, 2, INEQUALITIES) * (slack == 0) @ B
+    )
     force -= random.uniform(0.2, 2, N) * held
     lower = np.where(held, solution, np.where(random.random(N) < 0.5, solution - 5, -np.inf))
 
@@ -101,7 +103,9 @@ def instance(family, seed, orders, dtype=np.float64):
     problem = jp.Problem(
         jp.FiniteSum(objective, (X, y)) if family == "logistic" else objective,
         equality=equality,
-        inequality=jp.FiniteSum(inequality, noise) if family == "sampled constraint" else inequality,
+        inequality=jp.FiniteSum(inequality, noise)
+        if family == "sampled constraint"
+        else inequality,
         bounds=((lower * units.variables).astype(dtype), None),
     )
     start = random.normal(size=N) * (seed % 2) * units.variables

@@ -56,6 +56,7 @@ class Constants:
     hessian_wait: int = 3
     most_effort: int = 2**10
     explained_share: float = 0.1
+    cg_damping: float = 0.1
     forcing: float = 0.1
     """Conjugate gradients cut their residual by at least this factor."""
     curvature_margin: float = 10.0

@@ -59,7 +59,11 @@ class Occasion(NamedTuple):
 
     @property
     def multipliers(self) -> Array:
-        return xp.where(self.follows_step & self.trial.meets_model, self.trial.multipliers, self.measures.own.multipliers)
+        return xp.where(
+            self.follows_step & self.trial.meets_model,
+            self.trial.multipliers,
+            self.measures.own.multipliers,
+        )
 
     @property
     def active(self) -> ActiveSet:
@@ -69,7 +73,9 @@ class Occasion(NamedTuple):
         if box is not None:
             active.append((x <= box.lower) & ((own.bound_multipliers < 0) | (x >= box.upper)))
             active.append((x >= box.upper) & (own.bound_multipliers > 0))
-        return ActiveSet.of(at.jacobian, xp.where(self.follows_step, self.trial.active, xp.concatenate(active)))
+        return ActiveSet.of(
+            at.jacobian, xp.where(self.follows_step, self.trial.active, xp.concatenate(active))
+        )
 
     @property
     def floor(self) -> Array:
@@ -303,10 +309,13 @@ class HessianProducts(Hessians):
             error = divide(
                 now.measures.error, norm(examination.diagonal * x) + norm(at.gradient), 1.0
             )
+            damping = (
+                CONSTANTS.cg_damping * now.measures.error / xp.minimum(now.reach, now.point.size)
+            )
             limits = Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.reach)
             return with_newton_step(
                 lambda active: MatrixFreeSystem(
-                    lambda v: times(v) + now.floor * v, preconditioner, active
+                    lambda v: times(v) + damping * v, preconditioner, active
                 ),
                 preconditioner,
                 now.frame.subproblem(x, merit.scaled(at)),

@@ -167,7 +167,9 @@ def _with_trial(
     runs = sample.prediction_runs(state.plan.size, state.samples_left)
     if sample.predictor.curved:
         tangents = [term.mean for term in evaluation.moments]
-        predict = functools.partial(sample.predictor, anchor=evaluation.x, tangents=tangents, runs=runs)
+        predict = functools.partial(
+            sample.predictor, anchor=evaluation.x, tangents=tangents, runs=runs
+        )
     # Cutting a step also cuts its good directions, so the flat ones are held back beforehand.
     was_cut = (
         (state.trial.fraction < CONSTANTS.cut_short) & ~state.trial.merit.restoring & state.known

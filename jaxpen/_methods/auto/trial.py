@@ -49,7 +49,16 @@ class Limit(NamedTuple):
 def no_trial(flat: FlatProblem, x: Array) -> Trial:
     one, rows = xp.ones((), flat.dtype), xp.ones(flat.m, flat.dtype)
     merit = Merit(0 * one, rows, xp.array(False))
-    return Trial(x, merit, 0 * rows, none_active(flat.m, flat.box), xp.zeros_like(x), one, one, merit.restoring)
+    return Trial(
+        x,
+        merit,
+        0 * rows,
+        none_active(flat.m, flat.box),
+        xp.zeros_like(x),
+        one,
+        one,
+        merit.restoring,
+    )
 
 
 class _Search(NamedTuple):
