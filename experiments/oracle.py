@@ -74,6 +74,19 @@ class Oracle:
                 pairs.append((value, jacobian))
             return tuple(value for value, _ in pairs) + tuple(slope for _, slope in pairs)
 
+        def hessian(x, weights, data):
+            def lagrangian(x):
+                return weights @ jnp.concatenate([jnp.ravel(fn(x, data)) for fn in functions])
+
+            def column(direction):
+                return jax.jvp(jax.grad(lagrangian), (x,), (direction,))[1]
+
+            # Through a long table, all the columns at once would not fit in memory.
+            if data is not None:
+                return jax.lax.map(column, jnp.eye(x.size), batch_size=25)
+            return jax.hessian(lagrangian)(x)
+
+        self._hessian = jax.jit(hessian)
         self._values = jax.jit(lambda x, data: tuple(fn(x, data) for fn in functions))
         self._first_order = jax.jit(first_order)
 
@@ -82,6 +95,10 @@ class Oracle:
 
     def first_order(self, x):
         return tuple(map(np.asarray, self._first_order(x, self.program.data)))
+
+    def hessian(self, x, weights):
+        """That of `weights` times (f, c, h)."""
+        return np.asarray(self._hessian(x, weights, self.program.data))
 
     def point(self, x, first_order=None):
         x = np.asarray(x, float)

@@ -1,4 +1,4 @@
-"""SLSQP (SciPy) and IPOPT with L-BFGS (cyipopt), stopped at a verified residual.
+"""SLSQP (SciPy) and IPOPT (cyipopt), with L-BFGS or exact Hessians, stopped at a verified residual.
 
 Their own stopping tests are turned off. A first run applies `kkt.py` to every iterate and ends at
 the first that passes. A timed run repeats it up to that iterate with no checking. An evaluation is
@@ -8,6 +8,7 @@ a distinct point, however many functions and derivatives are asked for there.
 import contextlib
 import time
 import warnings
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from scipy import optimize
 
 from experiments import kkt
 
-MAX_ITERATIONS = 1000
+MAX_ITERATIONS, MAX_SECONDS = 1000, 120.0
 SLSQP_ACCURACY = 1e-16
 IPOPT_OPTIONS = {
-    "hessian_approximation": "limited-memory",
+    "max_wall_time": MAX_SECONDS,
     "max_iter": MAX_ITERATIONS,
     "tol": 1e-16,
     "acceptable_iter": 0,
@@ -34,6 +35,7 @@ class Run(NamedTuple):
     x: np.ndarray
     solved: bool
     evaluations: int
+    iterations: int
     message: str
 
 
@@ -51,8 +53,8 @@ def solve(peer, oracle, tol, *, fused=True):
     with _quiet():
         x, message = PEERS[peer](calls)
         if calls.final is not None:
-            return Run(calls.final, True, len(calls.points), "verified")
-        return Run(x, passes(x), len(calls.points), message)
+            return Run(calls.final, True, len(calls.points), len(calls.iterates), "verified")
+        return Run(x, passes(x), len(calls.points), len(calls.iterates), message)
 
 
 def seconds(peer, oracle, run, *, fused):
@@ -74,7 +76,7 @@ class _Calls:
         self.oracle, self.is_final, self.fused = oracle, is_final, fused
         self.points = {}
         self.final = self.final_time = None
-        self._judged = set()
+        self.iterates = set()
 
     def values(self, x):
         key = x.tobytes()
@@ -87,8 +89,8 @@ class _Calls:
         key = x.tobytes()
         if len(self.points.get(key, ())) < 6:
             self._store(key, self.oracle.first_order(x))
-        if self.final is None and key not in self._judged:
-            self._judged.add(key)
+        if self.final is None and key not in self.iterates:
+            self.iterates.add(key)
             if self.is_final(x, self.points[key]):
                 self.final, self.final_time = x.copy(), time.perf_counter()
         return self.points[key][3:]
@@ -138,7 +140,7 @@ def _slsqp(calls):
     return result.x, result.message
 
 
-def _ipopt(calls):
+def _ipopt(calls, *, exact=False):
     import cyipopt
 
     class Callbacks:
@@ -154,9 +156,15 @@ def _ipopt(calls):
         def jacobian(self, x):
             return np.vstack(calls.derivatives(x)[1:]).ravel()
 
+        def hessian(self, x, multipliers, objective_weight):
+            weights = np.append(objective_weight, multipliers)
+            return calls.oracle.hessian(x, weights)[np.tril_indices(len(x))]
+
         def intermediate(self, *_):
             return calls.final is None
 
+    if not exact:
+        del Callbacks.hessian
     program, counts = calls.oracle.program, calls.oracle.counts
     lower, upper = _bounds(program)
     solver = cyipopt.Problem(
@@ -170,6 +178,7 @@ def _ipopt(calls):
     )
     for option, value in IPOPT_OPTIONS.items():
         solver.add_option(option, value)
+    solver.add_option("hessian_approximation", "exact" if exact else "limited-memory")
     x, info = solver.solve(program.start)
     return x, info["status_msg"].decode()
 
@@ -185,4 +194,4 @@ def _quiet():
         yield
 
 
-PEERS = {"slsqp": _slsqp, "ipopt": _ipopt}
+PEERS = {"slsqp": _slsqp, "ipopt": _ipopt, "ipopt-exact": partial(_ipopt, exact=True)}

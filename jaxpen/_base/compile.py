@@ -45,15 +45,27 @@ def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
     Args:
         unsplit: Keep each elementwise operation on one core.
     """
-    if jax.default_backend() != "cpu":
-        return {}
-    flags = os.environ.get("XLA_FLAGS", "")
-    wanted = _CPU_OPTIONS | _UNSPLIT_OPTIONS if unsplit else _CPU_OPTIONS
-    return {
-        name: value
-        for name, value in wanted.items()
-        if name not in flags and _is_accepted(name, value)
-    }
+    return _known(_CPU_OPTIONS | _UNSPLIT_OPTIONS if unsplit else _CPU_OPTIONS)
+
+
+def compiled_oracle(lowered: Any, *, unsplit: bool, is_tiny: bool) -> Any:
+    """Oracles compile side by side, so each keeps to one thread. A tiny one is not optimised."""
+    options = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 1}
+    options |= _UNSPLIT_OPTIONS if unsplit else {}
+    options |= {"xla_backend_optimization_level": 0} if is_tiny else {}
+    try:
+        return lowered.compile(_unset(options) or None)
+    except jax.errors.JaxRuntimeError:
+        return lowered.compile(_known(options) or None)
+
+
+def _unset(options: dict[str, Any]) -> dict[str, Any]:
+    flags, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
+    return {name: value for name, value in options.items() if on_cpu and name not in flags}
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in _unset(options).items() if _is_accepted(name, value)}
 
 
 def jitted(function: Callable[..., Any], *static: Any, nested: bool, unsplit: bool = False) -> Any:

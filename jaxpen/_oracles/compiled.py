@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpen._base.arrays import check_deadline, in_jax, is_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import compiler_options, jitted, may_run_concurrently, usable_cores
+from jaxpen._base.compile import compiled_oracle, jitted, may_run_concurrently, usable_cores
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._oracles.term import TermOracle
@@ -23,6 +23,8 @@ Oracle = Callable[..., PyTree]
 _CACHE = ProgramCache(48)
 # Below this, XLA loses more by sharing an operation between a CPU's cores than it gains.
 _FEW_PARAMETERS = 1024
+# Below this, a hundred calls of unoptimised code lose less time than optimising takes.
+_TINY_WORK = 2**16
 
 
 class TermGroup:
@@ -36,12 +38,12 @@ class TermGroup:
         self.terms = list(terms)
 
     def __call__(self, oracle: Oracle, settings: Any, *arrays: PyTree) -> PyTree:
-        if not is_host():
-            return oracle(self.terms, settings, *arrays)
         return self.each(oracle, settings, [arrays])[0]
 
     def each(self, oracle: Oracle, settings: Any, calls: list[tuple[PyTree, ...]]) -> list[PyTree]:
-        """On the host, the oracle for each tuple of arrays, shared between the cores."""
+        """The oracle for each tuple of arrays. The host shares them between its cores."""
+        if not is_host():
+            return [oracle(self.terms, settings, *arrays) for arrays in calls]
         check_deadline()
         calls = [jax.tree.map(self._narrowed, arrays) for arrays in calls]
         compiling, is_concurrent = self._program(oracle, settings, calls[0])
@@ -73,8 +75,10 @@ class TermGroup:
                 traced = jitted(_on_leaves, *shared, nested=True).trace(self._leaves, *arrays)
                 lowered = traced.lower()
             unsplit = first.packing.size <= _FEW_PARAMETERS and first.source is not None
-            options = compiler_options(unsplit=unsplit)
-            compiling = _threads(os.getpid()).submit(lowered.compile, options or None)
+            work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
+            compiling = _threads(os.getpid()).submit(
+                compiled_oracle, lowered, unsplit=unsplit, is_tiny=work <= _TINY_WORK
+            )
             self._programs[oracle, settings] = compiling, may_run_concurrently(traced.jaxpr)
         return self._programs[oracle, settings]
 

@@ -2,17 +2,20 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
+from jaxpen._oracles.compiled import Oracle, TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sequence import mean_of_runs
+from jaxpen._oracles.sequence import parts_of, sum_of_runs
 from jaxpen._oracles.sources import Batch
 from jaxpen._oracles.term import TermOracle
 from jaxpen._oracles.work import operations
@@ -21,6 +24,18 @@ from jaxpen._oracles.work import operations
 _RUN_WORK_PER_ENTRY, _MOST_RUN_ROWS = 64, 384
 _MOST_OPERATIONS = 2000
 """The second derivatives of longer code, such as an unrolled loop, take minutes to compile."""
+
+
+class _Call(NamedTuple):
+    group: TermGroup
+    oracle: Oracle
+    settings: Any
+    parts: list[tuple[Any, ...]]
+    runs: Any
+
+    def mean(self, vector: Array | None) -> Any:
+        found = self.group.each(self.oracle, self.settings, [(*p, vector) for p in self.parts])
+        return sum(found) / xp.asarray(self.runs, found[0].dtype)
 
 
 class HessianOracle:
@@ -42,8 +57,7 @@ class HessianOracle:
             if sequence:
                 entries = flat.n**2 if dense else flat.n
                 wanted = _RUN_WORK_PER_ENTRY * entries / max(self.row_work[index], 1)
-                chunks = math.ceil(min(wanted, _MOST_RUN_ROWS) / sequence.chunk_rows)
-                rows[index] = chunks * sequence.chunk_rows
+                rows[index] = 8 * math.ceil(min(wanted, _MOST_RUN_ROWS) / 8)
         self.run_rows = self.curved * np.array(rows, np.int64)
 
     def exists(self) -> bool:
@@ -60,17 +74,18 @@ class HessianOracle:
             return False
         x, multipliers = xp.zeros(flat.n, flat.dtype), xp.zeros(flat.m, flat.dtype)
         calls = self._calls(x, multipliers, np.ones(len(flat.terms), np.int32))
-        return all(group.prepare(*call, None if self._dense else x) for group, *call in calls)
+        vector = None if self._dense else x
+        return all(call.group.prepare(*call[1:3], *call.parts[0], vector) for call in calls)
 
     def matrix(self, x: Array, multipliers: Array, runs: Array) -> Array:
-        parts = (group(*call, None) for group, *call in self._calls(x, multipliers, runs))
+        parts = (call.mean(None) for call in self._calls(x, multipliers, runs))
         hessian = sum(parts, xp.zeros((len(x), len(x)), x.dtype))
         return (hessian + hessian.T) / 2
 
-    def product(self, x: Array, multipliers: Array, runs: Array) -> Any:
+    def product(self, x: Array, multipliers: Array, runs: Array) -> Callable[[Array], Array]:
         """The function that multiplies a vector by the Hessian."""
         calls = self._calls(x, multipliers, runs)
-        return lambda vector: sum((group(*call, vector) for group, *call in calls), 0 * vector)
+        return lambda vector: sum((call.mean(vector) for call in calls), 0 * vector)
 
     def work(self, runs: Array, calls: Array) -> list[Work]:
         """A row counts as one visit, and as n derivatives in a Hessian or two in a product."""
@@ -83,19 +98,23 @@ class HessianOracle:
             for index in np.flatnonzero(self.curved)
         ]
 
-    def _calls(self, x: Array, multipliers: Array, runs: Array) -> list[Any]:
+    def _calls(self, x: Array, multipliers: Array, runs: Array) -> list[_Call]:
         flat, calls = self._flat, []
         weights = flat.weights(multipliers)
         for index, sequence in enumerate(flat.sequences):
             if sequence and self.curved[index]:
-                rows = int(self.run_rows[index])
-                sample = sequence.cursor(self._key, 0, rows), runs[index]
-                calls.append(
-                    (sequence.compiled, _on_runs, (rows, self._dense), x, weights[index], *sample)
-                )
+                rows, count = int(self.run_rows[index]), runs[index]
+                ranges: list[Any] = [(0, count)]
+                if is_host():
+                    ranges = parts_of(int(count), int(count) * rows * self.row_work[index])
+                parts = [
+                    (x, weights[index], sequence.cursor(self._key, a, rows), b - a)
+                    for a, b in ranges
+                ]
+                calls.append(_Call(sequence.compiled, _on_runs, (rows, self._dense), parts, count))
         if self.curved[flat.unsampled].any():
             chosen = [weights[index] for index in flat.unsampled]
-            calls.append((flat.compiled, _on_all_rows, self._dense, x, chosen))
+            calls.append(_Call(flat.compiled, _on_all_rows, self._dense, [(x, chosen)], 1))
         return calls
 
 
@@ -120,9 +139,8 @@ def _on_runs(
     (term,), (rows, _) = terms, settings
     assert term.source is not None
     on_batch = functools.partial(_on_batch, term, x, weights, vector)
-    return mean_of_runs(
-        term.source, on_batch, cursor, rows, runs, x.shape * (1 + (vector is None)), x.dtype
-    )
+    zeros = jnp.zeros(x.shape * (1 + (vector is None)), x.dtype)
+    return sum_of_runs(term.source, on_batch, cursor, rows, runs, zeros)
 
 
 def _on_all_rows(

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -10,7 +11,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sequence import mean_of_runs
+from jaxpen._oracles.sequence import sum_of_runs
 from jaxpen._oracles.term import Tangent, TermOracle
 
 
@@ -44,7 +45,9 @@ class Predictor:
         parts = [value + dot(jacobian, x - anchor) for value, jacobian in tangents]
         for indices, group, *call in self._calls(x, anchor, runs):
             for index, value in zip(indices, group(*call), strict=True):
-                parts[index] = value + parts[index] * (self._flat.sequences[index] is not None)
+                if self._flat.sequences[index]:
+                    value = parts[index] + value / runs[index].astype(value.dtype)
+                parts[index] = value
         return xp.concatenate(parts[1:])
 
     def _calls(self, x: Array, anchor: Array, runs: Array) -> list[Any]:
@@ -70,4 +73,4 @@ def _error(
     (term,) = terms
     assert term.source is not None
     on_batch = functools.partial(term.second_order_error, x, anchor)
-    return [mean_of_runs(term.source, on_batch, cursor, rows, runs, (term.size,), x.dtype)]
+    return [sum_of_runs(term.source, on_batch, cursor, rows, runs, jnp.zeros(term.size, x.dtype))]

@@ -1,6 +1,5 @@
 """A sampled term's rows in a fixed random order, and the passes over them."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -15,20 +14,30 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.linalg import compensated_add, dot
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.moments import Moments, merged
-from jaxpen._oracles.sources import Batch, Source, Table, row_bytes
+from jaxpen._oracles.sources import Batch, Source, Table
 from jaxpen._oracles.term import Tangent, TermOracle
 
 _STREAM_GROUP = 16
 # A group this large hides the loop's overhead, and a Jacobian this small the cost of its spread.
-_AMPLE_GROUP_BYTES, _SMALL_JACOBIAN = 2**14, 2**12
+_AMPLE_GROUP_WORK, _SMALL_JACOBIAN = 2**12, 2**12
 # The parts of a long pass depend on its size alone, so the bits do not depend on the cores.
-_PART_BYTES, _MOST_PARTS = 2**23, 16
+_PART_WORK, _MOST_PARTS = 2**21, 16
 
 
 class _Chunking(NamedTuple):
     groups: int
     group_rows: int
     has_spread: bool = True
+
+
+class _Sums(NamedTuple):
+    """Over groups of rows. Each array in a loop is more code to compile, so the value rides as the
+    Jacobian's last column. Squares are taken about the first group, which keeps their digits."""
+
+    first: Array
+    total: Array
+    value_squares: Array
+    jacobian_squares: Array
 
 
 class RowSequence:
@@ -56,10 +65,6 @@ class RowSequence:
             _Chunking(self.groups, group_rows),
         )
 
-    @property
-    def _plain_units(self) -> np.ndarray:
-        return np.ones((self._spreads, self.term.packing.size))
-
     def cursor(self, key: Array, run: Array | int, rows: int) -> Any:
         """The place of run number `run`, when the sequence is cut into runs of `rows`."""
         return self._source.cursor(key, self._salt, run, rows)
@@ -68,94 +73,112 @@ class RowSequence:
         self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
     ) -> Moments:
         """`moments`, after the chunks that bring it to `chunks`. `units` has a row per spread."""
-        added = xp.maximum(chunks - moments.chunks, 0)
-        if is_host() and not added:
-            return moments
-        cursor = self.cursor(key, moments.chunks, self.chunk_rows)
+        added, rows = xp.maximum(chunks - moments.chunks, 0), self.chunk_rows
+        parts: list[Any] = [(0, added)]
+        if is_host():
+            if not added:
+                return moments
+            parts = parts_of(int(added), int(added) * rows * self.term.pass_work)
         # The host's program may also serve for a whole pass, whose last chunk is short.
-        last_rows = self.chunk_rows if is_host() else None
-        new = self.compiled(_moments, self._chunking, x, units, cursor, added, last_rows)
-        return merged(moments, new, self.groups, units)
+        last_rows = rows if is_host() else None
+        calls = [
+            (x, units, self._zeros, self.cursor(key, moments.chunks + a, rows), b - a, last_rows)
+            for a, b in parts
+        ]
+        found = self.compiled.each(_sums, self._chunking, calls)
+        for sums, (first, last) in zip(found, parts, strict=True):
+            part = _as_moments(sums, xp.asarray(last - first, np.int32), self.groups, units)
+            moments = merged(moments, part, self.groups, units)
+        return moments
 
     def whole(self, x: Array) -> Tangent:
         """A table's tangent over all its rows."""
         if not is_host() or self._source.is_split:
             return self.compiled(exact_tangents, None, x)[0]
-        chunking, calls, shares = self._whole_pass(x)
-        parts = [part.mean for part in self.compiled.each(_moments, chunking, calls)]
-        return Tangent(*(sum(map(np.multiply, shares, each)) for each in zip(*parts, strict=True)))
+        chunking, calls = self._whole_pass(x)
+        total = sum(sums.total for sums in self.compiled.each(_sums, chunking, calls))
+        mean = total * (chunking.group_rows / self.term.population)
+        return Tangent(mean[:, -1], mean[:, :-1])
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
         """Start to compile the host's passes."""
         if not is_whole:
-            cursor = self.cursor(key, 0, self.chunk_rows)
-            self.compiled.prepare(_moments, self._chunking, x, self._plain_units, cursor, 0, 0)
+            place = self.cursor(key, 0, self.chunk_rows), 0, 0
+            self.compiled.prepare(_sums, self._chunking, x, self._ones, self._zeros, *place)
         elif isinstance(self._source, Table) and not self._source.is_split:
-            chunking, calls, _ = self._whole_pass(x)
-            self.compiled.prepare(_moments, chunking, *calls[0])
+            chunking, calls = self._whole_pass(x)
+            self.compiled.prepare(_sums, chunking, *calls[0])
 
-    def _whole_pass(self, x: Array) -> tuple[_Chunking, list[Any], list[float]]:
-        """The calls of `_moments` that read each row once, and each one's share of the mean."""
-        table, chunking = self._source, self._chunking
+    @property
+    def _ones(self) -> np.ndarray:
+        return np.ones((self._spreads, self.term.packing.size), self.term.dtype)
+
+    @property
+    def _zeros(self) -> _Sums:
+        """As an argument, they spare the program the code that would make them."""
+        k, dtype = self.term.size, self.term.dtype
+        packed = xp.zeros((k, self.term.packing.size + 1), dtype)
+        return _Sums(packed, packed, xp.zeros(k, dtype), xp.zeros((self._spreads, k, k), dtype))
+
+    def _whole_pass(self, x: Array) -> tuple[_Chunking, list[Any]]:
+        """The calls of `_sums` that read each row once."""
+        table, chunking, work = self._source, self._chunking, self.term.pass_work
         assert isinstance(table, Table)
-        width = row_bytes(table.row)
         # Where the sample's program is about as fast, it spares compiling another.
-        is_ample = self.chunk_rows * width >= _AMPLE_GROUP_BYTES
-        if not is_ample or self.term.size * len(x) > _SMALL_JACOBIAN:
+        if self.chunk_rows * work < _AMPLE_GROUP_WORK or self.term.size * len(x) > _SMALL_JACOBIAN:
             chunking = _Chunking(1, table.even_chunk, has_spread=False)
-        rows = chunking.group_rows
-        chunks = math.ceil(table.count / rows)
-        parts = min(2 ** max(int(math.log2(max(table.count * width / _PART_BYTES, 1))), 0), chunks)
-        ends = np.linspace(0, chunks, min(parts, _MOST_PARTS) + 1).astype(int)
-        calls, shares = [], []
-        for first, last in itertools.pairwise(ends):
-            last_rows = min(table.count - (last - 1) * rows, rows)
-            calls.append(
-                (x, self._plain_units, table.in_order(first * rows, rows), last - first, last_rows)
+        rows, shared = chunking.group_rows, (x, self._ones, self._zeros)
+        return chunking, [
+            (
+                *shared,
+                table.in_order(a * rows, rows),
+                b - a,
+                min(table.count - (b - 1) * rows, rows),
             )
-            shares.append((last - first) * rows / table.count)
-        return chunking, calls, shares
+            for a, b in parts_of(math.ceil(table.count / rows), table.count * work)
+        ]
 
 
 def exact_tangents(terms: list[TermOracle], _: None, x: Array) -> list[Tangent]:
     return [term.exact_tangent(x) for term in terms]
 
 
-def mean_of_runs(
+def parts_of(runs: int, work: float) -> list[tuple[int, int]]:
+    """The ranges of `runs` that the host's cores share, if they take `work` in all."""
+    parts = min(2 ** int(math.log2(max(work / _PART_WORK, 1))), _MOST_PARTS, runs)
+    return list(itertools.pairwise(runs * part // parts for part in range(parts + 1)))
+
+
+def sum_of_runs(
     source: Source,
     batch_mean: Callable[[Batch], Array],
     cursor: Any,
     rows: int,
     runs: Array,
-    shape: tuple[int, ...],
-    dtype: np.dtype,
+    zeros: Array,
 ) -> Array:
-    """The mean over `runs` runs of `rows` rows from `cursor` on."""
+    """The sum of the means of `runs` runs of `rows` rows from `cursor` on."""
 
     def add(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         batch, cursor = source.read(carry[1], rows)
         return carry[0] + batch_mean(batch), cursor
 
-    total, _ = jax.lax.fori_loop(jnp.int32(0), runs, add, (jnp.zeros(shape, dtype), cursor))
-    return total / jnp.asarray(runs, dtype)
+    return jax.lax.fori_loop(jnp.int32(0), runs, add, (zeros, cursor))[0]
 
 
-def _moments(
+def _sums(
     terms: list[TermOracle],
     chunking: _Chunking,
     x: Array,
     units: Array,
+    zeros: _Sums,
     cursor: Any,
     chunks: Array,
     last_rows: Array | None,
-) -> Moments:
-    """The moments of `chunks` chunks from `cursor` on. Only `last_rows` of the last one count.
-
-    Spreads are summed about the first group, which keeps their digits. The value rides
-    as the Jacobian's last column, since each array in the loop is more code to compile.
-    """
+) -> _Sums:
+    """The sums of `chunks` chunks from `cursor` on. Only `last_rows` of the last one count."""
     (term,), (groups, group_rows, has_spread) = terms, chunking
-    source, rows, k = term.source, groups * group_rows, term.size
+    source, rows = term.source, groups * group_rows
     assert source is not None
 
     def group_tangent(batch: Batch) -> Array:
@@ -178,15 +201,16 @@ def _moments(
             spreads = jax.tree.map(jnp.add, spreads, _squares(found - first[None], units))
         return cursor, first, *compensated_add(total, residue, found.sum(0)), spreads
 
-    zeros = functools.partial(jnp.zeros, dtype=x.dtype)
-    packed = zeros((k, x.size + 1))
-    start = cursor, packed, packed, packed, (zeros(k), zeros((len(units), k, k)))
+    start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
     _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), chunks, absorb, start)
-    count = jnp.maximum(groups * chunks, 1).astype(x.dtype)
-    mean = total / count
-    if has_spread:
-        offsets = _squares((mean - first)[None], units)
-        spreads = jax.tree.map(lambda a, b: a - count * b, spreads, offsets)
+    return _Sums(first, total, *spreads)
+
+
+def _as_moments(sums: _Sums, chunks: Array, groups: int, units: Array) -> Moments:
+    count = xp.maximum(groups * chunks, 1).astype(sums.total.dtype)
+    mean = sums.total / count
+    values, jacobians = _squares((mean - sums.first)[None], units)
+    spreads = sums.value_squares - count * values, sums.jacobian_squares - count * jacobians
     return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads)
 
 

@@ -111,13 +111,19 @@ class TermOracle:
         """The work of one row's value, or of an exact term's."""
         return 1 + forward_work(self.term.fn.code, per_row=self.source is not None)
 
+    @functools.cached_property
+    def pass_work(self) -> float:
+        """The work of one row's tangent."""
+        return self.work_of(min(self.size, self.packing.size))
+
+    @functools.cached_property
+    def _read_work(self) -> int:
+        leaves = jax.tree.leaves(self.source.row if self.source else self.term)
+        return sum(math.prod(np.shape(leaf)) for leaf in leaves)
+
     def work_of(self, derivatives: int) -> float:
         """The work of reading one row, and of so many derivatives of it."""
-        leaves = jax.tree.leaves(self.source.row if self.source else self.term)
-        return (
-            sum(math.prod(np.shape(leaf)) for leaf in leaves)
-            + (1 + 2 * derivatives) * self.row_work
-        )
+        return self._read_work + (1 + 2 * derivatives) * self.row_work
 
     def work(self, rows: float, *, values: int = 1, derivatives: int = 1) -> dict[str, int]:
         """The counts for one visit to `rows` rows, evaluating each so many times."""

@@ -47,6 +47,8 @@ def _work(equation: Any) -> float:
     if name == "dot_general":
         contracted = (equation.invars[0].aval.shape[a] for a in settings["dimension_numbers"][0][0])
         return sizes[-1] * (1 + math.prod(contracted) / MATRIX_SPEED)
+    if name.startswith("cum"):
+        return 2 * sizes[0] * math.log2(1 + sizes[0])
     if name == "conv_general_dilated":
         channels = equation.invars[1].aval.shape[settings["dimension_numbers"].rhs_spec[0]]
         return sizes[-1] * (1 + sizes[1] / max(channels, 1) / MATRIX_SPEED)

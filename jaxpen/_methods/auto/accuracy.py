@@ -32,7 +32,7 @@ class NewtonStep(NamedTuple):
     direction: Array
     decrement: Array
     contraction: Array
-    """What is expected to be left of the residuals at the point that would be returned."""
+    """The share of the residuals that the step is expected to leave."""
 
 
 class Yardsticks:
@@ -60,6 +60,7 @@ class Yardsticks:
         self.length = xp.maximum(norm(point.x), CONSTANTS.negligible * norm(origin / frame.units))
         self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
         self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x))
+        self._found = xp.array([measures.reported.stationarity, measures.reported.violation])
         self._noise_share = frame.epsilon**CONSTANTS.noise_exponent
         self._violated = xp.abs(excess(point.at.values, frame.is_inequality))
 
@@ -82,50 +83,56 @@ class Yardsticks:
         self, step: NewtonStep, diagonal: Array, first_variation: Array, rows: Array, idle: Array
     ) -> Accuracy:
         """`idle` counts the steps without progress, after which rounding may be to blame."""
-        flat, goal, reported = self.frame.flat, self.goal, self.measures.reported
-        found = xp.array([reported.stationarity, reported.violation])
-        is_stalling, sizes = idle >= CONSTANTS.noise_patience, xp.abs(self.point.x)
-        force_sums = self._force_sums(diagonal, sizes)
+        goal, rows = self.goal, rows.astype(self._found.dtype)
+        is_stalling = idle >= CONSTANTS.noise_patience
+        force_sums = self._force_sums(diagonal, xp.abs(self.point.x))
         sums = self._in_user_units(force_sums, self.value_sums)
-        # Noise that persists may come from parts that cancel, and from the rows' own spread.
-        sizes = xp.maximum(sizes, self.length / len(sizes) ** 0.5)
-        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.evaluation.deviations[1:]
-        most_noise = self._noise_share * self._in_user_units(
-            self._force_sums(diagonal, sizes), value_sums
-        )
-        floor = 2 * flat.epsilon * sums
-        floor = xp.where(is_stalling & (found <= most_noise), xp.maximum(floor, 2 * found), floor)
+        floor, most_noise = 2 * self.frame.epsilon * sums, self._most_noise(diagonal)
+        is_noise = is_stalling & (self._found <= most_noise)
+        floor = xp.where(is_noise, xp.maximum(floor, 2 * self._found), floor)
 
-        allowance = xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
-        accurate = step.contraction * self._shortfall(step, diagonal, first_variation) <= allowance
-        rows = rows.astype(found.dtype)
         lacking = self._lacking_in_own_units(force_sums, rows)
         is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
-        if flat.has_streams:
-            noise = sampling_noise(
-                flat,
-                self.evaluation.moments,
-                reported.multipliers,
-                CONSTANTS.clear_of_noise,
-                units=-1,
-            )
-            # Where the solution is zero, one draw's noise is the only scale that there is.
-            spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
-            wanted = self.tol * xp.maximum(sums, spreads)
+        if self.frame.flat.has_streams:
+            tol, allowed, lacking = self._for_expectations(sums, floor, rows, lacking)
+            # A step from the last sample is returned untried, since trying it costs the most.
+            left = xp.where(lacking.max() <= CONSTANTS.size_margin, step.contraction, 1)
         else:
-            # The Newton step decides. Where it leaves less than the default allows, the result says so.
-            wanted = xp.maximum(self.tol * sums / CONSTANTS.near, 2 * found)
-        tightened = xp.minimum(goal.tol, xp.where(wanted > 0, wanted, np.inf))
-        tol = xp.where(goal.is_default, xp.maximum(tightened, floor), goal.tol)
-        if flat.has_streams:
-            allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
-            lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))
-            within = step.contraction * found <= xp.maximum(allowed, floor)
-        else:
+            # The Newton step decides. If it leaves less than the default allows, `tol` says so.
+            tol = self._fitted(xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found), floor)
             # The floor is no excuse while steps still help.
-            within = found <= xp.where(idle > 0, tol, xp.minimum(tol, goal.tol))
+            allowed, left = xp.where(idle > 0, tol, xp.minimum(tol, goal.tol)), 1
+        shortfall = left * self._shortfall(step, diagonal, first_variation)
+        accurate = shortfall <= xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
+        solved = accurate & (left * self._found <= allowed).all()
         assessment = Assessment(tol, accurate & is_quiet, most_noise)
-        return Accuracy(assessment, accurate & within.all(), lacking.astype(np.float32))
+        return Accuracy(assessment, solved, lacking.astype(np.float32))
+
+    def _fitted(self, wanted: Array, floor: Array) -> Array:
+        """The default tolerance, tightened to what is `wanted` and loosened only to the `floor`."""
+        tightened = xp.minimum(self.goal.tol, xp.where(wanted > 0, wanted, np.inf))
+        return xp.where(self.goal.is_default, xp.maximum(tightened, floor), self.goal.tol)
+
+    def _for_expectations(
+        self, sums: Array, floor: Array, rows: Array, lacking: Array
+    ) -> tuple[Array, Array, Array]:
+        """The tolerance, the error that leaves room for the check's, and the growth for that."""
+        multipliers, margin = self.measures.reported.multipliers, CONSTANTS.clear_of_noise
+        noise = sampling_noise(self.frame.flat, self.evaluation.moments, multipliers, margin, -1)
+        # Where the solution is zero, one draw's noise is the only scale that there is.
+        spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
+        tol = self._fitted(self.tol * xp.maximum(sums, spreads), floor)
+        allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
+        lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))
+        return tol, xp.maximum(allowed, xp.minimum(floor, tol)), lacking
+
+    def _most_noise(self, diagonal: Array) -> Array:
+        """Rounding noise may also come from parts that cancel, and from the rows' own spread."""
+        sizes = xp.maximum(xp.abs(self.point.x), self.length / len(diagonal) ** 0.5)
+        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.evaluation.deviations[1:]
+        return self._noise_share * self._in_user_units(
+            self._force_sums(diagonal, sizes), value_sums
+        )
 
     def _shortfall(self, step: NewtonStep, diagonal: Array, first_variation: Array) -> Array:
         """At most 1 if the step is short, or changes next to nothing, as along a valley."""
@@ -170,4 +177,4 @@ class Yardsticks:
 
 def _ratio(amount: Array, yardstick: Array) -> Array:
     """Nothing is small beside a yardstick of zero, but zero itself."""
-    return xp.where(amount == 0, 0, divide(amount, yardstick, 1 / precision(amount).eps))
+    return xp.where(amount == 0, 0, amount / xp.maximum(yardstick, precision(amount).eps * amount))

@@ -52,11 +52,10 @@ class Constants:
     """The Hessian's rows over the sample's: at most, and under a tight budget."""
     pass_derivatives: float = 6.0
     """The columns of a row's Hessian that cost as much as reading the row."""
-    assumed_draws: int = 2**17
+    assumed_draws: int = 2**14
     hessian_wait: int = 3
     most_effort: int = 2**10
     explained_share: float = 0.1
-    cg_damping: float = 0.1
     forcing: float = 0.1
     """Conjugate gradients cut their residual by at least this factor."""
     curvature_margin: float = 10.0

@@ -118,7 +118,7 @@ class Hessians(abc.ABC):
     def iteration_work(self, rows: Array) -> Array:
         """That of an evaluation on `rows`, and of a step in a limited-memory metric."""
         n, m = self.flat.n, self.flat.m
-        by_row = np.array([term.work_of(min(term.size, n)) for term in self.flat.terms], np.float32)
+        by_row = np.array([term.pass_work for term in self.flat.terms], np.float32)
         algebra = n * (m + 2 * CONSTANTS.memory) * min(m + 2 * CONSTANTS.memory, n) / 2
         return (by_row * xp.maximum(rows, 1)).sum() + algebra + CONSTANTS.iteration_work
 
@@ -159,11 +159,15 @@ class DenseHessians(Hessians):
         return self.flat.n**3 / MATRIX_SPEED
 
     @property
+    def cheapness(self) -> np.ndarray:
+        """A linear model's row over each term's, in work. A dear row tells more of the Hessian."""
+        linear = self.flat.n / MATRIX_SPEED + CONSTANTS.hessian_rows
+        return np.array([min(1, linear / term.row_work) for term in self.flat.terms], np.float32)
+
+    @property
     def ample_rows(self) -> np.ndarray:
-        """Those that give a Hessian one digit. A dear row, such as a simulation, tells more."""
-        n = max(self.flat.n, CONSTANTS.hessian_rows)
-        cheapness = np.array([min(1, 2 * n / term.row_work) for term in self.flat.terms])
-        return (CONSTANTS.hessian_rows * n * cheapness).astype(np.float32)
+        """Those that give a Hessian one digit."""
+        return CONSTANTS.hessian_rows * max(self.flat.n, CONSTANTS.hessian_rows) * self.cheapness
 
     def reserve(self, size: Array, effort: Array, budget: Array) -> Array:
         return self.oracle.exists() * self.samples(self._wanted_runs(size, effort, budget))
@@ -173,7 +177,9 @@ class DenseHessians(Hessians):
         rows, sample = self.sample.rows(size), self.sample
         is_last = (rows >= sample.population) | np.isinf(sample.population)
         share = min(CONSTANTS.whole_from_share, CONSTANTS.pass_derivatives / self.flat.n)
-        enough = xp.where(is_last, xp.maximum(self.ample_rows, share * rows), self.ample_rows / 2)
+        enough = xp.where(
+            is_last, xp.maximum(self.ample_rows, share * self.cheapness * rows), self.ample_rows / 2
+        )
         lead = xp.where(
             sample.is_tight(size, budget), CONSTANTS.tight_hessian_share, CONSTANTS.hessian_lead
         )
@@ -309,9 +315,7 @@ class HessianProducts(Hessians):
             error = divide(
                 now.measures.error, norm(examination.diagonal * x) + norm(at.gradient), 1.0
             )
-            damping = (
-                CONSTANTS.cg_damping * now.measures.error / xp.minimum(now.reach, now.point.size)
-            )
+            damping = now.measures.error / xp.minimum(now.reach, now.point.size)
             limits = Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.reach)
             return with_newton_step(
                 lambda active: MatrixFreeSystem(

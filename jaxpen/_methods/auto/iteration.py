@@ -39,7 +39,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     watch, remedy = observe(
         state.watch, was_restoring, outcome, state.evaluation.x, measures, sticks.is_infeasible
     )
-    idle, stage = state.watch.idle, state.stage.after(outcome, measures.error, remedy.restoring)
+    stage = state.stage.after(outcome, measures.error, remedy.restoring)
     state = _with_merit(state._replace(watch=watch, stage=stage), point, measures, remedy)
     occasion = Occasion(
         frame=frame,
@@ -60,18 +60,18 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     state = state._replace(curvature=curvature, counts=charge_all(state.counts, work))
     state = _with_trial(sample, frame, state, point, measures, metric)
 
-    direction, is_motionless = state.trial.direction, (state.trial.x == state.evaluation.x).all()
-    contraction = stage.expected_contraction if flat.has_streams else xp.ones_like(idle)
+    # A step towards feasibility alone says nothing of the distance to a solution.
+    direction = xp.where(remedy.restoring, np.nan, state.trial.direction)
+    step = NewtonStep(
+        direction, dot(direction, metric.times(direction)), stage.expected_contraction
+    )
+    is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
     accuracy = sticks.accuracy(
-        NewtonStep(
-            xp.where(remedy.restoring, np.inf, direction),
-            dot(direction, metric.times(direction)) + xp.where(remedy.restoring, np.inf, 0),
-            contraction,
-        ),
+        step,
         curvature.examination.diagonal,
         state.scaling.first_variation,
         sample.rows(plan.size),
-        xp.where(is_motionless | (remedy.forgets & ~was_restoring), np.inf, watch.idle),
+        idle=xp.where(is_stuck, np.inf, watch.idle),
     )
     findings = Findings(sticks, accuracy, remedy, was_restoring, is_examined)
     return plan_next(sample, hessians, state, findings)
