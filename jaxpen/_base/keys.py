@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
+from jaxpen._base.tree import is_key
 
 _THREEFRY = "threefry2x32"
 
 
 def any_key() -> Array:
     """The key of seed 0. `jax.random.key` would compile a program to make it."""
-    return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl=_THREEFRY)
+    return from_words(jax.device_put(np.zeros(2, np.uint32)))
 
 
 def as_threefry(key: Array) -> Array:
@@ -36,7 +37,15 @@ def mixed(bits: Array) -> Array:
     return bits
 
 
-def hashed(key: Array, salt: int) -> Any:
-    """32 mixed bits of `key` and `salt`."""
-    first, second = xp.asarray(jax.random.key_data(key))[:, None]
-    return mixed(mixed(first + np.uint32(salt + 1)) ^ second)[0]
+def key_words(key: Array) -> Any:
+    """A threefry key's two words, which the host handles much faster than the key."""
+    return xp.asarray(jax.random.key_data(key)) if is_key(key) else key
+
+
+def from_words(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl=_THREEFRY)
+
+
+def hashed(words: Array, salt: int) -> Any:
+    """32 mixed bits of a key's `words` and `salt`."""
+    return mixed(mixed(words[:1] + np.uint32(salt + 1)) ^ words[1:])[0]

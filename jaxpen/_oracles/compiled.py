@@ -103,10 +103,9 @@ class TermGroup:
         return placed_as(whole, NamedSharding(self._mesh, PartitionSpec()))
 
     def _narrowed(self, array: Any) -> Any:
-        if not is_key(array):
-            array = np.asarray(array)
-            array = array.astype(self.terms[0].dtype if array.dtype.kind == "f" else np.int32)
-        return self._placed(array)
+        array = np.asarray(array)
+        dtype = {"f": self.terms[0].dtype, "u": np.uint32}.get(array.dtype.kind, np.int32)
+        return self._placed(array.astype(dtype, copy=False))
 
 
 def _on_leaves(

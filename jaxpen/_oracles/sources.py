@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.keys import hashed
+from jaxpen._base.keys import from_words, hashed, key_words
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._oracles.row_split import row_split
@@ -100,7 +100,7 @@ class Table:
             jumps = np.array([(jump << bit) % count for bit in range(30)], np.int32)
             taken = jnp.where((run >> np.arange(30, dtype=np.int32)) & 1 == 1, jumps, 0)
             start = jax.lax.reduce(taken, np.int32(0), lambda a, b: self._wrapped(a + b), (0,))
-        offset = (hashed(key, salt) % count).astype(np.int32)
+        offset = (hashed(key_words(key), salt) % count).astype(np.int32)
         within = (np.arange(rows, dtype=np.int64) * stride % count).astype(np.int32)
         return self._wrapped(self._wrapped(offset + start) + within), np.int32(jump)
 
@@ -165,11 +165,13 @@ class Stream:
         return Batch(jax.vmap(self._sample)(tickets), None)
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
-        return jax.random.fold_in(key, salt), xp.asarray(run, np.int32)
+        words = key_words(key)
+        return xp.array([words[0], hashed(words, salt)]), xp.asarray(run, np.int32)
 
     def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
-        key, run = cursor
-        return self.fetch(self.tickets(jax.random.fold_in(key, run), (rows,))), (key, run + 1)
+        words, run = cursor
+        key = jax.random.fold_in(from_words(words), run)
+        return self.fetch(self.tickets(key, (rows,))), (words, run + 1)
 
 
 Source = Table | Stream

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import fori_loop
+from jaxpen._base.control import while_loop
 from jaxpen._base.linalg import divide, norm
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem, Linearization
@@ -106,7 +106,8 @@ def _polished(logs: Array, jacobian: Array) -> Array:
     """Factors for the parameters that bring the slopes of each witness near one another."""
     jacobian = jacobian * ((jacobian > 0).sum(1) > 1)[:, None]
 
-    def polish(_: Array, shifts: Array) -> Array:
+    def polish(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rounds, shifts = carry
         # The Jacobian's vote is that of Ruiz's scaling, which heeds the largest entries alone.
         rows = jacobian * xp.exp2(shifts)[None]
         column_slopes = divide(rows, rows.max(1)[:, None]).max(0, initial=0)
@@ -117,9 +118,13 @@ def _polished(logs: Array, jacobian: Array) -> Array:
         low, high = _middle(votes + shifts[None], known.sum(1))
         low, high = _middle(((low + high)[:, None] / 2 - votes).T, known.sum(0))
         # One witness is not enough, and of two the more modest is believed.
-        return xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
+        return rounds + 1, xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
 
-    shifts = fori_loop(CONSTANTS.polish_rounds, polish, xp.zeros_like(logs[0]))
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        is_far = xp.abs(carry[1]).max() > math.log2(CONSTANTS.unit_tolerance) / 2
+        return (carry[0] == 0) | (is_far & (carry[0] < CONSTANTS.polish_rounds))
+
+    _, shifts = while_loop(goes_on, polish, (np.int32(0), xp.zeros_like(logs[0])))
     return _if_beyond(shifts, CONSTANTS.unit_tolerance)
 
 

@@ -48,10 +48,8 @@ class Auto(Driven):
         if not is_host():
             return self.init(flat.problem, params, key)
         state = first_state(flat, params, key)
-        # Each program compiles in the background while the next is traced.
         sample = Sample(flat, state.key)
-        sample.prepare(state.plan.x, state.plan.size)
-        hessians_for(sample).oracle.exists()
+        sample.prepare(state.plan.x, state.plan.size, hessians_for(sample).oracle.exists)
         return state
 
     def _iterate(self, flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:

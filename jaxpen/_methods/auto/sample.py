@@ -1,7 +1,8 @@
 """The sample on which `Auto` works: fixed between growths, and nested across them."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -50,14 +51,15 @@ class Sample:
         most = self.predictor.work(np.ones(len(flat.terms), int), 2 * CONSTANTS.most_corrections)
         self.prediction_rows = np.float32(sum(n * work["samples"] for n, work in most))
 
-    def prepare(self, x: Array, size: Array) -> None:
-        """Start to compile the host's programs, in the order of their first use."""
+    def prepare(self, x: Array, size: Array, second_derivatives: Callable[[], Any]) -> None:
+        """Start to compile the host's programs, the longest first. Each does as the next is traced."""
         flat = self.flat
-        if flat.unsampled:
-            flat.compiled.prepare(exact_tangents, None, x)
         for sequence, chunks in zip(flat.sequences, size, strict=True):
             if sequence:
                 sequence.prepare(x, self.key, is_whole=chunks == WHOLE)
+        if flat.unsampled:
+            flat.compiled.prepare(exact_tangents, None, x)
+        second_derivatives()
         self.predictor.prepare(x)
 
     def unevaluated(self, x: Array) -> Evaluation:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, Counts, difference, sample_digits, to_digits
-from jaxpen._base.keys import as_threefry
+from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.acceptance import Region, fresh_region
 from jaxpen._methods.auto.curvature import Curvature, unknown_curvature
@@ -66,7 +66,7 @@ class AutoState(NamedTuple):
 
 
 def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
-    x, key = clip(flat.flatten(params), flat.box), as_threefry(key)
+    x, key = clip(flat.flatten(params), flat.box), key_words(as_threefry(key))
     sample = Sample(flat, key)
     size, evaluation = xp.asarray(sample.first_size()), sample.unevaluated(x)
     one, none = xp.ones((), flat.dtype), np.int32(0)
