@@ -53,7 +53,8 @@ def explain(result: Any) -> str:
     match Status(int(result.status)):
         case Status.CONVERGED:
             confidence = ", with 95% confidence" if result._diagnosis["bounded"] else ""
-            return f"Both residuals are within the tolerance at the returned point{confidence}."
+            within = f"Both residuals are within the tolerance at the returned point{confidence}."
+            return within + _explain_default(result)
         case Status.BUDGET_SPENT:
             return _explain_budget(result)
         case Status.INFEASIBLE:
@@ -98,8 +99,30 @@ def _explain_batch(result: Any) -> str:
     return f"{statuses.size} runs: {tally}. Run {', '.join(map(str, index))}: {explain(first)}"
 
 
+def _explain_default(result: Any) -> str:
+    # The first release's files lack the entries that are read with `get`.
+    loosened = np.asarray(result._diagnosis.get("loosened", (False, False)))
+    if not loosened.any():
+        return ""
+    names, tols = np.array(["stationarity", "violation"])[loosened], _tolerances(result)[loosened]
+    floors = " and ".join(
+        f"{tol:.2g} for the {name}" for name, tol in zip(names, tols, strict=True)
+    )
+    return f" In these units rounding hides anything finer, so the default became {floors}."
+
+
+def _is_inaccurate(result: Any) -> bool:
+    """Whether the residuals are within the tolerance, and only `Auto`'s own test failed."""
+    within = np.all(np.array([result.stationarity, result.violation]) <= _tolerances(result))
+    return bool(within and not result._diagnosis.get("accurate", True))
+
+
 def _explain_budget(result: Any) -> str:
-    # The first release's files lack this entry.
+    if _is_inaccurate(result):
+        return (
+            "The budget ended before the point was shown to be a solution. Its residuals are within "
+            "the tolerance, but small units or a saddle would give that too. Raise the budget."
+        )
     if result._diagnosis.get("out_of_time", False):
         return "max_seconds was reached above the tolerance. Raise it, or loosen tol."
     if result._diagnosis["out_of_iterations"]:
@@ -129,9 +152,11 @@ def _explain_nonfinite(result: Any) -> str:
 def _explain_stall(result: Any) -> str:
     residuals = np.array([result.stationarity, result.violation])
     floors = _ROUNDING_MULTIPLE * np.asarray(result._diagnosis["rounding"])
+    floors = np.maximum(floors, result._diagnosis.get("rounding_noise", 0))
     single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(result.params))
     remedy = "Loosen tol" + (" or use float64." if single else " or rescale the problem.")
-    if np.all(residuals <= np.maximum(floors, _tolerances(result))):
+    is_noise = np.all(residuals <= np.maximum(floors, _tolerances(result)))
+    if np.all(residuals <= floors) or (is_noise and not _is_inaccurate(result)):
         return f"The residuals are at the limit of floating-point precision. {remedy}"
     return (
         "No step makes progress. If a term has a kink (relu, abs, max), smooth it, as softplus "
@@ -141,7 +166,7 @@ def _explain_stall(result: Any) -> str:
 
 
 def _tolerances(result: Any) -> np.ndarray:
-    return np.broadcast_to(np.asarray(result.tol), 2)
+    return np.broadcast_to(np.asarray(result._diagnosis.get("tolerances", result.tol)), 2)
 
 
 def _violated(result: Any) -> list[tuple[str, float]]:

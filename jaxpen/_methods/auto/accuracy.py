@@ -33,6 +33,7 @@ class NewtonStep(NamedTuple):
     decrement: Array
     contraction: Array
     """The share of the residuals that the step is expected to leave."""
+    has_hessian: bool
 
 
 class Yardsticks:
@@ -61,6 +62,7 @@ class Yardsticks:
         self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
         self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x))
         self._found = xp.array([measures.reported.stationarity, measures.reported.violation])
+        self._typical_sizes = xp.maximum(xp.abs(point.x), self.length / len(point.x) ** 0.5)
         self._noise_share = frame.epsilon**CONSTANTS.noise_exponent
         self._violated = xp.abs(excess(point.at.values, frame.is_inequality))
 
@@ -87,7 +89,9 @@ class Yardsticks:
         is_stalling = idle >= CONSTANTS.noise_patience
         force_sums = self._force_sums(diagonal, xp.abs(self.point.x))
         sums = self._in_user_units(force_sums, self.value_sums)
-        floor, most_noise = 2 * self.frame.epsilon * sums, self._most_noise(diagonal)
+        rounding, most_noise = 2 * self.frame.epsilon * sums, self._most_noise(diagonal)
+        # The true residual may be one rounding error above the one that was found.
+        floor = rounding + xp.minimum(self._found, rounding)
         is_noise = is_stalling & (self._found <= most_noise)
         floor = xp.where(is_noise, xp.maximum(floor, 2 * self._found), floor)
 
@@ -101,7 +105,8 @@ class Yardsticks:
             # The Newton step decides. If it leaves less than the default allows, `tol` says so.
             tol = self._fitted(xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found), floor)
             # The floor is no excuse while steps still help.
-            allowed, left = xp.where(idle > 0, tol, xp.minimum(tol, goal.tol)), 1
+            aim = xp.minimum(tol, goal.tol)
+            allowed, left = xp.where(idle > 0, tol, xp.maximum(aim - rounding, aim / 2)), 1
         shortfall = left * self._shortfall(step, diagonal, first_variation)
         accurate = shortfall <= xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
         solved = accurate & (left * self._found <= allowed).all()
@@ -128,7 +133,7 @@ class Yardsticks:
 
     def _most_noise(self, diagonal: Array) -> Array:
         """Rounding noise may also come from parts that cancel, and from the rows' own spread."""
-        sizes = xp.maximum(xp.abs(self.point.x), self.length / len(diagonal) ** 0.5)
+        sizes = self._typical_sizes
         value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.evaluation.deviations[1:]
         return self._noise_share * self._in_user_units(
             self._force_sums(diagonal, sizes), value_sums
@@ -143,7 +148,15 @@ class Yardsticks:
         by_length = _ratio(norm(step.direction), self.longest_step)
         by_decrement = xp.sqrt(_ratio(xp.abs(step.decrement), least))
         distance = self.measures.distance / xp.maximum(self.longest_step, epsilon)
-        return xp.maximum(xp.minimum(by_length, by_decrement), distance)
+        shortfall = xp.maximum(xp.minimum(by_length, by_decrement), distance)
+        if not step.has_hessian:
+            return shortfall
+        # At a kink BFGS learns any curvature at all. The Hessian must account for the force too.
+        force = norm(self._force_sums(diagonal, self._typical_sizes))
+        force += divide(CONSTANTS.negligible * first_variation, self.length)
+        return xp.maximum(
+            shortfall, _ratio(self.measures.own.stationarity, xp.sqrt(self.tol) * force)
+        )
 
     def _force_sums(self, diagonal: Array, sizes: Array) -> Array:
         """For each parameter, the size of what adds up to the Lagrangian's gradient."""

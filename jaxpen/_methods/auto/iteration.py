@@ -63,7 +63,10 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     # A step towards feasibility alone says nothing of the distance to a solution.
     direction = xp.where(remedy.restoring, np.nan, state.trial.direction)
     step = NewtonStep(
-        direction, dot(direction, metric.times(direction)), stage.expected_contraction
+        direction,
+        dot(direction, metric.times(direction)),
+        stage.expected_contraction,
+        hessians.oracle.exists(),
     )
     is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
     accuracy = sticks.accuracy(
