@@ -109,7 +109,7 @@ def raw_model(seed, dtype):
         equality=jp.Exact(jnp.dot, contrast),
     )
     result = jp.solve(
-        problem, np.zeros(columns, dtype), key=jax.random.key(seed), max_iterations=300
+        problem, np.zeros(columns, dtype), key=jax.random.key(seed)
     )
 
     units = 1 / np.sqrt(np.mean(np.float64(X) ** 2, 0))

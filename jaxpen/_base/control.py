@@ -24,9 +24,9 @@ def while_loop(goes_on: Callable[[T], Any], update: Callable[[T], T], value: T) 
     return value
 
 
-def fori_loop(trips: int, update: Callable[[Any, T], T], value: T) -> T:
+def fori_loop(trips: Any, update: Callable[[Any, T], T], value: T) -> T:
     if not is_host():
-        return jax.lax.fori_loop(0, trips, update, value)
+        return jax.lax.fori_loop(0 * trips, trips, update, value)
     for index in range(trips):
         value = update(index, value)
     return value

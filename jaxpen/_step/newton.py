@@ -234,12 +234,12 @@ def with_newton_step(
 
 
 def equilibrated(
-    times: Callable[[Array], Array], diagonal: Array, rounds: Array | int, probes: int
+    times: Callable[[Array], Array], diagonal: Array, probes: Array, first_round: Array
 ) -> Array:
-    """A better likeness of the Hessian's diagonal, from `probes` products a round.
+    """A better likeness of the Hessian's diagonal, from rounds of so many `probes` each.
 
-    Each round brings the rows' norms halfway to 1 (Bradley and Murray, 2011). Hutchinson's estimate
-    of the diagonal itself is all noise where the parameters' units differ.
+    Each round brings the rows' norms nearer 1 (Bradley and Murray, 2011). Hutchinson's estimate of
+    the diagonal itself is all noise where the parameters' units differ.
     """
 
     def refined(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -247,12 +247,13 @@ def equilibrated(
         root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
 
         def add(probe: Array, squares: Array) -> Array:
-            signs = xp.sign(irregular(len(root), number * probes + probe, root.dtype))
+            signs = xp.sign(irregular(len(root), number * probes.max() + probe, root.dtype))
             return squares + (times(signs / root) / root) ** 2
 
-        return number + 1, root**2 * xp.sqrt(fori_loop(probes, add, 0 * root) / probes)
+        squares = fori_loop(probes[number], add, 0 * root)
+        return number + 1, root**2 * xp.sqrt(squares / probes[number].astype(root.dtype))
 
-    return while_loop(lambda carry: carry[0] < rounds, refined, (np.int32(0), diagonal))[1]
+    return while_loop(lambda carry: carry[0] < len(probes), refined, (first_round, diagonal))[1]
 
 
 def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> Array:

@@ -33,6 +33,8 @@ class NewtonStep(NamedTuple):
     decrement: Array
     contraction: Array
     """The share of the residuals that the step is expected to leave."""
+    is_shrinking: Array
+    """Whether steps still shrink so fast that another is worth its cost."""
     has_hessian: bool
 
 
@@ -147,6 +149,7 @@ class Yardsticks:
         least = self.tol**2 * variation + (2 * epsilon) ** 2 * xp.abs(self.point.at.objective)
         by_length = _ratio(norm(step.direction), self.longest_step)
         by_decrement = xp.sqrt(_ratio(xp.abs(step.decrement), least))
+        by_decrement = xp.where(step.is_shrinking, np.inf, by_decrement)
         distance = self.measures.distance / xp.maximum(self.longest_step, epsilon)
         shortfall = xp.maximum(xp.minimum(by_length, by_decrement), distance)
         if not step.has_hessian:
@@ -168,7 +171,9 @@ class Yardsticks:
     def _in_user_units(self, force_sums: Array, value_sums: Array) -> Array:
         """The sums that count in the stationarity, and in the violation."""
         frame, own = self.frame, self.measures.own
-        is_held = xp.abs(self.measures.force) < xp.abs(own.bound_multipliers)
+        is_held = own.bound_multipliers != 0
+        if frame.box is not None:
+            is_held &= (self.point.x <= frame.box.lower) | (self.point.x >= frame.box.upper)
         force = norm(xp.where(is_held, 0, force_sums) / frame.units)
         complementarity = norm(frame.is_inequality * own.multipliers * value_sums)
         is_slack = frame.is_inequality & (self.point.at.values < -self._noise_share * value_sums)

@@ -62,8 +62,8 @@ class Constants:
     most_products: int = 250
     curvature_products: int = 20
     """Those that look for negative curvature."""
-    probes: int = 4
-    probe_rounds: int = 6
+    probes: tuple[int, ...] = (4, 4, 4, 4, 8, 32)
+    """The products in each round that estimates the diagonal. A refresh repeats the last."""
     probe_rows: int = 256
     memory: int = 8
     floor_share: float = 0.1
@@ -74,8 +74,8 @@ class Constants:
     # Units
     unit_tolerance: float = 16.0
     """A parameter's unit changes when it is found wrong by more than this factor."""
-    size_tolerance: float = 32.0
-    """The same for all the units together."""
+    size_tolerance: float = 64.0
+    """The same later in the run, and for all the units together."""
     polish_rounds: int = 4
 
     # Step

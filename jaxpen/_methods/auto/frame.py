@@ -82,8 +82,12 @@ def measured_units(
     """
     x, at = point
     lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
-    slopes = [at.gradient, xp.sqrt(diagonal), *(1 / length for length in lengths)]
-    factors = _polished(xp.log2(xp.abs(xp.array(slopes))), xp.abs(at.jacobian))
+    # Later the gradient says only which parameters have yet to converge.
+    slopes = [xp.sqrt(diagonal), is_start * at.gradient, *(1 / length for length in lengths)]
+    shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), xp.abs(at.jacobian))
+    factors = _if_beyond(
+        shifts, xp.where(is_start, CONSTANTS.unit_tolerance, CONSTANTS.size_tolerance)
+    )
 
     size = (xp.maximum(xp.abs(x), reach) / factors).max()
     roots = divide(
@@ -103,7 +107,7 @@ def measured_units(
 
 
 def _polished(logs: Array, jacobian: Array) -> Array:
-    """Factors for the parameters that bring the slopes of each witness near one another."""
+    """Powers of two for the parameters that bring the slopes of each witness near one another."""
     jacobian = jacobian * ((jacobian > 0).sum(1) > 1)[:, None]
 
     def polish(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,16 +120,20 @@ def _polished(logs: Array, jacobian: Array) -> Array:
         known &= (known.sum(1) > 1)[:, None]
         votes = xp.where(known, votes, np.nan)
         low, high = _middle(votes + shifts[None], known.sum(1))
-        low, high = _middle(((low + high)[:, None] / 2 - votes).T, known.sum(0))
+        proposals = (low + high)[:, None] / 2 - votes
+        low, high = _middle(proposals.T, known.sum(0))
         # One witness is not enough, and of two the more modest is believed.
-        return rounds + 1, xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
+        shifts = xp.where(known.sum(0) > 1, xp.clip(0, low, high), 0)
+        # Slopes are often small by accident, and together. Curvature is not, so it has a veto.
+        limited = xp.clip(shifts, xp.minimum(proposals[0], 0), xp.maximum(proposals[0], 0))
+        return rounds + 1, xp.where(known[0], limited, shifts)
 
     def goes_on(carry: tuple[Array, Array]) -> Array:
         is_far = xp.abs(carry[1]).max() > math.log2(CONSTANTS.unit_tolerance) / 2
         return (carry[0] == 0) | (is_far & (carry[0] < CONSTANTS.polish_rounds))
 
     _, shifts = while_loop(goes_on, polish, (np.int32(0), xp.zeros_like(logs[0])))
-    return _if_beyond(shifts, CONSTANTS.unit_tolerance)
+    return shifts
 
 
 def _middle(rows: Array, counts: Array) -> tuple[Array, Array]:
@@ -135,6 +143,6 @@ def _middle(rows: Array, counts: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _if_beyond(shifts: Array, tolerance: float) -> Array:
-    exponents = xp.where(xp.abs(shifts) > math.log2(tolerance), xp.round(shifts), 0)
+def _if_beyond(shifts: Array, tolerance: Array | float) -> Array:
+    exponents = xp.where(xp.abs(shifts) > xp.log2(tolerance), xp.round(shifts), 0)
     return xp.ldexp(xp.ones_like(shifts), exponents.astype(np.int32))

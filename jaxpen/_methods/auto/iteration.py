@@ -16,7 +16,8 @@ from jaxpen._methods.auto.accuracy import NewtonStep, Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import after_secant, forgotten
 from jaxpen._methods.auto.frame import Frame, Point
-from jaxpen._methods.auto.hessians import Occasion, hessians_for
+from jaxpen._methods.auto.hessian_choice import hessians_for
+from jaxpen._methods.auto.hessians import Occasion
 from jaxpen._methods.auto.measures import Measures, measure
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import Findings, plan_next
@@ -60,21 +61,14 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     state = state._replace(curvature=curvature, counts=charge_all(state.counts, work))
     state = _with_trial(sample, frame, state, point, measures, metric)
 
-    # A step towards feasibility alone says nothing of the distance to a solution.
-    direction = xp.where(remedy.restoring, np.nan, state.trial.direction)
-    step = NewtonStep(
-        direction,
-        dot(direction, metric.times(direction)),
-        stage.expected_contraction,
-        hessians.oracle.exists(),
-    )
     is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
+    idle = xp.where(is_stuck, np.inf, watch.idle)
     accuracy = sticks.accuracy(
-        step,
+        _newton_step(flat, state, metric, idle, hessians.oracle.exists()),
         curvature.examination.diagonal,
         state.scaling.first_variation,
         sample.rows(plan.size),
-        idle=xp.where(is_stuck, np.inf, watch.idle),
+        idle,
     )
     findings = Findings(sticks, accuracy, remedy, was_restoring, is_examined)
     return plan_next(sample, hessians, state, findings)
@@ -183,4 +177,24 @@ def _with_trial(
     trial, predictions = propose(frame, point, metric, state.trial, limit, predict)
     return state._replace(
         trial=trial, counts=charge_all(state.counts, sample.predictor.work(runs, predictions))
+    )
+
+
+def _newton_step(
+    flat: FlatProblem,
+    state: AutoState,
+    metric: Dense | LimitedMemory,
+    idle: Array,
+    has_hessian: bool,
+) -> NewtonStep:
+    # A step towards feasibility alone says nothing of the distance to a solution.
+    direction = xp.where(state.trial.merit.restoring, np.nan, state.trial.direction)
+    last = norm(state.curvature.step)
+    is_shrinking = (last == 0) | (norm(direction) < CONSTANTS.slow_contraction * last)
+    return NewtonStep(
+        direction,
+        dot(direction, metric.times(direction)),
+        state.stage.expected_contraction,
+        is_shrinking & (idle == 0) & (not flat.has_streams),
+        has_hessian,
     )

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
-from jaxpen._base.linalg import dot, norm
+from jaxpen._base.linalg import norm
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.merit import row_scales
@@ -20,8 +20,6 @@ class Measures(NamedTuple):
     reported: Residuals
     own: Residuals
     """In the frame's units, like all that follows."""
-    force: Array
-    """The Lagrangian's gradient."""
     scales: Array
     distance: Array
     """The violation with rows of unit slope."""
@@ -49,7 +47,6 @@ def measure(frame: Frame, point: Point, evaluation: Evaluation, guess: Array) ->
     return Measures(
         reported=reported,
         own=own,
-        force=at.gradient + own.bound_multipliers + dot(own.multipliers, at.jacobian),
         scales=scales,
         distance=distance,
         error=xp.hypot(own.stationarity, stiffness * distance),

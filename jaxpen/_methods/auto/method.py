@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host
 from jaxpen._base.tree import PyTree
-from jaxpen._methods.auto.hessians import hessians_for
+from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.iteration import iterate
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.state import AutoState, first_state

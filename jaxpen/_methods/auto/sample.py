@@ -69,8 +69,9 @@ class Sample:
     def first_size(self) -> np.ndarray:
         """Enough groups to show the noise, and enough rows that the objective does not overfit."""
         size, least = np.full(len(self.flat.terms), WHOLE), CONSTANTS.first_rows
+        first = min(2 * max(least, self.flat.n), CONSTANTS.most_first_rows)
         for index, sequence in enumerate(self.flat.sequences):
-            rows = least if index else min(2 * max(least, self.flat.n), CONSTANTS.most_first_rows)
+            rows = max(least, CONSTANTS.whole_from_share * first) if index else first
             if sequence and 2 * rows < self.population[index]:
                 size[index] = math.ceil(max(rows / sequence.chunk_rows, 2 / sequence.groups))
         return size

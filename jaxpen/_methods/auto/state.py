@@ -12,7 +12,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.acceptance import Region, fresh_region
 from jaxpen._methods.auto.curvature import Curvature, unknown_curvature
 from jaxpen._methods.auto.frame import Point, Scaling
-from jaxpen._methods.auto.hessians import hessians_for
+from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.recovery import Watch, fresh_watch
 from jaxpen._methods.auto.restarts import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample

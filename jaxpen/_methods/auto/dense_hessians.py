@@ -1,0 +1,90 @@
+"""Whole Hessians, on as many rows as they are worth."""
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select, when
+from jaxpen._base.linalg import dot, norm
+from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.curvature import Curvature
+from jaxpen._methods.auto.hessians import (
+    Hessians,
+    Occasion,
+    Refreshed,
+    curvature_along,
+    examination_of,
+)
+from jaxpen._methods.auto.sample import Sample
+from jaxpen._oracles.work import MATRIX_SPEED
+from jaxpen._step.newton import DenseSystem
+
+
+class DenseHessians(Hessians):
+    is_dense = True
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample)
+        n, per_parameter = self.flat.n, CONSTANTS.hessian_rows
+        self._algebra = n**3 / MATRIX_SPEED
+        # A row that is dearer than a linear model's, such as a simulation, tells more.
+        row_work = np.array([term.row_work for term in self.flat.terms], np.float32)
+        self._cheapness = np.minimum(1, (n / MATRIX_SPEED + per_parameter) / row_work)
+        self._ample_rows = per_parameter * max(n, per_parameter) * self._cheapness
+
+    @property
+    def is_worthwhile(self) -> bool:
+        """Whether one costs less than the iterations that it can be expected to save."""
+        rows = np.minimum(self.sample.population, CONSTANTS.assumed_draws)
+        work = self.row_work @ np.clip(rows, 1, np.maximum(self._ample_rows, 1)) + self._algebra
+        is_cheap = work <= CONSTANTS.dense_worth * self.iteration_work(rows)
+        return bool(self.flat.n <= CONSTANTS.dense_metric or is_cheap)
+
+    def reserve(self, size: Array, effort: Array, budget: Array) -> Array:
+        return self.oracle.exists() * self.samples(self._wanted_runs(size, effort, budget))
+
+    def _wanted_runs(self, size: Array, effort: Array, budget: Array) -> Array:
+        """Enough for one digit, and on the last sample as many as cost about one pass."""
+        sample, rows = self.sample, self.sample.rows(size)
+        is_last = (rows >= sample.population) | np.isinf(sample.population)
+        share = min(CONSTANTS.whole_from_share, CONSTANTS.pass_derivatives / self.flat.n)
+        for_last = xp.maximum(self._ample_rows, share * self._cheapness * rows)
+        enough = effort.astype(np.float32) * xp.where(is_last, for_last, self._ample_rows / 2)
+        is_tight = sample.is_tight(size, budget)
+        lead = xp.where(is_tight, CONSTANTS.tight_hessian_share, CONSTANTS.hessian_lead)
+        return self.runs(xp.minimum(enough, lead * rows))
+
+    def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed:
+        rows = self.sample.rows(now.size)
+        runs = self._wanted_runs(now.size, curvature.effort, now.budget)
+        # A Hessian on part of the sample is no better when taken again, and BFGS improves on it.
+        covers = (((runs + 1 / 2) * self.run_rows >= rows) | ~self.oracle.curved).all()
+        iteration = self.iteration_work(rows) + self._algebra
+        is_cheap = covers & (self.work(runs) <= CONSTANTS.newton_worth * iteration)
+        is_cheap &= ~curvature.kinked & ~self.sample.is_tight(now.size, now.budget)
+        is_due |= now.moved & is_cheap
+        is_due &= now.allowed & (self.samples(runs) <= now.budget)
+        curvature = when(is_due, lambda old: self._renewed(old, now, runs, covers), curvature)
+        return Refreshed(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))
+
+    def _renewed(
+        self, curvature: Curvature, now: Occasion, runs: Array, covers: Array
+    ) -> Curvature:
+        """The Hessian in the metric's place, if it explains the latest step."""
+        units, point, step = now.frame.units, now.point, curvature.step
+        hessian = self.oracle.matrix(point.x * units, now.multipliers, runs)
+        hessian = hessian * units[:, None] * units[None]
+        system = DenseSystem(hessian, now.active, now.floor)
+        (direction, relative), _ = system.least_curvature()
+        direction, metric = direction * (relative < 0), system.preconditioner
+        least = curvature_along(direction, dot(hessian, direction), xp.abs(hessian).max(), point)
+        # A sum of kinks curves although each of its pieces is flat.
+        expected = dot(step, metric.times(step))
+        explains = expected >= CONSTANTS.explained_share * curvature.secant_curvature
+        is_short = norm(step) <= CONSTANTS.near**1.5 * point.size
+        seeded = curvature._replace(metric=metric, guessed=xp.array(False), measured=xp.array(True))
+        return select(all_finite(metric) & explains, seeded, curvature)._replace(
+            kinked=curvature.kinked | (covers & is_short & ~explains),
+            examination=examination_of(point, xp.abs(xp.diag(hessian)), least),
+        )

@@ -1,0 +1,13 @@
+"""The form of `Auto`'s second derivatives. It depends on counted work alone."""
+
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.dense_hessians import DenseHessians
+from jaxpen._methods.auto.hessian_products import HessianProducts
+from jaxpen._methods.auto.hessians import Hessians
+from jaxpen._methods.auto.sample import Sample
+
+
+def hessians_for(sample: Sample) -> Hessians:
+    if sample.flat.n <= CONSTANTS.dense_hessian and (dense := DenseHessians(sample)).is_worthwhile:
+        return dense
+    return HessianProducts(sample)

@@ -1,0 +1,121 @@
+"""Hessian-vector products: for the metric's diagonal, for negative curvature, and for the step."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import when
+from jaxpen._base.linalg import divide, norm
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.curvature import Curvature, Examination
+from jaxpen._methods.auto.hessians import (
+    Hessians,
+    Occasion,
+    Refreshed,
+    curvature_along,
+    examination_of,
+)
+from jaxpen._methods.auto.trial import opening_penalty
+from jaxpen._step.metric import LimitedMemory
+from jaxpen._step.newton import ActiveSet, Limits, MatrixFreeSystem, equilibrated, with_newton_step
+
+
+class HessianProducts(Hessians):
+    is_dense = False
+
+    def reserve(self, size: Array, effort: Array, budget: Array) -> Array:
+        return xp.zeros((), np.float32)
+
+    def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed:
+        rows, probes = self.sample.rows(now.size), np.array(CONSTANTS.probes, np.int32)
+        effort = xp.sqrt(curvature.effort.astype(np.float32))
+        runs, few = self.runs(rows), self.runs(xp.minimum(effort * CONSTANTS.probe_rows, rows))
+        # Under a tight budget, rows do more good in the gradient.
+        budget = CONSTANTS.tight_hessian_share * now.budget
+        probed = xp.where(now.is_fresh, probes.sum(), probes[-1]).astype(np.int32)
+        is_due &= now.allowed & (probed * self.samples(few) <= budget)
+        curvature = when(is_due, lambda old: self._with_diagonal(old, now, few), curvature)
+        metric = curvature.metric
+        assert isinstance(metric, LimitedMemory)
+
+        examines = now.allowed & (curvature.requested | (now.grew & self.flat.has_streams))
+        needed = CONSTANTS.curvature_products * self.samples(few) + self.samples(runs)
+        examines &= needed <= now.budget / 2
+        examination, searched, confirmed = when(
+            examines,
+            lambda old: self._examined(metric, old[0].diagonal, now, few, runs),
+            (curvature.examination, xp.int32(0), xp.int32(0)),
+        )
+
+        work = self.work(runs) + CONSTANTS.iteration_work / CONSTANTS.dense_worth
+        is_cheap = CONSTANTS.newton_worth * work <= self.iteration_work(rows)
+        most = xp.where(is_cheap, CONSTANTS.most_products, CONSTANTS.curvature_products * examines)
+        most = xp.minimum(most, divide(budget, self.samples(runs), np.inf) - 1).astype(np.int32)
+        step_metric, solved = when(
+            now.allowed & (most > 1),
+            lambda _: self._with_newton_step(metric, examination.diagonal, now, runs, most),
+            (metric, xp.int32(0)),
+        )
+        charged = self.oracle.work(few, is_due * probed + searched)
+        charged += self.oracle.work(runs, solved + confirmed)
+        curvature = curvature._replace(examination=examination)
+        return Refreshed(curvature, step_metric, is_due | examines, charged)
+
+    def _product(self, now: Occasion, runs: Array) -> Callable[[Array], Array]:
+        units = now.frame.units
+        times = self.oracle.product(now.point.x * units, now.multipliers, runs)
+        return lambda vector: units * times(units * vector)
+
+    def _with_diagonal(self, curvature: Curvature, now: Occasion, runs: Array) -> Curvature:
+        metric, probes = curvature.metric, xp.array(CONSTANTS.probes, np.int32)
+        assert isinstance(metric, LimitedMemory)
+        first_round = xp.where(now.is_fresh, 0, len(probes) - 1).astype(np.int32)
+        found = equilibrated(self._product(now, runs), metric.diagonal, probes, first_round)
+        found = xp.where(xp.isfinite(found), found, 0)
+        typical = _geometric_mean(found)
+        diagonal = xp.where(found > 0, xp.maximum(found, CONSTANTS.negligible * typical), typical)
+        # The secant pairs' own scale stands, once there are any.
+        scale = metric.curvature * _geometric_mean(metric.diagonal) / typical
+        scale = xp.where(curvature.guessed & found.any(), 1, scale)
+        return curvature._replace(
+            metric=metric._replace(curvature=scale, diagonal=diagonal).rebuilt(),
+            examination=curvature.examination._replace(diagonal=found),
+        )
+
+    def _examined(
+        self, metric: LimitedMemory, diagonal: Array, now: Occasion, few: Array, runs: Array
+    ) -> tuple[Examination, Array, Array]:
+        """Also the products on `few` runs, and on all, which must confirm negative curvature."""
+        system = MatrixFreeSystem(self._product(now, few), metric, now.active)
+        (direction, relative), products = system.least_curvature(CONSTANTS.curvature_products)
+        product = when(relative < 0, self._product(now, runs), direction * (relative < 0))
+        least = curvature_along(direction, product, diagonal.max(), now.point)
+        return examination_of(now.point, diagonal, least), products, (relative < 0).astype(np.int32)
+
+    def _with_newton_step(
+        self, metric: LimitedMemory, diagonal: Array, now: Occasion, runs: Array, most: Array
+    ) -> tuple[LimitedMemory, Array]:
+        (x, at), merit, times = now.point, now.trial.merit, self._product(now, runs)
+        # Along a curved valley, an undamped solve would spend itself on the flat directions.
+        damping = now.measures.error / xp.minimum(now.reach, now.point.size)
+        error = divide(now.measures.error, norm(diagonal * x) + norm(at.gradient), 1.0)
+
+        def system(active: ActiveSet) -> MatrixFreeSystem:
+            return MatrixFreeSystem(lambda vector: times(vector) + damping * vector, metric, active)
+
+        return with_newton_step(
+            system,
+            metric,
+            now.frame.subproblem(x, merit.scaled(at)),
+            opening_penalty(now.frame, now.point, metric, merit),
+            now.trial.active,
+            Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.reach),
+        )
+
+
+def _geometric_mean(values: Array) -> Array:
+    """Of the positive ones; 1 if there are none."""
+    logs = xp.log(xp.where(values > 0, values, 1))
+    return xp.exp(divide(logs.sum(), (values > 0).sum().astype(values.dtype)))
