@@ -1,5 +1,6 @@
 """`check`: the residuals of any point."""
 
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import on_host, xp
@@ -8,6 +9,7 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.compiled import PROGRAMS
+from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
 from jaxpen._oracles.flat import FlatProblem
@@ -35,13 +37,24 @@ def check(
         params: The point.
         key: A PRNG key that played no part in finding the point; required with an `Expectation`.
         samples: The draws for each `Expectation`: 131,072 by default, and at least 1,024. It is
-            rounded up to whole chunks.
+            rounded up to whole chunks. A constraint has as many again, to fit the multipliers.
     """
     params = checked_params(params)
     validate_problem(problem, params)
     sampled = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
-    key, problem = checked_key(key, sampled), on_device(traced_problem(problem, params))
+    key = checked_key(key, sampled)
+    if not is_debugging():
+        return _dispatch(samples, problem, params, key)
+    with not_debugging():
+        found = _dispatch(samples, problem, params, key)
+    if not is_transformed() and not np.isfinite(found.stationarity):
+        raise_at_nan(problem, params)
+    return found
+
+
+def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
+    problem = on_device(traced_problem(problem, params))
     problem, (params, key) = with_data(problem, (params, key))
     if not is_transformed() and suits_host(problem, params):
         with on_host(Packing.of(params).dtype):
@@ -56,5 +69,5 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
-    certificate, _ = certify(flat, flat.flatten(params), sampling, Counts.zero())
+    certificate, *_ = certify(flat, flat.flatten(params), sampling, Counts.zero())
     return named_residuals(flat, certificate.residuals)

@@ -7,14 +7,17 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpen._base.arrays import OutOfTime
 from jaxpen._base.compile import is_transformed
 from jaxpen._base.processes import from_first_process, spans_processes
+from jaxpen._base.status import Status
 from jaxpen._driver import transitions
 from jaxpen._driver.checkpoint import Checkpoint
 from jaxpen._driver.compiled import Blocks, CompiledExecutor
+from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.executor import Executor, Runs, Signal
 from jaxpen._driver.host import HostExecutor
 from jaxpen._driver.progress import ProgressBar
@@ -39,6 +42,19 @@ class Supervision(NamedTuple):
 
 def drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result:
     """Run to the end: compiled in `blocks`, or without them on the host."""
+    if not is_debugging():
+        return _drive(call, blocks, supervision)
+    with not_debugging():
+        # A `with` block does not reach other threads.
+        result = _drive(call, blocks and blocks._replace(threads=1), supervision)
+    if not is_transformed():
+        for run in np.argwhere(np.asarray(result.status) == Status.NONFINITE)[:1]:
+            point = jax.tree.map(lambda a, run=run: np.asarray(a)[tuple(run)], result.params)
+            raise_at_nan(call.problem, jax.device_put(point))
+    return result
+
+
+def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result:
     began, max_seconds, callback, progress, checkpoint = supervision
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")

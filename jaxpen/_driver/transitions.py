@@ -63,6 +63,8 @@ class Run(NamedTuple):
     """The first iteration at which estimates may ask for another check."""
     check_counts: Counts
     check_key: Array
+    check_draws: Array
+    """The fewest draws that an expectation had in the latest check."""
 
 
 Transition = Callable[[Task, Run], Run]
@@ -103,6 +105,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         next_check=np.int32(0),
         check_counts=Counts.zero(),
         check_key=key,
+        check_draws=xp.zeros((), flat.dtype),
     )
     return aim(task, run)
 
@@ -179,7 +182,7 @@ def judge(task: Task, run: Run) -> Run:
         most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
         tol=_tolerances(task, run),
     )
-    certificate, counts = certify(flat, flat.flatten(run.params), sampling, run.check_counts)
+    certificate, counts, draws = certify(flat, flat.flatten(run.params), sampling, run.check_counts)
     run = run._replace(
         certificate=certificate,
         verified=xp.array(True),
@@ -187,6 +190,7 @@ def judge(task: Task, run: Run) -> Run:
         checks=run.checks + 1,
         next_check=run.iterations + run.iterations // (2 if flat.has_streams else 4),
         check_counts=counts,
+        check_draws=draws,
     )
     return run._replace(status=_verdict(task, run))
 
@@ -250,6 +254,11 @@ def summarize(task: Task, run: Run) -> Result:
             "finite": dict(zip(flat.labels, run.certificate.finite, strict=True)),
             "rounding": run.certificate.residuals.rounding,
             "bounded": flat.has_streams & run.verified,
+            "draws": run.check_draws,
+            "has_slope": {
+                label: np.bool_(term.has_slope)
+                for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
+            },
             "out_of_iterations": run.iterations >= task.max_iterations,
             "out_of_time": out_of_time,
             "tolerances": _tolerances(task, run),

@@ -15,6 +15,7 @@ _IN_EVERY_OPERAND = {
 _IN_ONE_OPERAND = {"mul", "dot_general"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}
+_PRINTING = {"debug_print", "debug_callback"}
 
 
 def is_affine(code: Code) -> bool:
@@ -32,7 +33,7 @@ def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
     }
     for equation in jaxpr.eqns:
         operands = [id(variable) in varying for variable in equation.invars]
-        if not any(operands):
+        if not any(operands) or equation.primitive.name in _PRINTING:
             continue
         if equation.primitive.name in _CALLS:
             outputs = _varying_outputs(equation.params["jaxpr"].jaxpr, operands)
@@ -48,6 +49,8 @@ def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
 
 def _keeps_affine(equation: Any, operands: list[bool]) -> bool:
     name = equation.primitive.name
+    if not equation.outvars:
+        return False
     before, after = equation.invars[operands.index(True)].aval, equation.outvars[0].aval
     # Rounding to a narrower type is a staircase.
     if (

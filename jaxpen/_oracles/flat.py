@@ -15,7 +15,7 @@ from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import NO_LIMIT, Tangent, TermOracle
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
@@ -77,8 +77,9 @@ class FlatProblem:
         self.n, self.dtype = packing.size, working_dtype(packing.dtype)
         self.box = flat_box(problem.bounds, packing.like)
         self.labels, terms = zip(*labelled_terms(self.problem), strict=True)
+        self._equality_terms = len(labelled("equality", problem.equality))
         self.terms = [
-            TermOracle(term, index == 0, packing, problem.jacobian)
+            TermOracle(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
             for index, term in enumerate(terms)
         ]
         self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
@@ -95,7 +96,6 @@ class FlatProblem:
         ends = list(itertools.accumulate((term.size for term in self.constraints), initial=0))
         self.m = ends[-1]
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self._equality_terms = len(labelled("equality", problem.equality))
         self.is_inequality = np.arange(self.m) >= ends[self._equality_terms]
         sizes = [term.size for term in self.constraints]
         self.is_affine = np.repeat([term.is_affine for term in self.constraints], sizes).astype(
@@ -128,6 +128,11 @@ class FlatProblem:
         """The data of the prox-linear step from `x`."""
         box = None if self.box is None else self.box.around(x)
         return Subproblem(*linearization[1:], self.is_inequality, box)
+
+    def as_stated(self, values: Array) -> Array:
+        """The constraints' values with -inf again, in the place of a mean of its stand-in."""
+        is_unlimited = self.is_inequality & (xp.abs(values / NO_LIMIT - 1) < 1e-3)
+        return xp.where(is_unlimited, -np.inf, values)
 
     def by_name(self, stacked: Array) -> tuple[PyTree, PyTree]:
         """One number per constraint row, shaped and named like the equalities and inequalities."""

@@ -14,7 +14,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sequence import mean_of_runs
 from jaxpen._oracles.sources import Batch
-from jaxpen._oracles.term import TermOracle
+from jaxpen._oracles.term import TermOracle, or_forward
 from jaxpen._oracles.work import operations
 
 # Each run of rows adds up a whole result, so short runs would mostly be overhead.
@@ -103,7 +103,7 @@ def _on_batch(
     term: TermOracle, x: Array, weights: Array, vector: Array | None, batch: Batch | None
 ) -> Array:
     def gradient(x: Array) -> Array:
-        return jax.grad(lambda x: dot(weights, term.value(x, batch)))(x)
+        return or_forward(jax.grad)(lambda x: dot(weights, term.value(x, batch)))(x)
 
     return jax.jacfwd(gradient)(x) if vector is None else jax.jvp(gradient, (x,), (vector,))[1]
 

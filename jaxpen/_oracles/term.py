@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,10 +15,15 @@ from jaxpen._base.tree import refuse_derivatives
 from jaxpen._oracles.affine import is_affine
 from jaxpen._oracles.sources import Batch, Source, Stream, Table
 from jaxpen._oracles.work import forward_work
+from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.terms import Expectation, FiniteSum
 
 T = TypeVar("T")
+
+NO_LIMIT = -1.2345 * 2.0**50
+"""Stands in for an inequality's -inf, which sums and spreads cannot carry. Its square fits in
+float32, and its digits tell it from a limit that a user might write."""
 
 
 class Tangent(NamedTuple):
@@ -27,6 +33,23 @@ class Tangent(NamedTuple):
     jacobian: Array
 
 
+def or_forward(reverse: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.grad` or `jax.jacrev`, but forward mode for a `while_loop`, which has no other."""
+
+    def mode(function: Callable[..., Any], **options: Any) -> Callable[[Array], Any]:
+        def derivative(x: Array) -> Any:
+            try:
+                return reverse(function, **options)(x)
+            except ValueError as error:
+                if "while_loop" not in str(error):
+                    raise
+            return jax.jacfwd(function, **options)(x)
+
+        return derivative
+
+    return mode
+
+
 class TermOracle:
     """Means of one traced term over batches. An exact term has no source, and its batch is None.
 
@@ -34,8 +57,16 @@ class TermOracle:
         population: The term's rows: none if it is exact, and infinitely many for an expectation.
     """
 
-    def __init__(self, term: Any, is_objective: bool, packing: Packing, mode: str | None) -> None:
-        self.term, self.role = term, (is_objective, packing, mode)
+    def __init__(
+        self,
+        term: Any,
+        is_objective: bool,
+        packing: Packing,
+        mode: str | None,
+        is_inequality: bool = False,
+    ) -> None:
+        self.term, self.role = term, (is_objective, packing, mode, is_inequality)
+        self._is_inequality = is_inequality
         self.is_objective, self.packing, self.dtype = is_objective, packing, packing.dtype
         self.source: Source | None = None
         self.population: float = 0
@@ -47,7 +78,7 @@ class TermOracle:
         self.output = term.fn.code.outputs
         self.shape: tuple[int, ...] = self.output.shape
         self.size = math.prod(self.shape)
-        self._may_switch_mode = mode is None
+        self._may_switch_mode = mode is None or is_objective
         self._forward = not is_objective and (
             mode == "fwd" or (mode is None and packing.size <= self.size)
         )
@@ -56,10 +87,14 @@ class TermOracle:
         """The mean over `batch`. Derivatives are taken of this mean, never per sample."""
         params = self.packing.unflatten(x)
         if batch is None:
-            return self.term(params).astype(self.dtype).ravel()
-        outputs = jax.vmap(self.term.fn, (None, 0))(params, batch.rows).astype(self.dtype)
+            return self._as_numbers(self.term(params)).ravel()
+        outputs = self._as_numbers(jax.vmap(self.term.fn, (None, 0))(params, batch.rows))
         outputs = outputs.reshape(len(outputs), self.size)
         return (outputs if batch.weights is None else outputs * batch.weights[:, None]).mean(0)
+
+    def _as_numbers(self, outputs: Array) -> Array:
+        outputs = outputs.astype(self.dtype)
+        return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self._is_inequality else outputs
 
     def tangent(self, x: Array, batch: Batch | None) -> Tangent:
         def value_twice(x: Array) -> tuple[Array, Array]:
@@ -77,7 +112,8 @@ class TermOracle:
                 # A jax.custom_vjp function has no forward mode.
                 if not self._may_switch_mode:
                     raise
-        return differentiate(jax.grad if self.size == 1 else jax.jacrev)
+        reverse = jax.grad if self.size == 1 else jax.jacrev
+        return differentiate(or_forward(reverse) if self._may_switch_mode else reverse)
 
     def exact_tangent(self, x: Array) -> Tangent:
         """An exact term's tangent, or a finite sum's over all its rows."""
@@ -105,6 +141,11 @@ class TermOracle:
     def is_affine(self) -> bool:
         """Whether the term is certainly affine, so that one tangent gives every value."""
         return is_affine(self.term.fn.code)
+
+    @functools.cached_property
+    def has_slope(self) -> bool:
+        """False if the derivative is certainly zero everywhere."""
+        return Dataflow(self.term.fn.code).has_slope()
 
     @functools.cached_property
     def row_work(self) -> float:

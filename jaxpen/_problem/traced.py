@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.jaxpr_key import closed, jaxpr_key, without_stale_copies
+from jaxpen._problem.jaxpr_key import closed, jaxpr_key, values_in, without_stale_copies
 
 _MOST_LITERALS = 64
 """An unrolled loop has thousands, which as arguments take several times as long to compile. Those
@@ -60,6 +60,16 @@ class Traced:
             *self._constants, *literals, *jax.tree.leaves(args)
         )
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), outputs)
+
+    @property
+    def captured(self) -> list[Any]:
+        """The values of the code's leading inputs."""
+        return [*self._constants, *itertools.chain(*self._literals)]
+
+    def numbers(self) -> list[Any]:
+        """All that the function read, or has written in it."""
+        returned = [atom.val for atom in self.code.jaxpr.jaxpr.outvars if isinstance(atom, Literal)]
+        return [*self.captured, *values_in(self.code.jaxpr), *returned]
 
     def _typed_for(self, args: tuple[PyTree, ...]) -> Any:
         """A jaxpr's types name the mesh that it was traced on, so another needs another trace."""

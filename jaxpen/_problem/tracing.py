@@ -11,6 +11,10 @@ from jax import Array
 
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._problem import mistakes
+from jaxpen._problem.advice import advising
+from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, with_terms
 from jaxpen._problem.terms import Exact, Expectation, FiniteSum
@@ -29,15 +33,35 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     if isinstance(term.fn, Traced):
         return term
     others: list[PyTree] = []
+    given, is_sampled = None, isinstance(term, FiniteSum | Expectation)
     if isinstance(term, Exact):
-        others = [term.args]
+        others = [given := term.args]
     elif isinstance(term, FiniteSum):
-        others = [row_of(term.data)]
+        others = [row_of(given := term.data)]
     elif isinstance(term, Expectation):
-        term = dataclasses.replace(term, sample=trace(term.sample, any_key(), rules=False))
+        term = dataclasses.replace(term, sample=_traced_sampler(label, term.sample))
         others = [term.sample.code.outputs]
-    fn = trace(_with_checked_output(label, term.fn), packing.like, *others)
+    function = _with_checked_output(label, term.fn, is_sampled)
+    fn = trace(function, packing.like, *others)
+
+    flow = Dataflow(fn.code, fn.captured)
+    refuse_wrapped_arguments(label, flow, given)
+    refuse_wrapped_constants(label, fn, function, packing.like, *others)
+    mistakes.refuse_bad_indices(label, flow)
+    mistakes.refuse_bare_callbacks(label, flow)
+    if is_sampled:
+        mistakes.warn_of_statistics(label, flow)
+    if label == "objective":
+        mistakes.warn_of_steps(label, flow)
     return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+
+
+def _traced_sampler(label: str, sample: Callable[[Array], PyTree]) -> Traced:
+    with advising(f"`sample` of {label}"):
+        traced = trace(sample, any_key(), rules=False)
+    mistakes.refuse_frozen_draws(label, sample, traced)
+    refuse_wrapped_constants(label, traced, sample, any_key())
+    return traced
 
 
 def row_of(data: PyTree) -> PyTree:
@@ -61,6 +85,9 @@ def on_device(tree: PyTree) -> PyTree:
         return tables[-1][1]
 
     def place(leaf: Any) -> Any:
+        if would_wrap(leaf):
+            # A bound or a weight. No term that reads such an integer gets this far.
+            return jax.device_put(np.asarray(leaf, np.float32))
         if isinstance(leaf, np.ndarray) and id(leaf) not in by_identity:
             by_identity[id(leaf)] = placed(leaf)
         return by_identity.get(id(leaf), leaf)
@@ -82,9 +109,12 @@ def _same_contents(a: np.ndarray, b: np.ndarray) -> bool:
     return np.array_equal(a[:1], b[:1]) and np.array_equal(a, b)
 
 
-def _with_checked_output(label: str, fn: Callable[..., Any]) -> Callable[..., Array]:
+def _with_checked_output(
+    label: str, fn: Callable[..., Any], sees_rows: bool
+) -> Callable[..., Array]:
     def checked(*args: PyTree) -> Array:
-        output = fn(*args)
+        with advising(label, sees_rows=sees_rows):
+            output = fn(*args)
         if not isinstance(output, Array | np.ndarray | np.generic | int | float):
             raise TypeError(
                 f"{label} returns a {type(output).__name__}, but must return one array. Join "

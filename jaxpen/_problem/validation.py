@@ -29,6 +29,12 @@ def checked_params(params: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Array:
         name = f"params{jax.tree_util.keystr(path)}"
         dtype = leaf.dtype if isinstance(leaf, _ARRAY) else type(leaf)
+        if isinstance(leaf, _ARRAY | complex) and jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError(
+                f"{name} is complex, but every parameter must be real. Split it into its real and "
+                'imaginary parts, as {"re": z.real, "im": z.imag}, and join them inside each term '
+                'with params["re"] + 1j * params["im"].'
+            )
         if not isinstance(leaf, _ARRAY | float) or dtype not in (np.float32, np.float64, float):
             raise TypeError(
                 f"{name} is {getattr(dtype, '__name__', dtype)}, but every parameter must be a "

@@ -29,7 +29,7 @@ def describe(result: Any) -> str:
                 ("samples", result.counts.samples),
             )
         )
-    bound = ", 95% bound" if result._diagnosis["bounded"] else ""
+    bound = f", 95% bound{_draws(result)}" if result._diagnosis["bounded"] else ""
     tols, counts = _tolerances(result), result.counts
     cost = f"{int(result.iterations):,} iterations, {counts.gradients:,} gradients"
     if counts.samples or counts.check_samples:
@@ -50,9 +50,13 @@ def explain(result: Any) -> str:
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
+    if zero_slope := _explain_zero_slope(result):
+        return zero_slope
     match Status(int(result.status)):
         case Status.CONVERGED:
-            confidence = ", with 95% confidence" if result._diagnosis["bounded"] else ""
+            confidence = f", with 95% confidence{_draws(result)}" * bool(
+                result._diagnosis["bounded"]
+            )
             return f"Both residuals are within the tolerance at the returned point{confidence}."
         case Status.BUDGET_SPENT:
             return _explain_budget(result)
@@ -96,6 +100,28 @@ def _explain_batch(result: Any) -> str:
     index = tuple(failed[0].tolist())
     first = jax.tree.map(lambda leaf: np.asarray(leaf)[index], result)
     return f"{statuses.size} runs: {tally}. Run {', '.join(map(str, index))}: {explain(first)}"
+
+
+def _draws(result: Any) -> str:
+    draws = int(result._diagnosis.get("draws", 0))
+    return f" from {draws:,} draws" if draws else ""
+
+
+def _explain_zero_slope(result: Any) -> str | None:
+    """The cause of a failure, whatever its status, if a violated constraint gives no direction."""
+    if int(result.status) not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
+        return None
+    has_slope, tol = result._diagnosis.get("has_slope", {}), _tolerances(result)[1]
+    for role, terms in result.constraints._asdict().items():
+        for label, term in labelled(role, terms):
+            excess = np.abs(np.asarray(term)) if role == "equality" else np.asarray(term)
+            if not has_slope.get(label, True) and np.any(excess > tol):
+                return (
+                    f"{label} is violated, and its slope is zero everywhere, so no step can mend "
+                    "it. It is a constant, or a step such as a comparison or rounding. For g <= 0 "
+                    "give g itself. Smooth a rate: jax.nn.sigmoid(g / width) for g > 0."
+                )
+    return None
 
 
 def _explain_budget(result: Any) -> str:

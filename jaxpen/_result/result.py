@@ -60,7 +60,7 @@ def named_residuals(flat: FlatProblem, residuals: Residuals) -> Check:
         Multipliers(
             *flat.by_name(residuals.multipliers), flat.unflatten(residuals.bound_multipliers)
         ),
-        Constraints(*flat.by_name(residuals.values)),
+        Constraints(*flat.by_name(flat.as_stated(residuals.values))),
     )
 
 

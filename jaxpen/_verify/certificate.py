@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,11 +15,15 @@ from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.noise import growth_needed, sampling_noise
+from jaxpen._oracles.sequence import RowSequence
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 
 ERROR_RATE = 0.05
 _LEAST_GROUPS = 64
+# Draws that miss a rare event show no spread. These hold one of chance 2e-4 about 13 times.
+_ROWS_FOR_SUCCESS = 2**16
+_PILOT = 2**32 - 1
 _MOST_CHUNKS = 2**30
 # The confidence radius takes this share of the tolerance, and the point's own error the rest.
 _RADIUS_SHARE = 0.42
@@ -46,8 +51,11 @@ def unknown_certificate(flat: FlatProblem) -> Certificate:
 
 def certify(
     flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts
-) -> tuple[Certificate, Counts]:
-    """Evaluate every term afresh at `x`, and charge the rows to `check_samples`."""
+) -> tuple[Certificate, Counts, Array]:
+    """Evaluate every term afresh at `x`, and charge the rows to `check_samples`.
+
+    The last output is the fewest draws that any expectation was bounded with.
+    """
     known = flat.unsampled_tangents(x)
     for index, sequence in enumerate(flat.sequences):
         if sequence and isinstance(sequence.term.source, Table):
@@ -62,7 +70,17 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts)
     else:
         residuals = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
-    return Certificate(residuals, xp.array([all_finite(term.mean) for term in moments])), counts
+    draws = [
+        term.chunks.astype(flat.dtype) * sequence.chunk_rows
+        for sequence, term in zip(_streams(flat), moments, strict=True)
+        if sequence
+    ]
+    finite = xp.array([all_finite(term.mean) for term in moments])
+    return Certificate(residuals, finite), counts, xp.array(draws or [0], flat.dtype).min()
+
+
+def _streams(flat: FlatProblem) -> list[RowSequence | None]:
+    return [s if s and isinstance(s.term.source, Stream) else None for s in flat.sequences]
 
 
 def _bound_expectations(
@@ -72,28 +90,45 @@ def _bound_expectations(
 
     For Gaussian noise e of any covariance and z ≥ 1.25, P(‖e‖² > z² E‖e‖²) is largest in one
     dimension (Székely and Bakirov, 2003). So the trace of the covariance gives the radius.
+
+    Multipliers that were fitted to a constraint's own draws could cancel any gradient with their
+    noise. So they are fitted on a pilot sample of the constraints, of the same size. The objective
+    needs none: no choice of multipliers magnifies its noise.
     """
-    sequences = [s if s and isinstance(s.term.source, Stream) else None for s in flat.sequences]
+    sequences = _streams(flat)
+    piloted = [None, *sequences[1:]]
+    pilot_key = jax.random.fold_in(sampling.key, _PILOT) if any(piloted) else sampling.key
     chunk_rows = np.array([s.chunk_rows if s else 1 for s in sequences], flat.dtype)
     least = [
         math.ceil(max(_LEAST_GROUPS / s.groups, sampling.least_rows / s.chunk_rows)) if s else 0
         for s in sequences
     ]
+    for_success = np.array(
+        [math.ceil(_ROWS_FOR_SUCCESS / s.chunk_rows) if s else 0 for s in sequences], np.int32
+    )
     most = xp.minimum(sampling.most_rows / chunk_rows, _MOST_CHUNKS)
     # Two residuals, two tails each; then Student's correction for the fewest groups.
     normal = -normal_quantile(xp.asarray(sampling.error_rate / 4, flat.dtype))
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
 
     units = xp.ones((flat.spreads, flat.n), flat.dtype)
-    Stage = tuple[tuple[Moments, ...], Residuals, Array]
+    Sample = tuple[Moments, ...]
+    Stage = tuple[Sample, Sample, Residuals, Array]
+
+    def extended(sample: Sample, of: list[RowSequence | None], key: Array, chunks: Array) -> Sample:
+        return tuple(
+            sequence.extend(x, term, chunks[index], key, units) if sequence else term
+            for index, (sequence, term) in enumerate(zip(of, sample, strict=True))
+        )
 
     def sample_more(stage: Stage) -> Stage:
-        moments, _, chunks = stage
-        moments = tuple(
-            sequence.extend(x, term, chunks[index], sampling.key, units) if sequence else term
-            for index, (sequence, term) in enumerate(zip(sequences, moments, strict=True))
-        )
-        found = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
+        moments, pilot, _, chunks = stage
+        moments = extended(moments, sequences, sampling.key, chunks)
+        pilot = (moments[0], *extended(pilot, piloted, pilot_key, chunks)[1:])
+        found = residuals_at(flat, x, Linearization.stack([term.mean for term in pilot]))
+        if any(piloted):
+            at = Linearization.stack([term.mean for term in moments])
+            found = residuals_at(flat, x, at, multipliers=found.multipliers)
         noise = sampling_noise(flat, moments, found.multipliers, quantile + 3)
         estimates = xp.array([found.stationarity, found.violation])
         radii = quantile * xp.sqrt(xp.array([noise.stationarity.sum(), noise.violation.sum()]))
@@ -105,15 +140,17 @@ def _bound_expectations(
         growth = growth_needed(noise, have * chunk_rows, allowed / quantile)
         wanted = xp.ceil(xp.minimum(have * xp.minimum(growth, 8), most))
         chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
-        stationarity, violation = estimates + radii
-        return moments, found._replace(stationarity=stationarity, violation=violation), chunks
+        bounds = estimates + radii
+        chunks = xp.where((bounds <= sampling.tol).all(), xp.maximum(chunks, for_success), chunks)
+        return moments, pilot, found._replace(stationarity=bounds[0], violation=bounds[1]), chunks
 
-    moments, residuals, _ = while_loop(
-        lambda stage: (xp.array([term.chunks for term in stage[0]]) < stage[2]).any(),
+    moments, _, residuals, _ = while_loop(
+        lambda stage: (xp.array([term.chunks for term in stage[0]]) < stage[3]).any(),
         sample_more,
-        (moments, unknown_residuals(flat), xp.array(least, np.int32)),
+        (moments, moments, unknown_residuals(flat), xp.array(least, np.int32)),
     )
-    for sequence, term in zip(sequences, moments, strict=True):
+    for sequence, has_pilot, term in zip(sequences, piloted, moments, strict=True):
         if sequence:
-            counts = charge(counts, term.chunks, check_samples=sequence.chunk_rows)
+            rows = sequence.chunk_rows * (2 if has_pilot else 1)
+            counts = charge(counts, term.chunks, check_samples=rows)
     return moments, residuals, counts

@@ -37,18 +37,25 @@ class Setting(Protocol):
 
 
 def residuals_at(
-    flat: Setting, x: Array, linearization: Linearization, guess: Array | None = None
+    flat: Setting,
+    x: Array,
+    linearization: Linearization,
+    guess: Array | None = None,
+    multipliers: Array | None = None,
 ) -> Residuals:
     """The residuals of `linearization`. `guess`, a step's active set, only saves time.
 
     Stationarity is evaluated from the multipliers that are returned, so an imperfect search for
-    them could only overstate it.
+    them could only overstate it. So could `multipliers`, which are used in place of a search.
     """
     objective, gradient, values, _ = linearization
     jacobian = linearization.without_void_rows(x, flat.is_affine).jacobian
     slack = xp.where(flat.is_inequality, xp.abs(values), 0)
     distances = None if flat.box is None else xp.abs(xp.stack(flat.box.around(x)))
-    multipliers = _best_multipliers(gradient, jacobian, slack, flat.is_inequality, distances, guess)
+    if multipliers is None:
+        multipliers = _best_multipliers(
+            gradient, jacobian, slack, flat.is_inequality, distances, guess
+        )
 
     force = gradient + dot(multipliers, jacobian)
     bound_multipliers = xp.zeros_like(x)

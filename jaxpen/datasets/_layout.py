@@ -153,6 +153,8 @@ class _Columns:
                     "Give the table a header of words."
                 )
             return True
+        if is_first and self._is_header_of_indexed_array(record):
+            return True
         if label != "" and not numbers and not known:
             return True
         if not third_class:
@@ -163,6 +165,14 @@ class _Columns:
         steps = {after - before for before, after in itertools.pairwise(numbers)}
         named_features = misplaced > self.numeric[self.label] and all(n % 1 == 0 for n in numbers)
         return misplaced + new > known and (named_features or not numbers or steps == {1})
+
+    def _is_header_of_indexed_array(self, record: Record) -> bool:
+        """pandas numbers an array's columns from 0, after a nameless column of row names."""
+        if record.cells[: self.width] != ("", *map(str, range(self.width - 1))):
+            return False
+        row_names = self.counts[0]
+        is_whole = all(isinstance(name, str) or name % 1 == 0 for name in row_names)
+        return is_whole and max(row_names.values()) == 1
 
     def _evidence(self, record: Record) -> _Evidence:
         numbers, misplaced, known, new = [], 0, 0, 0

@@ -253,6 +253,20 @@ def test_repairs_are_announced(read, content, repair):
         assert_clean(read(content))
 
 
+@pytest.mark.parametrize("features", [1, 2, 5])
+@pytest.mark.parametrize("classes", [(0, 1), (-1, 1), (1, 2), (2, 5)])
+@pytest.mark.parametrize("dtype", [int, float])
+def test_an_array_that_pandas_saved_with_its_index(read, features, classes, dtype):
+    random = np.random.default_rng(0)
+    X, is_larger = random.integers(9, size=(12, features)), random.permutation(12) < 6
+    frame = pd.DataFrame(np.column_stack([X, np.take(classes, is_larger)]).astype(dtype))
+    for rows in (np.arange(12), random.permutation(12)[:10]):
+        with pytest.warns(UserWarning, match="row names"):
+            found, y = read(frame.iloc[rows].to_csv())
+        np.testing.assert_allclose(found, (X[rows] - X[rows].mean(0)) / X[rows].std(0), atol=1e-12)
+        np.testing.assert_array_equal(y, 2 * is_larger[rows] - 1)
+
+
 @pytest.mark.parametrize("date", ["2024-01-0{}", "{}/1/2024", "0{}.01.2024", "{} Jan 2024"])
 def test_dates_are_categories_with_a_warning(read, date):
     text = f"when,y\n{date.format(1)},no\n{date.format(2)},yes\n{date.format(1)},yes\n"

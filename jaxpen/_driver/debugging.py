@@ -1,0 +1,65 @@
+"""`jax_debug_nans` and `jax_debug_infs`, made to stop at the user's NaN and at no other.
+
+The solver holds NaN for what it does not know yet, and tries points outside a term's domain.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpen._base.keys import any_key
+from jaxpen._base.tree import PyTree
+from jaxpen._problem.advice import advising
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Expectation, FiniteSum
+
+_CHUNK_ROWS, _CHUNKS_OF_DRAWS = 1024, 64
+
+
+def is_debugging() -> bool:
+    return jax.config.jax_debug_nans or jax.config.jax_debug_infs  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def not_debugging() -> Iterator[None]:
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+def raise_at_nan(problem: Problem, params: PyTree) -> None:
+    """Evaluate the user's own functions operation by operation, so that JAX names the line."""
+    for label, term in labelled_terms(problem):
+        with advising(label):
+            if not isinstance(term, FiniteSum | Expectation):
+                _differentiate(term, params)
+                continue
+            for rows in _chunks(term):
+                _differentiate(jax.vmap(term.fn, (None, 0)), params, rows)
+
+
+def _differentiate(function: Any, params: PyTree, *rows: PyTree) -> None:
+    def total(params: PyTree) -> Any:
+        return jnp.sum(function(params, *rows), dtype=float)
+
+    total(params)
+    try:
+        jax.grad(total)(params)
+    except ValueError:
+        # A while_loop has no reverse mode.
+        jax.jacfwd(total)(params)
+
+
+def _chunks(term: FiniteSum | Expectation) -> Iterator[PyTree]:
+    if isinstance(term, Expectation):
+        for keys in jax.random.split(any_key(), (_CHUNKS_OF_DRAWS, _CHUNK_ROWS)):
+            yield jax.vmap(term.sample)(keys)
+        return
+    data = jax.tree.map(np.asarray, term.data)
+    count = len(jax.tree.leaves(data)[0])
+    counted = np.arange(count) if term.weights is None else np.flatnonzero(np.asarray(term.weights))
+    for rows in np.split(counted, range(_CHUNK_ROWS, len(counted), _CHUNK_ROWS)):
+        yield jax.tree.map(lambda a, rows=rows: a[rows], data)
