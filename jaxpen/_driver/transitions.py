@@ -24,6 +24,7 @@ from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
 from jaxpen._result.result import Result, named_residuals
 from jaxpen._verify.certificate import (
+    AMPLE_ROWS,
     ERROR_RATE,
     Certificate,
     Sampling,
@@ -178,7 +179,7 @@ def judge(task: Task, run: Run) -> Run:
         key=_own_key(run, 0, run.checks) if flat.has_streams else run.check_key,
         # These sum to ERROR_RATE over any number of looks.
         error_rate=ERROR_RATE / (look * (look + 1)),
-        least_rows=_LEAST_CHECK_ROWS,
+        least_rows=xp.where(task.haste == Haste.NONE, AMPLE_ROWS, _LEAST_CHECK_ROWS),
         most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
         tol=_tolerances(task, run),
     )

@@ -1,6 +1,5 @@
 """Residuals verified at a point: exact for exact terms and sums, bounded for expectations."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 ERROR_RATE = 0.05
 _LEAST_GROUPS = 64
 # Draws that miss a rare event show no spread. These hold one of chance 2e-4 about 13 times.
-_ROWS_FOR_SUCCESS = 2**16
+AMPLE_ROWS = 2**16
 _PILOT = 2**32 - 1
 _MOST_CHUNKS = 2**30
 # The confidence radius takes this share of the tolerance, and the point's own error the rest.
@@ -40,7 +39,7 @@ class Sampling(NamedTuple):
 
     key: Array
     error_rate: Array | float
-    least_rows: int
+    least_rows: Array | int
     most_rows: Array | float
     tol: Array
 
@@ -97,16 +96,16 @@ def _bound_expectations(
     """
     sequences = _streams(flat)
     piloted = [None, *sequences[1:]]
+    copies = np.array([2 if s else 1 for s in piloted])
     pilot_key = jax.random.fold_in(sampling.key, _PILOT) if any(piloted) else sampling.key
     chunk_rows = np.array([s.chunk_rows if s else 1 for s in sequences], flat.dtype)
-    least = [
-        math.ceil(max(_LEAST_GROUPS / s.groups, sampling.least_rows / s.chunk_rows)) if s else 0
-        for s in sequences
-    ]
-    for_success = np.array(
-        [math.ceil(_ROWS_FOR_SUCCESS / s.chunk_rows) if s else 0 for s in sequences], np.int32
-    )
-    most = xp.minimum(sampling.most_rows / chunk_rows, _MOST_CHUNKS)
+    groups = np.array([s.groups if s else 1 for s in sequences])
+
+    def chunks_for(rows: Array | int) -> Array:
+        chunks = xp.ceil(xp.maximum(_LEAST_GROUPS / groups, rows / chunk_rows)).astype(np.int32)
+        return xp.where(np.array(list(map(bool, sequences))), chunks, 0)
+
+    most = xp.minimum(sampling.most_rows / (copies * chunk_rows), _MOST_CHUNKS).astype(flat.dtype)
     # Two residuals, two tails each; then Student's correction for the fewest groups.
     normal = -normal_quantile(xp.asarray(sampling.error_rate / 4, flat.dtype))
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
@@ -141,16 +140,16 @@ def _bound_expectations(
         wanted = xp.ceil(xp.minimum(have * xp.minimum(growth, 8), most))
         chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
         bounds = estimates + radii
-        chunks = xp.where((bounds <= sampling.tol).all(), xp.maximum(chunks, for_success), chunks)
+        # Even a brief check passes a point only on ample draws.
+        chunks = xp.maximum(chunks, chunks_for(AMPLE_ROWS) * (bounds <= sampling.tol).all())
         return moments, pilot, found._replace(stationarity=bounds[0], violation=bounds[1]), chunks
 
     moments, _, residuals, _ = while_loop(
         lambda stage: (xp.array([term.chunks for term in stage[0]]) < stage[3]).any(),
         sample_more,
-        (moments, moments, unknown_residuals(flat), xp.array(least, np.int32)),
+        (moments, moments, unknown_residuals(flat), chunks_for(sampling.least_rows)),
     )
-    for sequence, has_pilot, term in zip(sequences, piloted, moments, strict=True):
+    for sequence, times, term in zip(sequences, copies.tolist(), moments, strict=True):
         if sequence:
-            rows = sequence.chunk_rows * (2 if has_pilot else 1)
-            counts = charge(counts, term.chunks, check_samples=rows)
+            counts = charge(counts, term.chunks, check_samples=times * sequence.chunk_rows)
     return moments, residuals, counts
