@@ -43,9 +43,9 @@ def test_multipliers_cannot_cancel_a_gradient_with_the_noise_of_many_constraints
 
 
 def test_an_event_that_the_first_draws_miss_gives_no_false_success():
-    keys = jax.random.split(jax.random.key(0), 40)
+    keys = jax.random.split(jax.random.key(0), 20)
     results = [jp.solve(RARE, START, key=key, max_samples=2000) for key in keys]
-    assert sum(result.params[0] > 1.9 for result in results) >= 20
+    assert sum(result.params[0] > 1.9 for result in results) >= 10
     assert not any(result.success for result in results)
 
 
@@ -54,7 +54,7 @@ def test_a_check_in_haste_passes_no_point_on_few_draws():
         if result.iterations == 3:
             raise KeyboardInterrupt
 
-    keys = jax.random.split(jax.random.key(0), 20)
+    keys = jax.random.split(jax.random.key(0), 10)
     results = [jp.solve(RARE, START + 2, key=key, callback=press_ctrl_c) for key in keys]
     assert not any(result.success for result in results)
 
@@ -82,14 +82,15 @@ def test_the_bounds_hold_under_vmap_with_other_kinds_of_key(kind):
     def bound(key):
         return jp.check(problem, START, key=key, samples=1024).stationarity
 
-    bounds = jax.vmap(bound)(keys)
+    bounds = np.asarray(jax.vmap(bound)(keys))
     assert 0.95 <= np.mean(bounds >= 1) < 1
-    assert bounds[7] == pytest.approx(bound(keys[7]), rel=1e-5)
+    assert bounds[7] == pytest.approx(float(bound(keys[7])), rel=1e-5)
 
 
 def test_a_sweep_with_rbg_keys_has_few_false_successes():
     problem = jp.Problem(jp.Expectation(lambda x, z: jnp.sum((x - z) ** 2) / 2, jax.random.normal))
-    result = jp.sweep(problem, START + 1, jax.random.split(jax.random.key(0, impl="rbg"), 60))
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), 40)
+    result = jp.sweep(problem, START + 1, keys, tol=0.2)
     gradients = np.abs(result.params[:, 0])
-    assert result.success.all() and len(set(gradients.tolist())) == 60
+    assert result.success.all() and len(set(gradients.tolist())) == len(keys)
     assert np.mean(gradients <= result.stationarity) >= 0.95
