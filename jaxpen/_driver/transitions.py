@@ -256,8 +256,8 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding": run.certificate.residuals.rounding,
             "bounded": flat.has_streams & run.verified,
             "draws": run.check_draws,
-            "has_slope": {
-                label: np.bool_(term.has_slope)
+            "steps": {
+                label: np.bool_(term.is_step)
                 for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
             },
             "out_of_iterations": run.iterations >= task.max_iterations,

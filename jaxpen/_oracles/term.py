@@ -143,9 +143,9 @@ class TermOracle:
         return is_affine(self.term.fn.code)
 
     @functools.cached_property
-    def has_slope(self) -> bool:
-        """False if the derivative is certainly zero everywhere."""
-        return Dataflow(self.term.fn.code).has_slope()
+    def is_step(self) -> bool:
+        """Whether the term varies, but certainly has no slope anywhere."""
+        return Dataflow(self.term.fn.code).is_step()
 
     @functools.cached_property
     def row_work(self) -> float:

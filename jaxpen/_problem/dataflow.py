@@ -63,9 +63,9 @@ class Dataflow:
         """The nodes whose derivative by the first argument may be other than zero."""
         return self.reached(self.first_argument, _carries_slope)
 
-    def has_slope(self) -> bool:
-        """False only with a proof that the function's derivative is zero everywhere."""
-        return not self.sloped().isdisjoint(self.outputs)
+    def is_step(self) -> bool:
+        """Whether the function reads its first argument, yet provably has no slope in it."""
+        return self.sloped().isdisjoint(self.outputs) and self.depends_on(self.first_argument)
 
     def _read(self, function: Any, inputs: Sequence[Node]) -> list[Node]:
         jaxpr = getattr(function, "jaxpr", function)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import Dataflow
-from jaxpen._problem.jaxpr_key import values_in
+from jaxpen._problem.jaxpr_key import has_x64, values_in
 from jaxpen._problem.traced import Traced
 
 # Smaller whole numbers are in nearly all code, and a wrapped one is seldom so small.
@@ -17,7 +17,7 @@ _LEAST_SUSPECT = 2**16
 
 
 def would_wrap(value: Any) -> bool:
-    if not isinstance(value, np.ndarray | np.generic | int) or jax.config.jax_enable_x64:
+    if not isinstance(value, np.ndarray | np.generic | int) or has_x64():
         return False
     array = np.asarray(value)
     if array.dtype.kind not in "iu" or array.itemsize < 8 or not array.size:
@@ -37,7 +37,7 @@ def refuse_wrapped_constants(
     label: str, traced: Traced, function: Callable[..., Any], *args: PyTree
 ) -> None:
     """A trace holds only the wrapped values, so a suspect one is compared with a trace in x64."""
-    if jax.config.jax_enable_x64:
+    if has_x64():
         return
     suspects = [np.asarray(value) for value in traced.numbers() if _is_suspect(value)]
     if not suspects:

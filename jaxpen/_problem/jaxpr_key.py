@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.tree import Static
 
@@ -18,7 +18,7 @@ _KNOWN: weakref.WeakKeyDictionary[Any, Static] = weakref.WeakKeyDictionary()
 
 
 def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
-    """The operations of `jaxpr`, the values written into them, and its custom derivative `rules`."""
+    """The operations of `jaxpr`, the values written in them, and its custom derivative `rules`."""
     numbers = {variable: n for n, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def operand(atom: Any) -> Hashable:
@@ -37,7 +37,7 @@ def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
         parts.append(
             (equation.primitive, operands, *((k, _setting(v, rules)) for k, v in settings))
         )
-        numbers |= {out: (len(parts), n) for n, out in enumerate(equation.outvars)}  # type: ignore[misc]
+        numbers |= {out: (len(parts), n) for n, out in enumerate(equation.outvars)}
     return Static((*parts, tuple(map(operand, jaxpr.outvars))))
 
 
@@ -49,6 +49,10 @@ def values_in(jaxpr: Any) -> Iterator[Any]:
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
                 yield from values_in(inner)
+
+
+def has_x64() -> bool:
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def without_stale_copies(trace: Any) -> Any:
@@ -69,7 +73,7 @@ def without_stale_copies(trace: Any) -> Any:
         return bool(callbacks)
 
     jaxpr = trace()
-    if not jax.config.jax_enable_x64 and forget_copies(jaxpr):
+    if not has_x64() and forget_copies(jaxpr):
         jaxpr = trace()
         forget_copies(jaxpr)
     return jaxpr
@@ -109,7 +113,7 @@ def _is_real(array: Any) -> bool:
 
 
 def closed(jaxpr: Any) -> Any:
-    return jax.extend.core.ClosedJaxpr(jaxpr, ())
+    return ClosedJaxpr(jaxpr, ())
 
 
 def _setting(value: Any, rules: bool) -> Hashable:
@@ -145,7 +149,7 @@ def _digest(content: bytes) -> bytes:
     return hashlib.sha256(content).digest()
 
 
-def _type(atom: Any) -> Hashable:
+def _type(atom: Any) -> tuple[Any, Any]:
     return getattr(atom.aval, "shape", None), getattr(atom.aval, "dtype", None)
 
 

@@ -78,7 +78,7 @@ def refuse_bare_callbacks(label: str, flow: Dataflow) -> None:
 
 def warn_of_steps(label: str, flow: Dataflow) -> None:
     """For an objective, since every point of a staircase passes as stationary."""
-    if not flow.has_slope() and flow.depends_on(flow.first_argument):
+    if flow.is_step():
         _warn(
             f"{label}: its slope is zero everywhere, as that of a comparison or of rounding is, so "
             "it cannot be minimised. Smooth the step, as jax.nn.sigmoid(g / width) smooths g > 0."

@@ -127,5 +127,5 @@ def trace(function: Callable[..., PyTree], *args: PyTree, rules: bool = True) ->
 
 
 def _is_real_literal(atom: Any) -> bool:
-    is_scalar = isinstance(atom, Literal) and not atom.aval.shape
+    is_scalar = isinstance(atom, Literal) and not np.ndim(atom.val)
     return is_scalar and jnp.issubdtype(atom.aval.dtype, jnp.floating)

@@ -108,19 +108,18 @@ def _draws(result: Any) -> str:
 
 
 def _explain_zero_slope(result: Any) -> str | None:
-    """The cause of a failure, whatever its status, if a violated constraint gives no direction."""
-    if int(result.status) not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
+    """The likely cause of a failure: a constraint that is a step, violated or blocking the way."""
+    status = int(result.status)
+    if status not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
         return None
-    has_slope, tol = result._diagnosis.get("has_slope", {}), _tolerances(result)[1]
-    for role, terms in result.constraints._asdict().items():
-        for label, term in labelled(role, terms):
-            excess = np.abs(np.asarray(term)) if role == "equality" else np.asarray(term)
-            if not has_slope.get(label, True) and np.any(excess > tol):
-                return (
-                    f"{label} is violated, and its slope is zero everywhere, so no step can mend "
-                    "it. It is a constant, or a step such as a comparison or rounding. For g <= 0 "
-                    "give g itself. Smooth a rate: jax.nn.sigmoid(g / width) for g > 0."
-                )
+    steps = [label for label, is_step in result._diagnosis.get("steps", {}).items() if is_step]
+    violated = [step for step in steps if any(n.startswith(step) for n, _ in _violated(result))]
+    if at_fault := violated or (steps if status == Status.STALLED else []):
+        return (
+            f"{at_fault[0]}: its slope is zero everywhere, as that of a comparison or of rounding "
+            "is, so it cannot guide the solver. For g <= 0, give g itself. For a rate, smooth the "
+            "step, as jax.nn.sigmoid(g / width) smooths g > 0."
+        )
     return None
 
 

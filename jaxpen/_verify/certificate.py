@@ -1,6 +1,6 @@
 """Residuals verified at a point: exact for exact terms and sums, bounded for expectations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -69,7 +69,7 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts)
     else:
         residuals = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
-    draws = [
+    draws: list[Any] = [
         term.chunks.astype(flat.dtype) * sequence.chunk_rows
         for sequence, term in zip(_streams(flat), moments, strict=True)
         if sequence

@@ -87,14 +87,15 @@ def test_a_mean_of_one_row_and_a_variance_within_a_row_are_no_mistakes():
 @pytest.mark.parametrize(
     "step",
     [
-        lambda x: (x.sum() < 1) * 1.0,
+        lambda x: (x.sum() < 9) * 1.0,
+        lambda x: (x.sum() - 1 > 0) * 1.0,
         jp.FiniteSum(lambda x, row: jnp.where(row @ x < 5, 1.0, 0.0) - 0.05, ROWS[:100]),
     ],
 )
-def test_a_violated_step_is_said_to_have_no_slope(step):
-    result = solve(lambda x: x @ x, inequality={"rate": step})
+def test_a_step_that_is_violated_or_in_the_way_is_said_to_have_no_slope(step):
+    result = solve(distance, inequality={"rate": step})
     assert not result.success
-    assert 'inequality["rate"] is violated, and its slope is zero' in result.message
+    assert 'inequality["rate"]: its slope is zero' in result.message
 
 
 def test_a_step_as_the_objective_is_warned_of():
@@ -161,7 +162,11 @@ def fill_in(x):
         (lambda x: x if x[0] > 0 else -x, errors.TracerBoolConversionError, "jnp.where"),
         (lambda x: x[x > 0], errors.NonConcreteBooleanIndexError, "jnp.where"),
         (jp.FiniteSum(lambda x, X: X[:, 0] @ x, ROWS), IndexError, "one row"),
-        (jp.FiniteSum(lambda x, X: (X @ x).mean(axis=0), ROWS), (IndexError, ValueError), "one row"),
+        (
+            jp.FiniteSum(lambda x, X: (X @ x).mean(axis=0), ROWS),
+            (IndexError, ValueError),
+            "one row",
+        ),
         (lambda x: scipy.special.gamma(x), TypeError, "from-scipy.md"),
         (lambda x: scipy.integrate.quad(np.cos, 0, x[0])[0], TypeError, "from-scipy.md"),
         (lambda x: jax.pure_callback(np.sin, START, x), ValueError, "from-scipy.md"),

@@ -263,7 +263,8 @@ def test_every_number_of_an_unrolled_loop_is_followed():
 
 def test_a_samplers_values_are_followed():
     shift = [1.0]
-    problem = jp.Problem(jp.Expectation(lambda x, draw: draw, lambda key: shift[0] + jnp.zeros(())))
+    term = jp.Expectation(lambda x, draw: draw, lambda key: shift[0] + 0 * jax.random.normal(key))
+    problem = jp.Problem(term)
     assert jp.check(problem, 0.0, key=KEY, samples=1024).objective == 1
     shift[0] = 3.0
     assert jp.check(problem, 0.0, key=KEY, samples=1024).objective == 3
