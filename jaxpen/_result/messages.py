@@ -29,7 +29,7 @@ def describe(result: Any) -> str:
                 ("samples", result.counts.samples),
             )
         )
-    bound = ", 95% bound" if result._diagnosis["bounded"] else ""
+    bound = f", 95% bound{_draws(result)}" if result._diagnosis["bounded"] else ""
     tols, counts = _tolerances(result), result.counts
     cost = f"{int(result.iterations):,} iterations, {counts.gradients:,} gradients"
     if counts.samples or counts.check_samples:
@@ -50,9 +50,12 @@ def explain(result: Any) -> str:
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
+    if zero_slope := _explain_zero_slope(result):
+        return zero_slope
     match Status(int(result.status)):
         case Status.CONVERGED:
-            confidence = ", with 95% confidence" if result._diagnosis["bounded"] else ""
+            is_bounded = result._diagnosis["bounded"]
+            confidence = f", with 95% confidence{_draws(result)}" if is_bounded else ""
             within = f"Both residuals are within the tolerance at the returned point{confidence}."
             return within + _explain_default(result)
         case Status.BUDGET_SPENT:
@@ -115,6 +118,27 @@ def _is_inaccurate(result: Any) -> bool:
     """Whether the residuals are within the tolerance, and only `Auto`'s own test failed."""
     within = np.all(np.array([result.stationarity, result.violation]) <= _tolerances(result))
     return bool(within and not result._diagnosis.get("accurate", True))
+
+
+def _draws(result: Any) -> str:
+    draws = int(result._diagnosis.get("draws", 0))
+    return f" from {draws:,} draws" if draws else ""
+
+
+def _explain_zero_slope(result: Any) -> str | None:
+    """The likely cause of a failure: a constraint that is a step, violated or blocking the way."""
+    status = int(result.status)
+    if status not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
+        return None
+    steps = [label for label, is_step in result._diagnosis.get("steps", {}).items() if is_step]
+    violated = [step for step in steps if any(n.startswith(step) for n, _ in _violated(result))]
+    if at_fault := violated or (steps if status == Status.STALLED else []):
+        return (
+            f"{at_fault[0]}: its slope is zero everywhere, as that of a comparison or of rounding "
+            "is, so it cannot guide the solver. For g <= 0, give g itself. For a rate, smooth the "
+            "step, as jax.nn.sigmoid(g / width) smooths g > 0."
+        )
+    return None
 
 
 def _explain_budget(result: Any) -> str:

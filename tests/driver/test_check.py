@@ -135,14 +135,14 @@ def test_a_tables_running_moments_are_those_of_its_rows_without_repeats():
     @jax.jit
     def moments_of(key):
         flat = FlatProblem(jp.Problem(jnp.sum, jp.FiniteSum(lambda x, row: row @ x, rows)), START)
-        sequence, moments = RowSequence(flat.terms[1], 1), no_moments(flat.terms[1])
+        sequence, moments = RowSequence(flat.terms[1], 1, 1), no_moments(flat.terms[1], 1)
         for chunks in (3, 10):
-            moments = sequence.extend(START, moments, chunks, key)
+            moments = sequence.extend(START, moments, chunks, key, jnp.ones((1, 4)))
         size, table = sequence.chunk_rows, flat.terms[1].source
         groups = jax.vmap(lambda run: table.read(sequence.cursor(key, run, size), size)[0].rows)(
             jnp.arange(10, dtype=jnp.int32)
         )
-        return groups, moments.mean, variances(moments, 1, jnp.array([1.0, -2.0]))
+        return groups, moments.mean, variances(moments, 1, jnp.array([1.0, -2.0]), 0)
 
     groups, mean, (value, force) = jax.device_get(moments_of(jax.random.key(0)))
     np.testing.assert_array_equal(np.sort(groups, axis=None), np.sort(rows, axis=None))

@@ -99,7 +99,7 @@ def draw_metric(random, name):
     hessian = root @ root.T / N + 0.2 * np.eye(N)
     if name == "dense":
         return Dense(hessian), hessian
-    metric = LimitedMemory(np.float64(1), *[np.zeros((3, N))] * 4)
+    metric = LimitedMemory(np.float64(1), np.ones(N), *[np.zeros((3, N))] * 4)
     pairs = [(s, hessian @ s) for s in random.normal(size=(random.integers(1, 6), N))]
     for s, y in pairs:
         metric = updated(metric, s, y)

@@ -178,14 +178,13 @@ def classification(spread):
 
 
 def test_a_sure_step_is_first_evaluated_on_the_larger_sample():
-    (_, problem), method, leaps = classification(1), jp.Auto(), 0
-    step = jax.jit(method.step)
+    (_, problem), leaps = classification(1), 0
     for key in jax.random.split(KEY, 6):
-        state = method.init(problem, jnp.zeros(FEATURES), key)
-        for _ in range(20):
-            size, (state, info) = state.plan.size, step(problem, state)
-            leaps += (state.plan.size > size).any() & (state.plan.x != state.x).any()
-        assert info.stationarity < 1e-6
+        seen = []
+        assert jp.solve(problem, jnp.zeros(FEATURES), key=key, callback=seen.append).success
+        visits = np.diff([so_far.counts.gradients for so_far in seen])
+        moves = np.diff([so_far.params for so_far in seen], axis=0).any(1)
+        leaps += np.sum(moves[1:] & (visits[1:] > 3 * visits[:-1]))
     assert leaps > 0
 
 
@@ -224,7 +223,8 @@ def test_expectations_succeed_rightly_and_cheaply_and_a_slack_limit_does_not_pul
     wrong = np.maximum(np.hypot(force, multiplier * ball), ball) > TOL
     assert binomtest(int(wrong.sum()), len(x), 0.05, alternative="greater").pvalue > 0.05
     # The gradient's variance is 3; the ball's is 1, and 4 more through complementarity.
-    assert np.mean(results.counts.samples + results.counts.check_samples) < 200 * 8 / TOL**2
+    spent, pilots = results.counts.samples + results.counts.check_samples, 2 * 2**16
+    assert np.mean(spent) < 200 * 8 / TOL**2 + pilots
 
 
 def test_contradictory_expectations_end_soon():

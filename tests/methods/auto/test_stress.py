@@ -15,7 +15,7 @@ from experiments import kkt
 from jaxpen import Status
 
 N, ROWS = 6, 1500
-SEEDS = int(os.environ.get("JAXPEN_STRESS_SEEDS", 25))
+SEEDS = int(os.environ.get("JAXPEN_STRESS_SEEDS", 100))
 FLAWS = ("none", "repeated", "vanishing", "opposed", "contradictory")
 
 
@@ -124,5 +124,4 @@ def test_success_is_true_and_failure_is_rare_and_quick(sampled, dtype):
         expected = Status.INFEASIBLE if flaw == "contradictory" else Status.CONVERGED
         if result.status != expected:
             unsolved.append((seed, flaw, Status(int(result.status)).name, int(result.iterations)))
-    # Nonconvex constraints have local minima of the violation.
-    assert len(unsolved) <= 0.12 * SEEDS, unsolved
+    assert len(unsolved) <= 0.01 * SEEDS, unsolved
