@@ -108,9 +108,7 @@ def raw_model(seed, dtype):
         jp.FiniteSum(lambda w, row: cumulant(row[0] @ w) - row[1] * (row[0] @ w), (X, y)),
         equality=jp.Exact(jnp.dot, contrast),
     )
-    result = jp.solve(
-        problem, np.zeros(columns, dtype), key=jax.random.key(seed)
-    )
+    result = jp.solve(problem, np.zeros(columns, dtype), key=jax.random.key(seed))
 
     units = 1 / np.sqrt(np.mean(np.float64(X) ** 2, 0))
     X, normal, w = X * units, contrast * units, np.zeros(columns)

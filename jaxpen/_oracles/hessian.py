@@ -22,6 +22,7 @@ from jaxpen._oracles.work import operations
 
 # Each run of rows adds up a whole result, so short runs would mostly be overhead.
 _RUN_WORK_PER_ENTRY, _MOST_RUN_ROWS = 64, 384
+_MOST_ROWS = 2**30
 _MOST_OPERATIONS = 2000
 """The second derivatives of longer code, such as an unrolled loop, take minutes to compile."""
 
@@ -103,15 +104,17 @@ class HessianOracle:
         weights = flat.weights(multipliers)
         for index, sequence in enumerate(flat.sequences):
             if sequence and self.curved[index]:
-                rows, count = int(self.run_rows[index]), runs[index]
-                ranges: list[Any] = [(0, count)]
+                rows = int(self.run_rows[index])
+                # A row read twice would give the flat directions of a symmetry some curvature.
+                count = xp.minimum(rows * runs[index], min(sequence.term.population, _MOST_ROWS))
+                ranges: list[Any] = [(0, runs[index])]
                 if is_host():
-                    ranges = parts_of(int(count), int(count) * rows * self.row_work[index])
-                parts = [
-                    (x, weights[index], sequence.cursor(self._key, a, rows), b - a)
-                    for a, b in ranges
-                ]
-                calls.append(_Call(sequence.compiled, _on_runs, (rows, self._dense), parts, count))
+                    ranges = parts_of(int(runs[index]), int(count) * float(self.row_work[index]))
+                cursors = (sequence.cursor(self._key, first, rows) for first, _ in ranges)
+                counts = (xp.minimum(last * rows, count) - first * rows for first, last in ranges)
+                parts = [(x, weights[index], *part) for part in zip(cursors, counts, strict=True)]
+                settings = rows, self._dense
+                calls.append(_Call(sequence.compiled, _on_runs, settings, parts, count / rows))
         if self.curved[flat.unsampled].any():
             chosen = [weights[index] for index in flat.unsampled]
             calls.append(_Call(flat.compiled, _on_all_rows, self._dense, [(x, chosen)], 1))
@@ -133,14 +136,14 @@ def _on_runs(
     x: Array,
     weights: Array,
     cursor: Any,
-    runs: Array,
+    count: Array,
     vector: Array | None,
 ) -> Array:
     (term,), (rows, _) = terms, settings
     assert term.source is not None
     on_batch = functools.partial(_on_batch, term, x, weights, vector)
     zeros = jnp.zeros(x.shape * (1 + (vector is None)), x.dtype)
-    return sum_of_runs(term.source, on_batch, cursor, rows, runs, zeros)
+    return sum_of_runs(term.source, on_batch, cursor, rows, count, zeros)
 
 
 def _on_all_rows(

@@ -55,7 +55,7 @@ class Predictor:
         for index in self.curved:
             if sequence := flat.sequences[index]:
                 rows = sequence.chunk_rows
-                sample = sequence.cursor(self._key, 0, rows), runs[index]
+                sample = sequence.cursor(self._key, 0, rows), rows * runs[index]
                 calls.append(([index], sequence.compiled, _error, rows, x, anchor, *sample))
         if exact := [index for index in flat.unsampled if index in self.curved]:
             chosen = tuple(map(flat.unsampled.index, exact))
@@ -68,9 +68,9 @@ def _values(terms: list[TermOracle], chosen: tuple[int, ...], x: Array) -> list[
 
 
 def _error(
-    terms: list[TermOracle], rows: int, x: Array, anchor: Array, cursor: Any, runs: Array
+    terms: list[TermOracle], rows: int, x: Array, anchor: Array, cursor: Any, count: Array
 ) -> list[Array]:
     (term,) = terms
     assert term.source is not None
     on_batch = functools.partial(term.second_order_error, x, anchor)
-    return [sum_of_runs(term.source, on_batch, cursor, rows, runs, jnp.zeros(term.size, x.dtype))]
+    return [sum_of_runs(term.source, on_batch, cursor, rows, count, jnp.zeros(term.size, x.dtype))]

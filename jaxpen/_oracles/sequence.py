@@ -154,16 +154,19 @@ def sum_of_runs(
     batch_mean: Callable[[Batch], Array],
     cursor: Any,
     rows: int,
-    runs: Array,
+    count: Array,
     zeros: Array,
 ) -> Array:
-    """The sum of the means of `runs` runs of `rows` rows from `cursor` on."""
+    """The sum of the means of runs of `rows` from `cursor` on. Only `count` rows have weight."""
 
-    def add(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        batch, cursor = source.read(carry[1], rows)
-        return carry[0] + batch_mean(batch), cursor
+    def add(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        left, total, cursor = carry
+        batch, cursor = source.read(cursor, rows)
+        if isinstance(source, Table):
+            batch = batch.masked(np.arange(rows, dtype=np.int32) < left, zeros.dtype)
+        return left - rows, total + batch_mean(batch), cursor
 
-    return jax.lax.fori_loop(jnp.int32(0), runs, add, (zeros, cursor))[0]
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, add, (count, zeros, cursor))[1]
 
 
 def _sums(

@@ -159,9 +159,9 @@ class NewtonSystem(abc.ABC):
 
 
 class DenseSystem(NewtonSystem):
-    """The Hessian plus `floor`·I, with negative curvature along the constraints turned positive.
+    """The Hessian, with `floor`·I added if it is flatter than that in some direction.
 
-    Curvature across the constraints does not change the step, so it is replaced by whatever makes
+    Negative curvature along the constraints is turned positive. Curvature across the constraints does not change the step, so it is replaced by whatever makes
     the matrix positive definite. All of this is done in units that balance the matrix.
     """
 
@@ -177,11 +177,19 @@ class DenseSystem(NewtonSystem):
             xp.maximum(least / units**2, epsilon(hessian) ** 0.75 * norm(balanced))[None] * identity
         )
         scaled = active._replace(normals=active.normals / units[None])
-        matrix, found = when(
-            ~all_finite(cholesky(balanced + xp.minimum(floor, epsilon(hessian) ** 0.5) / 2)),
-            lambda _: _convexified(balanced, scaled, floor),
-            (balanced + floor, LeastCurvature(0 * units, 0 * least)),
-        )
+        none = LeastCurvature(0 * units, 0 * least)
+
+        def floored(_: object) -> tuple[Array, LeastCurvature]:
+            is_convex = all_finite(
+                cholesky(balanced + xp.minimum(floor, epsilon(hessian) ** 0.5) / 2)
+            )
+            return when(
+                ~is_convex,
+                lambda _: _convexified(balanced, scaled, floor),
+                (balanced + floor, none),
+            )
+
+        matrix, found = when(~all_finite(cholesky(balanced - floor)), floored, (balanced, none))
         self._least = found._replace(direction=found.direction / units)
         metric = Dense(matrix * squares)
         super().__init__(metric.times, metric, active)

@@ -137,7 +137,11 @@ def _bound_expectations(
         allowed = xp.where(failed, allowed.max(), allowed)
         have = chunks.astype(flat.dtype)
         growth = growth_needed(noise, have * chunk_rows, allowed / quantile)
-        wanted = xp.ceil(xp.minimum(have * xp.minimum(growth, 8), most))
+        # The same holds if even the radius alone cannot come within the tolerance.
+        is_hopeless = (have * growth * _RADIUS_SHARE**2 > most).any() & (sampling.tol > 0).all()
+        wanted = xp.ceil(
+            xp.minimum(have * xp.minimum(growth, 8), xp.where(is_hopeless, most / 64, most))
+        )
         chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
         bounds = estimates + radii
         # Even a brief check passes a point only on ample draws.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxpen._base.arrays import xp
+from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
@@ -93,6 +94,14 @@ def assess(
     allowed = xp.maximum(earlier.max() - blur, 0) - CONSTANTS.sufficient_decrease * promised
     # A violation that rounding alone could give must not veto the last steps.
     sufficient = (actual <= allowed) | (descends & (reached <= 2 * resolution))
+    # A violation far smaller than the step is mended at the price that the multipliers put on it.
+    is_tangent = ~merit.restoring & (xp.maximum(distance, reached) <= CONSTANTS.negligible * length)
+    lagrangian_slope = slope + dot(trial.multipliers, linear_values - old.values)
+    lagrangian_rise = (
+        new.objective - old.objective + dot(trial.multipliers, new.values - old.values)
+    )
+    is_tangent &= lagrangian_rise + blur < xp.minimum(CONSTANTS.good_ratio * lagrangian_slope, 0)
+    sufficient |= is_tangent
     # The penalty function may be unbounded below far from the constraints.
     accepted = all_finite(new) & sufficient & (reached <= 2 * distance + start.size)
 
@@ -102,8 +111,11 @@ def assess(
     )
     is_maratos = (without_error < 0) & (norm(merit.scales * error) <= length / 2)
     corrects = may_correct & ~accepted & ~region.correction.any() & is_maratos
+    promised, measured = select(
+        is_tangent, (-lagrangian_slope, lagrangian_rise), (promised, actual)
+    )
     radius = xp.where(
-        corrects, region.radius, _next_radius(region, length, accepted, promised, actual)
+        corrects, region.radius, _next_radius(region, length, accepted, promised, measured)
     )
     reference = rise(region.reference[0] - old.objective, region.reference[1:])
     descended, values = accepted & (actual < reference - 10 * blur), _values(new)

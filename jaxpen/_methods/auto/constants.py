@@ -57,7 +57,7 @@ class Constants:
     most_effort: int = 2**10
     explained_share: float = 0.1
     forcing: float = 0.1
-    """Conjugate gradients cut their residual by at least this factor."""
+    """Conjugate gradients cut their residual by this factor."""
     curvature_margin: float = 10.0
     most_products: int = 250
     curvature_products: int = 20

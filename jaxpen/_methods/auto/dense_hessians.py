@@ -59,7 +59,7 @@ class DenseHessians(Hessians):
         rows = self.sample.rows(now.size)
         runs = self._wanted_runs(now.size, curvature.effort, now.budget)
         # A Hessian on part of the sample is no better when taken again, and BFGS improves on it.
-        covers = (((runs + 1 / 2) * self.run_rows >= rows) | ~self.oracle.curved).all()
+        covers = ((runs * self.run_rows >= rows) | ~self.oracle.curved).all()
         iteration = self.iteration_work(rows) + self._algebra
         is_cheap = covers & (self.work(runs) <= CONSTANTS.newton_worth * iteration)
         is_cheap &= ~curvature.kinked & ~self.sample.is_tight(now.size, now.budget)

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
-from jaxpen._base.linalg import divide, norm
+from jaxpen._base.linalg import divide
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import Curvature, Examination
 from jaxpen._methods.auto.hessians import (
@@ -55,7 +55,7 @@ class HessianProducts(Hessians):
         most = xp.minimum(most, divide(budget, self.samples(runs), np.inf) - 1).astype(np.int32)
         step_metric, solved = when(
             now.allowed & (most > 1),
-            lambda _: self._with_newton_step(metric, examination.diagonal, now, runs, most),
+            lambda _: self._with_newton_step(metric, now, runs, most),
             (metric, xp.int32(0)),
         )
         charged = self.oracle.work(few, is_due * probed + searched)
@@ -64,8 +64,9 @@ class HessianProducts(Hessians):
         return Refreshed(curvature, step_metric, is_due | examines, charged)
 
     def _product(self, now: Occasion, runs: Array) -> Callable[[Array], Array]:
+        # A limited-memory step's multipliers are too rough for the Hessian.
         units = now.frame.units
-        times = self.oracle.product(now.point.x * units, now.multipliers, runs)
+        times = self.oracle.product(now.point.x * units, now.measures.own.multipliers, runs)
         return lambda vector: units * times(units * vector)
 
     def _with_diagonal(self, curvature: Curvature, now: Occasion, runs: Array) -> Curvature:
@@ -95,12 +96,11 @@ class HessianProducts(Hessians):
         return examination_of(now.point, diagonal, least), products, (relative < 0).astype(np.int32)
 
     def _with_newton_step(
-        self, metric: LimitedMemory, diagonal: Array, now: Occasion, runs: Array, most: Array
+        self, metric: LimitedMemory, now: Occasion, runs: Array, most: Array
     ) -> tuple[LimitedMemory, Array]:
         (x, at), merit, times = now.point, now.trial.merit, self._product(now, runs)
         # Along a curved valley, an undamped solve would spend itself on the flat directions.
         damping = now.measures.error / xp.minimum(now.reach, now.point.size)
-        error = divide(now.measures.error, norm(diagonal * x) + norm(at.gradient), 1.0)
 
         def system(active: ActiveSet) -> MatrixFreeSystem:
             return MatrixFreeSystem(lambda vector: times(vector) + damping * vector, metric, active)
@@ -111,7 +111,7 @@ class HessianProducts(Hessians):
             now.frame.subproblem(x, merit.scaled(at)),
             opening_penalty(now.frame, now.point, metric, merit),
             now.trial.active,
-            Limits(most, xp.minimum(CONSTANTS.forcing, xp.sqrt(error)), now.reach),
+            Limits(most, CONSTANTS.forcing, now.reach),
         )
 
 

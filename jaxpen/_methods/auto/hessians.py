@@ -100,9 +100,10 @@ class Hessians(abc.ABC):
         return (by_row * (rows + 1)).sum() + algebra + CONSTANTS.iteration_work
 
     def runs(self, rows: Array) -> Array:
-        """The runs that come nearest to `rows` of each term."""
-        runs = xp.round(xp.minimum(rows, self.sample.population) / np.maximum(self.run_rows, 1))
-        return xp.where(self.sample.can_grow, xp.clip(runs, 1, 2**30), 1).astype(np.int32)
+        """The runs that cover `rows` of each term."""
+        rows = xp.minimum(rows, np.minimum(self.sample.population, 2**29))
+        runs = xp.maximum(xp.ceil(rows / np.maximum(self.run_rows, 1)), 1)
+        return xp.where(self.sample.can_grow, runs, 1).astype(np.int32)
 
     def samples(self, runs: Array) -> Array:
         return (runs.astype(np.float32) * self.run_rows).sum()

@@ -40,7 +40,8 @@ def plan_next(
     scaling = _rescaled(state, found)
     rescales = (scaling.units != frame.units).any()
     state, is_minimum, escapes = _examined(hessians, state, found, ~rescales)
-    is_far = diverges(frame, point, measures.distance, scaling.first_sizes, scaling.first_variation)
+    variation = found.sticks.variation(state.curvature.examination.diagonal)
+    is_far = diverges(frame, point, measures.distance, variation, scaling)
     status = verdict(state.watch, found.remedy, found.was_restoring, is_far)
     # A solved point may have nowhere to move while it waits for its Hessian.
     status = xp.where(found.accuracy.solved & ~is_minimum & ~is_far, RUNNING, status)

@@ -10,7 +10,7 @@ from jaxpen._base.linalg import dot, norm
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.acceptance import Outcome
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.frame import Frame, Point, Scaling
 from jaxpen._methods.auto.measures import Measures
 
 
@@ -103,9 +103,10 @@ def verdict(watch: Watch, remedy: Remedy, was_restoring: Array, diverges: Array)
 
 
 def diverges(
-    frame: Frame, point: Point, distance: Array, first_sizes: Array, first_variation: Array
+    frame: Frame, point: Point, distance: Array, variation: Array, scaling: Scaling
 ) -> Array:
     """Whether the run has gone far along feasible points, on a ray that nothing will block."""
+    first_sizes, first_variation = scaling.first_sizes, scaling.first_variation
     (x, at), far = point, CONSTANTS.diverged
     growth = xp.abs(x) * frame.units / first_sizes
     ray = xp.where(growth > far**0.5, x, 0)
@@ -113,9 +114,13 @@ def diverges(
     is_blocked = (frame.is_inequality & rises).any()
     if frame.box is not None:
         is_blocked |= ((ray != 0) & xp.isfinite(xp.where(ray > 0, *frame.box[::-1]))).any()
+    # An objective that levels off has an infimum.
+    still_falls = variation > CONSTANTS.negligible**2 * first_variation
     # Beyond this, squares overflow.
     most = float(precision(x).max) ** 0.45
-    is_far = ((growth.max() > far) & ~is_blocked) | (xp.abs(x * frame.units).max() > most)
+    is_far = ((growth.max() > far) & ~is_blocked & still_falls) | (
+        xp.abs(x * frame.units).max() > most
+    )
     is_deep = -at.objective / far**2 > xp.where(first_variation > 0, first_variation, np.inf)
     is_feasible = distance <= CONSTANTS.negligible * norm(x) + frame.epsilon
     return (is_far | (is_deep & ~is_blocked) | (-at.objective > most)) & is_feasible

@@ -91,7 +91,7 @@ class Sample:
         """One chunk, and more as far as a term's values are cheap beside its Jacobian."""
         passes = np.array([min(term.size, self.flat.n) - 1 for term in self.flat.terms], np.float32)
         share = np.minimum(passes / CONSTANTS.prediction_passes, 1) * ~self.is_tight(size, budget)
-        return xp.clip(share * self.rows(size) / self.chunk_rows, 1, 2**30).astype(np.int32)
+        return xp.clip(share * self.rows(size) / self.chunk_rows, 1, 2**16).astype(np.int32)
 
     def evaluate(
         self,
