@@ -3,7 +3,7 @@
 from jaxpen import baselines, datasets, plots
 from jaxpen._base.counts import Counts
 from jaxpen._base.status import Status
-from jaxpen._constrain import constrain
+from jaxpen._constrain import PerExample, constrain
 from jaxpen._driver.check import check
 from jaxpen._driver.shard import shard
 from jaxpen._driver.solve import solve
@@ -28,6 +28,7 @@ __all__ = [
     "Method",
     "Minibatch",
     "Oracles",
+    "PerExample",
     "Problem",
     "Result",
     "Status",

@@ -1,4 +1,4 @@
-"""The multipliers that make the Lagrangian's gradient, which the inner optimiser descends.
+"""The multipliers of dense rows, fitted to the gradient of the loss.
 
 Projecting an update alone would stop where the *preconditioned* gradient is normal to the
 constraints, which is no solution. With least-squares multipliers, only KKT points are at rest.
@@ -6,15 +6,17 @@ constraints, which is no solution. With least-squares multipliers, only KKT poin
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._base.linalg import dot, epsilon, norm
+from jaxpen._base.linalg import divide, epsilon
 from jaxpen._base.tree import all_finite, select
-from jaxpen._constrain.constraints import Rows
-from jaxpen._constrain.correction import SHORTEST, Corrector, recent_peak
-from jaxpen._constrain.projection import Linearization, combination, no_guess, project
-from jaxpen._constrain.tracker import Sighting, Tracker
+from jaxpen._constrain import leaves
+from jaxpen._constrain.correction import SHORTEST, recent_peak
+from jaxpen._constrain.leaves import Leaves
+from jaxpen._constrain.projection import NoisyRows, project
+from jaxpen._constrain.terms import Rows
 
 _RATE = 0.1
 _HORIZON = 3.0
@@ -23,60 +25,61 @@ _LEAST_FORCE = 1e-3
 """In gradients of the loss. Without it, a stationary Lagrangian would release nothing."""
 
 
-class Dual(NamedTuple):
+class Fit(NamedTuple):
     multipliers: Array
     slopes: Array
     """For an inequality, its row of J times the averaged gradient of the Lagrangian."""
     gradient_size: Array
     lagrangian_size: Array
-    active: Array
 
 
-def new_dual(rows: Rows, x: Array) -> Dual:
-    m = len(rows.is_sampled)
-    return Dual(
-        multipliers=jnp.zeros(m, x.dtype),
-        slopes=jnp.zeros(m, x.dtype),
-        gradient_size=jnp.zeros((), x.dtype),
-        lagrangian_size=jnp.zeros((), x.dtype),
-        active=no_guess(rows, x.size, bounded=False),
-    )
-
-
-def updated_dual(
-    dual: Dual, rows: Rows, gradient: Array, past: Tracker, sighting: Sighting, corrector: Corrector
-) -> Dual:
+def refitted(
+    fit: Fit,
+    rows: Rows,
+    gradient: Leaves,
+    jacobian: Leaves,
+    past: NoisyRows,
+    prior: Array,
+    free: Leaves,
+    step_length: Array,
+) -> Fit:
     """The multipliers that minimise a running average of the Lagrangian's gradient.
 
-    The average so far is held as the last multipliers and slopes. `past` is the tracker before
-    this batch: fitting a batch's gradient to its own Jacobian would fit the noise that they share.
+    The average so far is held as the last multipliers and slopes. `past` has the Jacobian before
+    this batch's, `jacobian`: fitting a batch's gradient to its own would fit the noise that they
+    share. As far as `past` is noisy, the fit shrinks towards `prior`, the feedback's multipliers.
     """
     # Noise in the gradient would bias a multiplier that has a sign. It cannot harm the others.
     rate = _RATE if (rows.is_sampled | rows.is_inequality).any() else 1.0
-    free = corrector.free
-    gradient_size = recent_peak(dual.gradient_size, norm(jnp.where(free, gradient, 0)))
-    basis = jnp.where(rows.is_sampled[:, None], past.jacobian, sighting.jacobian)
-    target = rate * gradient + combination(
-        dual.multipliers, rate * (sighting.jacobian - basis) - (1 - rate) * past.jacobian
+    gradient_size = recent_peak(fit.gradient_size, leaves.length(leaves.masked(free, gradient)))
+    basis = leaves.chosen_rows(rows.is_sampled, past.jacobian, jacobian)
+    change = jax.tree.map(
+        lambda new, basis, old: rate * (new - basis) - (1 - rate) * old,
+        jacobian,
+        basis,
+        past.jacobian,
     )
-    basis, noise = jnp.where(free[None], basis, 0), past.filter.jacobian_noise
-    remembered = (1 - rate) * (dual.slopes - noise * dual.multipliers)
+    target = leaves.add(leaves.combination(fit.multipliers, change), gradient, rate)
+    basis = leaves.masked(free, basis)
+    remembered = (1 - rate) * (fit.slopes - past.noise * fit.multipliers)
+    remembered -= rate * past.noise * prior
 
-    # The slope at which the inner optimiser, at its recent speed, uses up the slack.
-    slack = jnp.where(rows.is_inequality, jnp.minimum(sighting.values, 0), 0)
-    force = dual.lagrangian_size + _LEAST_FORCE * gradient_size
-    allowed = slack * force / (_HORIZON * corrector.step_size + SHORTEST)
+    # The slope at which the inner optimiser, at its full speed, uses up the slack.
+    slack = jnp.where(rows.is_inequality, jnp.minimum(past.values, 0), 0)
+    force = fit.lagrangian_size + _LEAST_FORCE * gradient_size
+    allowed = divide(slack * force, _HORIZON * step_length + SHORTEST)
 
     # Larger multipliers would cancel to noise in the sum Jᵀλ.
-    largest = jnp.where(gradient_size > 0, gradient_size, 1) / epsilon(gradient) ** 0.5
-    model = Linearization(allowed - remembered, basis, noise)
-    fit = project(jnp.where(free, target, 0), model, rows, largest, dual.active)
-    new = dual._replace(multipliers=fit.multipliers, gradient_size=gradient_size, active=fit.active)
+    largest = jnp.where(gradient_size > 0, gradient_size, 1) / epsilon(gradient_size) ** 0.5
+    model = past._replace(values=allowed - remembered, jacobian=basis)
+    best = project(leaves.masked(free, target), model, largest, fit.multipliers)
+    new = fit._replace(multipliers=best.multipliers, gradient_size=gradient_size)
     if rows.is_inequality.any():
-        slopes = remembered + noise * fit.multipliers - dot(basis, fit.direction)
-        lagrangian = jnp.where(free, gradient + combination(fit.multipliers, sighting.jacobian), 0)
+        slopes = remembered + past.noise * best.multipliers - leaves.times(basis, best.direction)
+        lagrangian = leaves.add(gradient, leaves.combination(best.multipliers, jacobian))
+        size = leaves.length(leaves.masked(free, lagrangian))
         new = new._replace(
             slopes=jnp.where(rows.is_inequality, slopes, 0),
-            lagrangian_size=recent_peak(dual.lagrangian_size, norm(lagrangian)),
+            lagrangian_size=recent_peak(fit.lagrangian_size, size),
         )
-    return select(all_finite(new), new, dual)
+    return select(all_finite(new), new, fit)

@@ -1,128 +1,146 @@
 """The prox-linear step in the Euclidean metric, with every constraint in units of length.
 
-    minimise  gᵀd + ½‖d‖² + ρ‖W(c + Jd)‖   over the box
+    minimise  gᵀd + ½‖d‖² + ρ‖W(c + Jd)‖   within the bounds
 
 W gives the rows of J unit length, so the scale of a constraint changes nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import divide, dot, epsilon, norm, qr
-from jaxpen._constrain.constraints import Rows
-from jaxpen._problem.box import Box, clip
+from jaxpen._base.linalg import divide, dot, epsilon, norm, project_on_ball
+from jaxpen._base.tree import when
+from jaxpen._constrain import leaves
+from jaxpen._constrain.bounds import LeafBounds
+from jaxpen._constrain.leaves import Leaves
 from jaxpen._step.metric import Isotropic
 from jaxpen._step.subproblem import Subproblem, prox_linear_step
 
 _FARTHEST_TARGET = 2.0
 """In penalties. No step reaches further, and an unreachable row would starve the others."""
-_BLOCK = 1024
-"""The parameters that are factorised at a time, so that they stay in the cache."""
+_MOST_ROUNDS, _MOST_BISECTIONS = 30, 40
 
 
-class Linearization(NamedTuple):
+class NoisyRows(NamedTuple):
     values: Array
-    jacobian: Array
+    jacobian: Leaves
     noise: Array
     """The variance of each row of the Jacobian. It damps directions that the data leave unsure."""
+    is_inequality: np.ndarray
 
 
 class Projection(NamedTuple):
-    direction: Array
+    direction: Leaves
     multipliers: Array
     pull: Array
     """The norm of the multipliers in units of length, at most the penalty."""
     weights: Array
-    active: Array
-    held: Array | None
-    """The parameters that a bound holds back."""
-
-
-def no_guess(rows: Rows, n: int, bounded: bool) -> Array:
-    """`Projection.active` for a first step."""
-    m = len(rows.is_sampled)
-    return jnp.zeros(m + bounded * 2 * (n + m * bool(rows.is_sampled.any())), bool)
+    unheld: Leaves | None
+    """The parameters that no bound holds back."""
 
 
 def project(
-    gradient: Array,
-    model: Linearization,
-    rows: Rows,
-    penalty: Array,
-    guess: Array,
-    box: Box | None = None,
+    gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array, box: LeafBounds | None = None
 ) -> Projection:
-    """Solve the problem above. `guess`, an earlier `active`, only saves time."""
-    m, n = model.jacobian.shape
-    weights = divide(1.0, jnp.sqrt(row_dots(model.jacobian, model.jacobian) + model.noise))
+    """Solve the problem above. `guess`, the multipliers of an earlier one, only saves time."""
+    weights = divide(1.0, jnp.sqrt(leaves.row_squares(rows.jacobian) + rows.noise))
     farthest = _FARTHEST_TARGET * penalty
     slackest = jnp.where(rows.is_inequality, penalty / epsilon(penalty), farthest)
-    values = jnp.clip(weights * model.values, -slackest, farthest)
-
-    if m == 0 or (m == 1 and box is None):
+    values = jnp.clip(weights * rows.values, -slackest, farthest)
+    guess = project_on_ball(divide(guess, weights), penalty)
+    if box is None and len(values) == 1:
         # The dual is an interval, which needs no factorisation.
-        pulls = values - weights * dot(model.jacobian, gradient)
+        pulls = values - weights * leaves.times(rows.jacobian, gradient)
         pulls = jnp.clip(pulls, jnp.where(rows.is_inequality, 0, -penalty), penalty)
-        multipliers = weights * pulls
-        direction = clip(-gradient - combination(multipliers, model.jacobian), box)
-        return Projection(direction, multipliers, norm(pulls), weights, guess, None)
-
-    compress = box is None and n > max(_BLOCK, 4 * m)
-    slope, jacobian = gradient, model.jacobian
-    if compress:
-        slope, jacobian = _in_their_span(slope, jacobian)
-    local = Subproblem(slope, values, weights[:, None] * jacobian, rows.is_inequality, box)
-    if rows.is_sampled.any():
-        local = _with_ridge(local, weights * jnp.sqrt(model.noise))
-    step = prox_linear_step(local, Isotropic(jnp.ones_like(penalty)), penalty, guess)
-    held = None if box is None else step.active[m:].reshape(2, -1).any(axis=0)[:n]
-    multipliers = weights * step.multipliers
-    direction = -gradient - dot(multipliers, model.jacobian) if compress else step.direction[:n]
-    return Projection(direction, multipliers, norm(step.multipliers), weights, step.active, held)
+        pull = norm(pulls)
+    else:
+        jacobian = leaves.scaled_rows(weights, rows.jacobian)
+        unit = rows._replace(values=values, jacobian=jacobian, noise=weights**2 * rows.noise)
+        if box is None:
+            pulls, pull = _unbounded(gradient, unit, penalty, guess)
+        else:
+            pulls, pull = _bounded(gradient, unit, penalty, guess, box)
+    wanted = _descent(gradient, weights * pulls, rows.jacobian)
+    direction = wanted if box is None else box.clip(wanted)
+    unheld = None if box is None else jax.tree.map(jnp.equal, wanted, direction)
+    return Projection(direction, weights * pulls, pull, weights, unheld)
 
 
-def combination(multipliers: Array, jacobian: Array) -> Array:
-    """Jᵀλ. For one row it is a plain product, which fuses with the operations around it."""
-    return multipliers[0] * jacobian[0] if len(jacobian) == 1 else dot(multipliers, jacobian)
+def _descent(gradient: Leaves, multipliers: Array, jacobian: Leaves) -> Leaves:
+    return [-leaf for leaf in leaves.add(gradient, leaves.combination(multipliers, jacobian))]
 
 
-def row_dots(a: Array, b: Array) -> Array:
-    return jax.vmap(dot)(a, b)
-
-
-def _in_their_span(gradient: Array, jacobian: Array) -> tuple[Array, Array]:
-    """Both in an orthonormal basis of m + 1 vectors, which leaves the multipliers as they are."""
-    m, n = jacobian.shape
-    width = max(_BLOCK, 4 * m)
-
-    def absorb(triangle: Array, start: Array | int, size: int) -> Array:
-        block = [
-            jax.lax.dynamic_slice_in_dim(rows, start, size, axis=1)
-            for rows in (jacobian, gradient[None])
-        ]
-        return qr(jnp.concatenate([triangle, jnp.concatenate(block).T]), mode="r")
-
-    triangle = jax.lax.fori_loop(
-        0,
-        n // width,
-        lambda index, triangle: absorb(triangle, index * width, width),
-        absorb(jnp.zeros((m + 1, m + 1), gradient.dtype), n - n % width, n % width),
+def _unbounded(
+    gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array
+) -> tuple[Array, Array]:
+    """The multipliers and their pull, from the same problem in a basis of m + 1 vectors."""
+    m = len(guess)
+    columns = jax.tree.map(
+        lambda rows, g: jnp.concatenate([rows, g[..., None]], -1), rows.jacobian, gradient
     )
-    return triangle[:, m], triangle[:, :m].T
+    triangle = leaves.triangular_factor(columns)[:m]
+    # One more variable for each row adds its noise to the diagonal of JJᵀ.
+    jacobian = jnp.concatenate([triangle[:, :m].T, jnp.diag(jnp.sqrt(rows.noise))], axis=1)
+    small = Subproblem(jnp.pad(triangle[:, m], (0, m)), rows.values, jacobian, rows.is_inequality)
+    step = prox_linear_step(small, Isotropic(jnp.ones_like(penalty)), penalty, guess > 0)
+    return step.multipliers, norm(step.multipliers)
 
 
-def _with_ridge(local: Subproblem, ridge: Array) -> Subproblem:
-    """One more variable for each row, which adds the squares of `ridge` to the diagonal of JJᵀ."""
+def _bounded(
+    gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array, box: LeafBounds
+) -> tuple[Array, Array]:
+    """Newton's method on the dual, which is quadratic while the same bounds hold the step back."""
 
-    def padded(vector: Array, value: float) -> Array:
-        return jnp.pad(vector, (0, len(ridge)), constant_values=value)
+    def ascent(pulls: Array) -> Array:
+        step = box.clip(_descent(gradient, pulls, rows.jacobian))
+        return rows.values + leaves.times(rows.jacobian, step) - rows.noise * pulls
 
-    box = local.box
-    return local._replace(
-        gradient=padded(local.gradient, 0),
-        jacobian=jnp.concatenate([local.jacobian, jnp.diag(ridge)], axis=1),
-        box=None if box is None else Box(padded(box.lower, -jnp.inf), padded(box.upper, jnp.inf)),
-    )
+    def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pulls, _, rounds = carry
+        wanted = _descent(gradient, pulls, rows.jacobian)
+        step = box.clip(wanted)
+        free = jax.tree.map(jnp.equal, wanted, step)
+        held = leaves.masked([~leaf for leaf in free], step)
+        face = rows._replace(
+            values=rows.values + leaves.times(rows.jacobian, held),
+            jacobian=leaves.masked(free, rows.jacobian),
+        )
+        target, _ = _unbounded(leaves.masked(free, gradient), face, penalty, pulls)
+
+        wanted = _descent(gradient, target, rows.jacobian)
+        assumed = leaves.add(held, leaves.masked(free, wanted))
+        error = leaves.length(leaves.add(box.clip(wanted), assumed, -1))
+        solved = ~(error > 4 * epsilon(error) * (leaves.length(assumed) + norm(target)))
+
+        def searched(_: Array) -> Array:
+            change = target - pulls
+            return pulls + change * _last_rise(lambda t: dot(change, ascent(pulls + t * change)))
+
+        new = when(~solved, searched, target)
+        return new, solved | (new == pulls).all(), rounds + 1
+
+    pulls = jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, (guess, False, 0)
+    )[0]
+    return pulls, norm(pulls)
+
+
+def _last_rise(slope: Callable[[Array], Array]) -> Array:
+    """A point of [0, 1] just before the falling function `slope` turns negative."""
+
+    def bisect(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        low, high, trial, count = carry
+        rises = slope(trial) >= 0
+        low, high = jnp.where(rises, trial, low), jnp.where(rises, high, trial)
+        return low, high, (low + high) / 2, count + 1
+
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < 0.99 * carry[1]) & (carry[3] < _MOST_BISECTIONS),
+        bisect,
+        (0.0, 1.0, 1.0, 0),
+    )[0]

@@ -1,47 +1,22 @@
 """The optax transformation: measure, descend the Lagrangian, correct."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxpen._base.linalg import norm
 from jaxpen._base.tree import PyTree
-from jaxpen._constrain.constraints import (
-    Constraints,
-    Named,
-    Rows,
-    by_term,
-    measure,
-    require_same_shapes,
-)
-from jaxpen._constrain.correction import Corrector, corrected, new_corrector
-from jaxpen._constrain.flat import Layout
-from jaxpen._constrain.multipliers import Dual, new_dual, updated_dual
-from jaxpen._constrain.projection import combination
-from jaxpen._constrain.tracker import Sighting, Tracker, new_tracker, observe
-from jaxpen._oracles.term_oracle import Tangent
+from jaxpen._constrain import inner, leaves, step
+from jaxpen._constrain.bounds import bounded, leaf_bounds
+from jaxpen._constrain.derivatives import Products, TermFunction, dense_rows
+from jaxpen._constrain.leaves import Leaves, ParamsLayout
+from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpacked
+from jaxpen._constrain.replicas import Replicas
+from jaxpen._constrain.state import ConstrainState, Report, marked, new_state, reported
+from jaxpen._constrain.terms import GivenTerms, Route, Rows
 from jaxpen._problem.box import validate_bounds
-from jaxpen._step.subproblem import excess
-
-
-class _Memory(NamedTuple):
-    tracker: Tracker
-    dual: Dual
-    corrector: Corrector
-
-
-class ConstrainState(NamedTuple):
-    """The state of `constrain`, which describes the fields. `memory` is private."""
-
-    multipliers: Named
-    violation: Array
-    skipped: Named
-    inner_state: optax.OptState
-    memory: _Memory
 
 
 def constrain(
@@ -49,28 +24,40 @@ def constrain(
     equality: Any = None,
     inequality: Any = None,
     bounds: tuple[PyTree, PyTree] | None = None,
+    *,
+    axis_name: Hashable | tuple[Hashable, ...] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`optimizer`, made to keep `equality = 0`, `inequality ≤ 0` and `bounds`.
 
     Call it as `update(grads, state, params, batch=batch)`, with the gradient of the loss alone.
-    `batch` goes unchanged to every `Minibatch` term; other keywords go to `optimizer`. It must be
-    the outermost transformation: put clipping, masks and `optax.MultiSteps` inside `optimizer`.
+    `batch` goes unchanged to every `Minibatch` and `PerExample` term; other keywords go to
+    `optimizer`. It must be the outermost transformation: put clipping, masks and
+    `optax.MultiSteps` inside `optimizer`.
 
     The state has these fields to log:
 
     - `multipliers.equality` and `multipliers.inequality`, shaped and named like the terms.
-    - `violation`, the estimate of ‖(c, max(h, 0))‖₂ at the `params` of the last update.
+    - `constraints.equality` and `constraints.inequality`: each constraint's running value, at the
+      `params` of the last update. For a `PerExample`, the value when the example was last seen.
+    - `violation`, the norm ‖(c, max(h, 0))‖₂ of those values.
+    - `no_slope.equality` and `no_slope.inequality`: true for a constraint that is violated and
+      whose gradient is zero, so that no multiplier can help.
     - `skipped.equality` and `skipped.inequality`: for each term, the number of updates at which
       some of its value or Jacobian was not finite, and so was left out.
     - `inner_state`, the state of `optimizer`.
 
+    `optimizer.init(params).restore(saved)` opens a state that the first release saved.
+
     Args:
-        optimizer: Any optax optimiser without a line search.
+        optimizer: Any optax optimiser without a line search. The schedule-free ones, SAM,
+            `lookahead` and `dpsgd` are refused too.
         equality: One term or a dict of named terms. A term is a callable `fn(params)`, an `Exact`
-            or a `Minibatch`, and returns an array of any shape.
+            or a `Minibatch`, which return an array of any shape, or a `PerExample`.
         inequality: The same.
         bounds: `(lower, upper)`, each a pytree prefix of the parameters, such as a scalar.
             `None` and `±inf` mean no bound. They hold exactly after `optax.apply_updates`.
+        axis_name: The axis of `pmap` or `shard_map` over which the batch is split, or a tuple of
+            them. The terms are averaged over it; average the gradients yourself, as usual.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxpen as jp, optax
@@ -83,26 +70,23 @@ def constrain(
         >>> print(x.round(3), state.multipliers.equality.round(3))
         [0.5 0.5] -1.0
     """
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise TypeError(
-            f"optimizer is a {type(optimizer).__name__}, not an optax optimiser. Pass one with its "
-            "learning rate, such as optax.adam(1e-3)."
-        )
-    inner = optax.with_extra_args_support(optimizer)
-    constraints = Constraints(equality, inequality)
+    optimizer = inner.checked_optimizer(optimizer)
+    terms, replicas = GivenTerms(equality, inequality), Replicas(axis_name)
+    # `optax.tree_map_params` asks for the state's structure without giving the sizes that set it.
+    last_structure: list[Any] = []
 
     def init(params: PyTree) -> ConstrainState:
-        layout = Layout(params)
+        if last_structure and inner.is_placeholder(params):
+            return marked(last_structure[0], params, optimizer.init(params))
+        inner.refuse_params(params)
+        layout = ParamsLayout(params)
         validate_bounds(bounds, layout.params)
-        oracles = constraints.oracles(layout)
-        rows = constraints.rows(oracles)
-        return ConstrainState(
-            constraints.named([jnp.zeros(oracle.shape, layout.dtype) for oracle in oracles]),
-            jnp.zeros((), layout.dtype),
-            constraints.named([jnp.zeros((), jnp.int32) for _ in oracles]),
-            inner.init(layout.params),
-            _new_memory(rows, layout.flatten(params), bounds is not None),
-        )
+        inner_state = optimizer.init(layout.params)
+        inner.refuse_state(inner_state)
+        rows = terms.plan(terms.shapes(layout.params, replicas), layout.size)
+        state = new_state(terms, rows, layout, inner_state)
+        last_structure[:] = [jax.tree.structure(state)]
+        return state
 
     def update(
         updates: PyTree,
@@ -112,89 +96,102 @@ def constrain(
         batch: PyTree = None,
         **extra_args: Any,
     ) -> tuple[PyTree, ConstrainState]:
-        _validate_call(constraints, params, batch, extra_args)
-        layout = Layout(params)
-        x, box = layout.flatten(params), layout.box(bounds)
-        oracles = constraints.oracles(layout, batch)
-        require_same_shapes(oracles, state.multipliers)
-        rows = constraints.rows(oracles)
+        _validate_call(terms, params, batch, extra_args)
+        replicas.require_bound()
+        layout = ParamsLayout(params)
+        x, gradient = layout.leaves(params), layout.leaves(updates)
+        multipliers = terms.by_label(state.multipliers)
+        rows = terms.plan({label: each.shape for label, each in multipliers.items()}, layout.size)
+        steps, numbers, vectors = state.memory
+        run = step.Running(x, steps, unpacked(numbers, rows, x), as_leaves(vectors))
 
-        gradient, sighting, memory = _lagrangian_gradient(
-            state.memory, rows, x, layout.flatten(updates), measure(oracles, x)
-        )
+        def evaluate(label: str, x: Leaves) -> tuple[Array, Array | None]:
+            values, indices = terms.evaluate(label, layout.tree(x), batch, multipliers[label].shape)
+            replicas.require_agreement(label, values, updates, label in terms.batched)
+            return replicas.local((values.astype(layout.dtype).ravel(), indices))
 
-        def run_inner(gradient: Array) -> tuple[Array, optax.OptState]:
-            grads = layout.unflatten(gradient, like=updates)
+        def run_inner(gradient: Leaves) -> tuple[Leaves, optax.OptState]:
+            grads = layout.tree(gradient, like=updates)
             extra = extra_args if batch is None else {**extra_args, "batch": batch}
-            proposal, inner_state = inner.update(grads, state.inner_state, params, **extra)
-            return layout.flatten(proposal), inner_state
+            proposal, inner_state = optimizer.update(grads, state.inner_state, params, **extra)
+            return layout.leaves(proposal), inner_state
 
+        if rows.size:
+            run, gradient, report = _lagrangian_gradient(
+                run, rows, evaluate, multipliers, gradient, replicas
+            )
         proposal, inner_state = run_inner(gradient)
-        movable = _movable(proposal, run_inner)
-        step, corrector = jax.jit(corrected)(
-            memory.corrector,
-            rows,
-            proposal,
-            movable,
-            memory.tracker,
-            sighting,
-            None if box is None else box.around(x),
+        if rows.size:
+            run = step.with_response(run, gradient, proposal)
+            state = reported(state, terms, rows, run, report)
+        run, updates_out = _corrected(run, rows, layout, bounds, proposal, run_inner)
+        memory = Memory(
+            optax.safe_increment(steps),
+            packed(run.statistics),
+            as_trees(run.vectors, layout.structure),
         )
-        counts = zip(jax.tree.leaves(state.skipped), by_term(oracles, sighting.seen), strict=True)
-        return layout.updates(step, box, movable), ConstrainState(
-            constraints.named(by_term(oracles, memory.dual.multipliers)),
-            norm(excess(sighting.values, rows.is_inequality)),
-            constraints.named(
-                [count + (~seen.all()).astype(count.dtype) for count, seen in counts]
-            ),
-            inner_state,
-            memory._replace(corrector=corrector),
-        )
+        return updates_out, state._replace(inner_state=inner_state, memory=memory)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _new_memory(rows: Rows, x: Array, bounded: bool) -> _Memory:
-    tracker = new_tracker(len(rows.is_sampled), x)
-    return _Memory(tracker, new_dual(rows, x), new_corrector(rows, x, bounded))
-
-
-# This and `corrected` are jitted so that a loop without `jit` compiles their loops only once.
-@jax.jit
 def _lagrangian_gradient(
-    memory: _Memory, rows: Rows, x: Array, gradient: Array, measured: Tangent
-) -> tuple[Array, Sighting, _Memory]:
-    tracker, sighting = observe(memory.tracker, rows, x, measured, memory.corrector.free)
-    dual = updated_dual(memory.dual, rows, gradient, memory.tracker, sighting, memory.corrector)
-    gradient += combination(dual.multipliers, sighting.jacobian)
-    return gradient, sighting, _Memory(tracker, dual, memory.corrector)
+    before: step.Running,
+    rows: Rows,
+    evaluate: TermFunction,
+    multipliers: dict[str, Array],
+    gradient: Leaves,
+    replicas: Replicas,
+) -> tuple[step.Running, Leaves, Report]:
+    formed, unformed = rows.on(Route.DENSE), rows.on(Route.MATRIX_FREE, Route.PER_EXAMPLE)
+    dense = dense_rows(evaluate, formed, before.x, replicas) if formed.size else None
+    products = Products(evaluate, unformed, before.x, step.tangents(before), replicas)
+    run, estimates = step.observe(before, rows, dense, products.slopes)
+    run, steering = step.steer(run, rows, estimates, products.slopes, multipliers, gradient)
+    lost: dict[str, Array] = {}
+    if unformed.terms:
+        force, lost = products.force(steering.weights)
+        run, gradient = step.with_force(run, steering, gradient, force)
+    if dense is not None:
+        run, gradient = step.with_fit(run, before, formed, dense, steering.prior, gradient)
+    return run, gradient, Report(estimates.seen, products.slopes, steering.tables, lost)
 
 
-def _movable(proposal: Array, run_inner: Callable[[Array], tuple[Array, Any]]) -> Array:
-    """The entries that the inner optimiser would move at this step, given a reason to.
-
-    A zero update may mean a zero gradient, or a frozen parameter or a step that only accumulates.
-    A trial with another gradient, whose state is discarded, tells them apart.
-    """
-    return (proposal != 0) | (run_inner(jnp.ones_like(proposal))[0] != 0)
+def _corrected(
+    run: step.Running,
+    rows: Rows,
+    layout: ParamsLayout,
+    bounds: Any,
+    proposal: Leaves,
+    run_inner: Callable[[Leaves], tuple[Leaves, Any]],
+) -> tuple[step.Running, PyTree]:
+    """The inner optimiser's `proposal`, led back to the dense rows and kept within `bounds`."""
+    formed = rows.on(Route.DENSE)
+    if bounds is None and not formed.size:
+        return run, layout.tree(proposal)
+    box = None if bounds is None else leaf_bounds(bounds, layout.params)
+    # A zero update may mean a zero gradient, or a frozen parameter or a step that only accumulates.
+    # A trial with another gradient, whose state is discarded, tells them apart.
+    trial, _ = run_inner(leaves.scrambled(run.x, 0))
+    movable = jax.tree.map(lambda a, b: (a != 0) | (b != 0), proposal, trial)
+    if formed.size:
+        run, proposal = step.correct(run, formed, proposal, movable, box and box.on_step(run.x))
+    return run, layout.tree(proposal) if box is None else bounded(layout, proposal, box, movable)
 
 
 def _validate_call(
-    constraints: Constraints, params: PyTree, batch: PyTree, extra_args: dict[str, Any]
+    terms: GivenTerms, params: PyTree, batch: PyTree, extra_args: dict[str, Any]
 ) -> None:
     if params is None:
         raise ValueError(
             "params is missing, and the constraints cannot be evaluated without it. Call "
             "optimizer.update(grads, state, params)."
         )
-    if batch is None and constraints.sampled:
+    if batch is None and terms.batched:
+        label, kind = next(iter(terms.batched.items()))
         raise ValueError(
-            f"{constraints.sampled[0]} is a Minibatch term, but update got no batch. Call "
+            f"{label} is a {kind} term, but update got no batch. Call "
             "optimizer.update(grads, state, params, batch=batch). Flax's "
             "TrainState.apply_gradients does not pass it on; call state.tx.update yourself."
         )
-    if "value_fn" in extra_args:
-        raise ValueError(
-            "value_fn is for a line search, which would judge steps by the loss alone and reject "
-            "those towards the constraints. Use an optimiser with a learning rate, or jaxpen.solve."
-        )
+    inner.refuse_keywords(extra_args)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxpen as jp
-from experiments import training_kkt
+from experiments.training import kkt
 from tests.constrain.loops import decaying_adam, is_finite, line, squares, train
 
 STEPS = 1500
@@ -56,8 +56,8 @@ def test_every_optimizer_reaches_a_kkt_point(name):
 def test_equalities_inequalities_and_bounds_together_on_random_problems():
     @jax.jit
     def residuals(seed):
-        params = training_kkt.trained(training_kkt.OPTIMIZERS["Adam"], seed)
-        checked = jp.check(training_kkt.random_problem(seed)[0], params)
+        params = kkt.trained(kkt.OPTIMIZERS["Adam"], seed)
+        checked = jp.check(kkt.random_problem(seed)[0], params)
         return checked.stationarity, checked.violation
 
     for seed in range(4):

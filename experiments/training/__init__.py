@@ -1,0 +1,1 @@
+"""`constrain` beside tuned peers: accuracy, cost and convergence."""

@@ -1,0 +1,59 @@
+"""Tasks on Adult: one hidden layer of 64 ReLU, and Adam at a constant rate of 1e-3."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from examples import common, fairness, neyman_pearson
+from experiments.training.task import Task, shuffled
+
+_load = functools.cache(lambda folder: common.load_adult(folder)[0])
+
+
+def _task(data, loss, constraint, batch_size=256, epochs=10, **settings):
+    rows, features = data.features.shape
+    return Task(
+        optax.adam(1e-3),
+        loss,
+        constraint,
+        start=lambda key: common.init_network(key, [features, 64, 1]),
+        draws=shuffled(rows, batch_size, epochs * (rows // batch_size)),
+        batch=functools.partial(common.take, data),
+        truth=lambda params: (loss(params, data), constraint(params, data)),
+        **settings,
+    )
+
+
+def parity(folder):
+    """Both sexes have the same mean score."""
+    settings = {"rate": 0.01, "penalty": 1.0, "is_inequality": False, "seeds": 10}
+    return _task(_load(folder), fairness.loss, fairness.gap, **settings)
+
+
+def rare_group(folder):
+    """The same for a group of 2% of the rows, drawn from the women, with batches of 64."""
+    data = _load(folder)
+    women = np.flatnonzero(data.sex == 0)
+    members = np.random.default_rng(0).choice(women, len(data.sex) // 50, replace=False)
+    data = data._replace(sex=jnp.ones_like(data.sex).at[members].set(0))
+    settings = {"rate": 0.002, "penalty": 0.1, "is_inequality": False, "seeds": 10}
+    return _task(data, fairness.loss, fairness.gap, batch_size=64, **settings)
+
+
+def ten_groups(folder):
+    """Each group by sex and race has the overall mean score. Four are under 1% of the rows."""
+
+    def gaps(params, batch):
+        score = jax.nn.sigmoid(common.network(params, batch.features))
+        members = (5 * batch.sex + batch.race)[None] == jnp.arange(10)[:, None]
+        return jnp.broadcast_to(score, members.shape).mean(1, where=members) - score.mean()
+
+    return _task(_load(folder), fairness.loss, gaps, rate=0.005, penalty=0.3, is_inequality=False)
+
+
+def class_limit(folder):
+    """The least loss on low incomes, with the loss on high incomes at most 0.2."""
+    return _task(_load(folder), neyman_pearson.loss, neyman_pearson.excess, rate=0.03, penalty=3.0)

@@ -1,0 +1,115 @@
+"""The terms' values and derivatives on one batch, combined over the replicas."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpen._constrain import leaves
+from jaxpen._constrain.leaves import Leaves
+from jaxpen._constrain.replicas import Replicas
+from jaxpen._constrain.terms import Route, Rows
+
+TermFunction = Callable[[str, Leaves], tuple[Array, Array | None]]
+"""From a label and the parameters to that term's flattened values, and any indices."""
+
+
+class DenseRows(NamedTuple):
+    seen: Array
+    """The rows whose value and Jacobian were finite. The others hold zeros."""
+    values: Array
+    jacobian: Leaves
+
+
+def dense_rows(evaluate: TermFunction, rows: Rows, x: Leaves, replicas: Replicas) -> DenseRows:
+    """Each term is differentiated alone, so that a NaN stays in it."""
+    x = replicas.local(x)
+
+    def differentiate(label: str, size: int) -> tuple[Leaves, Array]:
+        def twice(x: Leaves) -> tuple[Array, Array]:
+            return (evaluate(label, x)[0],) * 2
+
+        if sum(leaf.size for leaf in x) <= size and not replicas.axes:
+            # A jax.custom_vjp function has no forward mode.
+            with contextlib.suppress(TypeError):
+                jacobian, values = jax.jacfwd(twice, has_aux=True)(x)
+                return [jnp.moveaxis(leaf, 0, -1) for leaf in jacobian], values
+        _, pull_back, values = jax.vjp(twice, x, has_aux=True)
+        basis = replicas.local(jnp.eye(size, dtype=values.dtype))
+        if size == 1:
+            return [leaf[..., None] for leaf in pull_back(basis[0])[0]], values
+        return jax.vmap(pull_back, out_axes=-1)(basis)[0], values
+
+    parts = [differentiate(term.label, term.size) for term in rows.terms if term.size]
+    jacobian, values = jax.tree.map(lambda *each: jnp.concatenate(each, -1), *parts)
+    seen = jnp.isfinite(values + leaves.row_squares(jacobian))
+    shares = replicas.shares(seen, values.dtype)
+    values, jacobian = jax.tree.map(
+        lambda a: jnp.where(leaves.by_row(seen, a), leaves.by_row(shares, a) * a, 0),
+        (values, jacobian),
+    )
+    shares, values, jacobian = replicas.total((shares, values, jacobian))
+    return DenseRows(shares > 0, values, jacobian)
+
+
+class Slopes(NamedTuple):
+    seen: Array
+    """The rows whose value and slope were finite. The others hold zeros."""
+    values: Array
+    slopes: Array
+    indices: Array | None
+
+
+class Products:
+    """Jv on creation, and then Jᵀλ, for terms whose Jacobian is never formed."""
+
+    def __init__(
+        self,
+        evaluate: TermFunction,
+        rows: Rows,
+        x: Leaves,
+        tangents: dict[bool, Leaves],
+        replicas: Replicas,
+    ) -> None:
+        """`tangents` has the v for `Minibatch` terms under True, and for the rest under False."""
+        self._rows, self._replicas, self._x = rows, replicas, x
+        self._pull_backs, self._shares = {}, {}
+        self.slopes: dict[str, Slopes] = {}
+        x, tangents = replicas.local((x, tangents))
+        for term in rows.terms:
+            function = functools.partial(evaluate, term.label)
+            values, pull_back, indices = jax.vjp(function, x, has_aux=True)
+            tangent = tangents[term.is_sampled and term.route == Route.MATRIX_FREE]
+            try:
+                slopes = jax.jvp(function, (x,), (tangent,), has_aux=True)[1]
+            except TypeError:
+                # A jax.custom_vjp function has no forward mode, but its reverse mode is linear.
+                (slopes,) = jax.vjp(pull_back, jnp.zeros_like(values))[1]((tangent,))
+            seen = jnp.isfinite(values + slopes)
+            if indices is None:
+                shares = replicas.shares(seen, values.dtype)
+                parts = [jnp.where(seen, shares * a, 0) for a in (1, values, slopes)]
+                count, values, slopes = replicas.total(parts)
+            else:
+                seen &= indices >= 0
+                shares = seen.astype(values.dtype)
+                parts = [jnp.where(seen, a, 0) for a in (shares, values, slopes)]
+                count, values, slopes, indices = map(replicas.joined, (*parts, indices))
+            self._pull_backs[term.label], self._shares[term.label] = pull_back, shares
+            self.slopes[term.label] = Slopes(count > 0, values, slopes, indices)
+
+    def force(self, weights: dict[str, Array]) -> tuple[Leaves, dict[str, Array]]:
+        """Jᵀλ, and by label whether the term was left out, since its part was not finite."""
+        total, lost = [jnp.zeros_like(leaf) for leaf in self._x], {}
+        for term in self._rows.terms:
+            own = weights[term.label]
+            own = self._replicas.own(own) if term.route == Route.PER_EXAMPLE else own
+            (part,) = self._pull_backs[term.label](own * self._shares[term.label])
+            lost[term.label] = ~jnp.isfinite(leaves.length(part))
+            total = leaves.add(total, [jnp.where(lost[term.label], 0, leaf) for leaf in part])
+        counts = self._replicas.total({label: flag.astype(int) for label, flag in lost.items()})
+        return self._replicas.total(total), {label: count > 0 for label, count in counts.items()}

@@ -1,0 +1,122 @@
+"""Multipliers by proportional-integral control, with gains that are measured and not tuned.
+
+This is the method of multipliers, run a little at each step. A row's value, over the length of its
+gradient, is a distance. The proportional part is the force under which the inner optimiser would
+cover a fixed share of that distance in a step, and the integral keeps a share of that force.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.linalg import divide, epsilon, norm
+from jaxpen._base.tree import all_finite, select
+from jaxpen._constrain.kalman import FAST
+from jaxpen._constrain.response import Response
+from jaxpen._step.subproblem import excess
+
+_STIFFNESS = 0.3
+"""The share of the distance. More would ring under a momentum of 0.9."""
+_INTEGRAL_RATE = 0.01
+"""The share of the proportional force that the integral gains in a step."""
+_STRONGEST = 2.0
+"""The limit on the proportional force, in lengths of the other forces. Adam moves no faster under
+a larger one, and remembers it for a thousand steps."""
+_SLOW = 0.05
+"""The averaging rate of the squared slopes."""
+_WARM_UP = 8.0
+"""The squared slopes that a row needs for its full gain. A few may all be small by chance."""
+_A, _B = 0.5, 0.5
+
+
+class Sensitivity(NamedTuple):
+    """The mean squared length of each row's gradient on a batch."""
+
+    samples: Array
+    mean_square: Array
+    flat_share: Array
+    """The share of the samples that were exactly zero."""
+
+    def updated(self, squares: Array, measured: Array) -> "Sensitivity":
+        samples = self.samples + measured
+        rate = jnp.where(measured, jnp.maximum(_SLOW, divide(1, samples)), 0)
+        new = Sensitivity(
+            samples,
+            self.mean_square + rate * (squares - self.mean_square),
+            self.flat_share + rate * ((squares == 0) - self.flat_share),
+        )
+        return select(jnp.isfinite(new.mean_square), new, self)
+
+
+class Forces(NamedTuple):
+    """Running means of squared lengths."""
+
+    loss: Array
+    """Of the loss's gradient."""
+    together: Array
+    """Of Jᵀλ."""
+    apart: Array
+    """Of its rows, summed."""
+    distance: Array
+    """Of the way back to the constraints."""
+
+
+class Controlled(NamedTuple):
+    """The rows of one step. A row's force is `boost` times its multiplier times its gradient."""
+
+    values: Array
+    integral: Array
+    boost: Array
+    """The steps for each sighting of the row, and 0 if this step has none."""
+    sensitivity: Sensitivity
+    is_inequality: np.ndarray
+
+
+class Control(NamedTuple):
+    multipliers: Array
+    integral: Array
+    rate: Array
+
+
+def control(
+    rows: Controlled, forces: Forces, response: Response, loss_square: Array, steps: Array
+) -> tuple[Control, Forces]:
+    """The multipliers for this step, and their next integral."""
+    slope = jnp.sqrt(rows.sensitivity.mean_square)
+    trust = jnp.clip(rows.sensitivity.samples / _WARM_UP, 0, 1) ** 2
+    distances = trust * divide(rows.values, slope) * (rows.boost > 0)
+    rate = jnp.maximum(FAST, 1 / (steps + 1))
+    violation = jnp.sum(excess(distances, rows.is_inequality) ** 2)
+    new = forces._replace(
+        loss=forces.loss + rate * (loss_square - forces.loss),
+        distance=jnp.maximum(forces.distance + rate * (violation - forces.distance), violation / 4),
+    )
+    forces = select(all_finite(new), new, forces)
+
+    # Rows that push the same way add up to a stiffer spring than each would be.
+    coupling = jnp.maximum(divide(forces.together, forces.apart), 1)
+    scale = rows.boost * slope
+    load = jnp.where(forces.loss > 0, jnp.sqrt(forces.loss), 1)
+    others = load + jnp.sqrt(coupling) * norm(scale * rows.integral)
+    compliance = jnp.maximum(
+        coupling * divide(response.rate, response.decay**_A) / _STIFFNESS,
+        jnp.sqrt(coupling * forces.distance) / (_STRONGEST * others),
+    )
+    proportional = divide(distances, compliance * scale)
+
+    share = jnp.minimum(_INTEGRAL_RATE * rows.boost, 1) * response.decay**_B
+    # Beyond this the loss would be lost in the rounding of the sum.
+    largest = jnp.maximum(divide(load, epsilon(load) ** 0.5 * scale), jnp.abs(rows.integral))
+    integral = jnp.clip(rows.integral + share * proportional, -largest, largest)
+    signed = (excess(a, rows.is_inequality) for a in (rows.integral + proportional, integral))
+    return Control(*signed, share), forces
+
+
+def with_coupling(forces: Forces, together: Array, apart: Array) -> Forces:
+    new = forces._replace(
+        together=forces.together + FAST * (together - forces.together),
+        apart=forces.apart + FAST * (apart - forces.apart),
+    )
+    return select(all_finite(new), new, forces)

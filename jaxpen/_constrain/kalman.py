@@ -1,0 +1,106 @@
+"""Running estimates of the constraints' values, from one batch a step.
+
+A batch's value is far too noisy to steer by, and a plain average of past values is out of date.
+So each row's value is carried along the path by the slope on the newest batch, which played no
+part in choosing that path, and a Kalman filter blends in the measured values. The filter measures
+both of its noises, so it is free of units, and averages for longer as the learning rate falls.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.linalg import divide, epsilon
+
+FAST = 0.1
+"""The averaging rate of what changes with the parameters."""
+_SLOW = 0.02
+"""The averaging rate of the values' noise."""
+FOLLOW = 0.2
+"""The part of its way to the parameters that the anchor moves in a step. Carrying the value along
+this smoothed path keeps the optimiser's jitter from adding up as error."""
+_DISTRUST = 4.0
+"""Carrying errs by curvature as well as by noise, so its measured variance counts this often."""
+_DRIFT_LEVEL = 3.0**2 * _SLOW / 2
+"""Three standard deviations of the average innovation, squared, in units of the values' noise."""
+
+
+class Filter(NamedTuple):
+    """One number for each row."""
+
+    sightings: Array
+    """The steps at which the row was finite."""
+    frequency: Array
+    """Their recent share of all steps."""
+    anchored: Array
+    """The value at the anchor."""
+    latest: Array
+    """The value at the last parameters."""
+    rise: Array
+    """The averaged change in the value from the anchor to the parameters."""
+    gain: Array
+    residual: Array
+    drift: Array
+    value_noise: Array
+    carry_noise: Array
+
+
+class Observation(NamedTuple):
+    seen: Array
+    value: Array
+    expected_rise: Array
+    """From the anchor to the parameters, by earlier batches."""
+    surprise: Array
+    """What this batch adds to that, or 0 if it was not measured."""
+    rate: Array
+    """The weight of `surprise` in the averaged rise."""
+
+
+def filtered(
+    old: Filter, observation: Observation, is_sampled: np.ndarray, steps: Array
+) -> tuple[Filter, Array]:
+    """The new filter, and the values as estimated without this batch's. Exact rows replace theirs.
+
+    A force that depended on a batch's value would share that batch's noise with its Jacobian.
+    """
+    seen, value, expected, surprise, rate = observation
+    blends = seen & (old.sightings > 0) & is_sampled
+    frequency = old.frequency + jnp.maximum(_SLOW, 1 / (steps + 1)) * (seen - old.frequency)
+    # Dividing by the frequency keeps the carry unbiased for a row that most batches lack.
+    carry = FOLLOW * divide(surprise, frequency)
+    rise = expected + rate * surprise
+    innovation = jnp.where(blends, value - (old.anchored + expected + surprise), 0)
+    gain = jnp.where(blends, _gain(old), jnp.where(seen, 1, old.gain))
+    anchored = old.anchored + FOLLOW * expected + carry + gain * innovation
+    anchored = jnp.where(seen & ~blends, value - (1 - FOLLOW) * rise, anchored)
+    latest = jnp.where(seen & ~blends, value, anchored + (1 - FOLLOW) * rise)
+
+    def averaged(average: Array, sample: Array, rate: float) -> Array:
+        weight = jnp.where(blends, jnp.maximum(rate, divide(1, old.sightings)), 0)
+        return average + weight * (sample - average)
+
+    new = Filter(
+        sightings=old.sightings + seen,
+        frequency=frequency,
+        anchored=anchored,
+        latest=latest,
+        rise=rise,
+        gain=gain,
+        residual=jnp.where(seen, (1 - gain) * innovation, old.residual),
+        drift=old.drift + blends * _SLOW * (innovation - old.drift),
+        # From the difference of two successive batches, so that an error does not pass for noise.
+        value_noise=averaged(old.value_noise, (innovation - old.residual) ** 2 / 2, _SLOW),
+        carry_noise=averaged(old.carry_noise, carry**2, FAST),
+    )
+    return new, latest - gain * innovation
+
+
+def _gain(old: Filter) -> Array:
+    """The weight of the next value. It must not depend on that value, or skewed noise biases it."""
+    noise = old.value_noise + (epsilon(old.gain) * old.residual) ** 2
+    # Innovations that keep one sign reveal a change that no slope shows, such as a new target.
+    unexplained = _SLOW * jnp.maximum(old.drift**2 - _DRIFT_LEVEL * noise, 0)
+    doubt = old.gain + divide(_DISTRUST * old.carry_noise + unexplained, noise)
+    return 1 / (1 + 1 / doubt)

@@ -1,0 +1,157 @@
+"""Algebra on the parameters leaf by leaf. Nothing is joined, so each leaf keeps its sharding.
+
+A vector is a list of leaves. A Jacobian is a list of leaves with one more axis, the last, for its
+rows: a parameter's partition spec then fits its part of the Jacobian as it stands.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.linalg import divide
+from jaxpen._base.tree import PyTree
+
+Leaves = list[Array]
+
+
+class ParamsLayout:
+    """Converts between pytrees like `params` and leaves of at least single precision."""
+
+    def __init__(self, params: PyTree) -> None:
+        self.params = jax.tree.map_with_path(_checked_leaf, params)
+        self._leaves = jax.tree.leaves(self.params)
+        self.structure: Any = jax.tree.structure(self.params)
+        self.size = sum(leaf.size for leaf in self._leaves)
+        if self.size == 0:
+            raise ValueError("params holds no numbers. Pass the model's parameters.")
+        self.dtype = jnp.result_type(jnp.float32, *(leaf.dtype for leaf in self._leaves))
+
+    def leaves(self, tree: PyTree) -> Leaves:
+        leaves, structure = jax.tree.flatten(tree)
+        shapes = [[jnp.shape(leaf) for leaf in each] for each in (leaves, self._leaves)]
+        if self.structure != structure or shapes[0] != shapes[1]:
+            raise ValueError(
+                f"grads and params must match, but one is {structure} with shapes {shapes[0]}, and "
+                f"the other {self.structure} with shapes {shapes[1]}. Pass as params just what "
+                "was differentiated."
+            )
+        return [jnp.asarray(leaf, self.dtype) for leaf in leaves]
+
+    def tree(self, leaves: Leaves, like: PyTree = None) -> PyTree:
+        """`leaves` as a pytree with the dtypes of `like`, by default those of the parameters."""
+        models = self._leaves if like is None else jax.tree.leaves(like)
+        return self.structure.unflatten(
+            leaf.astype(jnp.result_type(model)) for leaf, model in zip(leaves, models, strict=True)
+        )
+
+
+def add(a: Leaves, b: Leaves, scale: Array | float = 1.0) -> Leaves:
+    return jax.tree.map(lambda a, b: a + scale * b, a, b)
+
+
+def masked(mask: Leaves | None, leaves: Leaves) -> Leaves:
+    """A vector or a Jacobian, with zeros for the parameters outside `mask`."""
+
+    def one(mask: Array, leaf: Array) -> Array:
+        return jnp.where(mask if mask.ndim == leaf.ndim else mask[..., None], leaf, 0)
+
+    return leaves if mask is None else jax.tree.map(one, mask, leaves)
+
+
+def squares_by_leaf(vector: Leaves) -> Array:
+    return jnp.stack([_total(leaf * leaf, leaf.ndim) for leaf in vector])
+
+
+def length(vector: Leaves) -> Array:
+    return jnp.sqrt(squares_by_leaf(vector).sum())
+
+
+def row_squares_by_leaf(jacobian: Leaves) -> Array:
+    return jnp.stack([_total(leaf * leaf, leaf.ndim - 1) for leaf in jacobian])
+
+
+def row_squares(jacobian: Leaves) -> Array:
+    return row_squares_by_leaf(jacobian).sum(0)
+
+
+def times(jacobian: Leaves, vector: Leaves) -> Array:
+    """Jv."""
+    parts = jax.tree.map(lambda rows, v: _total(rows * v[..., None], v.ndim), jacobian, vector)
+    return jnp.stack(parts).sum(0)
+
+
+def combination(multipliers: Array, jacobian: Leaves) -> Leaves:
+    """Jᵀλ."""
+    return [scaled.sum(-1) for scaled in scaled_rows(multipliers, jacobian)]
+
+
+def scaled_rows(factors: Array, jacobian: Leaves) -> Leaves:
+    return [leaf * by_row(factors, leaf) for leaf in jacobian]
+
+
+def chosen_rows(condition: Array | np.ndarray, if_true: Leaves, if_false: Leaves) -> Leaves:
+    """The rows of one Jacobian where `condition` holds, and those of another elsewhere."""
+    return jax.tree.map(lambda a, b: jnp.where(by_row(condition, a), a, b), if_true, if_false)
+
+
+def by_row(numbers: Any, leaf: Array) -> Array:
+    """One number for each row, shaped to broadcast against a leaf of a Jacobian."""
+    return numbers.reshape((1,) * (leaf.ndim - 1) + numbers.shape)
+
+
+def triangular_factor(columns: Leaves) -> Array:
+    """R of the QR factorisation of a Jacobian's transpose.
+
+    Modified Gram-Schmidt needs only sums over the leaves, and its R is as accurate as
+    Householder's (Björck and Paige, 1992).
+    """
+    count = columns[0].shape[-1]
+
+    def eliminate(rest: Leaves, index: Array) -> tuple[Leaves, Array]:
+        pivot = [jax.lax.dynamic_index_in_dim(leaf, index, -1, keepdims=False) for leaf in rest]
+        products = jnp.where(jnp.arange(count) >= index, times(rest, pivot), 0)
+        shares = divide(products, products[index])
+        rest = jax.tree.map(lambda a, q: a - q[..., None] * by_row(shares, a), rest, pivot)
+        return rest, shares * jnp.sqrt(products[index])
+
+    return jax.lax.scan(eliminate, columns, jnp.arange(count))[1]
+
+
+def scrambled(vector: Leaves, seed: Array | int) -> Leaves:
+    """Numbers spread evenly over (-1, 1), from a hash of each entry's place and `seed`.
+
+    Unlike `jax.random`, it fuses with its consumer, and costs less than a step of Adam.
+    """
+    numbers, offset = [], 0
+    for leaf in vector:
+        word = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(offset)
+        for axis in range(leaf.ndim):
+            stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            word += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+        # MurmurHash3's finaliser.
+        word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+        word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+        uniform = ((word >> 9).astype(jnp.int32).astype(leaf.dtype) + 0.5) / 2**22 - 1
+        numbers.append(jnp.zeros_like(leaf) + uniform)
+        offset = (offset + leaf.size) % 2**32
+    return numbers
+
+
+def _total(array: Array, axes: int) -> Array:
+    return array.sum(tuple(range(axes)))
+
+
+def _checked_leaf(path: Any, leaf: Any) -> Array:
+    is_array = isinstance(leaf, Array | np.ndarray | np.generic)
+    if not (jnp.issubdtype(leaf.dtype, jnp.floating) if is_array else isinstance(leaf, float)):
+        kind = leaf.dtype if is_array else type(leaf).__name__
+        raise TypeError(
+            f"params{jax.tree_util.keystr(path)} is {kind}, but every parameter must be an array "
+            "of real floating-point numbers. Write 0.0 for 0. Keep what is not trained out of "
+            "params, with eqx.partition or nnx.split."
+        )
+    return jnp.asarray(leaf)

@@ -1,0 +1,95 @@
+"""The state of `constrain`, and the fields of it that users log."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxpen._base.linalg import norm
+from jaxpen._base.tree import PyTree
+from jaxpen._constrain.derivatives import Slopes
+from jaxpen._constrain.leaves import ParamsLayout
+from jaxpen._constrain.memory import Memory, Vectors, new_memory
+from jaxpen._constrain.step import Running, lacks_slope, scattered
+from jaxpen._constrain.terms import GivenTerms, Named, Route, Rows
+
+
+class ConstrainState(NamedTuple):
+    """The state of `constrain`, which describes the fields. `memory` is private."""
+
+    multipliers: Named
+    violation: Array
+    skipped: Named
+    inner_state: optax.OptState
+    memory: Memory
+    constraints: Named
+    no_slope: Named
+
+
+def new_state(
+    terms: GivenTerms, rows: Rows, layout: ParamsLayout, inner_state: optax.OptState
+) -> ConstrainState:
+    def zeros(dtype: Any) -> Named:
+        return terms.named({term.label: jnp.zeros(term.shape, dtype) for term in rows.terms})
+
+    return ConstrainState(
+        multipliers=zeros(layout.dtype),
+        violation=jnp.zeros((), layout.dtype),
+        skipped=terms.named({term.label: jnp.zeros((), jnp.int32) for term in rows.terms}),
+        inner_state=inner_state,
+        memory=new_memory(rows, layout.leaves(layout.params), layout.structure),
+        constraints=zeros(layout.dtype),
+        no_slope=zeros(bool),
+    )
+
+
+def marked(structure: Any, placeholder: PyTree, inner_state: optax.OptState) -> ConstrainState:
+    """A state of `structure`, with `placeholder` for all that is shaped like the parameters."""
+    state = structure.unflatten([0] * structure.num_leaves)
+    vectors = Vectors(*(None if tree is None else placeholder for tree in state.memory.vectors))
+    return state._replace(inner_state=inner_state, memory=state.memory._replace(vectors=vectors))
+
+
+class Report(NamedTuple):
+    """What a step found that the memory does not keep."""
+
+    seen: Array
+    slopes: dict[str, Slopes]
+    tables: dict[str, Array]
+    lost: dict[str, Array]
+
+
+def reported(
+    state: ConstrainState, terms: GivenTerms, rows: Rows, run: Running, report: Report
+) -> ConstrainState:
+    now, filtered = run.statistics, rows.filtered
+    # The integral is the feedback's multiplier without the noise of its proportional part.
+    multipliers = now.integral.at[: len(now.fit.multipliers)].set(now.fit.multipliers)
+    values, no_slope = terms.by_label(state.constraints), terms.by_label(state.no_slope)
+    values |= filtered.split(now.filter.latest)
+    no_slope |= filtered.split(lacks_slope(run, filtered))
+    missing = filtered.split(~report.seen)
+
+    def violated(is_inequality: bool, values: Array) -> Array:
+        return jnp.maximum(values, 0) if is_inequality else values
+
+    for term in rows.on(Route.PER_EXAMPLE).terms:
+        label, batch = term.label, report.slopes[term.label]
+        is_stuck = (batch.slopes == 0) & (violated(term.is_inequality, batch.values) != 0)
+        values[label] = scattered(values[label], batch, batch.values)
+        no_slope[label] = scattered(no_slope[label], batch, is_stuck)
+        missing[label] = ~batch.seen & jnp.not_equal(batch.indices, -1)
+    skipped = {
+        label: count + (missing[label].any() | report.lost.get(label, False)).astype(count.dtype)
+        for label, count in terms.by_label(state.skipped).items()
+    }
+    norms = [norm(violated(term.is_inequality, values[term.label])) for term in rows.terms]
+    return state._replace(
+        multipliers=terms.named(filtered.split(multipliers) | report.tables),
+        violation=norm(jnp.stack(norms)),
+        skipped=terms.named(skipped),
+        constraints=terms.named(values),
+        no_slope=terms.named(no_slope),
+    )

@@ -1,0 +1,252 @@
+"""The named terms of `constrain`, and the way in which each one's rows are enforced."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxpen._base.tree import PyTree
+from jaxpen._constrain.replicas import Replicas, replicated
+from jaxpen._problem.problem import as_terms
+from jaxpen._problem.terms import (
+    Exact,
+    Expectation,
+    FiniteSum,
+    Function,
+    Minibatch,
+    labelled,
+    named_like,
+)
+
+_SMALL_JACOBIAN = 2**17
+"""The entries up to which a Jacobian stays in the cache. One row is kept at any size."""
+_MOST_EXACT_ROWS, _MOST_SAMPLED_ROWS = 32, 4
+"""Each row of a Jacobian costs a backward pass, and a sampled one's is over the whole batch."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PerExample:
+    """For `constrain` only: one constraint for each of `count` examples.
+
+    `fn(params, batch)` returns `(indices, values)`, two vectors with an entry for each example in
+    the batch. An index outside `range(count)`, such as -1, marks padding.
+    """
+
+    fn: Callable[[PyTree, PyTree], tuple[ArrayLike, ArrayLike]]
+    count: int
+
+
+jax.tree_util.register_dataclass(PerExample, data_fields=[], meta_fields=["fn", "count"])
+
+
+class Named(NamedTuple):
+    """One entry for each term, in the structure in which the terms were given."""
+
+    equality: Any
+    inequality: Any
+
+
+class Route(enum.IntEnum):
+    DENSE = 0
+    """The Jacobian is formed, to fit the multipliers and to correct each update."""
+    MATRIX_FREE = 1
+    """Only Jᵀλ and one product Jv are."""
+    PER_EXAMPLE = 2
+    """The same, for rows of which a step sees a few."""
+
+
+class TermPlan(NamedTuple):
+    label: str
+    shape: tuple[int, ...]
+    is_inequality: bool
+    is_sampled: bool
+    route: Route
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """Some terms' rows, end to end."""
+
+    terms: tuple[TermPlan, ...]
+
+    def on(self, *routes: Route) -> "Rows":
+        """The rows of `routes`, in that order."""
+        return Rows(tuple(term for route in routes for term in self.terms if term.route == route))
+
+    @property
+    def filtered(self) -> "Rows":
+        """The rows that every step measures."""
+        return self.on(Route.DENSE, Route.MATRIX_FREE)
+
+    @property
+    def size(self) -> int:
+        return sum(term.size for term in self.terms)
+
+    @property
+    def is_inequality(self) -> np.ndarray:
+        return self._spread([term.is_inequality for term in self.terms])
+
+    @property
+    def is_sampled(self) -> np.ndarray:
+        return self._spread([term.is_sampled for term in self.terms])
+
+    def split(self, stacked: Array) -> dict[str, Array]:
+        """One number for each row, cut into the terms' own shapes, by label."""
+        ends = np.cumsum([term.size for term in self.terms])
+        return {
+            term.label: stacked[end - term.size : end].reshape(term.shape)
+            for term, end in zip(self.terms, ends, strict=True)
+        }
+
+    def join(self, by_label: dict[str, Array], dtype: Any) -> Array:
+        pieces = [by_label[term.label].ravel() for term in self.terms]
+        return jnp.concatenate([jnp.zeros(0, dtype), *pieces])
+
+    def _spread(self, flags: list[bool]) -> np.ndarray:
+        return np.array(flags, bool).repeat(np.array([term.size for term in self.terms], int))
+
+
+class GivenTerms:
+    """The terms as the user gave them."""
+
+    def __init__(self, equality: Any, inequality: Any) -> None:
+        self._given = Named(as_terms(equality), as_terms(inequality))
+        equalities = labelled("equality", self._given.equality)
+        self._equalities = len(equalities)
+        self._terms = dict(equalities + labelled("inequality", self._given.inequality))
+        for label, term in self._terms.items():
+            _validate(label, term)
+        self.batched = {
+            label: type(term).__name__
+            for label, term in self._terms.items()
+            if isinstance(term, Minibatch | PerExample)
+        }
+
+    def evaluate(
+        self, label: str, params: PyTree, batch: PyTree, shape: tuple[int, ...] | None = None
+    ) -> tuple[Array, Array | None]:
+        """A term's values, which must have `shape`, or a `PerExample`'s values and indices."""
+        term = self._terms[label]
+        # New containers, since a term may use one up, as Equinox does its state.
+        batch = jax.tree.map(lambda leaf: leaf, batch)
+        if isinstance(term, PerExample):
+            return _checked_pair(label, term.fn(params, batch), term.count)
+        output = term.fn(params, batch) if isinstance(term, Minibatch) else term(params)
+        values = _checked_values(label, output)
+        if shape is not None and values.shape != shape:
+            raise ValueError(
+                f"{label} returns shape {values.shape}, but returned {shape} in `init`. A "
+                "constraint's shape cannot depend on the batch: average over its rows, or use "
+                "PerExample."
+            )
+        return values, None
+
+    def shapes(self, params: PyTree, replicas: Replicas) -> dict[str, tuple[int, ...]]:
+        def shape(label: str, term: Any) -> tuple[int, ...]:
+            if isinstance(term, PerExample):
+                return (int(term.count),)
+            example = getattr(term, "example", None)
+            return replicas.output_shape(lambda: self.evaluate(label, params, example))[0].shape
+
+        return {label: shape(label, term) for label, term in self._terms.items()}
+
+    def plan(self, shapes: dict[str, tuple[int, ...]], parameters: int) -> Rows:
+        """Exact terms are dense if all of them fit, and then `Minibatch` terms if all those do."""
+        routes: dict[str, Route] = dict.fromkeys(self._terms, Route.PER_EXAMPLE)
+        room = max(1, _SMALL_JACOBIAN // parameters)
+        for kind, most in ((Function | Exact, _MOST_EXACT_ROWS), (Minibatch, _MOST_SAMPLED_ROWS)):
+            labels = [label for label, term in self._terms.items() if isinstance(term, kind)]
+            rows = sum(math.prod(shapes[label]) for label in labels)
+            fits = rows <= min(room, most)
+            routes |= dict.fromkeys(labels, Route.DENSE if fits else Route.MATRIX_FREE)
+            room -= fits * rows
+        return Rows(
+            tuple(
+                TermPlan(label, shapes[label], n >= self._equalities, label in self.batched, route)
+                for n, (label, route) in enumerate(routes.items())
+            )
+        )
+
+    def named(self, by_label: dict[str, Any]) -> Named:
+        values = [by_label[label] for label in self._terms]
+        return Named(
+            named_like(self._given.equality, values[: self._equalities]),
+            named_like(self._given.inequality, values[self._equalities :]),
+        )
+
+    def by_label(self, named: Named) -> dict[str, Array]:
+        return dict(zip(self._terms, jax.tree.leaves(named), strict=True))
+
+
+def _checked_values(label: str, output: Any) -> Array:
+    if not isinstance(output, Array | np.ndarray | np.generic | int | float):
+        raise TypeError(
+            f"{label} returns a {type(output).__name__}, but must return one array. Join several "
+            "outputs with jnp.stack, or make each a named term."
+        )
+    values = jnp.asarray(output)
+    if values.dtype == bool or jnp.iscomplexobj(values):
+        raise TypeError(
+            f"{label} returns {values.dtype}, but must return real numbers. Write `a - b` for "
+            "a == b or a <= b."
+        )
+    return replicated(values)
+
+
+def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:
+    if not isinstance(output, tuple | list) or len(output) != 2:
+        raise TypeError(
+            f"{label} is a PerExample, but does not return a pair. Return (indices, values), and "
+            "put each example's row number in the batch."
+        )
+    indices, values = replicated(jnp.asarray(output[0])), _checked_values(label, output[1])
+    if not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise TypeError(
+            f"{label} returns indices of {indices.dtype}, but they must be integers. The order is "
+            "(indices, values)."
+        )
+    if indices.shape != values.shape or indices.size == 0:
+        raise ValueError(
+            f"{label} returns indices of shape {indices.shape} and values of shape {values.shape}. "
+            "Give one value for each index, and at least one: do not average over the batch."
+        )
+    indices = indices.ravel().astype(int)
+    is_padding = (indices < 0) | (indices >= count)
+    return values, jnp.where(is_padding, -1, indices)
+
+
+def _validate(label: str, term: Any) -> None:
+    if isinstance(term, FiniteSum | Expectation):
+        raise TypeError(
+            f"{label}: {type(term).__name__} is for `solve` and `check`; `constrain` draws no "
+            "samples. Use Minibatch(fn, example), whose fn takes the batch that you pass to update."
+        )
+    if not isinstance(term, Function | Exact | Minibatch | PerExample):
+        raise TypeError(
+            f"{label} is a {type(term).__name__}, not a term. Pass a function of the parameters, "
+            "an Exact, a Minibatch or a PerExample. Give several constraints as a dict by name."
+        )
+    if not callable(term.fn):
+        raise TypeError(
+            f"{label}: {type(term).__name__} was given something that is not a function. The forms "
+            "are Exact(fn, args), Minibatch(fn, example) and PerExample(fn, count)."
+        )
+    if isinstance(term, PerExample) and not (
+        isinstance(term.count, int | np.integer) and term.count > 0
+    ):
+        raise ValueError(
+            f"{label}: count is {term.count!r}. It must be the number of examples in the whole "
+            "data set, as a positive integer."
+        )
