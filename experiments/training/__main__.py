@@ -21,6 +21,7 @@ TASKS = {
     for build in (
         adult.parity,
         adult.rare_group,
+        adult.hidden_group,
         adult.ten_groups,
         digits.per_class,
         digits.per_example,

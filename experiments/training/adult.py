@@ -33,14 +33,24 @@ def parity(folder):
     return _task(_load(folder), fairness.loss, fairness.gap, **settings)
 
 
+def _rare(data, is_member, **settings):
+    data = data._replace(sex=jnp.where(is_member, 0, 1))
+    settings |= {"batch_size": 64, "is_inequality": False, "seeds": 10}
+    return _task(data, fairness.loss, fairness.gap, **settings)
+
+
 def rare_group(folder):
-    """The same for a group of 2% of the rows, drawn from the women, with batches of 64."""
+    """The same for the two rarest races against the rest: 1.8% of the rows, in batches of 64."""
+    data = _load(folder)
+    return _rare(data, (data.race == 0) | (data.race == 3), rate=0.003, penalty=0.1)
+
+
+def hidden_group(folder):
+    """The same for 2% of the rows, drawn from the women. No feature marks them."""
     data = _load(folder)
     women = np.flatnonzero(data.sex == 0)
     members = np.random.default_rng(0).choice(women, len(data.sex) // 50, replace=False)
-    data = data._replace(sex=jnp.ones_like(data.sex).at[members].set(0))
-    settings = {"rate": 0.002, "penalty": 0.1, "is_inequality": False, "seeds": 10}
-    return _task(data, fairness.loss, fairness.gap, batch_size=64, **settings)
+    return _rare(data, np.isin(np.arange(len(data.sex)), members), rate=0.02, penalty=0.3)
 
 
 def ten_groups(folder):

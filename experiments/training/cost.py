@@ -1,10 +1,12 @@
-"""What a step of `constrain` costs: beside descent-ascent, and as n and m grow.
+"""The time of a step of `constrain`, over that of descent-ascent merged into one backward pass.
 
-    python -m experiments.training_cost
+    python -m experiments.training.cost [--only CASE ...]
 
-The network and batch have the sizes of the Adult example, with random data.
+Each constraint limits the mean loss of a group, or the loss of an example, on random data.
 """
 
+import argparse
+import functools
 import time
 
 import jax
@@ -13,138 +15,116 @@ import numpy as np
 import optax
 
 import jaxpen as jp
-from examples import common, fairness
+from examples import common
 from experiments import report
-from experiments.training import ADAM, Shaped, descent_ascent
 
-STEPS, REPEATS = 127, 15
-
-
-def seconds(function):
-    start = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - start
-
-
-def best_seconds(functions, repeats):
-    """The least time of each function, run in turns so that all meet the same load."""
-    return np.min([[seconds(function) for function in functions] for _ in range(repeats)], axis=0)
+ADAM = optax.adam(1e-3)
+STEPS, REPEATS, EXAMPLES = 8, 40, 50_000
+NETWORKS = {
+    "784-128-10, batch 256": ([784, 128, 10], 256),
+    "128-256-256-10, batch 256": ([128, 256, 256, 10], 256),
+    "128-256-256-10, batch 64": ([128, 256, 256, 10], 64),
+}
+CASES = ("1", "2", "10", "100", "1000", "10 terms", "per example")
 
 
-def stepper(optimizer, loss):
-    def step(carry, batch):
-        params, state = carry
-        updates, state = optimizer.update(jax.grad(loss)(params, batch), state, params, batch=batch)
+def losses(layers, batch):
+    hidden, labels, _ = batch
+    for weights, bias in layers[:-1]:
+        hidden = jax.nn.relu(hidden @ weights + bias)
+    logits = hidden @ layers[-1][0] + layers[-1][1]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels)
+
+
+def limits(case, each, rows):
+    """The constraints from each example's loss, and their indices."""
+    if case == "per example":
+        return each - 1, rows
+    m = int(case.split()[0])
+    sizes = jnp.maximum(jnp.bincount(rows % m, length=m), 1)
+    return jax.ops.segment_sum(each - 1, rows % m, m) / sizes, ...
+
+
+def ours(case, params, example):
+    def values(params, batch, part=...):
+        return limits(case, losses(params, batch), batch[2])[0][part]
+
+    if case == "per example":
+        terms = jp.PerExample(lambda params, batch: (batch[2], values(params, batch)), EXAMPLES)
+    elif case == "10 terms":
+        terms = {str(n): jp.Minibatch(functools.partial(values, part=n), example) for n in range(10)}
+    else:
+        terms = jp.Minibatch(values, example)
+    optimizer = jp.constrain(ADAM, inequality=terms)
+
+    def step(params, state, batch):
+        grads = jax.grad(lambda params: losses(params, batch).mean())(params)
+        updates, state = optimizer.update(grads, state, params, batch=batch)
         return optax.apply_updates(params, updates), state
 
-    return step
+    return step, optimizer.init(params)
 
 
-def merged_step(carry, batch):
-    """Descent-ascent with the loss and the constraint rewritten to share one backward pass."""
-    params, (state, multiplier) = carry
+def merged(case, params):
+    def step(params, state, batch):
+        inner_state, multipliers = state
 
-    def lagrangian(params):
-        logits = common.network(params, batch.features)
-        score = jax.nn.sigmoid(logits)
-        gap = score.mean(where=batch.sex == 1) - score.mean(where=batch.sex == 0)
-        return jax.nn.softplus(-batch.label * logits).mean() + multiplier * gap, gap
+        def lagrangian(params):
+            each = losses(params, batch)
+            values, rows = limits(case, each, batch[2])
+            raised = multipliers.at[rows].set(jnp.maximum(multipliers[rows] + 0.01 * values, 0))
+            return each.mean() + multipliers[rows] @ values, raised
 
-    grads, gap = jax.grad(lagrangian, has_aux=True)(params)
-    updates, state = ADAM.update(grads, state, params)
-    return optax.apply_updates(params, updates), (state, multiplier + 0.01 * gap)
+        grads, multipliers = jax.grad(lagrangian, has_aux=True)(params)
+        updates, inner_state = ADAM.update(grads, inner_state, params)
+        return optax.apply_updates(params, updates), (inner_state, multipliers)
+
+    count = EXAMPLES if case == "per example" else int(case.split()[0])
+    return step, (ADAM.init(params), jnp.zeros(count))
 
 
-def one_constraint():
+def ratio(case, sizes, batch_size):
     random = np.random.default_rng(0)
-    rows = STEPS * common.BATCH_SIZE
-    label, sex = random.choice([-1, 1], rows), random.integers(2, size=rows)
-    columns = random.normal(size=(rows, 108)) / 3, label, sex, sex
-    data = common.People(*(jnp.asarray(column, float) for column in columns))
-    order = jnp.asarray(common.shuffled_batches(0, data, epochs=1)[0])
-    batches = [common.take(data, rows) for rows in order]
-    params = common.init_network(jax.random.key(0), [108, 64, 1])
+    shape = STEPS, batch_size
+    columns = (
+        random.normal(size=(*shape, sizes[0])),
+        random.integers(10, size=shape),
+        random.permutation(EXAMPLES)[: STEPS * batch_size].reshape(shape),
+    )
+    batches = jax.tree.map(jnp.asarray, columns)
+    params = common.init_network(jax.random.key(0), sizes)
 
-    ours = jp.constrain(ADAM, jp.Minibatch(fairness.gap, batches[0]))
-    peer = descent_ascent(ADAM, Shaped(fairness.gap), 0.01)
-    methods = {
-        "constrain": (stepper(ours, fairness.loss), ours.init(params)),
-        "descent-ascent": (stepper(peer, fairness.loss), peer.init(params)),
-        "descent-ascent, merged by hand": (merged_step, peer.init(params)),
-    }
-
-    def in_scan(step, state):
+    def timer(step, state):
         @jax.jit
-        def epoch(carry, data):
-            return jax.lax.scan(
-                lambda c, rows: (step(c, common.take(data, rows)), None), carry, order
-            )
+        def run(carry, batches):
+            return jax.lax.scan(lambda carry, batch: (step(*carry, batch), None), carry, batches)[0]
 
-        return lambda: epoch((params, state), data)
+        # Past the first steps, which differ from the rest.
+        carry = run(run((params, state), batches), batches)
 
-    def in_python(step, state):
-        step = jax.jit(step)
+        def seconds():
+            start = time.perf_counter()
+            jax.block_until_ready(run(carry, batches))
+            return time.perf_counter() - start
 
-        def epoch():
-            carry = params, state
-            for batch in batches:
-                carry = step(carry, batch)
-            return carry
+        return seconds
 
-        return epoch
-
-    table = []
-    for loop, build in {"scan": in_scan, "Python": in_python}.items():
-        epochs = [build(*method) for method in methods.values()]
-        first, best = best_seconds(epochs, 1), best_seconds(epochs, REPEATS)
-        table += [
-            {
-                "loop": loop,
-                "method": name,
-                "µs a step": 1e6 * best[index] / STEPS,
-                "constrain / this": best[0] / best[index],
-                "compile s": first[index] - best[index],
-            }
-            for index, name in enumerate(methods)
-        ]
-    return table
-
-
-def at_size(n, m, bounds=None):
-    """The constraints are cheap, so that the time is that of `constrain` itself."""
-    term = jp.Minibatch(lambda x, shift: jnp.mean((x.reshape(m, -1) - shift) ** 2, axis=1) - 1, 0.0)
-    optimizer = jp.constrain(ADAM, term, bounds=bounds)
-    x = jax.random.normal(jax.random.key(0), (n,))
-    carry = x, optimizer.init(x)
-    state_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1]))
-    step = stepper(optimizer, lambda x, shift: jnp.mean((x - shift - 1) ** 2))
-    step = jax.jit(step, donate_argnums=0).lower(carry, 0.0).compile()
-    times = []
-    for index in range(6):
-        start = time.perf_counter()
-        carry = jax.block_until_ready(step(carry, 0.01 * index))
-        times.append(time.perf_counter() - start)
-    total_bytes = state_bytes + step.memory_analysis().temp_size_in_bytes
-    return {
-        "n": n,
-        "m": m,
-        "bounds": bounds is not None,
-        "ms a step": 1e3 * min(times[2:]),
-        "ns / nm": 1e9 * min(times[2:]) / (n * m),
-        "MB": total_bytes / 1e6,
-        "bytes / nm": total_bytes / (n * m),
-    }
+    timers = timer(*ours(case, params, common.take(batches, 0))), timer(*merged(case, params))
+    # In turns, so that both meet the same load.
+    least = np.min([[seconds() for seconds in timers] for _ in range(REPEATS)], axis=0)
+    return least[0] / least[1]
 
 
 def main():
-    sizes = [(10**6, m) for m in (1, 2, 4, 16)] + [(250_000, 4)]
-    results = {
-        "one constraint": one_constraint(),
-        "size": [*(at_size(*size) for size in sizes), at_size(250_000, 1, bounds=(-2.0, 2.0))],
-    }
-    for table in results.values():
-        report.print_table(table)
-    report.write_results("training_cost", results, seeds=[0])
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
+    cases = parser.parse_args().only
+    rows = [
+        {"network": name, **{case: ratio(case, *network) for case in cases}}
+        for name, network in NETWORKS.items()
+    ]
+    report.print_table(rows)
+    report.write_results("training_cost", rows, seeds=[0])
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import epsilon, norm
+from jaxpen._base.linalg import divide, epsilon, norm
 from jaxpen._base.tree import select
 from jaxpen._constrain import leaves
 from jaxpen._constrain.bounds import LeafBounds
@@ -23,8 +23,9 @@ SHORTEST = 1e-8
 """The length from which the penalty grows when the inner optimiser stands still."""
 _LEAST_PENALTY = 2.0
 """In inner steps: enough to undo one, and to gain as much again."""
-_LEAST_RESTORED = 0.05
+_LEAST_RESTORED = 0.2
 """The part of a noisy violation that a step removes. More would chase the noise."""
+_FADE = 0.01
 _GROWTH, _SHRINKAGE = 1.5, 0.5
 
 
@@ -36,6 +37,8 @@ class Corrector(NamedTuple):
     just_moved: Array
     weights: Array
     multipliers: Array
+    bias: Array
+    """The slow mean of what the correction was asked to remove, in units of length."""
     before: Array
     predicted: Array
     """The values before that step, and after it by the linear model."""
@@ -64,6 +67,7 @@ def corrected(
     free: Leaves,
     rows: NoisyRows,
     gain: Array,
+    engaged: Array,
     update: Leaves,
     movable: Leaves,
     box: LeafBounds | None,
@@ -81,19 +85,22 @@ def corrected(
     pull = jnp.minimum(corrector.pull, distance / epsilon(distance) ** 0.5)
     penalty = raised_penalty(pull, _LEAST_PENALTY * jnp.maximum(step_size, length) + SHORTEST, 1.0)
 
-    is_slack = rows.is_inequality & (rows.values < 0)
+    is_slack = rows.is_inequality & (rows.values < 0) & ~engaged
     restored = jnp.where(is_slack, 1, jnp.maximum(gain, _LEAST_RESTORED))
     model = rows._replace(
-        values=restored * rows.values, jacobian=leaves.masked(movable, rows.jacobian)
+        values=restored * rows.values - engaged * divide(corrector.bias, corrector.weights), jacobian=leaves.masked(movable, rows.jacobian)
     )
-    step = project([-leaf for leaf in update], model, penalty, corrector.multipliers, box)
+    sign = jnp.where(engaged & (model.values + leaves.times(model.jacobian, update) < 0), -1, 1)
+    turned = model._replace(values=sign * model.values, jacobian=leaves.scaled_rows(sign, model.jacobian))
+    step = project([-leaf for leaf in update], turned, penalty, corrector.multipliers, box)
 
     unheld = movable if step.unheld is None else jax.tree.map(jnp.logical_and, movable, step.unheld)
-    moves = jnp.stack([leaf.any() for leaf in movable]).any() & jnp.isfinite(length + step.pull)
-    predicted = rows.values + leaves.times(model.jacobian, step.direction)
+    moves = (length + leaves.row_squares(model.jacobian).sum() > 0) & jnp.isfinite(length + step.pull)
+    predicted = rows.values + sign * step.change
+    bias = engaged * (corrector.bias + _FADE * divide(sign * step.multipliers, step.weights))
     moved = moves.astype(pull.dtype)
     after = Corrector(
-        step_size, step.pull, moved, step.weights, step.multipliers, rows.values, predicted
+        step_size, step.pull, moved, step.weights, step.multipliers, bias, rows.values, predicted
     )
     waiting = corrector._replace(pull=pull, just_moved=moved)
     return step.direction, *select(moves, (after, unheld), (waiting, free))

@@ -23,6 +23,8 @@ class DenseRows(NamedTuple):
     """The rows whose value and Jacobian were finite. The others hold zeros."""
     values: Array
     jacobian: Leaves
+    squares: Array
+    """Each row's squared length within each leaf."""
 
 
 def dense_rows(evaluate: TermFunction, rows: Rows, x: Leaves, replicas: Replicas) -> DenseRows:
@@ -36,24 +38,25 @@ def dense_rows(evaluate: TermFunction, rows: Rows, x: Leaves, replicas: Replicas
         if sum(leaf.size for leaf in x) <= size and not replicas.axes:
             # A jax.custom_vjp function has no forward mode.
             with contextlib.suppress(TypeError):
-                jacobian, values = jax.jacfwd(twice, has_aux=True)(x)
-                return [jnp.moveaxis(leaf, 0, -1) for leaf in jacobian], values
+                return jax.jacfwd(twice, has_aux=True)(x)
         _, pull_back, values = jax.vjp(twice, x, has_aux=True)
         basis = replicas.local(jnp.eye(size, dtype=values.dtype))
         if size == 1:
-            return [leaf[..., None] for leaf in pull_back(basis[0])[0]], values
-        return jax.vmap(pull_back, out_axes=-1)(basis)[0], values
+            return [leaf[None] for leaf in pull_back(basis[0])[0]], values
+        return jax.vmap(pull_back)(basis)[0], values
 
     parts = [differentiate(term.label, term.size) for term in rows.terms if term.size]
-    jacobian, values = jax.tree.map(lambda *each: jnp.concatenate(each, -1), *parts)
-    seen = jnp.isfinite(values + leaves.row_squares(jacobian))
+    jacobian, values = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    squares = leaves.row_squares_by_leaf(jacobian)
+    seen = jnp.isfinite(values + squares.sum(0))
     shares = replicas.shares(seen, values.dtype)
     values, jacobian = jax.tree.map(
         lambda a: jnp.where(leaves.by_row(seen, a), leaves.by_row(shares, a) * a, 0),
         (values, jacobian),
     )
     shares, values, jacobian = replicas.total((shares, values, jacobian))
-    return DenseRows(shares > 0, values, jacobian)
+    squares = leaves.row_squares_by_leaf(jacobian) if replicas.axes else squares
+    return DenseRows(shares > 0, values, jacobian, jnp.where(shares[None] > 0, squares, 0))
 
 
 class Slopes(NamedTuple):

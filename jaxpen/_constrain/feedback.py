@@ -17,7 +17,7 @@ from jaxpen._constrain.kalman import FAST
 from jaxpen._constrain.response import Response
 from jaxpen._step.subproblem import excess
 
-_STIFFNESS = 0.3
+_STIFFNESS = 1.0
 """The share of the distance. More would ring under a momentum of 0.9."""
 _INTEGRAL_RATE = 0.01
 """The share of the proportional force that the integral gains in a step."""
@@ -28,7 +28,8 @@ _SLOW = 0.05
 """The averaging rate of the squared slopes."""
 _WARM_UP = 8.0
 """The squared slopes that a row needs for its full gain. A few may all be small by chance."""
-_A, _B = 0.5, 0.5
+_NOISIEST = 1.5
+_A, _B = 0.25, 0.5
 
 
 class Sensitivity(NamedTuple):
@@ -67,9 +68,13 @@ class Controlled(NamedTuple):
     """The rows of one step. A row's force is `boost` times its multiplier times its gradient."""
 
     values: Array
+    noise: Array
+    """The variance of a batch's value."""
     integral: Array
     boost: Array
     """The steps for each sighting of the row, and 0 if this step has none."""
+    uncorrected: Array
+    """The share of a force's effect on the row that the correction leaves."""
     sensitivity: Sensitivity
     is_inequality: np.ndarray
 
@@ -77,7 +82,6 @@ class Controlled(NamedTuple):
 class Control(NamedTuple):
     multipliers: Array
     integral: Array
-    rate: Array
 
 
 def control(
@@ -86,7 +90,7 @@ def control(
     """The multipliers for this step, and their next integral."""
     slope = jnp.sqrt(rows.sensitivity.mean_square)
     trust = jnp.clip(rows.sensitivity.samples / _WARM_UP, 0, 1) ** 2
-    distances = trust * divide(rows.values, slope) * (rows.boost > 0)
+    distances = divide(rows.values, slope) * (rows.boost > 0)
     rate = jnp.maximum(FAST, 1 / (steps + 1))
     violation = jnp.sum(excess(distances, rows.is_inequality) ** 2)
     new = forces._replace(
@@ -104,14 +108,18 @@ def control(
         coupling * divide(response.rate, response.decay**_A) / _STIFFNESS,
         jnp.sqrt(coupling * forces.distance) / (_STRONGEST * others),
     )
-    proportional = divide(distances, compliance * scale)
+    # Noise must not be answered in proportion to the integral, or redundant rows would run away.
+    evidence = jnp.minimum(divide(rows.values**2, rows.noise), 1)
+    tolerated = _NOISIEST * (load + evidence * others)
+    compliance = jnp.maximum(compliance, divide(jnp.sqrt(rows.noise), slope) / tolerated)
+    proportional = divide(trust * distances, compliance * scale)
 
-    share = jnp.minimum(_INTEGRAL_RATE * rows.boost, 1) * response.decay**_B
+    share = jnp.minimum(_INTEGRAL_RATE * rows.boost / rows.uncorrected, 1) * response.decay**_B
     # Beyond this the loss would be lost in the rounding of the sum.
     largest = jnp.maximum(divide(load, epsilon(load) ** 0.5 * scale), jnp.abs(rows.integral))
     integral = jnp.clip(rows.integral + share * proportional, -largest, largest)
     signed = (excess(a, rows.is_inequality) for a in (rows.integral + proportional, integral))
-    return Control(*signed, share), forces
+    return Control(*signed), forces
 
 
 def with_coupling(forces: Forces, together: Array, apart: Array) -> Forces:

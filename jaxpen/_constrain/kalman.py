@@ -18,9 +18,11 @@ FAST = 0.1
 """The averaging rate of what changes with the parameters."""
 _SLOW = 0.02
 """The averaging rate of the values' noise."""
-FOLLOW = 0.2
+FOLLOW = 0.01
 """The part of its way to the parameters that the anchor moves in a step. Carrying the value along
 this smoothed path keeps the optimiser's jitter from adding up as error."""
+_P = 0.5
+_BETA = 0.3
 _DISTRUST = 4.0
 """Carrying errs by curvature as well as by noise, so its measured variance counts this often."""
 _DRIFT_LEVEL = 3.0**2 * _SLOW / 2
@@ -41,6 +43,7 @@ class Filter(NamedTuple):
     rise: Array
     """The averaged change in the value from the anchor to the parameters."""
     gain: Array
+    offset: Array
     residual: Array
     drift: Array
     value_noise: Array
@@ -59,7 +62,7 @@ class Observation(NamedTuple):
 
 
 def filtered(
-    old: Filter, observation: Observation, is_sampled: np.ndarray, steps: Array
+    old: Filter, observation: Observation, is_sampled: np.ndarray, steps: Array, decay: Array
 ) -> tuple[Filter, Array]:
     """The new filter, and the values as estimated without this batch's. Exact rows replace theirs.
 
@@ -81,11 +84,13 @@ def filtered(
         weight = jnp.where(blends, jnp.maximum(rate, divide(1, old.sightings)), 0)
         return average + weight * (sample - average)
 
+    offset = old.offset + blends * _BETA * gain * (1 - gain) * (value - latest - decay**_P * old.offset)
     new = Filter(
+        offset=offset,
         sightings=old.sightings + seen,
         frequency=frequency,
         anchored=anchored,
-        latest=latest,
+        latest=latest + decay**_P * offset,
         rise=rise,
         gain=gain,
         residual=jnp.where(seen, (1 - gain) * innovation, old.residual),
@@ -94,7 +99,7 @@ def filtered(
         value_noise=averaged(old.value_noise, (innovation - old.residual) ** 2 / 2, _SLOW),
         carry_noise=averaged(old.carry_noise, carry**2, FAST),
     )
-    return new, latest - gain * innovation
+    return new, latest - gain * innovation + decay**_P * old.offset
 
 
 def _gain(old: Filter) -> Array:

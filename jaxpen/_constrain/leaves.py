@@ -1,7 +1,6 @@
 """Algebra on the parameters leaf by leaf. Nothing is joined, so each leaf keeps its sharding.
 
-A vector is a list of leaves. A Jacobian is a list of leaves with one more axis, the last, for its
-rows: a parameter's partition spec then fits its part of the Jacobian as it stands.
+A vector is a list of leaves. A Jacobian is a list of leaves with a leading axis for its rows.
 """
 
 import math
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import divide
+from jaxpen._base.linalg import divide, dot
 from jaxpen._base.tree import PyTree
 
 Leaves = list[Array]
@@ -57,13 +56,13 @@ def masked(mask: Leaves | None, leaves: Leaves) -> Leaves:
     """A vector or a Jacobian, with zeros for the parameters outside `mask`."""
 
     def one(mask: Array, leaf: Array) -> Array:
-        return jnp.where(mask if mask.ndim == leaf.ndim else mask[..., None], leaf, 0)
+        return jnp.where(mask if mask.ndim == leaf.ndim else mask[None], leaf, 0)
 
     return leaves if mask is None else jax.tree.map(one, mask, leaves)
 
 
 def squares_by_leaf(vector: Leaves) -> Array:
-    return jnp.stack([_total(leaf * leaf, leaf.ndim) for leaf in vector])
+    return jnp.stack([_dot(leaf, leaf) for leaf in vector])
 
 
 def length(vector: Leaves) -> Array:
@@ -71,7 +70,7 @@ def length(vector: Leaves) -> Array:
 
 
 def row_squares_by_leaf(jacobian: Leaves) -> Array:
-    return jnp.stack([_total(leaf * leaf, leaf.ndim - 1) for leaf in jacobian])
+    return jnp.stack([_by_row_dots(leaf, leaf) for leaf in jacobian])
 
 
 def row_squares(jacobian: Leaves) -> Array:
@@ -80,13 +79,13 @@ def row_squares(jacobian: Leaves) -> Array:
 
 def times(jacobian: Leaves, vector: Leaves) -> Array:
     """Jv."""
-    parts = jax.tree.map(lambda rows, v: _total(rows * v[..., None], v.ndim), jacobian, vector)
+    parts = jax.tree.map(lambda rows, v: _by_row_dots(rows, v[None]), jacobian, vector)
     return jnp.stack(parts).sum(0)
 
 
 def combination(multipliers: Array, jacobian: Leaves) -> Leaves:
     """Jᵀλ."""
-    return [scaled.sum(-1) for scaled in scaled_rows(multipliers, jacobian)]
+    return [scaled.sum(0) for scaled in scaled_rows(multipliers, jacobian)]
 
 
 def scaled_rows(factors: Array, jacobian: Leaves) -> Leaves:
@@ -100,7 +99,7 @@ def chosen_rows(condition: Array | np.ndarray, if_true: Leaves, if_false: Leaves
 
 def by_row(numbers: Any, leaf: Array) -> Array:
     """One number for each row, shaped to broadcast against a leaf of a Jacobian."""
-    return numbers.reshape((1,) * (leaf.ndim - 1) + numbers.shape)
+    return numbers.reshape(numbers.shape + (1,) * (leaf.ndim - 1))
 
 
 def triangular_factor(columns: Leaves) -> Array:
@@ -109,13 +108,13 @@ def triangular_factor(columns: Leaves) -> Array:
     Modified Gram-Schmidt needs only sums over the leaves, and its R is as accurate as
     Householder's (Björck and Paige, 1992).
     """
-    count = columns[0].shape[-1]
+    count = len(columns[0])
 
     def eliminate(rest: Leaves, index: Array) -> tuple[Leaves, Array]:
-        pivot = [jax.lax.dynamic_index_in_dim(leaf, index, -1, keepdims=False) for leaf in rest]
+        pivot = [jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False) for leaf in rest]
         products = jnp.where(jnp.arange(count) >= index, times(rest, pivot), 0)
         shares = divide(products, products[index])
-        rest = jax.tree.map(lambda a, q: a - q[..., None] * by_row(shares, a), rest, pivot)
+        rest = jax.tree.map(lambda a, q: a - q[None] * by_row(shares, a), rest, pivot)
         return rest, shares * jnp.sqrt(products[index])
 
     return jax.lax.scan(eliminate, columns, jnp.arange(count))[1]
@@ -141,8 +140,16 @@ def scrambled(vector: Leaves, seed: Array | int) -> Leaves:
     return numbers
 
 
-def _total(array: Array, axes: int) -> Array:
-    return array.sum(tuple(range(axes)))
+def _by_row_dots(a: Array, b: Array) -> Array:
+    """Sums of products over all axes but the first, along which `b` may have length one."""
+    return _dot(a[0], b[0])[None] if len(a) == 1 else jnp.sum(a * b, tuple(range(1, a.ndim)))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    if jax.typeof(a).sharding.mesh.empty and jax.typeof(b).sharding.mesh.empty:
+        return dot(a.ravel(), b.ravel())
+    # Flattening a sharded leaf would gather it.
+    return jnp.sum(a * b)
 
 
 def _checked_leaf(path: Any, leaf: Any) -> Array:

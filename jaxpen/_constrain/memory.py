@@ -40,7 +40,7 @@ class Vectors(NamedTuple):
     mean_gradient: Any
     """A running mean of what the inner optimiser is given."""
     jacobian: Any
-    """The dense rows, averaged if they are sampled."""
+    """The dense rows, averaged if they are sampled. The state holds them as a tuple."""
     free: Any
     """The parameters that were neither frozen nor held by a bound."""
 
@@ -53,7 +53,7 @@ class Memory(NamedTuple):
 
 
 def new_memory(rows: Rows, x: Leaves, structure: Any) -> Memory:
-    dense = rows.on(Route.DENSE).size
+    dense = rows.dense.size
 
     def like_params(needed: Any, make: Any) -> PyTree:
         return structure.unflatten(map(make, x)) if needed else None
@@ -61,14 +61,15 @@ def new_memory(rows: Rows, x: Leaves, structure: Any) -> Memory:
     vectors = Vectors(
         anchor=like_params(dense or rows.filtered.is_sampled.any(), jnp.zeros_like),
         mean_gradient=like_params(rows.size, jnp.zeros_like),
-        jacobian=like_params(dense, lambda leaf: jnp.stack([jnp.zeros_like(leaf)] * dense, -1)),
+        jacobian=tuple(like_params(True, jnp.zeros_like) for _ in range(dense)),
         free=like_params(dense, lambda leaf: jnp.ones_like(leaf, bool)),
     )
     return Memory(jnp.zeros((), jnp.int32), packed(new_statistics(rows, x)), vectors)
 
 
 def new_statistics(rows: Rows, x: Leaves) -> Statistics:
-    dense, filtered = rows.on(Route.DENSE).size, rows.filtered.size
+    dense, filtered = rows.dense.size, rows.filtered.size
+    fitted = rows.on(Route.FITTED).size
     groups = filtered + len(rows.on(Route.PER_EXAMPLE).terms)
 
     def zeros(*shapes: Any) -> list[Array]:
@@ -81,8 +82,8 @@ def new_statistics(rows: Rows, x: Leaves) -> Statistics:
         integral=zeros(filtered)[0],
         sensitivity=Sensitivity(*zeros(groups, groups, groups)),
         jacobian_noise=zeros(dense)[0],
-        fit=Fit(*zeros(dense, dense, (), ())),
-        corrector=Corrector(*zeros((), (), (), dense, dense, dense, dense)),
+        fit=Fit(*zeros(fitted, fitted, (), ())),
+        corrector=Corrector(*zeros((), (), (), *[dense] * 5)),
     )
 
 
@@ -95,8 +96,12 @@ def unpacked(numbers: Array, rows: Rows, x: Leaves) -> Statistics:
 
 
 def as_leaves(vectors: Vectors) -> Vectors:
-    return Vectors(*(jax.tree.leaves(tree) or None for tree in vectors))
+    rows = [jax.tree.leaves(row) for row in vectors.jacobian]
+    jacobian = [jnp.stack(leaves) for leaves in zip(*rows, strict=True)]
+    return Vectors(*(jax.tree.leaves(tree) or None for tree in vectors._replace(jacobian=jacobian)))
 
 
 def as_trees(vectors: Vectors, structure: Any) -> Vectors:
-    return Vectors(*(None if each is None else structure.unflatten(each) for each in vectors))
+    rows = zip(*map(jnp.unstack, vectors.jacobian or []), strict=True)
+    trees = Vectors(*(each and structure.unflatten(each) for each in vectors))
+    return trees._replace(jacobian=tuple(map(structure.unflatten, rows)))

@@ -1,4 +1,4 @@
-"""The multipliers of dense rows, fitted to the gradient of the loss.
+"""The multipliers of a few exact rows, fitted to the gradient of the loss.
 
 Projecting an update alone would stop where the *preconditioned* gradient is normal to the
 constraints, which is no solution. With least-squares multipliers, only KKT points are at rest.
@@ -6,7 +6,6 @@ constraints, which is no solution. With least-squares multipliers, only KKT poin
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +15,6 @@ from jaxpen._constrain import leaves
 from jaxpen._constrain.correction import SHORTEST, recent_peak
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.projection import NoisyRows, project
-from jaxpen._constrain.terms import Rows
 
 _RATE = 0.1
 _HORIZON = 3.0
@@ -35,48 +33,36 @@ class Fit(NamedTuple):
 
 def refitted(
     fit: Fit,
-    rows: Rows,
+    rows: NoisyRows,
+    last_jacobian: Leaves,
     gradient: Leaves,
-    jacobian: Leaves,
-    past: NoisyRows,
-    prior: Array,
     free: Leaves,
     step_length: Array,
 ) -> Fit:
     """The multipliers that minimise a running average of the Lagrangian's gradient.
 
-    The average so far is held as the last multipliers and slopes. `past` has the Jacobian before
-    this batch's, `jacobian`: fitting a batch's gradient to its own would fit the noise that they
-    share. As far as `past` is noisy, the fit shrinks towards `prior`, the feedback's multipliers.
+    The average so far is held as the last multipliers and slopes.
     """
     # Noise in the gradient would bias a multiplier that has a sign. It cannot harm the others.
-    rate = _RATE if (rows.is_sampled | rows.is_inequality).any() else 1.0
-    gradient_size = recent_peak(fit.gradient_size, leaves.length(leaves.masked(free, gradient)))
-    basis = leaves.chosen_rows(rows.is_sampled, past.jacobian, jacobian)
-    change = jax.tree.map(
-        lambda new, basis, old: rate * (new - basis) - (1 - rate) * old,
-        jacobian,
-        basis,
-        past.jacobian,
-    )
-    target = leaves.add(leaves.combination(fit.multipliers, change), gradient, rate)
-    basis = leaves.masked(free, basis)
-    remembered = (1 - rate) * (fit.slopes - past.noise * fit.multipliers)
-    remembered -= rate * past.noise * prior
+    rate = _RATE if rows.is_inequality.any() else 1.0
+    gradient_size = recent_peak(fit.gradient_size, leaves.length(gradient))
+    earlier = leaves.combination((rate - 1) * fit.multipliers, last_jacobian)
+    target = leaves.add(earlier, gradient, rate)
+    remembered = (1 - rate) * fit.slopes
 
     # The slope at which the inner optimiser, at its full speed, uses up the slack.
-    slack = jnp.where(rows.is_inequality, jnp.minimum(past.values, 0), 0)
+    slack = jnp.where(rows.is_inequality, jnp.minimum(rows.values, 0), 0)
     force = fit.lagrangian_size + _LEAST_FORCE * gradient_size
     allowed = divide(slack * force, _HORIZON * step_length + SHORTEST)
 
     # Larger multipliers would cancel to noise in the sum Jᵀλ.
     largest = jnp.where(gradient_size > 0, gradient_size, 1) / epsilon(gradient_size) ** 0.5
-    model = past._replace(values=allowed - remembered, jacobian=basis)
-    best = project(leaves.masked(free, target), model, largest, fit.multipliers)
+    model = rows._replace(values=allowed - remembered, jacobian=leaves.masked(free, rows.jacobian))
+    best = project(target, model, largest, fit.multipliers)
     new = fit._replace(multipliers=best.multipliers, gradient_size=gradient_size)
     if rows.is_inequality.any():
-        slopes = remembered + past.noise * best.multipliers - leaves.times(basis, best.direction)
-        lagrangian = leaves.add(gradient, leaves.combination(best.multipliers, jacobian))
+        slopes = remembered - best.change
+        lagrangian = leaves.add(gradient, leaves.combination(best.multipliers, rows.jacobian))
         size = leaves.length(leaves.masked(free, lagrangian))
         new = new._replace(
             slopes=jnp.where(rows.is_inequality, slopes, 0),

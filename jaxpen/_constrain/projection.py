@@ -5,6 +5,7 @@
 W gives the rows of J unit length, so the scale of a constraint changes nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,6 +41,8 @@ class Projection(NamedTuple):
     pull: Array
     """The norm of the multipliers in units of length, at most the penalty."""
     weights: Array
+    change: Array
+    """The Jacobian times the direction."""
     unheld: Leaves | None
     """The parameters that no bound holds back."""
 
@@ -48,27 +51,29 @@ def project(
     gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array, box: LeafBounds | None = None
 ) -> Projection:
     """Solve the problem above. `guess`, the multipliers of an earlier one, only saves time."""
-    weights = divide(1.0, jnp.sqrt(leaves.row_squares(rows.jacobian) + rows.noise))
+    squares = leaves.row_squares(rows.jacobian)
+    weights = divide(1.0, jnp.sqrt(squares + rows.noise))
     farthest = _FARTHEST_TARGET * penalty
     slackest = jnp.where(rows.is_inequality, penalty / epsilon(penalty), farthest)
     values = jnp.clip(weights * rows.values, -slackest, farthest)
-    guess = project_on_ball(divide(guess, weights), penalty)
     if box is None and len(values) == 1:
         # The dual is an interval, which needs no factorisation.
-        pulls = values - weights * leaves.times(rows.jacobian, gradient)
-        pulls = jnp.clip(pulls, jnp.where(rows.is_inequality, 0, -penalty), penalty)
-        pull = norm(pulls)
-    else:
-        jacobian = leaves.scaled_rows(weights, rows.jacobian)
-        unit = rows._replace(values=values, jacobian=jacobian, noise=weights**2 * rows.noise)
-        if box is None:
-            pulls, pull = _unbounded(gradient, unit, penalty, guess)
-        else:
-            pulls, pull = _bounded(gradient, unit, penalty, guess, box)
-    wanted = _descent(gradient, weights * pulls, rows.jacobian)
+        slope = leaves.times(rows.jacobian, gradient)
+        least = jnp.where(rows.is_inequality, 0, -penalty)
+        pulls = jnp.clip(values - weights * slope, least, penalty)
+        direction = _descent(gradient, weights * pulls, rows.jacobian)
+        change = -slope - squares * weights * pulls
+        return Projection(direction, weights * pulls, norm(pulls), weights, change, None)
+
+    jacobian = leaves.scaled_rows(weights, rows.jacobian)
+    unit = rows._replace(values=values, jacobian=jacobian, noise=weights**2 * rows.noise)
+    solve = _unbounded if box is None else functools.partial(_bounded, box=box)
+    pulls = solve(gradient, unit, penalty, project_on_ball(divide(guess, weights), penalty))
+    wanted = _descent(gradient, pulls, jacobian)
     direction = wanted if box is None else box.clip(wanted)
     unheld = None if box is None else jax.tree.map(jnp.equal, wanted, direction)
-    return Projection(direction, weights * pulls, pull, weights, unheld)
+    change = leaves.times(rows.jacobian, direction)
+    return Projection(direction, weights * pulls, norm(pulls), weights, change, unheld)
 
 
 def _descent(gradient: Leaves, multipliers: Array, jacobian: Leaves) -> Leaves:
@@ -77,23 +82,23 @@ def _descent(gradient: Leaves, multipliers: Array, jacobian: Leaves) -> Leaves:
 
 def _unbounded(
     gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array
-) -> tuple[Array, Array]:
-    """The multipliers and their pull, from the same problem in a basis of m + 1 vectors."""
+) -> Array:
+    """The multipliers, from the same problem in a basis of m + 1 vectors."""
     m = len(guess)
     columns = jax.tree.map(
-        lambda rows, g: jnp.concatenate([rows, g[..., None]], -1), rows.jacobian, gradient
+        lambda rows, g: jnp.concatenate([rows, g[None]]), rows.jacobian, gradient
     )
     triangle = leaves.triangular_factor(columns)[:m]
     # One more variable for each row adds its noise to the diagonal of JJᵀ.
     jacobian = jnp.concatenate([triangle[:, :m].T, jnp.diag(jnp.sqrt(rows.noise))], axis=1)
     small = Subproblem(jnp.pad(triangle[:, m], (0, m)), rows.values, jacobian, rows.is_inequality)
     step = prox_linear_step(small, Isotropic(jnp.ones_like(penalty)), penalty, guess > 0)
-    return step.multipliers, norm(step.multipliers)
+    return step.multipliers
 
 
 def _bounded(
     gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array, box: LeafBounds
-) -> tuple[Array, Array]:
+) -> Array:
     """Newton's method on the dual, which is quadratic while the same bounds hold the step back."""
 
     def ascent(pulls: Array) -> Array:
@@ -110,7 +115,7 @@ def _bounded(
             values=rows.values + leaves.times(rows.jacobian, held),
             jacobian=leaves.masked(free, rows.jacobian),
         )
-        target, _ = _unbounded(leaves.masked(free, gradient), face, penalty, pulls)
+        target = _unbounded(leaves.masked(free, gradient), face, penalty, pulls)
 
         wanted = _descent(gradient, target, rows.jacobian)
         assumed = leaves.add(held, leaves.masked(free, wanted))
@@ -124,10 +129,9 @@ def _bounded(
         new = when(~solved, searched, target)
         return new, solved | (new == pulls).all(), rounds + 1
 
-    pulls = jax.lax.while_loop(
+    return jax.lax.while_loop(
         lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, (guess, False, 0)
     )[0]
-    return pulls, norm(pulls)
 
 
 def _last_rise(slope: Callable[[Array], Array]) -> Array:

@@ -49,6 +49,7 @@ def marked(structure: Any, placeholder: PyTree, inner_state: optax.OptState) -> 
     """A state of `structure`, with `placeholder` for all that is shaped like the parameters."""
     state = structure.unflatten([0] * structure.num_leaves)
     vectors = Vectors(*(None if tree is None else placeholder for tree in state.memory.vectors))
+    vectors = vectors._replace(jacobian=(placeholder,) * len(state.memory.vectors.jacobian))
     return state._replace(inner_state=inner_state, memory=state.memory._replace(vectors=vectors))
 
 
@@ -67,6 +68,9 @@ def reported(
     now, filtered = run.statistics, rows.filtered
     # The integral is the feedback's multiplier without the noise of its proportional part.
     multipliers = now.integral.at[: len(now.fit.multipliers)].set(now.fit.multipliers)
+    # Once a schedule has all but stopped the parameters, a multiplier no longer acts on anything.
+    last = filtered.join(terms.by_label(state.multipliers), multipliers.dtype)
+    multipliers += (1 - now.response.decay) * (last - multipliers)
     values, no_slope = terms.by_label(state.constraints), terms.by_label(state.no_slope)
     values |= filtered.split(now.filter.latest)
     no_slope |= filtered.split(lacks_slope(run, filtered))

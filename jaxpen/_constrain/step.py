@@ -25,6 +25,9 @@ from jaxpen._step.subproblem import excess
 
 _PROBE_PERIOD, _FIRST_PROBES = 4, 8
 """A step has one product Jv. At these steps it measures the rows' lengths, and else the rise."""
+_SOFTNESS = 0.25
+"""A sampled row's ridge, in its mean squared length. If the correction undid all that a force does
+to the row, the feedback could not learn the multiplier."""
 _RISE_RATE = 0.5
 """The averaging rate of a matrix-free row's rise, which changes at every step."""
 
@@ -87,10 +90,10 @@ def observe(
     """Take in the batch's values and derivatives for the filtered rows."""
     parts = [_observe_products(run, rows, slopes)]
     if dense is not None:
-        run, part = _observe_dense(run, rows.on(Route.DENSE), dense)
+        run, part = _observe_dense(run, rows.dense, dense)
         parts.insert(0, part)
     observation, squares, measured = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-    new, values = filtered(run.statistics.filter, observation, rows.filtered.is_sampled, run.steps)
+    new, values = filtered(run.statistics.filter, observation, rows.filtered.is_sampled, run.steps, run.statistics.response.decay)
     if run.vectors.anchor is not None:
         run = run.replaced(anchor=leaves.add(run.x, run.lead, FOLLOW - 1))
     return run.replaced(filter=new), Estimates(observation.seen, values, squares, measured)
@@ -104,11 +107,12 @@ def _observe_dense(
     blends = dense.seen & rows.is_sampled & (sightings > 0)
     rate = jnp.where(blends, jnp.maximum(FAST, 1 / (sightings + 1)), dense.seen)
     deviation = leaves.add(dense.jacobian, past, -1)
-    scatter = leaves.row_squares(leaves.masked(run.vectors.free, deviation))
+    free_deviation = leaves.masked(run.vectors.free, deviation)
+    scatter = leaves.row_squares(free_deviation)
     noise_rate = blends * jnp.maximum(FAST, divide(1, sightings))
-    surprise = dense.seen * leaves.times(deviation, run.lead)
+    surprise = dense.seen * leaves.times(free_deviation, run.lead)
     reached = jnp.where(rows.is_sampled, old.corrector.predicted + surprise, dense.values)
-    squares = dot(old.response.metric, leaves.row_squares_by_leaf(dense.jacobian))
+    squares = dot(old.response.metric, dense.squares)
     observation = Observation(dense.seen, dense.values, leaves.times(past, run.lead), surprise, rate)
     run = run.replaced(
         jacobian=leaves.add(past, leaves.scaled_rows(rate, deviation)),
@@ -126,7 +130,7 @@ def _observe_products(
     values = free_rows.join({label: each.values for label, each in slopes.items()}, dtype)
     products = free_rows.join({label: each.slopes for label, each in slopes.items()}, dtype)
     probed = run.is_probing | ~free_rows.is_sampled
-    expected = run.statistics.filter.rise[rows.on(Route.DENSE).size :]
+    expected = run.statistics.filter.rise[rows.dense.size :]
     surprise = jnp.where(seen & ~probed, products - expected, 0)
     observation = Observation(seen, values, expected, surprise, jnp.full_like(values, _RISE_RATE))
     return observation, products**2, seen & probed
@@ -139,8 +143,8 @@ class Steering(NamedTuple):
     """The multipliers of this step's rows, raised for those that other steps lack."""
     tables: dict[str, Array]
     """The next integrals of the `PerExample` terms."""
-    prior: Array
-    """The multipliers for the dense rows, if their Jacobian told nothing."""
+    dense: Array
+    """Those of the dense rows, end to end. They are zero for the fitted ones."""
     apart: Array
 
 
@@ -153,9 +157,8 @@ def steer(
     gradient: Leaves,
 ) -> tuple[Running, Steering]:
     """Run the feedback on the filtered rows and on the batch's rows of the `PerExample` terms."""
-    old, m, dense = run.statistics, rows.filtered.size, rows.on(Route.DENSE).size
-    # A dense row that the batch lacks acts through its averaged Jacobian.
-    boost = jnp.where(np.arange(m) < dense, 1, divide(estimates.seen, old.filter.frequency))
+    old, m, dense = run.statistics, rows.filtered.size, rows.dense.size
+    boost = divide(estimates.seen, old.filter.frequency).at[:dense].set(rows.dense.is_sampled)
     parts = [(estimates.values, old.integral, boost)]
     samples = [(estimates.squares, estimates.measured)]
     by_example = rows.on(Route.PER_EXAMPLE).terms
@@ -174,8 +177,11 @@ def steer(
     stepped = Rows((*rows.filtered.terms, *in_batch))
     groups = np.arange(m + len(by_example)).repeat([1] * m + [term.size for term in in_batch])
     by_row = Sensitivity(*(field[groups] for field in sensitivity))
+    left = _ridge(old, rows.dense) * old.corrector.weights**2
+    left = jnp.where(left > 0, jnp.clip(left, _SOFTNESS / (1 + _SOFTNESS), 1), 1)
+    uncorrected = jnp.ones_like(values).at[:dense].set(left)
     action, forces = control(
-        Controlled(values, integral, boost, by_row, stepped.is_inequality),
+        Controlled(values, jnp.zeros_like(values).at[:m].set(old.filter.value_noise), integral, boost, uncorrected, by_row, stepped.is_inequality),
         old.forces,
         old.response,
         run.squared_length(gradient),
@@ -187,12 +193,9 @@ def steer(
         for term in by_example
     }
     weights = boost * action.multipliers
-    apart = dot(weights[dense:] ** 2, by_row.mean_square[dense:])
-    # The integral of a dense row follows the fit, which knows more than the feedback.
-    drift = action.rate[:dense] * (old.fit.multipliers - old.integral[:dense])
-    integral = action.integral[:m].at[:dense].set(old.integral[:dense] + drift)
-    run = run.replaced(forces=forces, sensitivity=sensitivity, integral=integral)
-    return run, Steering(stepped.split(weights), tables, action.multipliers[:dense], apart)
+    apart = dot(weights**2, by_row.mean_square)
+    run = run.replaced(forces=forces, sensitivity=sensitivity, integral=action.integral[:m])
+    return run, Steering(stepped.split(weights), tables, weights[:dense], apart)
 
 
 def scattered(table: Array, rows: Slopes, entries: Array) -> Array:
@@ -207,18 +210,23 @@ def with_force(
     return run.replaced(forces=forces), leaves.add(gradient, force)
 
 
+def dense_force(run: Running, dense: DenseRows, steering: Steering) -> Leaves:
+    """A row that the batch lacks acts through its averaged Jacobian."""
+    jacobian = leaves.chosen_rows(dense.seen, dense.jacobian, run.vectors.jacobian)
+    return leaves.combination(steering.dense, jacobian)
+
+
 # This and `correct` are jitted so that a loop without `jit` compiles their loops only once.
 @jax.jit
 def with_fit(
-    run: Running, before: Running, rows: Rows, dense: DenseRows, prior: Array, gradient: Leaves
+    run: Running, rows: Rows, last_jacobian: Leaves, gradient: Leaves
 ) -> tuple[Running, Leaves]:
-    """Add the force of the dense `rows`. `before` is the memory without this batch."""
-    now = run.statistics
-    jacobian = leaves.chosen_rows(dense.seen, dense.jacobian, before.vectors.jacobian)
-    past = _dense_model(before, rows)._replace(values=now.filter.latest[: rows.size])
+    """Add the force of the fitted `rows`."""
+    now, model = run.statistics, _dense_model(run, rows)
+    last_jacobian = [leaf[: rows.size] for leaf in last_jacobian]
     step_length = divide(now.corrector.step_size, now.response.decay)
-    fit = refitted(now.fit, rows, gradient, jacobian, past, prior, run.vectors.free, step_length)
-    force = leaves.combination(fit.multipliers, jacobian)
+    fit = refitted(now.fit, model, last_jacobian, gradient, run.vectors.free, step_length)
+    force = leaves.combination(fit.multipliers, model.jacobian)
     return run.replaced(fit=fit), leaves.add(gradient, force)
 
 
@@ -234,15 +242,23 @@ def correct(
 ) -> tuple[Running, Leaves]:
     now = run.statistics
     model, gain = _dense_model(run, rows), now.filter.gain[: rows.size]
+    engaged = now.integral[: rows.size] != 0
     step, corrector, free = corrected(
-        now.corrector, run.vectors.free, model, gain, update, movable, box
+        now.corrector, run.vectors.free, model, gain, engaged, update, movable, box
     )
     return run.replaced(corrector=corrector, free=free), leaves.masked(movable, step)
 
 
 def _dense_model(run: Running, rows: Rows) -> NoisyRows:
-    values, noise = run.statistics.filter.latest[: rows.size], run.statistics.jacobian_noise
-    return NoisyRows(values, run.vectors.jacobian, noise, rows.is_inequality)
+    """Of `rows`, which lead the dense ones."""
+    values, jacobian = run.statistics.filter.latest, run.vectors.jacobian
+    values, jacobian = jax.tree.map(lambda a: a[: rows.size], (values, jacobian))
+    return NoisyRows(values, jacobian, _ridge(run.statistics, rows), rows.is_inequality)
+
+
+def _ridge(statistics: Statistics, rows: Rows) -> Array:
+    softness = _SOFTNESS * statistics.sensitivity.mean_square[: rows.size]
+    return jnp.where(rows.is_sampled, statistics.jacobian_noise[: rows.size] + softness, 0)
 
 
 def lacks_slope(run: Running, rows: Rows) -> Array:

@@ -54,11 +54,13 @@ class Named(NamedTuple):
 
 
 class Route(enum.IntEnum):
-    DENSE = 0
-    """The Jacobian is formed, to fit the multipliers and to correct each update."""
-    MATRIX_FREE = 1
-    """Only Jᵀλ and one product Jv are."""
-    PER_EXAMPLE = 2
+    FITTED = 0
+    """The exact Jacobian is formed, to fit the multipliers and to correct each update."""
+    AVERAGED = 1
+    """The batches' Jacobians are averaged to correct each update. Feedback sets the multipliers."""
+    MATRIX_FREE = 2
+    """Feedback sets the multipliers, from one product Jv a step."""
+    PER_EXAMPLE = 3
     """The same, for rows of which a step sees a few."""
 
 
@@ -86,9 +88,14 @@ class Rows:
         return Rows(tuple(term for route in routes for term in self.terms if term.route == route))
 
     @property
+    def dense(self) -> "Rows":
+        """The rows whose Jacobian is formed."""
+        return self.on(Route.FITTED, Route.AVERAGED)
+
+    @property
     def filtered(self) -> "Rows":
         """The rows that every step measures."""
-        return self.on(Route.DENSE, Route.MATRIX_FREE)
+        return self.on(Route.FITTED, Route.AVERAGED, Route.MATRIX_FREE)
 
     @property
     def size(self) -> int:
@@ -166,11 +173,14 @@ class GivenTerms:
         """Exact terms are dense if all of them fit, and then `Minibatch` terms if all those do."""
         routes: dict[str, Route] = dict.fromkeys(self._terms, Route.PER_EXAMPLE)
         room = max(1, _SMALL_JACOBIAN // parameters)
-        for kind, most in ((Function | Exact, _MOST_EXACT_ROWS), (Minibatch, _MOST_SAMPLED_ROWS)):
+        for kind, route, most in (
+            (Function | Exact, Route.FITTED, _MOST_EXACT_ROWS),
+            (Minibatch, Route.AVERAGED, _MOST_SAMPLED_ROWS),
+        ):
             labels = [label for label, term in self._terms.items() if isinstance(term, kind)]
             rows = sum(math.prod(shapes[label]) for label in labels)
             fits = rows <= min(room, most)
-            routes |= dict.fromkeys(labels, Route.DENSE if fits else Route.MATRIX_FREE)
+            routes |= dict.fromkeys(labels, route if fits else Route.MATRIX_FREE)
             room -= fits * rows
         return Rows(
             tuple(

@@ -143,17 +143,19 @@ def _lagrangian_gradient(
     gradient: Leaves,
     replicas: Replicas,
 ) -> tuple[step.Running, Leaves, Report]:
-    formed, unformed = rows.on(Route.DENSE), rows.on(Route.MATRIX_FREE, Route.PER_EXAMPLE)
+    formed, unformed = rows.dense, rows.on(Route.MATRIX_FREE, Route.PER_EXAMPLE)
+    fitted = rows.on(Route.FITTED)
     dense = dense_rows(evaluate, formed, before.x, replicas) if formed.size else None
     products = Products(evaluate, unformed, before.x, step.tangents(before), replicas)
     run, estimates = step.observe(before, rows, dense, products.slopes)
     run, steering = step.steer(run, rows, estimates, products.slopes, multipliers, gradient)
-    lost: dict[str, Array] = {}
-    if unformed.terms:
-        force, lost = products.force(steering.weights)
+    force, lost = products.force(steering.weights)
+    if dense is not None and formed.is_sampled.any():
+        force = leaves.add(force, step.dense_force(run, dense, steering))
+    if rows.size > fitted.size:
         run, gradient = step.with_force(run, steering, gradient, force)
-    if dense is not None:
-        run, gradient = step.with_fit(run, before, formed, dense, steering.prior, gradient)
+    if fitted.size:
+        run, gradient = step.with_fit(run, fitted, before.vectors.jacobian, gradient)
     return run, gradient, Report(estimates.seen, products.slopes, steering.tables, lost)
 
 
@@ -166,7 +168,7 @@ def _corrected(
     run_inner: Callable[[Leaves], tuple[Leaves, Any]],
 ) -> tuple[step.Running, PyTree]:
     """The inner optimiser's `proposal`, led back to the dense rows and kept within `bounds`."""
-    formed = rows.on(Route.DENSE)
+    formed = rows.dense
     if bounds is None and not formed.size:
         return run, layout.tree(proposal)
     box = None if bounds is None else leaf_bounds(bounds, layout.params)
