@@ -100,7 +100,7 @@ def sparsity(_=None, steps=3000):
         return jnp.stack([jax.nn.sigmoid(gate - shift).mean() for gate in params[1]]) - 0.3
 
     def truth(params):
-        keys = jax.random.split(jax.random.key(0), 256)
+        keys = jax.random.split(jax.random.key(0), 128)
         losses = jax.lax.map(lambda key: loss(params, (slice(None), key)), keys)
         return losses.mean(), densities(params, None)
 

@@ -24,6 +24,7 @@ class Statistics(NamedTuple):
     response: Response
     forces: Forces
     integral: Array
+    unmet: Array
     sensitivity: Sensitivity
     """For each filtered row, and then for each `PerExample` term."""
     jacobian_noise: Array
@@ -78,8 +79,9 @@ def new_statistics(rows: Rows, x: Leaves) -> Statistics:
     return Statistics(
         filter=Filter(*zeros(*[filtered] * len(Filter._fields))),
         response=new_response(x),
-        forces=Forces(*zeros((), (), (), ())),
+        forces=Forces(*zeros(len(x), len(x), (), (), ())),
         integral=zeros(filtered)[0],
+        unmet=zeros(filtered)[0],
         sensitivity=Sensitivity(*zeros(groups, groups, groups)),
         jacobian_noise=zeros(dense)[0],
         fit=Fit(*zeros(fitted, fitted, (), ())),

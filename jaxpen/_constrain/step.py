@@ -60,7 +60,7 @@ class Running(NamedTuple):
 
     def squared_length(self, vector: Leaves) -> Array:
         """In the inner optimiser's metric, so that frozen leaves do not count."""
-        return dot(self.statistics.response.metric, leaves.squares_by_leaf(vector))
+        return self.statistics.response.metric * leaves.squares_by_leaf(vector)
 
 
 def tangents(run: Running) -> dict[bool, Leaves]:
@@ -180,8 +180,11 @@ def steer(
     left = _ridge(old, rows.dense) * old.corrector.weights**2
     left = jnp.where(left > 0, jnp.clip(left, _SOFTNESS / (1 + _SOFTNESS), 1), 1)
     uncorrected = jnp.ones_like(values).at[:dense].set(left)
+    violation = excess(estimates.values, rows.filtered.is_inequality)
+    unmet = jnp.where(old.filter.sightings == 1, jnp.sign(violation), old.unmet)
+    unmet *= unmet * violation > jnp.sqrt(old.filter.value_noise)
     action, forces = control(
-        Controlled(values, jnp.zeros_like(values).at[:m].set(old.filter.value_noise), integral, boost, uncorrected, by_row, stepped.is_inequality),
+        Controlled(values, jnp.zeros_like(values).at[:m].set(old.filter.value_noise), integral, boost, uncorrected, jnp.zeros(len(values), bool).at[:m].set(unmet != 0), by_row, stepped.is_inequality),
         old.forces,
         old.response,
         run.squared_length(gradient),
@@ -194,7 +197,7 @@ def steer(
     }
     weights = boost * action.multipliers
     apart = dot(weights**2, by_row.mean_square)
-    run = run.replaced(forces=forces, sensitivity=sensitivity, integral=action.integral[:m])
+    run = run.replaced(forces=forces, sensitivity=sensitivity, integral=action.integral[:m], unmet=unmet)
     return run, Steering(stepped.split(weights), tables, weights[:dense], apart)
 
 
