@@ -52,7 +52,9 @@ def ours(case, params, example):
     if case == "per example":
         terms = jp.PerExample(lambda params, batch: (batch[2], values(params, batch)), EXAMPLES)
     elif case == "10 terms":
-        terms = {str(n): jp.Minibatch(functools.partial(values, part=n), example) for n in range(10)}
+        terms = {
+            str(n): jp.Minibatch(functools.partial(values, part=n), example) for n in range(10)
+        }
     else:
         terms = jp.Minibatch(values, example)
     optimizer = jp.constrain(ADAM, inequality=terms)

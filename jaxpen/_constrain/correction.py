@@ -26,6 +26,8 @@ _LEAST_PENALTY = 2.0
 _LEAST_RESTORED = 0.2
 """The part of a noisy violation that a step removes. More would chase the noise."""
 _FADE = 0.01
+"""The rate at which the correction leaves a steady push to the feedback, whose force goes through
+the inner optimiser. Only then is the point of rest a KKT point."""
 _GROWTH, _SHRINKAGE = 1.5, 0.5
 
 
@@ -48,7 +50,9 @@ def recent_peak(peak: Array, size: Array) -> Array:
     return jnp.maximum(0.9 * peak, size)
 
 
-def judged(corrector: Corrector, reached: Array, seen: Array, is_inequality: np.ndarray) -> Corrector:
+def judged(
+    corrector: Corrector, reached: Array, seen: Array, is_inequality: np.ndarray
+) -> Corrector:
     """With more than the last pull if it won half of the gain that was predicted, and else less."""
     before, predicted, reached = (
         norm(excess(jnp.where(seen, corrector.weights * values, 0), is_inequality))
@@ -74,8 +78,8 @@ def corrected(
 ) -> tuple[Leaves, Corrector, Leaves]:
     """The step to take in place of `update`, in the `movable` entries and within `box`.
 
-    `gain` is the filter's. `free`, which is also returned anew, marks the parameters that the last
-    step found neither frozen nor held by a bound.
+    `gain` is the filter's, and `engaged` marks the rows that the feedback is pushing. `free`, which
+    is also returned anew, marks the parameters that were neither frozen nor held by a bound.
     """
     length = leaves.length(update)
     free_length = length if box is None else leaves.length(leaves.masked(free, update))
@@ -87,15 +91,18 @@ def corrected(
 
     is_slack = rows.is_inequality & (rows.values < 0) & ~engaged
     restored = jnp.where(is_slack, 1, jnp.maximum(gain, _LEAST_RESTORED))
-    model = rows._replace(
-        values=restored * rows.values - engaged * divide(corrector.bias, corrector.weights), jacobian=leaves.masked(movable, rows.jacobian)
-    )
+    target = restored * rows.values - engaged * divide(corrector.bias, corrector.weights)
+    model = rows._replace(values=target, jacobian=leaves.masked(movable, rows.jacobian))
+    # An engaged inequality is corrected from both sides, or noise would drive it far inside.
     sign = jnp.where(engaged & (model.values + leaves.times(model.jacobian, update) < 0), -1, 1)
-    turned = model._replace(values=sign * model.values, jacobian=leaves.scaled_rows(sign, model.jacobian))
+    turned = model._replace(
+        values=sign * model.values, jacobian=leaves.scaled_rows(sign, model.jacobian)
+    )
     step = project([-leaf for leaf in update], turned, penalty, corrector.multipliers, box)
 
     unheld = movable if step.unheld is None else jax.tree.map(jnp.logical_and, movable, step.unheld)
-    moves = (length + leaves.row_squares(model.jacobian).sum() > 0) & jnp.isfinite(length + step.pull)
+    could_move = length + leaves.row_squares(model.jacobian).sum() > 0
+    moves = could_move & jnp.isfinite(length + step.pull)
     predicted = rows.values + sign * step.change
     bias = engaged * (corrector.bias + _FADE * divide(sign * step.multipliers, step.weights))
     moved = moves.astype(pull.dtype)

@@ -18,13 +18,9 @@ FAST = 0.1
 """The averaging rate of what changes with the parameters."""
 _SLOW = 0.02
 """The averaging rate of the values' noise."""
-FOLLOW = 0.01
-"""The part of its way to the parameters that the anchor moves in a step. Carrying the value along
-this smoothed path keeps the optimiser's jitter from adding up as error."""
-_P = 0.5
-_BETA = 0.3
-_DISTRUST = 4.0
-"""Carrying errs by curvature as well as by noise, so its measured variance counts this often."""
+_ANCHOR_PACE, _FASTEST_ANCHOR = 2.0, 0.01
+"""The anchor's rate in the filter's gains, and its limit."""
+_DISTRUST = 1.0
 _DRIFT_LEVEL = 3.0**2 * _SLOW / 2
 """Three standard deviations of the average innovation, squared, in units of the values' noise."""
 
@@ -43,7 +39,6 @@ class Filter(NamedTuple):
     rise: Array
     """The averaged change in the value from the anchor to the parameters."""
     gain: Array
-    offset: Array
     residual: Array
     drift: Array
     value_noise: Array
@@ -62,7 +57,7 @@ class Observation(NamedTuple):
 
 
 def filtered(
-    old: Filter, observation: Observation, is_sampled: np.ndarray, steps: Array, decay: Array
+    old: Filter, observation: Observation, is_sampled: np.ndarray, follow: Array, steps: Array
 ) -> tuple[Filter, Array]:
     """The new filter, and the values as estimated without this batch's. Exact rows replace theirs.
 
@@ -72,25 +67,23 @@ def filtered(
     blends = seen & (old.sightings > 0) & is_sampled
     frequency = old.frequency + jnp.maximum(_SLOW, 1 / (steps + 1)) * (seen - old.frequency)
     # Dividing by the frequency keeps the carry unbiased for a row that most batches lack.
-    carry = FOLLOW * divide(surprise, frequency)
+    carry = follow * divide(surprise, frequency)
     rise = expected + rate * surprise
     innovation = jnp.where(blends, value - (old.anchored + expected + surprise), 0)
     gain = jnp.where(blends, _gain(old), jnp.where(seen, 1, old.gain))
-    anchored = old.anchored + FOLLOW * expected + carry + gain * innovation
-    anchored = jnp.where(seen & ~blends, value - (1 - FOLLOW) * rise, anchored)
-    latest = jnp.where(seen & ~blends, value, anchored + (1 - FOLLOW) * rise)
+    anchored = old.anchored + follow * expected + carry + gain * innovation
+    anchored = jnp.where(seen & ~blends, value - (1 - follow) * rise, anchored)
+    latest = jnp.where(seen & ~blends, value, anchored + (1 - follow) * rise)
 
     def averaged(average: Array, sample: Array, rate: float) -> Array:
         weight = jnp.where(blends, jnp.maximum(rate, divide(1, old.sightings)), 0)
         return average + weight * (sample - average)
 
-    offset = old.offset + blends * _BETA * gain * (1 - gain) * (value - latest - decay**_P * old.offset)
     new = Filter(
-        offset=offset,
         sightings=old.sightings + seen,
         frequency=frequency,
         anchored=anchored,
-        latest=latest + decay**_P * offset,
+        latest=latest,
         rise=rise,
         gain=gain,
         residual=jnp.where(seen, (1 - gain) * innovation, old.residual),
@@ -99,7 +92,19 @@ def filtered(
         value_noise=averaged(old.value_noise, (innovation - old.residual) ** 2 / 2, _SLOW),
         carry_noise=averaged(old.carry_noise, carry**2, FAST),
     )
-    return new, latest - gain * innovation + decay**_P * old.offset
+    return new, latest - gain * innovation
+
+
+def anchor_rate(old: Filter, is_sampled: np.ndarray) -> Array:
+    """The part of its way to the parameters that the anchor moves in a step.
+
+    The value is carried along the anchor's smooth path, so that the optimiser's jitter does not add
+    up as error. The noisier the values, the longer they are averaged, and the path with them.
+    """
+    if not is_sampled.any():
+        return jnp.ones((), old.gain.dtype)
+    gain = jnp.sum(is_sampled * old.gain * old.frequency) / int(is_sampled.sum())
+    return jnp.minimum(_ANCHOR_PACE * gain, _FASTEST_ANCHOR)
 
 
 def _gain(old: Filter) -> Array:

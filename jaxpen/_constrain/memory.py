@@ -24,7 +24,8 @@ class Statistics(NamedTuple):
     response: Response
     forces: Forces
     integral: Array
-    unmet: Array
+    side: Array
+    """Where each row started, until it is first met."""
     sensitivity: Sensitivity
     """For each filtered row, and then for each `PerExample` term."""
     jacobian_noise: Array
@@ -81,7 +82,7 @@ def new_statistics(rows: Rows, x: Leaves) -> Statistics:
         response=new_response(x),
         forces=Forces(*zeros(len(x), len(x), (), (), ())),
         integral=zeros(filtered)[0],
-        unmet=zeros(filtered)[0],
+        side=zeros(filtered)[0],
         sensitivity=Sensitivity(*zeros(groups, groups, groups)),
         jacobian_noise=zeros(dense)[0],
         fit=Fit(*zeros(fitted, fitted, (), ())),

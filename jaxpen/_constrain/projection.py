@@ -80,9 +80,7 @@ def _descent(gradient: Leaves, multipliers: Array, jacobian: Leaves) -> Leaves:
     return [-leaf for leaf in leaves.add(gradient, leaves.combination(multipliers, jacobian))]
 
 
-def _unbounded(
-    gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array
-) -> Array:
+def _unbounded(gradient: Leaves, rows: NoisyRows, penalty: Array, guess: Array) -> Array:
     """The multipliers, from the same problem in a basis of m + 1 vectors."""
     m = len(guess)
     columns = jax.tree.map(

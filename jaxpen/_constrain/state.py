@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -12,8 +11,11 @@ from jaxpen._base.tree import PyTree
 from jaxpen._constrain.derivatives import Slopes
 from jaxpen._constrain.leaves import ParamsLayout
 from jaxpen._constrain.memory import Memory, Vectors, new_memory
-from jaxpen._constrain.step import Running, lacks_slope, scattered
+from jaxpen._constrain.running import Running
+from jaxpen._constrain.saved import filled
+from jaxpen._constrain.steering import scattered
 from jaxpen._constrain.terms import GivenTerms, Named, Route, Rows
+from jaxpen._step.subproblem import excess
 
 
 class ConstrainState(NamedTuple):
@@ -26,6 +28,17 @@ class ConstrainState(NamedTuple):
     memory: Memory
     constraints: Named
     no_slope: Named
+
+    def restore(self, saved: Any) -> "ConstrainState":
+        """This new state, with the multipliers, counts and inner state of a checkpoint.
+
+        `saved` is a state of any release, as Flax or Orbax loads it without a target. The running
+        estimates start afresh.
+        """
+        kept = self._replace(memory=None, constraints=None, no_slope=None)  # type: ignore[arg-type]
+        return filled(kept, saved)._replace(
+            memory=self.memory, constraints=self.constraints, no_slope=self.no_slope
+        )
 
 
 def new_state(
@@ -73,7 +86,7 @@ def reported(
     multipliers += (1 - now.response.decay) * (last - multipliers)
     values, no_slope = terms.by_label(state.constraints), terms.by_label(state.no_slope)
     values |= filtered.split(now.filter.latest)
-    no_slope |= filtered.split(lacks_slope(run, filtered))
+    no_slope |= filtered.split(_lacks_slope(run, filtered))
     missing = filtered.split(~report.seen)
 
     def violated(is_inequality: bool, values: Array) -> Array:
@@ -97,3 +110,9 @@ def reported(
         constraints=terms.named(values),
         no_slope=terms.named(no_slope),
     )
+
+
+def _lacks_slope(run: Running, rows: Rows) -> Array:
+    """The filtered rows that are violated, and whose slope has long been zero."""
+    is_flat = run.statistics.sensitivity.flat_share[: rows.size] > 0.99
+    return is_flat & (excess(run.statistics.filter.latest, rows.is_inequality) != 0)

@@ -8,13 +8,16 @@ import optax
 from jax import Array
 
 from jaxpen._base.tree import PyTree
-from jaxpen._constrain import inner, leaves, step
+from jaxpen._constrain import dense, inner, leaves
 from jaxpen._constrain.bounds import bounded, leaf_bounds
 from jaxpen._constrain.derivatives import Products, TermFunction, dense_rows
 from jaxpen._constrain.leaves import Leaves, ParamsLayout
 from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpacked
+from jaxpen._constrain.observation import observe, tangents
 from jaxpen._constrain.replicas import Replicas
+from jaxpen._constrain.running import Running
 from jaxpen._constrain.state import ConstrainState, Report, marked, new_state, reported
+from jaxpen._constrain.steering import steer
 from jaxpen._constrain.terms import GivenTerms, Route, Rows
 from jaxpen._problem.box import validate_bounds
 
@@ -103,7 +106,7 @@ def constrain(
         multipliers = terms.by_label(state.multipliers)
         rows = terms.plan({label: each.shape for label, each in multipliers.items()}, layout.size)
         steps, numbers, vectors = state.memory
-        run = step.Running(x, steps, unpacked(numbers, rows, x), as_leaves(vectors))
+        run = Running(x, steps, unpacked(numbers, rows, x), as_leaves(vectors))
 
         def evaluate(label: str, x: Leaves) -> tuple[Array, Array | None]:
             values, indices = terms.evaluate(label, layout.tree(x), batch, multipliers[label].shape)
@@ -122,7 +125,7 @@ def constrain(
             )
         proposal, inner_state = run_inner(gradient)
         if rows.size:
-            run = step.with_response(run, gradient, proposal)
+            run = run.with_response(gradient, proposal)
             state = reported(state, terms, rows, run, report)
         run, updates_out = _corrected(run, rows, layout, bounds, proposal, run_inner)
         memory = Memory(
@@ -136,37 +139,38 @@ def constrain(
 
 
 def _lagrangian_gradient(
-    before: step.Running,
+    before: Running,
     rows: Rows,
     evaluate: TermFunction,
     multipliers: dict[str, Array],
     gradient: Leaves,
     replicas: Replicas,
-) -> tuple[step.Running, Leaves, Report]:
+) -> tuple[Running, Leaves, Report]:
     formed, unformed = rows.dense, rows.on(Route.MATRIX_FREE, Route.PER_EXAMPLE)
     fitted = rows.on(Route.FITTED)
-    dense = dense_rows(evaluate, formed, before.x, replicas) if formed.size else None
-    products = Products(evaluate, unformed, before.x, step.tangents(before), replicas)
-    run, estimates = step.observe(before, rows, dense, products.slopes)
-    run, steering = step.steer(run, rows, estimates, products.slopes, multipliers, gradient)
+    batch = dense_rows(evaluate, formed, before.x, replicas) if formed.size else None
+    products = Products(evaluate, unformed, before.x, tangents(before), replicas)
+    run, estimates = observe(before, rows, batch, products.slopes)
+    run, steering = steer(run, rows, estimates, products.slopes, multipliers, gradient)
     force, lost = products.force(steering.weights)
-    if dense is not None and formed.is_sampled.any():
-        force = leaves.add(force, step.dense_force(run, dense, steering))
+    if batch is not None and formed.is_sampled.any():
+        force = leaves.add(force, dense.steered_force(run, batch, steering.dense))
     if rows.size > fitted.size:
-        run, gradient = step.with_force(run, steering, gradient, force)
+        forces = run.statistics.forces.with_force(run.squares(force), steering.apart)
+        run, gradient = run.replaced(forces=forces), leaves.add(gradient, force)
     if fitted.size:
-        run, gradient = step.with_fit(run, fitted, before.vectors.jacobian, gradient)
+        run, gradient = dense.with_fit(run, fitted, before.vectors.jacobian, gradient)
     return run, gradient, Report(estimates.seen, products.slopes, steering.tables, lost)
 
 
 def _corrected(
-    run: step.Running,
+    run: Running,
     rows: Rows,
     layout: ParamsLayout,
     bounds: Any,
     proposal: Leaves,
     run_inner: Callable[[Leaves], tuple[Leaves, Any]],
-) -> tuple[step.Running, PyTree]:
+) -> tuple[Running, PyTree]:
     """The inner optimiser's `proposal`, led back to the dense rows and kept within `bounds`."""
     formed = rows.dense
     if bounds is None and not formed.size:
@@ -177,7 +181,7 @@ def _corrected(
     trial, _ = run_inner(leaves.scrambled(run.x, 0))
     movable = jax.tree.map(lambda a, b: (a != 0) | (b != 0), proposal, trial)
     if formed.size:
-        run, proposal = step.correct(run, formed, proposal, movable, box and box.on_step(run.x))
+        run, proposal = dense.correct(run, formed, proposal, movable, box and box.on_step(run.x))
     return run, layout.tree(proposal) if box is None else bounded(layout, proposal, box, movable)
 
 
