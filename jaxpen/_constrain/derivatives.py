@@ -1,6 +1,5 @@
 """The terms' values and derivatives on one batch, combined over the replicas."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -35,10 +34,9 @@ def dense_rows(evaluate: TermFunction, rows: Rows, x: Leaves, replicas: Replicas
         def twice(x: Leaves) -> tuple[Array, Array]:
             return (evaluate(label, x)[0],) * 2
 
-        if sum(leaf.size for leaf in x) <= size and not replicas.axes:
-            # A jax.custom_vjp function has no forward mode.
-            with contextlib.suppress(TypeError):
-                return jax.jacfwd(twice, has_aux=True)(x)
+        is_tall = sum(leaf.size for leaf in x) <= size and not replicas.axes
+        if is_tall and _has_forward_mode(twice, x):
+            return jax.jacfwd(twice, has_aux=True)(x)
         _, pull_back, values = jax.vjp(twice, x, has_aux=True)
         basis = replicas.local(jnp.eye(size, dtype=values.dtype))
         if size == 1:
@@ -57,6 +55,11 @@ def dense_rows(evaluate: TermFunction, rows: Rows, x: Leaves, replicas: Replicas
     shares, values, jacobian = replicas.total((shares, values, jacobian))
     squares = leaves.row_squares_by_leaf(jacobian) if replicas.axes else squares
     return DenseRows(shares > 0, values, jacobian, jnp.where(shares[None] > 0, squares, 0))
+
+
+def _has_forward_mode(function: Callable[[Leaves], object], x: Leaves) -> bool:
+    """A jax.custom_vjp function has none, but under `jit` that shows only when it is lowered."""
+    return "custom_lin" not in str(jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(x))
 
 
 class Slopes(NamedTuple):
@@ -87,11 +90,8 @@ class Products:
             function = functools.partial(evaluate, term.label)
             values, pull_back, indices = jax.vjp(function, x, has_aux=True)
             tangent = tangents[term.is_sampled and term.route == Route.MATRIX_FREE]
-            try:
-                slopes = jax.jvp(function, (x,), (tangent,), has_aux=True)[1]
-            except TypeError:
-                # A jax.custom_vjp function has no forward mode, but its reverse mode is linear.
-                (slopes,) = jax.vjp(pull_back, jnp.zeros_like(values))[1]((tangent,))
+            # Jv by transposing Jᵀ, since a jax.custom_vjp function has no forward mode.
+            (slopes,) = jax.vjp(pull_back, jnp.zeros_like(values))[1]((tangent,))
             seen = jnp.isfinite(values + slopes)
             if indices is None:
                 shares = replicas.shares(seen, values.dtype)

@@ -33,7 +33,6 @@ _GOOD_PROGRESS = 0.2
 """The fall below that average at which a force is enough, and its integral waits."""
 _WARM_UP, _OPENING_WARM_UP = 8.0, 2.0
 """The squared slopes that a row needs for its full gain. A few may all be small by chance."""
-_A, _B = 0.25, 0.5
 
 
 class Sensitivity(NamedTuple):
@@ -147,7 +146,8 @@ def control(
     others = load + jnp.sqrt(coupling) * norm(scale * rows.integral)
 
     # Each compliance is a distance for each unit of force, and the softest one holds.
-    spring = coupling * divide(response.rate, response.decay**_A)
+    # The spring stiffens by less than a schedule would allow, so that the noise dies down.
+    spring = coupling * divide(response.rate, response.decay**0.25)
     limited = jnp.sqrt(coupling * forces.distance) / (_STRONGEST * others)
     # Noise must not be answered in proportion to the integral, or redundant rows would run away.
     evidence = jnp.minimum(divide(rows.values**2, rows.noise), 1)
@@ -160,7 +160,7 @@ def control(
     share = _INTEGRAL_RATE * rows.boost / jnp.where(is_opening, 1, rows.uncorrected)
     # Anti-windup. At its limit the proportional part grows with the integral, so that would soar.
     patience = jnp.where(is_opening | (limited > spring), forces.stall, 1)
-    gained = jnp.minimum(share, 1) * patience * response.decay**_B * proportional
+    gained = jnp.minimum(share, 1) * patience * jnp.sqrt(response.decay) * proportional
     # Beyond this the loss would be lost in the rounding of the sum.
     largest = jnp.maximum(divide(load, epsilon(load) ** 0.5 * scale), jnp.abs(rows.integral))
     integral = jnp.clip(rows.integral + gained, -largest, largest)

@@ -18,9 +18,10 @@ FAST = 0.1
 """The averaging rate of what changes with the parameters."""
 _SLOW = 0.02
 """The averaging rate of the values' noise."""
-_ANCHOR_PACE, _FASTEST_ANCHOR = 2.0, 0.01
+_ANCHOR_PACE, _FASTEST_ANCHOR = 1.5, 0.01
 """The anchor's rate in the filter's gains, and its limit."""
-_DISTRUST = 1.0
+_DISTRUST = 4.0
+"""Carrying errs by curvature as well as by noise, so its measured variance counts this often."""
 _DRIFT_LEVEL = 3.0**2 * _SLOW / 2
 """Three standard deviations of the average innovation, squared, in units of the values' noise."""
 

@@ -115,10 +115,10 @@ def test_a_noisy_loss_with_an_exact_inequality_and_bounds():
 
 
 def test_each_entry_of_a_term_is_used_when_it_is_finite():
-    present = np.arange(600)[:, None] % 2 == np.arange(2)
+    present = np.arange(1200)[:, None] % 2 == np.arange(2)
     term = jp.Minibatch(lambda x, present: jnp.where(present, x[:2] - 1, jnp.nan), present[0])
     optimizer = jp.constrain(optax.sgd(0.1), term)
     x, state, _ = train(optimizer, lambda x, _: squares(x), jnp.zeros(3), batches=present)
     assert_allclose(x, [1, 1, 0], atol=1e-6)
     assert_allclose(state.multipliers.equality, [-2, -2], atol=1e-5)
-    assert state.skipped.equality == 600
+    assert state.skipped.equality == 1200

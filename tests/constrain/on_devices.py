@@ -1,0 +1,134 @@
+"""Run by `test_devices.py` in a process of its own, since JAX fixes its devices at the start."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxpen as jp
+
+STEPS, ROWS = 30, 16
+RANDOM = np.random.default_rng(0)
+START = {"weights": RANDOM.normal(size=(8, 12)) / 3, "bias": np.zeros(12)}
+INDICES = np.stack([RANDOM.permutation(40)[:ROWS] for _ in range(STEPS)])
+BATCHES = RANDOM.normal(size=(40, 8))[INDICES], INDICES
+
+
+def outputs(params, batch):
+    return jnp.tanh(batch[0] @ params["weights"] + params["bias"])
+
+
+def loss(params, batch):
+    return jnp.mean((outputs(params, batch) - 0.5) ** 2)
+
+
+def optimizer_for(routes, axis_name=None):
+    example = jax.tree.map(lambda a: a[0], BATCHES)
+    if routes == "dense":
+        equality = lambda p: jnp.sum(p["weights"] ** 2) - 9  # noqa: E731
+        inequality = jp.Minibatch(lambda p, b: outputs(p, b).mean() + 0.1, example)
+    else:
+        equality = jp.Minibatch(lambda p, b: outputs(p, b).mean(0) - 0.1, example)
+        inequality = jp.PerExample(lambda p, b: (b[1], outputs(p, b).mean(1) - 0.1), 40)
+    return jp.constrain(optax.adam(0.01), equality, inequality, (-0.8, 0.8), axis_name=axis_name)
+
+
+def trained(optimizer, params, batches, axis=None):
+    def step(carry, batch):
+        params, state = carry
+        if axis is None:
+            grads = jax.grad(loss)(params, batch)
+        elif axis == "pmap":
+            grads = jax.lax.pmean(jax.grad(loss)(params, batch), axis)
+        else:
+            grads = jax.grad(lambda params: jax.lax.pmean(loss(params, batch), axis))(params)
+        updates, state = optimizer.update(grads, state, params, batch=batch)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, optimizer.init(params)), batches)[0]
+
+
+@functools.cache
+def on_one_device(routes):
+    return jax.jit(functools.partial(trained, optimizer_for(routes)))(START, BATCHES)
+
+
+def assert_agrees(found, routes):
+    def public(params, state):
+        return params, state.multipliers, state.constraints, state.violation
+
+    expected = on_one_device(routes)
+    assert np.abs(expected[1].multipliers.inequality).max() > 0
+    close = functools.partial(assert_allclose, rtol=1e-8, atol=1e-10, equal_nan=False)
+    jax.tree.map(close, public(*found), public(*expected))
+
+
+def mesh(kind):
+    return jax.make_mesh((4,), ("devices",), (kind,))
+
+
+def pmapped(optimizer):
+    split = jax.tree.map(lambda a: a.reshape(STEPS, 4, ROWS // 4, *a.shape[2:]), BATCHES)
+    run = functools.partial(trained, optimizer, axis="pmap")
+    return jax.pmap(run, "pmap", in_axes=(None, 1))(START, split)
+
+
+def shard_mapped(optimizer):
+    run = functools.partial(trained, optimizer, axis="devices")
+    specs = {"in_specs": (P(), P(None, "devices")), "out_specs": P()}
+    return jax.jit(jax.shard_map(run, mesh=mesh(AxisType.Auto), **specs))(START, BATCHES)
+
+
+both_routes = pytest.mark.parametrize("routes", ["dense", "matrix-free"])
+
+
+@both_routes
+def test_pmap(routes):
+    replicas = jax.tree.map(np.asarray, pmapped(optimizer_for(routes, "pmap")))
+    jax.tree.map(lambda a: assert_array_equal(a, np.broadcast_to(a[0], a.shape)), replicas)
+    assert_agrees(jax.tree.map(lambda a: a[0], replicas), routes)
+
+
+@both_routes
+def test_shard_map(routes):
+    assert_agrees(shard_mapped(optimizer_for(routes, "devices")), routes)
+
+
+@both_routes
+def test_jit_with_a_sharded_batch(routes):
+    batches = jax.device_put(BATCHES, NamedSharding(mesh(AxisType.Auto), P(None, "devices")))
+    assert_agrees(
+        jax.jit(functools.partial(trained, optimizer_for(routes)))(START, batches), routes
+    )
+
+
+@both_routes
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+def test_sharded_parameters_stay_sharded(kind, routes):
+    optimizer, _ = optimizer_for(routes), on_one_device(routes)
+    with jax.set_mesh(mesh(kind)):
+        params = jax.device_put(START, {"weights": P(None, "devices"), "bias": P("devices")})
+        run = jax.jit(functools.partial(trained, optimizer)).lower(params, BATCHES).compile()
+        found, new_state = run(params, BATCHES), optimizer.init(params)
+    assert_agrees(found, routes)
+    for state in (new_state, found[1]):
+        large = [leaf for leaf in jax.tree.leaves(state.memory) if leaf.shape[-2:] == (8, 12)]
+        assert large
+        assert all(leaf.addressable_shards[0].data.shape[-1] == 3 for leaf in large)
+    # No device ever holds all of the weights, or of anything shaped like them.
+    assert re.search(r"8,3\]", run.as_text())
+    assert not re.search(r"\b8,12\]|\b(96|108)\]", run.as_text())
+
+
+def test_a_missing_axis_name_is_caught():
+    with pytest.raises(ValueError, match="axis_name='devices'"):
+        shard_mapped(optimizer_for("dense"))
+    with pytest.raises(UserWarning, match="drift apart"):
+        pmapped(optimizer_for("dense"))
