@@ -25,10 +25,12 @@ TASKS = {
         adult.ten_groups,
         digits.per_class,
         digits.per_example,
-        adult.class_limit,
-        simulated.channel,
         digits.sparsity,
+        digits.annealed_sparsity,
         digits.autoencoder,
+        adult.class_limit,
+        adult.miss_rate,
+        simulated.channel,
         simulated.policy,
         simulated.kl_budget,
     )
@@ -66,13 +68,17 @@ def comparison(name, results):
     rows.sort(key=lambda row: (row["violation"], row["loss"]))
     level = max(ours["violation"], rows[0]["violation"])
     rival = min((row for row in rows if row["violation"] <= level), key=lambda row: row["loss"])
+    plain = next(row for row in rows if not row["setting"][1])
+    augmented = next(row for row in rows if row["setting"][1])
     spread = max(ours["spread"], rows[0]["spread"])
     return {
         "task": name,
         "violation": ours["violation"],
         "spread": ours["spread"],
-        "descent-ascent": next(row["violation"] for row in rows if not row["setting"][1]),
-        "augmented": next(row["violation"] for row in rows if row["setting"][1]),
+        "descent-ascent": plain["violation"],
+        "its loss": plain["loss"],
+        "augmented": augmented["violation"],
+        "and its loss": augmented["loss"],
         "as feasible": ours["violation"] <= rows[0]["violation"] + spread,
         "loss": ours["loss"],
         "peer's loss": rival["loss"],

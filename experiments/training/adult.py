@@ -67,3 +67,15 @@ def ten_groups(folder):
 def class_limit(folder):
     """The least loss on low incomes, with the loss on high incomes at most 0.2."""
     return _task(_load(folder), neyman_pearson.loss, neyman_pearson.excess, rate=0.03, penalty=3.0)
+
+
+def miss_rate(folder):
+    """At most a fifth of the high incomes are missed: a counted rate, with a sigmoid's slope."""
+
+    def excess(params, batch):
+        logits = common.network(params, batch.features)
+        proxy = jax.nn.sigmoid(-logits)
+        missed = proxy + jax.lax.stop_gradient((logits < 0) - proxy)
+        return missed.mean(where=batch.label > 0) - 0.2
+
+    return _task(_load(folder), fairness.loss, excess, rate=0.02, penalty=1.0)

@@ -19,7 +19,7 @@ from examples import common
 from experiments import report
 
 ADAM = optax.adam(1e-3)
-STEPS, REPEATS, EXAMPLES = 8, 40, 50_000
+STEPS, REPEATS, EXAMPLES = 8, 25, 50_000
 NETWORKS = {
     "784-128-10, batch 256": ([784, 128, 10], 256),
     "128-256-256-10, batch 256": ([128, 256, 256, 10], 256),

@@ -118,6 +118,18 @@ def sparsity(_=None, steps=3000):
     )
 
 
+def annealed_sparsity(_=None, steps=3000):
+    """The same, with a limit that falls from 1 to 0.3 over the first half of the steps."""
+    task, slack = sparsity(steps=steps), optax.linear_schedule(0.7, 0.0, steps // 2)
+    return task._replace(
+        loss=lambda params, batch: task.loss(params, batch[0]),
+        constraint=lambda params, batch: task.constraint(params, None) - batch[1],
+        draws=lambda key: jnp.column_stack([task.draws(key), jnp.arange(steps)]),
+        batch=lambda draw: (task.batch(draw[:-1]), slack(draw[-1])),
+        is_exact=False,
+    )
+
+
 def autoencoder(_=None, steps=3000):
     """A VAE's least KL divergence, with a mean squared reconstruction error of at most 0.03."""
     images, _ = _digits()

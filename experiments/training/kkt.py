@@ -1,6 +1,6 @@
 """With exact terms and a decaying rate, does `constrain` reach a KKT point under each optimiser?
 
-    python -m experiments.training_kkt
+    python -m experiments.training.kkt
 
 Each seed is a random smooth problem in 12 variables, with a linear and a spherical equality, four
 inequalities and bounds. `jaxpen.check` gives the residuals.

@@ -1,7 +1,7 @@
 """Cooper's descent-ascent on the parity task of `experiments.training`, with the same starts.
 
 pip install torch cooper-optim
-python -m experiments.training_cooper DATA_FOLDER
+python -m experiments.training.with_cooper DATA_FOLDER
 """
 
 import argparse
@@ -13,7 +13,8 @@ import torch
 
 from examples import common
 from experiments import report
-from experiments.training import SEEDS, parity_task
+from experiments.training import adult
+from experiments.training.task import inputs, scores
 
 RATES = (0.003, 0.01, 0.03, 0.1)
 
@@ -45,7 +46,7 @@ def trained(rate, start, batches, columns):
         primal_optimizers=torch.optim.Adam([a for layer in layers for a in layer], lr=1e-3),
         dual_optimizers=torch.optim.SGD(problem.dual_parameters(), lr=rate, maximize=True),
     )
-    for rows in torch.tensor(batches).flatten(0, 1):
+    for rows in torch.tensor(np.array(batches)).long():
         batch = {name: column[rows] for name, column in columns.items()}
         optimizer.roll(compute_cmp_state_kwargs={"layers": layers, **batch})
     return [tuple(a.detach().numpy() for a in layer) for layer in layers]
@@ -54,17 +55,19 @@ def trained(rate, start, batches, columns):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("data", type=Path, help="the folder of adult.data and adult.test")
-    task = parity_task(common.load_adult(parser.parse_args().data))
+    folder = parser.parse_args().data
+    task, (data, _) = adult.parity(folder), common.load_adult(folder)
+    seeds = range(task.seeds)
     torch.set_num_threads(1)
     names = "features", "label", "sex"
-    columns = {name: torch.tensor(np.array(getattr(task.data, name))) for name in names}
+    columns = {name: torch.tensor(np.array(getattr(data, name))) for name in names}
     rows = []
     for rate in RATES:
-        scores = [task.scores(trained(rate, *task.inputs(seed), columns)) for seed in SEEDS]
-        means = {name: np.mean([score[name] for score in scores]) for name in scores[0]}
-        rows.append({"dual rate": rate, **means})
+        found = [scores(task, trained(rate, *inputs(task, seed), columns)) for seed in seeds]
+        violation, loss = np.mean(found, axis=0)
+        rows.append({"dual rate": rate, "violation": violation, "loss": loss})
     report.print_table(rows)
-    report.write_results("training_cooper", rows, seeds=SEEDS, packages=("torch", "cooper-optim"))
+    report.write_results("training_cooper", rows, seeds=seeds, packages=("torch", "cooper-optim"))
 
 
 if __name__ == "__main__":

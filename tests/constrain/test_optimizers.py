@@ -42,12 +42,16 @@ RATES = {
     0.03: "adabelief adam adamax amsgrad adan fromage lamb lion nadam noisy_sgd novograd "
     "optimistic_gradient_descent radam rmsprop sgd sign_sgd signum yogi adafactor acprop adopt "
     "ademamix galore madgrad muon adamw adamaxw nadamw sophia",
-    0.0003: "simplified_ademamix",
+    0.003: "simplified_ademamix",
     0.3: "adagrad",
     1.0: "adadelta cocob dadapt_adamw dog dowg prodigy",
     10.0: "lars",
 }
-OPTIONS = {"noisy_sgd": {"key": 0, "eta": 1e-4}, "ademamix": {"b3": 0.99}}
+OPTIONS = {
+    "noisy_sgd": {"key": 0, "eta": 1e-4},
+    "ademamix": {"b3": 0.99},
+    "simplified_ademamix": {"b1": 0.9},
+}
 SPECIAL = {
     "optimistic_adam": lambda make: scheduled(make(0.03)),
     "optimistic_adam_v2": lambda make: make(decay(0.03)),
