@@ -1,8 +1,9 @@
 """The time of a step of `constrain`, over that of descent-ascent merged into one backward pass.
 
-    python -m experiments.training.cost [--only CASE ...]
+    taskset -c 0 python -m experiments.training.cost [--only CASE ...]
 
-Each constraint limits the mean loss of a group, or the loss of an example, on random data.
+Each constraint limits the mean loss of a group, or the loss of an example, on random data. The
+time is the processor's, so run it on one core: idle threads spin, and would count.
 """
 
 import argparse
@@ -105,9 +106,9 @@ def ratio(case, sizes, batch_size):
         carry = run(run((params, state), batches), batches)
 
         def seconds():
-            start = time.perf_counter()
+            start = time.process_time()
             jax.block_until_ready(run(carry, batches))
-            return time.perf_counter() - start
+            return time.process_time() - start
 
         return seconds
 

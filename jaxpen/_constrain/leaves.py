@@ -128,9 +128,11 @@ def scrambled(vector: Leaves, seed: Array | int) -> Leaves:
     numbers, offset = [], 0
     for leaf in vector:
         word = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(offset)
+        sharding = jax.typeof(leaf).sharding
+        options = {"out_sharding": sharding} if any(sharding.spec) else {}
         for axis in range(leaf.ndim):
             stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
-            word += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+            word += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis, **options)
         # MurmurHash3's finaliser.
         word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
         word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)

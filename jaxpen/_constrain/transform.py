@@ -49,7 +49,8 @@ def constrain(
       some of its value or Jacobian was not finite, and so was left out.
     - `inner_state`, the state of `optimizer`.
 
-    `optimizer.init(params).restore(saved)` opens a state that the first release saved.
+    `optimizer.init(params).restore(saved)` opens a state that version 0.1.0 saved, once Flax or
+    Orbax has loaded it without a target.
 
     Args:
         optimizer: Any optax optimiser without a line search. The schedule-free ones, SAM,
