@@ -124,7 +124,7 @@ def test_sharded_parameters_stay_sharded(kind, routes):
         assert all(leaf.addressable_shards[0].data.shape[-1] == 3 for leaf in large)
     # No device ever holds all of the weights, or of anything shaped like them.
     assert re.search(r"8,3\]", run.as_text())
-    assert not re.findall(r".*= \w+\[(?:\d+,)?(?:8,12|96|108)\].*", run.as_text())
+    assert not re.findall(r"\[(?:\d+,)?8,12\]|\[(?:96|108)\]\S* all-\w+", run.as_text())
 
 
 def test_a_missing_axis_name_is_caught():

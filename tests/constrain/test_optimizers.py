@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -75,11 +76,12 @@ REFUSED = {
     "schedule_free_adamw": (lambda make: make(0.1), "other weights"),
     "schedule_free_sgd": (lambda make: make(0.1), "other weights"),
 }
+MEMBERS = vars(optax) | vars(contrib)
 RATE_OF = {name: rate for rate, names in RATES.items() for name in names.split()}
 
 
 def factory(name):
-    found = (vars(optax) | vars(contrib)).get(name)
+    found = MEMBERS.get(name)
     return found or pytest.skip(f"optax {optax.__version__} has no {name}")
 
 
@@ -102,25 +104,46 @@ def test_the_table_has_every_optimizer():
         returns_one = "GradientTransformation" in str(signature.return_annotation)
         return "learning_rate" in signature.parameters or (returns_one and name in vars(contrib))
 
-    members = vars(optax) | vars(contrib)
-    found = {name for name, member in members.items() if is_optimizer(name, member)}
+    found = {name for name, member in MEMBERS.items() if is_optimizer(name, member)}
     assert {"adam", "nadam", "dog", "sam"} <= found
     assert found <= {*RATE_OF, *SPECIAL, *REFUSED}
 
 
-@pytest.mark.filterwarnings("ignore:.*optimistic_adam.*:DeprecationWarning")
+@pytest.fixture(scope="module")
+def trained():
+    """From an optimiser's name to its last parameters. A switch lets all share one compilation."""
+    names = [name for name in (*RATE_OF, *SPECIAL) if name in MEMBERS]
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        table = {name: optax.with_extra_args_support(built(name)) for name in names}
+
+    def update(grads, states, params, *, which):
+        def branch(name):
+            extra = {"obj_fn": loss} if name == "sophia" else {"value": loss(params)}
+            updates, state = table[name].update(grads, states[name], params, **extra)
+            return updates, states | {name: state}
+
+        return jax.lax.switch(which, [functools.partial(branch, name) for name in names])
+
+    def init(params):
+        return {name: inner.init(params) for name, inner in table.items()}
+
+    optimizer = jp.constrain(optax.GradientTransformationExtraArgs(init, update), plane)
+
+    @jax.jit
+    def run(which):
+        def step(_, carry):
+            x, state = carry
+            updates, state = optimizer.update(jax.grad(loss)(x), state, x, which=which)
+            return optax.apply_updates(x, updates), state
+
+        return jax.lax.fori_loop(0, STEPS, step, (START, optimizer.init(START)))[0]
+
+    return lambda name: factory(name) and run(names.index(name))
+
+
 @pytest.mark.parametrize("name", [*RATE_OF, *SPECIAL])
-def test_it_reaches_the_constrained_solution(name):
-    optimizer = jp.constrain(built(name), plane)
-
-    def step(carry, _):
-        x, state = carry
-        value, grads = jax.value_and_grad(loss)(x)
-        extra = {"obj_fn": loss} if name == "sophia" else {"value": value}
-        updates, state = optimizer.update(grads, state, x, **extra)
-        return (optax.apply_updates(x, updates), state), None
-
-    x, _ = jax.jit(lambda x: jax.lax.scan(step, (x, optimizer.init(x)), length=STEPS)[0])(START)
+def test_it_reaches_the_constrained_solution(name, trained):
+    x = trained(name)
     assert_allclose(x, SOLUTION, atol=5e-3)
     assert abs(plane(x)) < 1e-8
 
