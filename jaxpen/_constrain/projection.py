@@ -127,9 +127,10 @@ def _bounded(
         new = when(~solved, searched, target)
         return new, solved | (new == pulls).all(), rounds + 1
 
-    return jax.lax.while_loop(
-        lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, (guess, False, 0)
-    )[0]
+    start = guess, jnp.array(False), jnp.array(0)
+    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, start)[
+        0
+    ]
 
 
 def _last_rise(slope: Callable[[Array], Array]) -> Array:
@@ -144,5 +145,5 @@ def _last_rise(slope: Callable[[Array], Array]) -> Array:
     return jax.lax.while_loop(
         lambda carry: (carry[0] < 0.99 * carry[1]) & (carry[3] < _MOST_BISECTIONS),
         bisect,
-        (0.0, 1.0, 1.0, 0),
+        (jnp.array(0.0), jnp.array(1.0), jnp.array(1.0), jnp.array(0)),
     )[0]

@@ -34,7 +34,7 @@ def filled(template: PyTree, saved: Any) -> PyTree:
 def _at(node: Any, path: Any) -> Any:
     """Flax stores a tuple as a dict with the keys "0", "1"..., and Orbax as a list."""
     for key in path:
-        name = jax.tree_util.keystr([key], simple=True)
+        name = jax.tree_util.keystr((key,), simple=True)
         if hasattr(node, "_asdict"):
             node = node._asdict()
         elif isinstance(node, list | tuple):

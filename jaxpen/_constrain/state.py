@@ -97,7 +97,7 @@ def reported(
         is_stuck = (batch.slopes == 0) & (violated(term.is_inequality, batch.values) != 0)
         values[label] = scattered(values[label], batch, batch.values)
         no_slope[label] = scattered(no_slope[label], batch, is_stuck)
-        missing[label] = ~batch.seen & jnp.not_equal(batch.indices, -1)
+        missing[label] = ~batch.seen & (batch.indices != -1)
     skipped = {
         label: count + (missing[label].any() | report.lost.get(label, False)).astype(count.dtype)
         for label, count in terms.by_label(state.skipped).items()

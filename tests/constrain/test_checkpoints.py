@@ -78,3 +78,14 @@ def test_tree_map_params_finds_all_that_is_shaped_like_the_parameters(kind):
     like_a = [leaf for leaf in jax.tree.leaves(state) if leaf.shape == (2,)]
     assert names == ["a", "b"] * len(like_a)
     assert len(like_a) >= 2
+
+
+def test_the_state_inside_an_nnx_optimizer_is_restored_from_a_pure_dict():
+    nnx = pytest.importorskip("flax.nnx")
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    constrained = jp.constrain(optax.adam(0.1), lambda params: params["bias"][...] - 1)
+    optimizer = nnx.Optimizer(model, constrained, wrt=nnx.Param)
+    saved = jax.tree.map(lambda leaf: leaf + 3, nnx.to_pure_dict(nnx.state(optimizer)))
+    state = optimizer.opt_state.restore(saved["opt_state"])
+    assert state.multipliers.equality[...] == 3
+    assert_array_equal(state.inner_state[0].mu["kernel"][...], 3)

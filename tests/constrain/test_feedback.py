@@ -32,9 +32,9 @@ def test_a_jacobian_with_ten_times_more_noise_than_signal(copies):
 
 @pytest.mark.parametrize(
     ("name", "most_violation", "most_loss"),
-    [("per_class", 0.005, 0.9), ("per_example", 0.013, 1.9)],
+    [("per_class", 0.005, 0.9), ("per_example", 0.013, 1.9), ("autoencoder", 0.001, 5.2)],
 )
-def test_the_smallest_network_for_the_digits(name, most_violation, most_loss):
+def test_networks_on_the_digits(name, most_violation, most_loss):
     pytest.importorskip("sklearn")
     from experiments.training import digits
     from experiments.training.task import constrained, inputs, scores, trained

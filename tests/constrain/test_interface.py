@@ -83,6 +83,7 @@ def test_memory_is_linear_in_parameters_times_constraints():
         ({"inequality": {"a": jp.Minibatch(X, line)}}, TypeError, r'inequality\["a"\].*function'),
         ({"equality": lambda x: (x[0], x[1])}, TypeError, "one array"),
         ({"inequality": lambda x: x[0] <= 1}, TypeError, "real numbers"),
+        ({"inequality": jp.PerExample(line, 0)}, ValueError, "count is 0.*positive integer"),
         ({"bounds": (1.0, 0.0)}, ValueError, "above its upper bound"),
         ({"bounds": (np.zeros(3), None)}, ValueError, "does not broadcast"),
     ],
@@ -113,3 +114,23 @@ def test_a_bad_call_is_refused(arguments, message):
     call = {"updates": X, "state": optimizer.init(X), "params": X, "batch": np.ones((4, 2))}
     with pytest.raises(ValueError, match=message):
         optimizer.update(**{**call, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("fn", "error", "message"),
+    [
+        (lambda x, rows: x[rows], TypeError, "does not return a pair"),
+        (lambda x, rows: (x[rows], rows), TypeError, r"order is \(indices, values\)"),
+        (lambda x, rows: (rows, x[rows].mean()), ValueError, "do not average"),
+    ],
+)
+def test_a_bad_per_example_term_is_refused(fn, error, message):
+    optimizer = jp.constrain(SGD, inequality={"each": jp.PerExample(fn, 2)})
+    with pytest.raises(error, match=rf'inequality\["each"\].*{message}'):
+        optimizer.update(X, optimizer.init(X), X, batch=np.arange(2))
+
+
+def test_an_axis_name_outside_its_map_is_refused():
+    optimizer = jp.constrain(SGD, line, axis_name="devices")
+    with pytest.raises(ValueError, match="not inside a pmap"):
+        optimizer.update(X, optimizer.init(X), X)
