@@ -41,7 +41,7 @@ def _problem(name, folder):
 
 
 def _repeated(first, later):
-    """The median of as many later calls as fit in a few seconds. A long first call stands for them."""
+    """The median of as many later calls as fit in a few seconds; None after a long first call."""
     if first > 10 * LATER_SECONDS:
         return None
     times = [later(1)]

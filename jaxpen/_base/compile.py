@@ -17,7 +17,10 @@ from jaxpen._base.tree import is_traced
 T = TypeVar("T")
 
 # The solver is many small operations. XLA's defaults spend long on each and gain nothing.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 # XLA splits a gather of a few rows between cores, since it counts the whole table as its cost.
 _UNSPLIT_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _LAPACK = {

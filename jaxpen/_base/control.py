@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def while_loop(goes_on: Callable[[T], Any], update: Callable[[T], T], value: T) -> T:
-    """`lax.while_loop`. On the host each trip looks at the clock, so no search outlasts a budget."""
+    """`lax.while_loop`. On the host each trip looks at the clock."""
     if not is_host():
         return jax.lax.while_loop(goes_on, update, value)
     while goes_on(value):

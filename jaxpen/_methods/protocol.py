@@ -3,10 +3,10 @@
 import abc
 from typing import Any, ClassVar, NamedTuple, Protocol
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.flat import FlatProblem
@@ -65,6 +65,10 @@ class Report(NamedTuple):
     """Whether that evaluation used all the data, so that the driver need not repeat it."""
     assessment: Assessment | None = None
 
+    @classmethod
+    def running(cls, objective: Any, stationarity: Any, violation: Any, penalty: Any) -> "Report":
+        return cls(objective, stationarity, violation, penalty, xp.int32(RUNNING))
+
 
 class Goal(NamedTuple):
     """What the run is for."""
@@ -107,7 +111,7 @@ class Driven(abc.ABC):
 
     def _iterate(self, flat: FlatProblem, state: Any) -> tuple[Any, Report]:
         state, info = self.step(flat.problem, state)
-        return state, info if isinstance(info, Report) else Report(*info, np.int32(RUNNING))
+        return state, info if isinstance(info, Report) else Report.running(*info)
 
     def _aim(self, state: Any, goal: Goal) -> Any:
         """`state`, for a method that plans its work by the tolerance or the budget."""

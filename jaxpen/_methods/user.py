@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import any_key
-from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import PyTree, Static, strongly_typed
 from jaxpen._methods.protocol import Driven, Info, Method, Report
 from jaxpen._problem.packing import Packing
@@ -55,7 +54,7 @@ class UserMethod(Driven):
             if isinstance(info, Report):
                 return state, info
             estimates = (jnp.asarray(getattr(info, name, jnp.nan), dtype) for name in Info._fields)
-            return state, Report(*estimates, jnp.int32(RUNNING))  # type: ignore[call-arg]
+            return state, Report.running(*estimates)
 
         traced_init = trace(init, inputs, params, any_key(), rules=False)
         return cls(inputs, traced_init, trace(step, inputs, traced_init.code.outputs, rules=False))

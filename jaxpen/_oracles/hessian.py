@@ -1,4 +1,4 @@
-"""The Lagrangian's second derivatives, whole or as products, on runs of each sampled term's rows."""
+"""The Lagrangian's second derivatives, whole or as products, on runs of rows."""
 
 import functools
 import math
@@ -74,7 +74,7 @@ class HessianOracle:
         if any(operations(code.jaxpr) > _MOST_OPERATIONS for code in codes):
             return False
         x, multipliers = xp.zeros(flat.n, flat.dtype), xp.zeros(flat.m, flat.dtype)
-        calls = self._calls(x, multipliers, np.ones(len(flat.terms), np.int32))
+        calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32))
         vector = None if self._dense else x
         return all(call.group.prepare(*call[1:3], *call.parts[0], vector) for call in calls)
 

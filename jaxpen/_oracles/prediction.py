@@ -27,7 +27,7 @@ class Predictor:
         terms = list(enumerate(flat.terms))[1:] if is_wanted else []
         self.curved = [index for index, term in terms if term.size and not term.is_affine]
 
-    def work(self, runs: Array, calls: Any) -> list[Work]:
+    def work(self, runs: Any, calls: Any) -> list[Work]:
         terms, sequences = self._flat.terms, self._flat.sequences
         return [
             Work(calls * runs[index], terms[index].work(sequence.chunk_rows, values=2))
@@ -37,7 +37,7 @@ class Predictor:
         ]
 
     def prepare(self, x: Array) -> None:
-        for _, group, *call in self._calls(x, x, np.ones(len(self._flat.terms), np.int32)):
+        for _, group, *call in self._calls(x, x, xp.ones(len(self._flat.terms), np.int32)):
             group.prepare(*call)
 
     def __call__(self, x: Array, anchor: Array, tangents: list[Tangent], runs: Array) -> Array:
@@ -51,7 +51,8 @@ class Predictor:
         return xp.concatenate(parts[1:])
 
     def _calls(self, x: Array, anchor: Array, runs: Array) -> list[Any]:
-        flat, calls = self._flat, []
+        flat = self._flat
+        calls: list[Any] = []
         for index in self.curved:
             if sequence := flat.sequences[index]:
                 rows = sequence.chunk_rows

@@ -96,7 +96,7 @@ class RowSequence:
         if not is_host() or self._source.is_split:
             return self.compiled(exact_tangents, None, x)[0]
         chunking, calls = self._whole_pass(x)
-        total = sum(sums.total for sums in self.compiled.each(_sums, chunking, calls))
+        total: Any = sum(sums.total for sums in self.compiled.each(_sums, chunking, calls))
         mean = total * (chunking.group_rows / self.term.population)
         return Tangent(mean[:, -1], mean[:, :-1])
 

@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     rows: PyTree
     weights: Array | None
 
-    def masked(self, counted: Array, dtype: np.dtype) -> "Batch":
+    def masked(self, counted: Any, dtype: np.dtype) -> "Batch":
         """The batch with no weight on the rows that are not `counted`."""
         mask = counted.astype(dtype)
         return Batch(self.rows, mask if self.weights is None else mask * self.weights)

@@ -32,7 +32,7 @@ class Log(NamedTuple):
 
 
 def empty_log(dtype: np.dtype) -> Log:
-    return Log(xp.full((HISTORY_LENGTH, len(History._fields)), np.nan, dtype), np.int32(1))
+    return Log(xp.full((HISTORY_LENGTH, len(History._fields)), np.nan, dtype), xp.int32(1))
 
 
 def appended(log: Log, index: Array, entry: History) -> Log:

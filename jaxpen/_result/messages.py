@@ -144,8 +144,8 @@ def _explain_zero_slope(result: Any) -> str | None:
 def _explain_budget(result: Any) -> str:
     if _is_inaccurate(result):
         return (
-            "The budget ended before the point was shown to be a solution. Its residuals are within "
-            "the tolerance, but small units or a saddle would give that too. Raise the budget."
+            "The budget ended before the point was shown to be a solution. Its residuals are "
+            "within the tolerance, as small units or a saddle would make them. Raise the budget."
         )
     if result._diagnosis.get("out_of_time", False):
         return "max_seconds was reached above the tolerance. Raise it, or loosen tol."

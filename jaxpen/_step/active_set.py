@@ -90,8 +90,8 @@ def minimize_with_signs(
         face=placeholder(lambda: solve_face(working)),
         primal_cost=xp.array(np.inf, like.dtype),
         lowest=xp.array(np.inf, like.dtype),
-        setbacks=np.int32(0),
-        rounds=np.int32(0),
+        setbacks=xp.int32(0),
+        rounds=xp.int32(0),
         done=xp.array(False),
     )
     search = while_loop(lambda search: ~search.done, improve, start)

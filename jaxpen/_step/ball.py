@@ -7,7 +7,6 @@ WᵀW is never formed: squaring the condition number is more than float32 can be
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
@@ -110,5 +109,5 @@ def _secular_root(numerators: Array, poles: Array) -> Array:
     return while_loop(
         lambda carry: carry[1] & (carry[2] < _MAX_NEWTON_STEPS),
         improve,
-        (lower_bound, xp.array(True), np.int32(0)),
+        (lower_bound, xp.array(True), xp.int32(0)),
     )[0]

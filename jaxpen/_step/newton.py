@@ -161,8 +161,9 @@ class NewtonSystem(abc.ABC):
 class DenseSystem(NewtonSystem):
     """The Hessian, with `floor`·I added if it is flatter than that in some direction.
 
-    Negative curvature along the constraints is turned positive. Curvature across the constraints does not change the step, so it is replaced by whatever makes
-    the matrix positive definite. All of this is done in units that balance the matrix.
+    Negative curvature along the constraints is turned positive. Curvature across them does not
+    change the step, so it is replaced by whatever makes the matrix positive definite. All of this
+    is done in units that balance the matrix.
     """
 
     preconditioner: Dense
@@ -271,7 +272,7 @@ def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> A
 
 
 def _range_of(columns: Array) -> tuple[Array, Array]:
-    """A basis U of the columns' span, with zero columns past the rank, and X with `columns`·X = U."""
+    """A basis U of the span, with zero columns past the rank, and X with `columns`·X = U."""
     if not columns.size:
         return columns, columns[:0].T[:0]
     scales = divide(1, norm(columns, axis=0))

@@ -175,7 +175,7 @@ class Yardsticks:
         if frame.box is not None:
             is_held &= (self.point.x <= frame.box.lower) | (self.point.x >= frame.box.upper)
         force = norm(xp.where(is_held, 0, force_sums) / frame.units)
-        complementarity = norm(frame.is_inequality * own.multipliers * value_sums)
+        complementarity = norm(own.multipliers * value_sums * frame.is_inequality)
         is_slack = frame.is_inequality & (self.point.at.values < -self._noise_share * value_sums)
         return xp.array([xp.hypot(force, complementarity), norm(xp.where(is_slack, 0, value_sums))])
 

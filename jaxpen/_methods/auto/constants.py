@@ -107,7 +107,6 @@ class Constants:
     blocked_patience: int = 10
     most_restorations: int = 12
     most_restarts: int = 2
-    uniform_from: int = 2
     restart_damping: float = 30.0
     diverged: float = 1e13
 

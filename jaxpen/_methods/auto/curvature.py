@@ -55,7 +55,7 @@ def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
         pairs = [xp.zeros((CONSTANTS.memory, flat.n), flat.dtype)] * 4
         metric = LimitedMemory(one, zeros + 1, *pairs)
     never = Examination(zeros + np.inf, zeros, LeastCurvature(zeros, 0 * one))
-    return Curvature(metric, ~no, no, no, zeros, 0 * one, never, no, np.int32(0), np.int32(1))
+    return Curvature(metric, ~no, no, no, zeros, 0 * one, never, no, xp.int32(0), xp.int32(1))
 
 
 def forgotten(curvature: Curvature, scale: Array) -> Curvature:

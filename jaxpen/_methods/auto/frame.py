@@ -78,7 +78,7 @@ def measured_units(
 ) -> Array:
     """The units that the evidence at `point` calls for; the frame's own, unless they are far off.
 
-    `diagonal` is that of the Hessian. `reach` holds other lengths of the run, such as its last step.
+    `diagonal` is that of the Hessian. `reach` holds other lengths, such as the last step's.
     """
     x, at = point
     lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
@@ -132,7 +132,7 @@ def _polished(logs: Array, jacobian: Array) -> Array:
         is_far = xp.abs(carry[1]).max() > math.log2(CONSTANTS.unit_tolerance) / 2
         return (carry[0] == 0) | (is_far & (carry[0] < CONSTANTS.polish_rounds))
 
-    _, shifts = while_loop(goes_on, polish, (np.int32(0), xp.zeros_like(logs[0])))
+    _, shifts = while_loop(goes_on, polish, (xp.int32(0), xp.zeros_like(logs[0])))
     return shifts
 
 

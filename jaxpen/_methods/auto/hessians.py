@@ -1,7 +1,7 @@
 """Second derivatives for `Auto`: when they are due, and what they cost. Two forms build on this."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -92,7 +92,7 @@ class Hessians(abc.ABC):
         self.row_work = self.oracle.row_work.astype(np.float32)
         self.run_rows = self.oracle.run_rows.astype(np.float32)
 
-    def iteration_work(self, rows: Array) -> Array:
+    def iteration_work(self, rows: Any) -> Array:
         """That of an evaluation on `rows`, and of a step in a limited-memory metric."""
         n, m = self.flat.n, self.flat.m
         by_row = np.array([term.pass_work for term in self.flat.terms], np.float32)

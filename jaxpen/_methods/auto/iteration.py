@@ -11,10 +11,10 @@ from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
-from jaxpen._methods.auto.acceptance import Outcome, assess, fresh_region, untried
+from jaxpen._methods.auto.acceptance import Outcome, Region, assess, fresh_region, untried
 from jaxpen._methods.auto.accuracy import NewtonStep, Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.curvature import after_secant, forgotten
+from jaxpen._methods.auto.curvature import Curvature, after_secant, forgotten
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.hessians import Occasion
@@ -24,7 +24,7 @@ from jaxpen._methods.auto.planning import Findings, plan_next
 from jaxpen._methods.auto.recovery import Remedy, observe
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, AutoState
-from jaxpen._methods.auto.trial import Limit, propose
+from jaxpen._methods.auto.trial import Limit, Trial, propose
 from jaxpen._methods.protocol import Report
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
@@ -70,8 +70,9 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         sample.rows(plan.size),
         idle,
     )
-    findings = Findings(sticks, accuracy, remedy, was_restoring, is_examined)
-    return plan_next(sample, hessians, state, findings)
+    return plan_next(
+        state, Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
+    )
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:
@@ -116,35 +117,27 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
 
 
 def _with_merit(state: AutoState, point: Point, measures: Measures, remedy: Remedy) -> AutoState:
-    """The merit for the next step. On a new start or as a remedy, a new metric, radius and ρ too."""
+    """The merit for the next step. To start afresh, a new metric, radius and ρ too."""
     restoring, merit, restarts = remedy.restoring, state.trial.merit, state.watch.restarts
-    scales = xp.where(restoring, merit.scales, measures.scales)
-    state = state._replace(
-        trial=state.trial._replace(merit=Merit(merit.penalty, scales, restoring))
-    )
 
-    def afresh(state: AutoState) -> AutoState:
+    def afresh(_: object) -> tuple[Curvature, Region, Trial]:
         force = xp.where(restoring, 1, norm(point.at.gradient))
+        # Each restart after a failed restoration takes more care than the last.
         exponent = xp.where(state.plan.kind == RESTART, restarts, 0).astype(force.dtype)
-        damping = CONSTANTS.restart_damping**exponent
+        damping, region = CONSTANTS.restart_damping**exponent, fresh_region(point)
         # The last restoration minimises the violation that the user is shown.
-        own = row_scales(point, uniform=restoring & (restarts >= CONSTANTS.uniform_from))
-        region = fresh_region(point)
-        return state._replace(
-            curvature=forgotten(state.curvature, force / point.size),
-            region=region._replace(radius=region.radius / damping),
-            trial=state.trial._replace(
-                merit=Merit((damping - 1) * force, own, restoring), fraction=xp.ones_like(force)
-            ),
+        scales = row_scales(point, uniform=restoring & (restarts >= CONSTANTS.most_restarts))
+        merit = Merit((damping - 1) * force, scales, restoring)
+        return (
+            forgotten(state.curvature, force / point.size),
+            region._replace(radius=region.radius / damping),
+            state.trial._replace(merit=merit, fraction=xp.ones_like(force)),
         )
 
-    parts = ("curvature", "region", "trial")
-    changed = when(
-        remedy.forgets | state.plan.starts_afresh,
-        lambda _: {name: getattr(afresh(state), name) for name in parts},
-        {name: getattr(state, name) for name in parts},
-    )
-    return state._replace(**changed)
+    merit = Merit(merit.penalty, xp.where(restoring, merit.scales, measures.scales), restoring)
+    kept = state.curvature, state.region, state.trial._replace(merit=merit)
+    curvature, region, trial = when(remedy.forgets | state.plan.starts_afresh, afresh, kept)
+    return state._replace(curvature=curvature, region=region, trial=trial)
 
 
 def _reach(state: AutoState, point: Point) -> Array:

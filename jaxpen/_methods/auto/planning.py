@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
-from jaxpen._base.linalg import divide, norm
+from jaxpen._base.linalg import norm
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.accuracy import Accuracy, Yardsticks
@@ -15,15 +15,17 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Scaling, measured_units
 from jaxpen._methods.auto.hessians import Hessians
 from jaxpen._methods.auto.recovery import Remedy, diverges, fresh_watch, verdict
-from jaxpen._methods.auto.restarts import off_saddle, perturbed, retreat
-from jaxpen._methods.auto.sample import WHOLE, Sample
-from jaxpen._methods.auto.schedule import Standing, schedule
+from jaxpen._methods.auto.restarts import perturbed, retreat
+from jaxpen._methods.auto.saddles import off_saddle, second_order
+from jaxpen._methods.auto.sample import WHOLE
+from jaxpen._methods.auto.schedule import Schedule, Standing, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, LEAP, RESCALE, RESTART, TRY, AutoState, Plan
 from jaxpen._methods.protocol import Report
 from jaxpen._verify.certificate import Certificate
 
 
 class Findings(NamedTuple):
+    hessians: Hessians
     sticks: Yardsticks
     accuracy: Accuracy
     remedy: Remedy
@@ -32,170 +34,153 @@ class Findings(NamedTuple):
     """Whether a Hessian was taken at this very point."""
 
 
-def plan_next(
-    sample: Sample, hessians: Hessians, state: AutoState, found: Findings
-) -> tuple[AutoState, Report]:
-    flat, last, x, trial = sample.flat, state.plan, state.evaluation.x, state.trial
-    frame, point, measures = found.sticks.frame, found.sticks.point, found.sticks.measures
-    scaling = _rescaled(state, found)
-    rescales = (scaling.units != frame.units).any()
-    state, is_minimum, escapes = _examined(hessians, state, found, ~rescales)
-    variation = found.sticks.variation(state.curvature.examination.diagonal)
-    is_far = diverges(frame, point, measures.distance, variation, scaling)
-    status = verdict(state.watch, found.remedy, found.was_restoring, is_far)
-    # A solved point may have nowhere to move while it waits for its Hessian.
-    status = xp.where(found.accuracy.solved & ~is_minimum & ~is_far, RUNNING, status)
-    back, may_retreat = retreat(flat, scaling.origin, last.x, last.adds_rows)
-    status = xp.where(state.known, status, xp.where(may_retreat, RUNNING, Status.NONFINITE))
+class _Decision(NamedTuple):
+    status: Array
+    is_minimum: Array
+    rescales: Array
+    escapes: Array
 
-    standing = Standing(
-        measures=measures,
-        accuracy=found.accuracy._replace(
-            solved=found.accuracy.solved & (is_minimum | _is_early(sample, state, found))
-        ),
-        verdict=xp.where(state.known & ~escapes & ~rescales, status, Status.NONFINITE),
-        point_size=point.size,
-        is_unmoved=(x == scaling.origin).all(),
-        is_converging=(trial.fraction == 1)
-        & ~trial.merit.restoring
-        & (norm(trial.direction) <= norm(state.curvature.step)),
-        budget=state.samples_left - sample.prediction_rows,
-    )
-    due = schedule(
-        sample,
-        last.size,
-        state.stage,
-        standing,
-        lambda size: hessians.reserve(size, state.curvature.effort, standing.budget),
-    )
-    grows = (due.size != last.size).any()
-    kind, target = (
-        xp.where(grows, xp.where(due.leaps, LEAP, EXTEND), TRY),
-        xp.where(grows & ~due.leaps, x, trial.x),
-    )
-    kind, target = select(rescales, (RESCALE, x), (kind, target))
-    watch, least = state.watch, state.curvature.examination.least
-    for is_due, start in (
-        (
-            found.remedy.restarts & ~grows,
-            lambda: xp.where(
-                watch.best_violation == 0, watch.best_point, perturbed(frame, point, watch.restarts)
-            ),
-        ),
-        (escapes, lambda: off_saddle(frame, point, least.direction, state.saddle.returns)),
-        (due.retry_on_larger_sample & is_far, lambda: scaling.origin),
-        (~state.known, lambda: back),
-    ):
-        kind, target = (
-            xp.where(is_due, RESTART, kind),
-            when(is_due, lambda _, start=start: start(), target),
-        )
-    samples = sample.cost(due.size, xp.where(kind == EXTEND, last.size, 0)) + sample.prediction_rows
-    # Past 2²⁴, float32 rounds counts.
-    plan = Plan(
-        kind.astype(np.int32),
-        target,
-        due.size,
-        xp.where(samples < 2**24, samples, samples * (1 + 1e-6)),
-    )
 
-    status = xp.where(due.retry_on_larger_sample, RUNNING, status).astype(np.int32)
-    ready, whole = due.ready & is_minimum & state.known, (last.size == WHOLE).all()
-    gives_up = ((status == Status.INFEASIBLE) | (status == Status.STALLED)) & ~ready
-    returned = xp.where(gives_up, watch.best_point, x)
-    if sample.is_partial:
-        ends = xp.where(ready, ~whole, plan.samples > state.samples_left)
-        returned = xp.where(
-            ends & state.stage.trusts_step & state.known & (status == RUNNING), trial.x, returned
-        )
-    residuals, assessment = measures.reported, found.accuracy.assessment
-    is_here = ~gives_up | (returned == x).all()
-    report = Report(
-        *residuals[:3],
-        trial.merit.penalty,
-        status,
-        ready=ready,
-        certificate=Certificate(
-            residuals, xp.array([all_finite(term.mean) for term in state.evaluation.moments])
-        ),
-        exact=whole & state.known & (returned == x).all(),
-        assessment=assessment._replace(
-            accurate=assessment.accurate & is_minimum & is_here & state.known
-        ),
-    )
-    watch = watch._replace(best_violation=xp.where(grows, np.inf, watch.best_violation))
-    starts_over = due.retry_on_larger_sample | escapes
-    merit = trial.merit._replace(restoring=trial.merit.restoring & ~starts_over)
-    state = state._replace(
-        params=flat.unflatten(returned),
+def plan_next(state: AutoState, found: Findings) -> tuple[AutoState, Report]:
+    state, decision = _decided(state, found)
+    due = _scheduled(state, found, decision)
+    plan = _plan(state, found, decision, due)
+    returned, report = _reported(state, found, decision, due, plan)
+
+    starts_over = due.retry_on_larger_sample | decision.escapes
+    grows, merit = (plan.size != state.plan.size).any(), state.trial.merit
+    watch = state.watch._replace(best_violation=xp.where(grows, np.inf, state.watch.best_violation))
+    scaling, ones = state.scaling, xp.ones_like(returned)
+    returns_to_start = due.retry_on_larger_sample & (decision.status == Status.UNBOUNDED)
+    return state._replace(
+        params=found.hessians.flat.unflatten(returned),
         plan=plan,
         scaling=select(
-            starts_over & is_far,
-            scaling._replace(units=xp.ones_like(x), first_sizes=0 * x),
-            scaling,
+            returns_to_start, scaling._replace(units=ones, first_sizes=0 * ones), scaling
         ),
         stage=due.stage,
-        trial=trial._replace(merit=merit),
+        trial=state.trial._replace(merit=merit._replace(restoring=merit.restoring & ~starts_over)),
         watch=select(starts_over, fresh_watch(returned), watch),
+    ), report
+
+
+def _decided(state: AutoState, found: Findings) -> tuple[AutoState, _Decision]:
+    """What kind of point this is, in units that suit it, and whether the run can go on."""
+    sticks, sample, curvature = found.sticks, found.hessians.sample, state.curvature
+    scaling, solved = _rescaled(state, found), found.accuracy.solved & state.known
+    rescales = (scaling.units != state.scaling.units).any()
+    is_known, escapes, saddle = second_order(
+        found.hessians, curvature, sticks, state.trial.direction, state.saddle, solved & ~rescales
     )
-    return state, report
+    is_known &= ~rescales
+    is_minimum = is_known & ~escapes
 
+    variation = sticks.variation(curvature.examination.diagonal)
+    is_far = diverges(sticks.frame, sticks.point, sticks.measures.distance, variation, scaling)
+    # A solved point may have nowhere to move while it waits for its Hessian.
+    remedy = found.remedy._replace(is_spent=found.remedy.is_spent & ~(solved & ~is_minimum))
+    status = verdict(state.watch, remedy, found.was_restoring, is_far)
+    _, may_retreat = retreat(sample.flat, scaling.origin, state.plan.x, state.plan.adds_rows)
+    status = xp.where(state.known, status, xp.where(may_retreat, RUNNING, Status.NONFINITE))
 
-def _is_early(sample: Sample, state: AutoState, found: Findings) -> Array:
-    """Whether the sample will grow in any case, so that its solution needs no examining."""
-    if sample.flat.has_streams:
-        return found.accuracy.lacking.max() > CONSTANTS.size_margin
-    return (state.plan.size != WHOLE).any()
+    requested = solved & ~is_known & is_large_enough(sample, state.plan.size, found.accuracy)
+    state = state._replace(
+        scaling=scaling, saddle=saddle, curvature=curvature._replace(requested=requested)
+    )
+    return state, _Decision(status, is_minimum, rescales, escapes)
 
 
 def _rescaled(state: AutoState, found: Findings) -> Scaling:
     """The units are measured with each Hessian, unless they have only just changed."""
-    sticks, scaling, diagonal = found.sticks, state.scaling, state.curvature.examination.diagonal
-    frame, is_start = sticks.frame, ~scaling.first_sizes.any()
+    sticks, diagonal = found.sticks, state.curvature.examination.diagonal
+    frame, is_start = sticks.frame, ~state.scaling.first_sizes.any()
 
     def measured(scaling: Scaling) -> Scaling:
         origin = xp.abs(scaling.origin)
-        reach = xp.maximum(
-            xp.abs(state.curvature.step), CONSTANTS.negligible * origin / frame.units
-        )
+        least = CONSTANTS.negligible * origin / frame.units
+        reach = xp.maximum(xp.abs(state.curvature.step), least)
         units = measured_units(frame, sticks.point, diagonal, reach, is_start)
-        first = xp.maximum(origin, units), sticks.variation(diagonal)
-        return Scaling(units, scaling.origin, *select(is_start, first, scaling[2:]))
+        sizes, variation = xp.maximum(origin, units), sticks.variation(diagonal)
+        first = Scaling(units, scaling.origin, sizes, variation)
+        return select(is_start, first, scaling._replace(units=units))
 
     is_due = (found.is_examined | is_start) & state.known & (state.plan.kind != RESCALE)
-    return when(is_due & ~found.remedy.restoring, measured, scaling)
+    return when(is_due & ~found.remedy.restoring, measured, state.scaling)
 
 
-def _examined(
-    hessians: Hessians, state: AutoState, found: Findings, is_settled: Array
-) -> tuple[AutoState, Array, Array]:
-    """The state, whether the Hessian shows a minimum here, and whether to leave a saddle."""
-    sticks, examination = found.sticks, state.curvature.examination
-    point, flat = sticks.point, sticks.frame.flat
-    moved = norm(point.x - examination.x)
-    # Beside a valley of minima, the curvature is negative in proportion to the distance.
-    blur = divide(norm(state.trial.direction), point.size) + flat.epsilon**0.5
-    blur = xp.maximum(
-        CONSTANTS.curvature_margin * blur, CONSTANTS.small_move * hessians.sample.is_partial
+def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Schedule:
+    hessians, trial, size = found.hessians, state.trial, state.plan.size
+    budget = state.samples_left - hessians.sample.prediction_rows
+    is_full = (trial.fraction == 1) & ~trial.merit.restoring
+    standing = Standing(
+        measures=found.sticks.measures,
+        accuracy=found.accuracy,
+        verdict=decision.status,
+        is_minimum=decision.is_minimum,
+        may_grow=state.known & ~decision.escapes & ~decision.rescales,
+        point_size=found.sticks.point.size,
+        is_unmoved=(state.evaluation.x == state.scaling.origin).all(),
+        is_converging=is_full & (norm(trial.direction) <= norm(state.curvature.step)),
+        budget=budget,
+        reserve=hessians.reserve(size, state.curvature.effort, budget),
     )
-    is_negative = examination.least.relative < -blur
-    is_current = moved <= sticks.longest_step
-    is_near = (
-        (moved <= CONSTANTS.near * point.size)
-        & ~is_negative
-        & (hessians.is_dense or flat.has_streams)
+    return schedule(hessians.sample, size, state.stage, standing)
+
+
+def _plan(state: AutoState, found: Findings, decision: _Decision, due: Schedule) -> Plan:
+    sample, last, watch = found.hessians.sample, state.plan, state.watch
+    frame, point, origin = found.sticks.frame, found.sticks.point, state.scaling.origin
+    grows = (due.size != last.size).any()
+    kind = xp.where(
+        decision.rescales, RESCALE, xp.where(grows, xp.where(due.leaps, LEAP, EXTEND), TRY)
     )
-    is_known = (is_current | is_near | (not hessians.oracle.exists())) & is_settled
-    # An examination that the budget cannot pay for is not waited for.
-    is_known |= state.curvature.requested & is_settled
-    margin = sticks.tol * sticks.variation(examination.diagonal)
-    saddle = state.saddle.after(point.at.objective, margin)
-    solved = found.accuracy.solved & state.known
-    escapes = solved & is_known & is_negative & (saddle.returns < CONSTANTS.most_restarts)
-    state = state._replace(
-        curvature=state.curvature._replace(
-            requested=solved & ~is_known & ~_is_early(hessians.sample, state, found)
-        ),
-        saddle=select(escapes, saddle, state.saddle),
+    x = xp.where((kind == TRY) | (kind == LEAP), state.trial.x, state.evaluation.x)
+
+    def after_restoration(_: Array) -> Array:
+        was_feasible = watch.best_violation == 0
+        return xp.where(was_feasible, watch.best_point, perturbed(frame, point, watch.restarts))
+
+    def after_saddle(_: Array) -> Array:
+        direction = state.curvature.examination.least.direction
+        return off_saddle(frame, point, direction, state.saddle.returns)
+
+    for is_due, start in (
+        (found.remedy.restarts & ~grows, after_restoration),
+        (decision.escapes, after_saddle),
+        (due.retry_on_larger_sample & (decision.status == Status.UNBOUNDED), lambda _: origin),
+        (~state.known, lambda _: retreat(sample.flat, origin, last.x, last.adds_rows)[0]),
+    ):
+        kind, x = xp.where(is_due, RESTART, kind), when(is_due, start, x)
+    samples = sample.cost(due.size, xp.where(kind == EXTEND, last.size, 0)) + sample.prediction_rows
+    # Past 2²⁴, float32 rounds counts.
+    samples = xp.where(samples < 2**24, samples, samples * (1 + 1e-6))
+    return Plan(kind.astype(np.int32), x, due.size, samples)
+
+
+def _reported(
+    state: AutoState, found: Findings, decision: _Decision, due: Schedule, plan: Plan
+) -> tuple[Array, Report]:
+    """The point that the run would return now, and the report on it."""
+    x, known, whole = state.evaluation.x, state.known, (state.plan.size == WHOLE).all()
+    status = xp.where(due.retry_on_larger_sample, RUNNING, decision.status).astype(np.int32)
+    ready = due.ready & known
+    gives_up = ((status == Status.INFEASIBLE) | (status == Status.STALLED)) & ~ready
+    returned = xp.where(gives_up, state.watch.best_point, x)
+    accurate = found.accuracy.assessment.accurate & decision.is_minimum & (returned == x).all()
+    if found.hessians.sample.is_partial:
+        ends = xp.where(ready, ~whole, plan.samples > state.samples_left)
+        is_trusted = state.stage.trusts_step & known & (status == RUNNING)
+        returned = xp.where(ends & is_trusted, state.trial.x, returned)
+    residuals = found.sticks.measures.reported
+    finite = xp.array([all_finite(term.mean) for term in state.evaluation.moments])
+    return returned, Report(
+        residuals.objective,
+        residuals.stationarity,
+        residuals.violation,
+        state.trial.merit.penalty,
+        status,
+        ready=ready,
+        certificate=Certificate(residuals, finite),
+        exact=whole & known & (returned == x).all(),
+        assessment=found.accuracy.assessment._replace(accurate=accurate & known),
     )
-    return state, is_known & ~escapes, escapes

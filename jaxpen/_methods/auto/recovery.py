@@ -42,7 +42,7 @@ class Remedy(NamedTuple):
 
 
 def fresh_watch(x: Array) -> Watch:
-    infinity, none = xp.full((), np.inf, x.dtype), np.int32(0)
+    infinity, none = xp.full((), np.inf, x.dtype), xp.int32(0)
     idle = xp.zeros((), x.dtype)
     return Watch(infinity, idle, none, infinity, infinity, infinity, none, none, x, infinity)
 

@@ -1,48 +1,13 @@
-"""Where a run starts again: off a saddle, off a stationary violation, or back within the domain."""
+"""Where a run starts again: off a stationary point of the violation, or back within the domain."""
 
-from typing import NamedTuple
-
-import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import dot, irregular, norm
+from jaxpen._base.linalg import irregular, norm
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
-from jaxpen._step.subproblem import excess
-
-
-class Saddle(NamedTuple):
-    """The last point at which the run found negative curvature."""
-
-    objective: Array
-    returns: Array
-    """The escapes from it that found nothing lower."""
-
-    def after(self, objective: Array, margin: Array) -> "Saddle":
-        is_lower = objective < self.objective - margin
-        return Saddle(
-            xp.minimum(objective, self.objective), xp.where(is_lower, 0, self.returns + 1)
-        )
-
-
-def no_saddle(flat: FlatProblem) -> Saddle:
-    return Saddle(xp.full((), np.inf, flat.dtype), np.int32(0))
-
-
-def off_saddle(frame: Frame, point: Point, direction: Array, returns: Array) -> Array:
-    """A move along `direction` to the side with more room; then a shorter one to the other side."""
-    (x, at), move = point, 2 * CONSTANTS.near * point.size * direction
-
-    def obstacle(move: Array) -> Array:
-        values = at.values + dot(at.jacobian, move)
-        blocked = excess(values, frame.is_inequality) * frame.is_inequality
-        return norm(blocked) / (1 + norm(at.jacobian)) + norm(clip(x + move, frame.box) - x - move)
-
-    move = xp.where(obstacle(move) <= obstacle(-move), move, -move)
-    return frame.moved(x, xp.where(returns > 0, -2 * CONSTANTS.near * move, move))
 
 
 def perturbed(frame: Frame, point: Point, number: Array) -> Array:

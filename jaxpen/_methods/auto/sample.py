@@ -38,7 +38,7 @@ class Evaluation(NamedTuple):
 
 
 class Sample:
-    """Evaluates each term on the first chunks of its rows. A size is one count of chunks per term."""
+    """Evaluates each term on its first chunks of rows. A size is one count of chunks per term."""
 
     def __init__(self, flat: FlatProblem, key: Array) -> None:
         self.flat, self.key = flat, key
@@ -52,7 +52,7 @@ class Sample:
         self.prediction_rows = np.float32(sum(n * work["samples"] for n, work in most))
 
     def prepare(self, x: Array, size: Array, second_derivatives: Callable[[], Any]) -> None:
-        """Start to compile the host's programs, the longest first. Each does as the next is traced."""
+        """Start to compile the host's programs. Each compiles while the next is traced."""
         flat = self.flat
         for sequence, chunks in zip(flat.sequences, size, strict=True):
             if sequence:

@@ -1,6 +1,5 @@
 """When the sample grows, and when a point is worth a check."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +50,16 @@ class Standing(NamedTuple):
     measures: Measures
     accuracy: Accuracy
     verdict: Array
+    is_minimum: Array
+    may_grow: Array
     point_size: Array
     is_unmoved: Array
     """Whether the point is still the start."""
     is_converging: Array
     """Whether the trial is a full step, and shorter than the last."""
     budget: Array
+    reserve: Array
+    """The samples that the next stage will take for its Hessian."""
 
 
 class Schedule(NamedTuple):
@@ -68,19 +71,20 @@ class Schedule(NamedTuple):
     retry_on_larger_sample: Array
 
 
-def schedule(
-    sample: Sample, size: Array, stage: Stage, now: Standing, reserve: Callable[[Array], Array]
-) -> Schedule:
-    """`reserve` gives the samples that a stage of some size takes beside its evaluation."""
+def is_large_enough(sample: Sample, size: Array, accuracy: Accuracy) -> Array:
+    if sample.flat.has_streams:
+        return accuracy.lacking.max() <= CONSTANTS.size_margin
+    return (size == WHOLE).all()
+
+
+def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Schedule:
     measures, accuracy, verdict, no = now.measures, now.accuracy, now.verdict, xp.array(False)
+    large_enough = is_large_enough(sample, size, accuracy)
+    ready = accuracy.solved & now.is_minimum & large_enough
     if not sample.is_partial:
-        return Schedule(size, stage, no, accuracy.solved, no)
+        return Schedule(size, stage, no, ready, no)
 
     factors = staged_growth(sample, size, measures.variances, accuracy.lacking)
-    large_enough = (size == WHOLE).all()
-    if sample.flat.has_streams:
-        large_enough = accuracy.lacking.max() <= CONSTANTS.size_margin
-    ready = accuracy.solved & large_enough
     # The run goes on from a ready point only if the driver's check fails.
     factors = xp.where(ready, 2, factors)
 
@@ -97,7 +101,7 @@ def schedule(
     retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (verdict == Status.STALLED))
     factors = xp.where(is_bad, np.inf, factors)
 
-    budget = now.budget - reserve(size)
+    budget = now.budget - now.reserve
     wants_more = ready | retries | (settled & ~large_enough) | (budget < 2 * sample.cost(size))
     larger, leaps = grown(sample, size, factors, budget), no
     if not sample.flat.has_streams:
@@ -107,6 +111,7 @@ def schedule(
         leaps &= ~wants_more & is_near & ~sample.is_tight(size, now.budget)
         leaps &= CONSTANTS.stage_evaluations * sample.cost(larger) <= budget
     grows = (wants_more | leaps) & (larger != size).any() & ((verdict == RUNNING) | retries)
+    grows &= now.may_grow
     stage = stage._replace(
         trials=xp.where(grows, 0, stage.trials), retries=stage.retries + (grows & is_bad)
     )

@@ -14,7 +14,7 @@ from jaxpen._methods.auto.curvature import Curvature, unknown_curvature
 from jaxpen._methods.auto.frame import Point, Scaling
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.recovery import Watch, fresh_watch
-from jaxpen._methods.auto.restarts import Saddle, no_saddle
+from jaxpen._methods.auto.saddles import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.schedule import Stage
 from jaxpen._methods.auto.trial import Trial, no_trial
@@ -69,14 +69,14 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
     x, key = clip(flat.flatten(params), flat.box), key_words(as_threefry(key))
     sample = Sample(flat, key)
     size, evaluation = xp.asarray(sample.first_size()), sample.unevaluated(x)
-    one, none = xp.ones((), flat.dtype), np.int32(0)
+    one, none = xp.ones((), flat.dtype), xp.int32(0)
     tol = xp.full(2, flat.default_tol, flat.dtype)
     return AutoState(
         params=flat.unflatten(x),
         counts=Counts.zero(),
         goal=Goal(tol, xp.asarray(to_digits(LARGEST_COUNT)), xp.array(True)),
         key=key,
-        plan=Plan(np.int32(RESTART), x, size, sample.cost(size) + sample.prediction_rows),
+        plan=Plan(xp.int32(RESTART), x, size, sample.cost(size) + sample.prediction_rows),
         evaluation=evaluation,
         known=xp.array(False),
         scaling=Scaling(xp.ones_like(x), x, xp.zeros_like(x), 0 * one),

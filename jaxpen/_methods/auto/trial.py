@@ -1,4 +1,4 @@
-"""The next point to try: the prox-linear step, with a steered penalty and a second-order correction.
+"""The point to try: the prox-linear step, with a steered penalty and a second-order correction.
 
 The steering follows Byrd, Nocedal and Waltz (2008), and the correction Fletcher (1982).
 """
@@ -6,7 +6,6 @@ The steering follows Byrd, Nocedal and Waltz (2008), and the correction Fletcher
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
@@ -138,7 +137,7 @@ def propose(
         search = select(correcting, _corrected(search, step), steered(search))
         return when(correcting != search.done, with_prediction, search)
 
-    blank, none = Step(xp.zeros_like(x), 0 * scales, 0 * first, previous.active), np.int32(0)
+    blank, none = Step(xp.zeros_like(x), 0 * scales, 0 * first, previous.active), xp.int32(0)
     correction = scales * limit.correction
     start = _Search(
         blank, first, distance, limit.radius, first, correction, none, none, none, xp.array(False)
@@ -179,18 +178,23 @@ def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: A
     )
 
 
+class _Probe(NamedTuple):
+    search: _Search
+    error: Array
+    """The second-order error of the search's move."""
+    cut: Array
+    """The share of the move on which a correction can mend that."""
+
+
 def _probed(
     search: _Search, second_order_error: Callable[[Array], Array], distance: Array
-) -> tuple[_Search, Array, Array]:
-    """The search, its move's second-order error, and the share of it that a correction can mend.
+) -> _Probe:
+    """The cut assumes a parabola. An exponential would make it far too small, so a move that is
+    much too long is shortened and probed again."""
+    least = CONSTANTS.least_cut
 
-    The share assumes a parabola. An exponential would make it far too small, so a move that is much
-    too long is shortened and probed again.
-    """
-    Probe, least = tuple[_Search, Array, Array], CONSTANTS.least_cut
-
-    def probe(carry: Probe) -> Probe:  # type: ignore[valid-type]
-        before, is_first = carry[0], carry[0].predictions == search.predictions
+    def probe(last: _Probe) -> _Probe:
+        before, is_first = last.search, last.search.predictions == search.predictions
         radius = xp.where(is_first, before.radius, least * norm(before.move))
         after = before._replace(radius=radius, predictions=before.predictions + 1)
         move = after.move
@@ -198,15 +202,16 @@ def _probed(
         # The t at which t²·size = t·straight + distance/2.
         size = norm(error)
         cut = divide(straight + xp.sqrt(straight**2 + 2 * size * distance), 2 * size, 1.0)
-        return after, error, xp.where(search.corrections == 0, xp.fmin(cut, 1), 1)
+        return _Probe(after, error, xp.where(search.corrections == 0, xp.fmin(cut, 1), 1))
 
-    def is_too_long(carry: Probe) -> Array:  # type: ignore[valid-type]
-        probes = carry[0].predictions - search.predictions
-        return (carry[2] < least) & (probes <= CONSTANTS.most_corrections)
+    def is_too_long(last: _Probe) -> Array:
+        probes = last.search.predictions - search.predictions
+        return (last.cut < least) & (probes <= CONSTANTS.most_corrections)
 
-    start = search, search.correction, xp.zeros_like(distance)
-    search, error, cut = while_loop(is_too_long, probe, start)
-    return search, xp.where(cut < least, 0, error), xp.maximum(cut, least)
+    last = while_loop(is_too_long, probe, _Probe(search, search.correction, 0 * distance))
+    return _Probe(
+        last.search, xp.where(last.cut < least, 0, last.error), xp.maximum(last.cut, least)
+    )
 
 
 def _to_correct(search: _Search, error: Array, cut: Array) -> _Search:

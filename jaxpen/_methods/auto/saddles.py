@@ -1,0 +1,76 @@
+"""Whether a stationary point is a minimum, by its Hessian, and the way off it if it is not."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select
+from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._methods.auto.accuracy import Yardsticks
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.curvature import Curvature
+from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.hessians import Hessians
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.box import clip
+
+
+class Saddle(NamedTuple):
+    """The lowest point at which the run has found negative curvature."""
+
+    objective: Array
+    returns: Array
+    """The escapes from it that found nothing lower."""
+
+
+class SecondOrder(NamedTuple):
+    is_known: Array
+    """Whether the latest Hessian speaks for this point."""
+    escapes: Array
+    saddle: Saddle
+
+
+def no_saddle(flat: FlatProblem) -> Saddle:
+    return Saddle(xp.full((), np.inf, flat.dtype), xp.int32(0))
+
+
+def second_order(
+    hessians: Hessians,
+    curvature: Curvature,
+    sticks: Yardsticks,
+    step: Array,
+    saddle: Saddle,
+    solved: Array,
+) -> SecondOrder:
+    """A point to which the escapes on both sides return counts as a minimum."""
+    examination, point, flat = curvature.examination, sticks.point, hessians.flat
+    # Beside a valley of minima, the curvature is negative in proportion to the distance.
+    blur = CONSTANTS.curvature_margin * (divide(norm(step), point.size) + flat.epsilon**0.5)
+    blur = xp.maximum(blur, CONSTANTS.small_move * hessians.sample.is_partial)
+    is_negative, moved = examination.least.relative < -blur, norm(point.x - examination.x)
+    is_known = (moved <= sticks.longest_step) | (not hessians.oracle.exists())
+    if hessians.is_dense or flat.has_streams:
+        is_known |= (moved <= CONSTANTS.near * point.size) & ~is_negative
+    # An examination that the budget cannot pay for is not waited for.
+    is_known |= curvature.requested
+
+    objective, margin = point.at.objective, sticks.tol * sticks.variation(examination.diagonal)
+    returns = xp.where(objective < saddle.objective - margin, 0, saddle.returns + 1)
+    escapes = solved & is_known & is_negative & (returns < 2)
+    found = Saddle(xp.minimum(objective, saddle.objective), returns)
+    return SecondOrder(is_known, escapes, select(escapes, found, saddle))
+
+
+def off_saddle(frame: Frame, point: Point, direction: Array, returns: Array) -> Array:
+    """A move along `direction` to the side with more room; then a shorter one to the other side."""
+    (x, at), share = point, 2 * CONSTANTS.near
+    move = share * point.size * direction
+
+    def obstacle(move: Array) -> Array:
+        passed = xp.maximum(at.values + dot(at.jacobian, move), 0) * frame.is_inequality
+        return divide(norm(passed), norm(at.jacobian)) + norm(clip(x + move, frame.box) - x - move)
+
+    move = xp.where(obstacle(move) <= obstacle(-move), move, -move)
+    return frame.moved(x, xp.where(returns > 0, -share * move, move))
