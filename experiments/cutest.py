@@ -21,8 +21,14 @@ from experiments import cutest_problems, peers, report
 from experiments.oracle import Oracle
 
 TOL = 1e-6
+MAX_OPERATIONS = 5000
 SOLVERS = ("jaxpen", *peers.PEERS)
-LABELS = {"jaxpen": "jaxpen", "slsqp": "SLSQP", "ipopt": "IPOPT (L-BFGS)"}
+LABELS = {
+    "jaxpen": "jaxpen",
+    "slsqp": "SLSQP",
+    "ipopt": "IPOPT (L-BFGS)",
+    "ipopt-exact": "IPOPT (exact Hessians)",
+}
 
 
 def run_problem(name, solvers):
@@ -38,8 +44,15 @@ def run_problem(name, solvers):
 
 
 def _run_peer(peer, oracle):
+    if peer == "ipopt-exact" and oracle.operations() > MAX_OPERATIONS:
+        return {"solved": False, "status": "not run: its Hessian takes minutes to compile"}
     run = peers.solve(peer, oracle, TOL)
-    row = {"solved": run.solved, "evaluations": run.evaluations, "status": run.message[:40]}
+    row = {
+        "solved": run.solved,
+        "evaluations": run.evaluations,
+        "iterations": run.iterations,
+        "status": run.message[:40],
+    }
     return row | _rounded(oracle.verdict(run.x))
 
 
@@ -47,14 +60,18 @@ def _run_jaxpen(name, oracle):
     import jaxpen as jp
 
     try:
-        result = jp.solve(*cutest_problems.problem(name), tol=TOL, progress=False)
+        result = jp.solve(
+            *cutest_problems.problem(name), tol=TOL, max_seconds=peers.MAX_SECONDS, progress=False
+        )
     except Exception as error:  # A refusal or a crash is a failure on this problem alone.
         return {"solved": False, "status": f"{type(error).__name__}: {error}"[:200]}
     verdict = oracle.verdict(result.params)
     verified = max(verdict["stationarity"], verdict["violation"]) <= TOL
     return {
         "solved": bool(result.success) and verified,
-        "evaluations": int(result.counts.gradients),
+        # Each iteration evaluates one point, whether it is then accepted or not.
+        "evaluations": int(result.iterations),
+        "iterations": int(result.iterations),
         "status": jp.Status(int(result.status)).name,
         "false_success": bool(result.success) and not verified,
         **_rounded(verdict),
@@ -93,6 +110,7 @@ def summarise(suite, results):
             "median evaluations where all solve": np.median(
                 [rows[name]["evaluations"] for name in common] or np.nan
             ),
+            "iterations": np.median([rows[name]["iterations"] for name in common] or np.nan),
         }
         for solver, rows in results.items()
     )
@@ -114,9 +132,14 @@ def draw_profile(results):
     """Dolan and Moré's profile of evaluations, of the solvers that have run a whole suite."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    titles = ("Equalities only", "Inequalities or bounds")
-    panels = figure.subplots(1, 2, sharey=True)
+    figure = Figure(figsize=(9, 6.6), layout="constrained")
+    titles = (
+        "Equalities only",
+        "Inequalities or bounds",
+        "Held out: equations",
+        "Held out: bounds",
+    )
+    panels = figure.subplots(2, 2, sharey=True).ravel()
     for axes, suite, title in zip(panels, cutest_problems.SUITES, titles, strict=True):
         names = cutest_problems.names(suite)
         costs = {
@@ -135,7 +158,7 @@ def draw_profile(results):
                 (within & np.isfinite(cost)).mean(axis=1),
                 where="post",
                 color=f"C{index}",
-                linestyle=("-", "--", ":")[index],
+                linestyle=("-", "--", ":", "-.")[index],
                 label=f"{LABELS[solver]}: {np.isfinite(cost).sum()} solved",
             )
         axes.set_xscale("log", base=2)
@@ -144,7 +167,7 @@ def draw_profile(results):
         axes.set_xlabel("evaluations, as a multiple of the best solver's")
         if costs:
             axes.legend(loc="lower right", frameon=False)
-    panels[0].set_ylabel("share of problems solved")
+    figure.supylabel("share of problems solved", fontsize="medium")
     report.FIGURES.mkdir(parents=True, exist_ok=True)
     figure.savefig(report.FIGURES / "cutest_profile.png", dpi=110)
 

@@ -1,4 +1,4 @@
-"""The two CUTEst suites, from sif2jax.
+"""The CUTEst suites, from sif2jax. `Auto`'s constants were chosen with the first two in view.
 
 `import sif2jax` builds the data of every problem, which takes minutes. So the suites' members are
 listed in `cutest_problems.json`, and only their modules are imported. Running this module selects
@@ -17,7 +17,7 @@ import numpy as np
 
 from experiments.oracle import Program
 
-SUITES = ("equality", "general")
+SUITES = ("equality", "general", "equations", "bounded")
 MAX_VARIABLES = MAX_CONSTRAINTS = 200
 _LISTING = Path(__file__).with_suffix(".json")
 
@@ -58,14 +58,17 @@ def _as_program(source):
     def flat(tree):
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, jax.tree.leaves(tree))])
 
-    bounds = source.bounds
+    def constraint(x):
+        return source.constraint(x) if hasattr(source, "constraint") else (None, None)
+
+    bounds = getattr(source, "bounds", None)
     if bounds is not None:
         bounds = tuple(np.asarray(side, float) for side in bounds)
     return Program(
         objective=lambda x, _: jnp.asarray(source.objective(x, source.args), float).reshape(()),
-        equality=lambda x, _: flat(source.constraint(x)[0]),
+        equality=lambda x, _: flat(constraint(x)[0]),
         # sif2jax's inequalities hold when they are positive.
-        inequality=lambda x, _: -flat(source.constraint(x)[1]),
+        inequality=lambda x, _: -flat(constraint(x)[1]),
         start=np.asarray(source.y0, float),
         bounds=bounds if bounds is not None and np.isfinite(bounds).any() else None,
     )
@@ -93,17 +96,20 @@ def _select():
     import sif2jax
 
     suites = {suite: {} for suite in SUITES}
-    for source in sif2jax.constrained_minimisation_problems:
-        if source.num_variables() > MAX_VARIABLES:
+    collections = {
+        None: sif2jax.constrained_minimisation_problems,
+        "equations": sif2jax.nonlinear_equations_problems,
+        "bounded": sif2jax.bounded_minimisation_problems,
+    }
+    for suite, source in ((key, each) for key, sources in collections.items() for each in sources):
+        is_listed = any(source.name in members for members in suites.values())
+        if is_listed or source.num_variables() > MAX_VARIABLES:
             continue
         candidate = _as_program(source)
         equalities, inequalities = candidate.constraint_counts()
-        if 1 <= equalities + inequalities <= MAX_CONSTRAINTS:
-            suite = "general" if inequalities or candidate.bounds else "equality"
-            # A few problems are in the collection twice.
-            suites[suite].setdefault(
-                source.name, f"{type(source).__module__}:{type(source).__name__}"
-            )
+        if (suite != "bounded") <= equalities + inequalities <= MAX_CONSTRAINTS:
+            suite = suite or ("general" if inequalities or candidate.bounds else "equality")
+            suites[suite][source.name] = f"{type(source).__module__}:{type(source).__name__}"
     return {suite: dict(sorted(members.items())) for suite, members in suites.items()}
 
 

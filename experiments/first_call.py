@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxpen as jp
-from experiments import cutest_problems, jobs, peers, report
+from experiments import cutest_problems, held_out, jobs, peers, report
 from experiments.oracle import Oracle, as_program
 from experiments.workloads import WORKLOADS
 
@@ -28,21 +28,24 @@ LINEUPS = {
     "crane": ("jaxpen", "ipopt", "ipopt-exact"),
     "whitening": ("jaxpen", "ipopt"),
     "multinomial": ("jaxpen", "ipopt"),
+    **dict.fromkeys(held_out.SUMS, ("jaxpen", "ipopt", "ipopt-exact")),
     "cutest": ("jaxpen", "ipopt", "ipopt-exact"),
 }
 CUTEST_STRIDE = 12
-LATER_SECONDS, MOST_REPEATS = 3.0, 15
+LATER_SECONDS, MOST_REPEATS = 1.5, 15
 
 
 def _problem(name, folder):
     if name in WORKLOADS:
         return WORKLOADS[name](folder, 0)
+    if name in held_out.SUMS:
+        return held_out.SUMS[name]()
     return getattr(jobs, name)() if name in jobs.__dict__ else cutest_problems.problem(name)
 
 
 def _repeated(first, later):
     """The median of as many later calls as fit in a few seconds; None after a long first call."""
-    if first > 10 * LATER_SECONDS:
+    if first > 20:
         return None
     times = [later(1)]
     while len(times) < MOST_REPEATS and sum(times) < LATER_SECONDS:
@@ -101,7 +104,7 @@ def measure(name, solver, folder):
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     problem, start = jax.block_until_ready(_problem(name, folder))
-    is_ours = name in WORKLOADS or name in jobs.__dict__
+    is_ours = name in LINEUPS
     oracle = Oracle(as_program(problem, start) if is_ours else cutest_problems.program(name))
     # Whoever compiles first in a process pays for starting the compiler. Nobody is charged for it.
     jax.jit(jax.grad(jax.numpy.sin))(1.0)

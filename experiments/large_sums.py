@@ -25,7 +25,7 @@ from experiments.oracle import Oracle, as_program
 from experiments.workloads import WORKLOADS
 
 TOL = {"float64": 1e-6, "float32": 1e-4}
-SOLVERS = ("jaxpen", *peers.PEERS)
+SOLVERS = ("jaxpen", "slsqp", "ipopt")
 GROWING = ("250k", "500k", "million")
 # The peers need minutes for an instance of the others.
 INSTANCES = {"bank": 8, "loans": 8, "bank-float32": 3, "loans-float32": 3, "adult": 2}

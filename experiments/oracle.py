@@ -96,6 +96,10 @@ class Oracle:
     def first_order(self, x):
         return tuple(map(np.asarray, self._first_order(x, self.program.data)))
 
+    def operations(self):
+        """The length of the functions' code."""
+        return len(self._values.trace(self.program.start, self.program.data).jaxpr.eqns)
+
     def hessian(self, x, weights):
         """That of `weights` times (f, c, h)."""
         return np.asarray(self._hessian(x, weights, self.program.data))

@@ -47,6 +47,7 @@ class Constants:
     """The iterations that a Newton step saves."""
     hessian_rows: float = 32.0
     """For each parameter, if a row is as cheap as a linear model's."""
+    rank_rows: float = 2.0
     hessian_lead: float = 2.0
     tight_hessian_share: float = 0.2
     """The Hessian's rows over the sample's: at most, and under a tight budget."""

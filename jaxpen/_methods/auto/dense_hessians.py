@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
-from jaxpen._base.linalg import dot, norm
+from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import Curvature
@@ -42,28 +42,40 @@ class DenseHessians(Hessians):
         return bool(self.flat.n <= CONSTANTS.dense_metric or is_cheap)
 
     def reserve(self, size: Array, effort: Array, budget: Array) -> Array:
-        return self.oracle.exists() * self.samples(self._wanted_runs(size, effort, budget))
+        rows = xp.minimum(CONSTANTS.stage_growth * self.sample.rows(size), self.sample.population)
+        runs = self._wanted_runs(rows, effort, self.sample.is_tight(size, budget))
+        return (self.oracle.exists() & self._has_rank(runs)) * self.samples(runs)
 
-    def _wanted_runs(self, size: Array, effort: Array, budget: Array) -> Array:
+    def _has_rank(self, runs: Array) -> Array:
+        """Whether there are rows enough for a Hessian that is better than BFGS's guess."""
+        least = xp.minimum(
+            CONSTANTS.rank_rows * self.flat.n * self._cheapness, self.sample.population
+        )
+        return ((runs * self.run_rows >= least) | ~self.oracle.curved).all()
+
+    def _wanted_runs(self, rows: Array, effort: Array, is_tight: Array) -> Array:
         """Enough for one digit, and on the last sample as many as cost about one pass."""
-        sample, rows = self.sample, self.sample.rows(size)
+        sample = self.sample
         is_last = (rows >= sample.population) | np.isinf(sample.population)
         share = min(CONSTANTS.whole_from_share, CONSTANTS.pass_derivatives / self.flat.n)
         for_last = xp.maximum(self._ample_rows, share * self._cheapness * rows)
         enough = effort.astype(np.float32) * xp.where(is_last, for_last, self._ample_rows / 2)
-        is_tight = sample.is_tight(size, budget)
         lead = xp.where(is_tight, CONSTANTS.tight_hessian_share, CONSTANTS.hessian_lead)
         return self.runs(xp.minimum(enough, lead * rows))
 
     def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed:
-        rows = self.sample.rows(now.size)
-        runs = self._wanted_runs(now.size, curvature.effort, now.budget)
+        rows, is_tight = self.sample.rows(now.size), self.sample.is_tight(now.size, now.budget)
+        # What is too little for another evaluation can only go into the Hessian.
+        is_saved = is_tight & (now.budget >= self.sample.cost(now.size))
+        runs = self._wanted_runs(rows, curvature.effort, is_saved)
+        share = xp.minimum(divide(now.budget, self.samples(runs), 1.0), 1)
+        runs = xp.maximum((share * runs).astype(np.int32), 1)
         # A Hessian on part of the sample is no better when taken again, and BFGS improves on it.
         covers = ((runs * self.run_rows >= rows) | ~self.oracle.curved).all()
         iteration = self.iteration_work(rows) + self._algebra
         is_cheap = covers & (self.work(runs) <= CONSTANTS.newton_worth * iteration)
-        is_cheap &= ~curvature.kinked & ~self.sample.is_tight(now.size, now.budget)
-        is_due |= now.moved & is_cheap
+        is_cheap &= ~curvature.kinked & ~is_tight
+        is_due = (is_due & (self._has_rank(runs) | curvature.requested)) | (now.moved & is_cheap)
         is_due &= now.allowed & (self.samples(runs) <= now.budget)
         curvature = when(is_due, lambda old: self._renewed(old, now, runs, covers), curvature)
         return Refreshed(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))

@@ -104,7 +104,7 @@ def _rescaled(state: AutoState, found: Findings) -> Scaling:
         first = Scaling(units, scaling.origin, sizes, variation)
         return select(is_start, first, scaling._replace(units=units))
 
-    is_due = (found.is_examined | is_start) & state.known & (state.plan.kind != RESCALE)
+    is_due = found.is_examined & state.known & (state.plan.kind != RESCALE)
     return when(is_due & ~found.remedy.restoring, measured, state.scaling)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import precision, xp
-from jaxpen._base.linalg import dot, norm
+from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.acceptance import Outcome
 from jaxpen._methods.auto.constants import CONSTANTS
@@ -108,7 +108,7 @@ def diverges(
     """Whether the run has gone far along feasible points, on a ray that nothing will block."""
     first_sizes, first_variation = scaling.first_sizes, scaling.first_variation
     (x, at), far = point, CONSTANTS.diverged
-    growth = xp.abs(x) * frame.units / first_sizes
+    growth = divide(xp.abs(x) * frame.units, first_sizes)
     ray = xp.where(growth > far**0.5, x, 0)
     rises = dot(at.jacobian, ray) > CONSTANTS.negligible * dot(xp.abs(at.jacobian), xp.abs(ray))
     is_blocked = (frame.is_inequality & rises).any()
