@@ -12,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 
 # The tests' time goes into compiling, so they ask XLA for quick code rather than fast code.
 _QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+_QUICK_COMPILATION += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)

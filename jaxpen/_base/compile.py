@@ -99,7 +99,7 @@ def usable_cores() -> int:
 def may_run_concurrently(jaxpr: Any) -> bool:
     """Whether it is safe to run a program in several threads of a CPU at once.
 
-    A user's callback may not expect it, and batched LAPACK calls can deadlock: see `_linalg`.
+    A user's callback may not expect it, and batched LAPACK calls can deadlock: see `linalg`.
     """
     if jaxpr not in _CONCURRENT:
         _CONCURRENT[jaxpr] = all(map(_is_concurrent, jaxpr.eqns))

@@ -15,6 +15,8 @@ from jax.typing import ArrayLike
 from jaxpen._base.arrays import is_host, precision, xp
 from jaxpen._base.keys import mixed
 
+_BLOCK = 64
+
 
 def _routine(on_host: Callable[..., Any], traced: Callable[..., Any]) -> Callable[..., Any]:
     """A LAPACK routine, which gives NaN where it fails, and which `vmap` loops over on a CPU.
@@ -47,6 +49,17 @@ def _solve_triangular(
     return solved.reshape(right.shape)
 
 
+def _reflectors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """SciPy's own `qr` spends longer on its arguments than on a small matrix."""
+    return scipy.linalg.lapack.dgeqrf(matrix, lwork=_BLOCK * matrix.shape[1])[:2]
+
+
+def _qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    (packed, factors), rank = _reflectors(matrix), min(matrix.shape)
+    basis = scipy.linalg.lapack.dorgqr(packed[:, :rank], factors, lwork=_BLOCK * rank)[0]
+    return basis, np.triu(packed[:rank])
+
+
 def _iterative(routine: Callable[[np.ndarray], Any]) -> Callable[[np.ndarray], Any]:
     """NumPy raises, or LAPACK complains on standard error, where the input is not finite."""
 
@@ -71,11 +84,9 @@ def _svd(matrix: np.ndarray) -> Any:
 cholesky = _routine(_cholesky, functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
 eigh = _routine(_iterative(functools.partial(scipy.linalg.eigh, driver="evd")), jnp.linalg.eigh)
 pinv = _routine(np.linalg.pinv, jnp.linalg.pinv)
-qr = _routine(
-    functools.partial(scipy.linalg.qr, mode="economic", check_finite=False), jnp.linalg.qr
-)
+qr = _routine(_qr, jnp.linalg.qr)
 qr_triangle = _routine(
-    lambda matrix: scipy.linalg.qr(matrix, mode="raw", check_finite=False)[1],
+    lambda matrix: np.triu(_reflectors(matrix)[0][: matrix.shape[1]]),
     functools.partial(jnp.linalg.qr, mode="r"),
 )
 solve_triangular = _routine(_solve_triangular, jax.scipy.linalg.solve_triangular)
@@ -89,6 +100,8 @@ def dot(a: Any, b: Any) -> Array:
 
 def norm(a: Array, axis: int | None = None) -> Array:
     """The Euclidean norm; for a matrix without `axis`, the Frobenius norm."""
+    if a.ndim == 1 and is_host():
+        return xp.sqrt(a @ a)
     return xp.sqrt((a * a).sum(axis))
 
 
@@ -99,6 +112,8 @@ def epsilon(a: Array) -> float:
 def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
     """The quotient where the denominator is positive, and `otherwise` elsewhere."""
     positive = denominator > 0
+    if is_host() and positive.ndim == 0 and positive:
+        return numerator / denominator
     safe = denominator if is_host() else jnp.where(positive, denominator, 1)
     return xp.where(positive, numerator / safe, otherwise)
 

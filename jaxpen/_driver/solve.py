@@ -47,7 +47,8 @@ def solve(
         key: A PRNG key, required once a term is sampled.
         method: `Auto()` by default.
         tol: The absolute tolerance: one number, or (stationarity, violation). By default 1e-6 in
-            float64, 1e-4 in float32, and 1e-2 with an `Expectation`.
+            float64, 1e-4 in float32, and 1e-2 with an `Expectation`, which `Auto` tightens for
+            small units and loosens to the rounding floor.
         max_samples: The cap on `counts.samples`. By default 10⁹ with an `Expectation`, else none.
         max_iterations: The cap on outer iterations. By default 2,000, or 10⁶ if `max_samples` is
             given and a term is sampled.

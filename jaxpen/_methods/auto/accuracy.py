@@ -63,6 +63,8 @@ class Yardsticks:
         self.length = xp.maximum(norm(point.x), CONSTANTS.negligible * norm(origin / frame.units))
         self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
         self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x))
+        if not frame.flat.has_streams:
+            self.value_sums += evaluation.deviations[1:]
         self._found = xp.array([measures.reported.stationarity, measures.reported.violation])
         self._typical_sizes = xp.maximum(xp.abs(point.x), self.length / len(point.x) ** 0.5)
         self._noise_share = frame.epsilon**CONSTANTS.noise_exponent
@@ -72,7 +74,7 @@ class Yardsticks:
     def is_infeasible(self) -> Array:
         """Whether the violation matters, and is beyond both rounding and sampling."""
         measures = self.measures
-        rounding = self._noise_share * (self.value_sums + self.evaluation.deviations[1:])
+        rounding = self._noise_share * self.value_sums
         matters = measures.distance > self.longest_step
         matters |= measures.reported.violation > self.goal.tol[1]
         is_clear = measures.distance > CONSTANTS.clear_of_noise * measures.distance_noise
@@ -134,9 +136,9 @@ class Yardsticks:
         return tol, xp.maximum(allowed, xp.minimum(floor, tol)), lacking
 
     def _most_noise(self, diagonal: Array) -> Array:
-        """Rounding noise may also come from parts that cancel, and from the rows' own spread."""
+        """Rounding noise may also come from parts that cancel, as at an entry of zero."""
         sizes = self._typical_sizes
-        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.evaluation.deviations[1:]
+        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.value_sums
         return self._noise_share * self._in_user_units(
             self._force_sums(diagonal, sizes), value_sums
         )

@@ -85,9 +85,11 @@ def measured_units(
     # Later the gradient says only which parameters have yet to converge.
     slopes = [xp.sqrt(diagonal), is_start * at.gradient, *(1 / length for length in lengths)]
     shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), xp.abs(at.jacobian))
-    factors = _if_beyond(
-        shifts, xp.where(is_start, CONSTANTS.unit_tolerance, CONSTANTS.size_tolerance)
+    first, later = (
+        _if_beyond(shifts, CONSTANTS.unit_tolerance),
+        _if_beyond(shifts, CONSTANTS.size_tolerance),
     )
+    factors = xp.where(is_start, first, later)
 
     size = (xp.maximum(xp.abs(x), reach) / factors).max()
     roots = divide(
@@ -143,6 +145,6 @@ def _middle(rows: Array, counts: Array) -> tuple[Array, Array]:
     return low, high
 
 
-def _if_beyond(shifts: Array, tolerance: Array | float) -> Array:
-    exponents = xp.where(xp.abs(shifts) > xp.log2(tolerance), xp.round(shifts), 0)
+def _if_beyond(shifts: Array, tolerance: float) -> Array:
+    exponents = xp.where(xp.abs(shifts) > math.log2(tolerance), xp.round(shifts), 0)
     return xp.ldexp(xp.ones_like(shifts), exponents.astype(np.int32))

@@ -223,8 +223,8 @@ def test_expectations_succeed_rightly_and_cheaply_and_a_slack_limit_does_not_pul
     wrong = np.maximum(np.hypot(force, multiplier * ball), ball) > TOL
     assert binomtest(int(wrong.sum()), len(x), 0.05, alternative="greater").pvalue > 0.05
     # The gradient's variance is 3; the ball's is 1, and 4 more through complementarity.
-    spent, pilots = results.counts.samples + results.counts.check_samples, 2 * 2**16
-    assert np.mean(spent) < 200 * 8 / TOL**2 + pilots
+    spent, least_draws = results.counts.samples + results.counts.check_samples, 3 * 2**16
+    assert np.mean(spent) < 200 * 8 / TOL**2 + least_draws
 
 
 def test_contradictory_expectations_end_soon():

@@ -178,12 +178,13 @@ def test_an_affine_sum_of_large_numbers_reports_a_violation_that_holds(size, is_
 
 
 def test_the_default_loosens_to_the_rounding_floor_and_says_so(float32):
-    problem = jp.Problem(lambda x: 1e9 * jnp.sum((x - jnp.array([0.3, 0.7])) ** 2 + jnp.sin(x)))
-    result = jp.solve(problem, jnp.zeros(2))
+    centre = np.arange(1, 21) / 16
+    problem = jp.Problem(lambda x: 1e9 * jnp.sum((x - centre) ** 2 + jnp.sin(x)))
+    result = jp.solve(problem, jnp.zeros(20))
     x = np.asarray(result.params, float)
     assert result.success and 1e-4 < result.tol < 1e4 and "rounding" in result.message
-    assert 1e9 * np.linalg.norm(2 * (x - [0.3, 0.7]) + np.cos(x)) <= result.tol
-    refused = jp.solve(problem, jnp.zeros(2), tol=1e-4)
+    assert 1e9 * np.linalg.norm(2 * (x - centre) + np.cos(x)) <= result.tol
+    refused = jp.solve(problem, jnp.zeros(20), tol=1e-4)
     assert refused.status == Status.STALLED and "limit of floating-point" in refused.message
 
 
