@@ -1,4 +1,4 @@
-"""Shared set-up: float64 on, seeded property tests, and the optional public data."""
+"""Shared set-up: float64 on (but see test_as_shipped.py), seeded property tests, and the optional public data."""
 
 import os
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", "JAXPEN_TEST_AS_SHIPPED" not in os.environ)
 
 # The tests' time goes into compiling, so they ask XLA for quick code rather than fast code.
 _QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"

@@ -25,6 +25,7 @@ from jaxpen._files.archive import Archive, damage_reported, named_leaves, refusa
 _SHARE, _LONGEST_WAIT = 0.05, 60.0
 # Every release can go on from these fields of a run, whatever has become of the others.
 _LASTING = ("params", "iterations", "log", "recorded", "checks", "check_counts")
+_ADDED = ("assessment/", "check_draws")
 _COUNTS = "counts"
 _ANOTHER = {"problem": "problem", "method": "method", "key": "key", "record": "`record`"}
 _NEW_PATH = "Repeat the call that wrote it, or give this one a path of its own."
@@ -64,6 +65,8 @@ class Checkpoint:
             saved = {section: dict(header["call"][section]) for section in self._header["call"]}
         self._refuse_another_call(saved)
         expected = self._arrays(fresh)
+        # The first release's files lack these. A fresh run's values serve.
+        arrays = {name: expected[name] for name in expected if name.startswith(_ADDED)} | arrays
         differing = {
             name
             for name in arrays.keys() | expected.keys()

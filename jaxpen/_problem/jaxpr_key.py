@@ -1,6 +1,7 @@
 """When two traces are the same computation, so that one compiled program serves both."""
 
 import hashlib
+import os
 import weakref
 from collections.abc import Hashable, Iterator
 from typing import Any
@@ -13,6 +14,7 @@ from jaxpen._base.tree import Static
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "lax", "")
 # JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
 _KNOWN: weakref.WeakKeyDictionary[Any, Static] = weakref.WeakKeyDictionary()
 
@@ -81,6 +83,10 @@ def without_stale_copies(trace: Any) -> Any:
 
 def _rule_key(jaxpr: Any, call: Any) -> Hashable:
     """The key of the derivative of `call`, an equation of `jaxpr` with a custom rule."""
+    rule = getattr(call.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    # JAX's own rules do not change, and tracing one takes longer than tracing most terms.
+    if str(getattr(rule, "func_filename", None)).startswith(_LAX_SOURCES):
+        return rule.func_src_info  # type: ignore[union-attr]
     inputs = [Var(atom.aval) for atom in call.invars]
     call = call.replace(invars=inputs)
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=call.outvars, eqns=[call])

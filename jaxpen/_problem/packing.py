@@ -1,5 +1,6 @@
 """The parameters as one vector."""
 
+import functools
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -31,7 +32,7 @@ class Packing(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype:
-        return jax.numpy.result_type(*self.dtypes)
+        return functools.reduce(np.promote_types, self.dtypes)
 
     @property
     def like(self) -> PyTree:

@@ -111,10 +111,10 @@ def _bound_expectations(
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
 
     units = xp.ones((flat.spreads, flat.n), flat.dtype)
-    Sample = tuple[Moments, ...]
-    Stage = tuple[Sample, Sample, Residuals, Array]
+    Drawn = tuple[Moments, ...]
+    Stage = tuple[Drawn, Drawn, Residuals, Array]
 
-    def extended(sample: Sample, of: list[RowSequence | None], key: Array, chunks: Array) -> Sample:
+    def extended(sample: Drawn, of: list[RowSequence | None], key: Array, chunks: Array) -> Drawn:
         return tuple(
             sequence.extend(x, term, chunks[index], key, units) if sequence else term
             for index, (sequence, term) in enumerate(zip(of, sample, strict=True))

@@ -90,11 +90,14 @@ def test_a_split_table_gives_numpys_means_and_rows(shape, kind):
     assert_rows_stay(compiled, 20_004)
 
 
-def test_auto_solves_data_that_the_user_sharded():
+@pytest.mark.parametrize("jit", [None, False])
+def test_auto_solves_data_that_the_user_sharded(jit):
     rows = np.tile(ROWS, (4, 1))
     mesh = mesh_of((4,), EXPLICIT)
     data = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("data")))
-    result = jp.solve(jp.Problem(jp.FiniteSum(distance, data), equality=sphere), START, key=KEY)
+    result = jp.solve(
+        jp.Problem(jp.FiniteSum(distance, data), equality=sphere), START, key=KEY, jit=jit
+    )
     assert result.success
     np.testing.assert_allclose(result.params, SPHERE_SOLUTION, atol=1e-6)
 

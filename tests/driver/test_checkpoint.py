@@ -1,5 +1,6 @@
 """Checkpoints: resuming, refusing, and outliving failures."""
 
+import contextlib
 import errno
 import os
 import shutil
@@ -238,12 +239,13 @@ def test_a_state_of_another_layout_goes_on_from_its_point(call, path):
     assert_same_bits(after.history.objective[..., :3], before.history.objective[..., :3])
 
 
-@pytest.mark.filterwarnings("ignore:.*starts afresh")
 @pytest.mark.parametrize("name", CALLS)
 def test_checkpoints_of_format_1_resume(name, path):
     shutil.copy(Path(__file__).parents[1] / "format1" / f"{name}_checkpoint.npz", path)
     seen = []
-    result = CALLS[name](checkpoint=path, callback=lambda r: seen.append(r.iterations.min()))
+    # Only Auto's state has changed since.
+    with pytest.warns(match="starts afresh") if name == "solve" else contextlib.nullcontext():
+        result = CALLS[name](checkpoint=path, callback=lambda r: seen.append(r.iterations.min()))
     assert seen[0] == 3
     assert result.success.all()
     assert np.abs(result.params - SPHERE_SOLUTION).max() < 1e-5

@@ -4,7 +4,7 @@ import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
-class Constants:
+class AutoConstants:
     negligible: float = 1e-3
     small_move: float = 0.01
     near: float = 0.05
@@ -28,7 +28,6 @@ class Constants:
     """The standard error of an expectation's last sample, as a share of the tolerance."""
     drift_share: float = 1e-4
     """The rounding error that following an affine sum may add, as a share of the tolerance."""
-    fast_contraction: float = 0.25
     slow_contraction: float = 0.4
     trusted_contraction: float = 0.7
     """Below this, a sampled run returns a last step that no evaluation has tried."""
@@ -122,4 +121,4 @@ class Constants:
     """Rounding noise is at most eps to this power, as a share of what is summed."""
 
 
-CONSTANTS = Constants()
+CONSTANTS = AutoConstants()

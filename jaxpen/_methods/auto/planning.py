@@ -18,7 +18,7 @@ from jaxpen._methods.auto.recovery import Remedy, diverges, fresh_watch, verdict
 from jaxpen._methods.auto.restarts import perturbed, retreat
 from jaxpen._methods.auto.saddles import off_saddle, second_order
 from jaxpen._methods.auto.sample import WHOLE
-from jaxpen._methods.auto.schedule import Schedule, Standing, is_large_enough, schedule
+from jaxpen._methods.auto.schedule import SamplePlan, Standing, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, LEAP, RESCALE, RESTART, TRY, AutoState, Plan
 from jaxpen._methods.protocol import Report
 from jaxpen._verify.certificate import Certificate
@@ -108,7 +108,7 @@ def _rescaled(state: AutoState, found: Findings) -> Scaling:
     return when(is_due & ~found.remedy.restoring, measured, state.scaling)
 
 
-def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Schedule:
+def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> SamplePlan:
     hessians, trial, size = found.hessians, state.trial, state.plan.size
     budget = state.samples_left - hessians.sample.prediction_rows
     is_full = (trial.fraction == 1) & ~trial.merit.restoring
@@ -127,7 +127,7 @@ def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Schedu
     return schedule(hessians.sample, size, state.stage, standing)
 
 
-def _plan(state: AutoState, found: Findings, decision: _Decision, due: Schedule) -> Plan:
+def _plan(state: AutoState, found: Findings, decision: _Decision, due: SamplePlan) -> Plan:
     sample, last, watch = found.hessians.sample, state.plan, state.watch
     frame, point, origin = found.sticks.frame, found.sticks.point, state.scaling.origin
     grows = (due.size != last.size).any()
@@ -158,7 +158,7 @@ def _plan(state: AutoState, found: Findings, decision: _Decision, due: Schedule)
 
 
 def _reported(
-    state: AutoState, found: Findings, decision: _Decision, due: Schedule, plan: Plan
+    state: AutoState, found: Findings, decision: _Decision, due: SamplePlan, plan: Plan
 ) -> tuple[Array, Report]:
     """The point that the run would return now, and the report on it."""
     x, known, whole = state.evaluation.x, state.known, (state.plan.size == WHOLE).all()

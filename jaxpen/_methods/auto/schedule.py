@@ -62,7 +62,7 @@ class Standing(NamedTuple):
     """The samples that the next stage will take for its Hessian."""
 
 
-class Schedule(NamedTuple):
+class SamplePlan(NamedTuple):
     size: Array
     stage: Stage
     leaps: Array
@@ -77,12 +77,12 @@ def is_large_enough(sample: Sample, size: Array, accuracy: Accuracy) -> Array:
     return (size == WHOLE).all()
 
 
-def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Schedule:
+def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> SamplePlan:
     measures, accuracy, verdict, no = now.measures, now.accuracy, now.verdict, xp.array(False)
     large_enough = is_large_enough(sample, size, accuracy)
     ready = accuracy.solved & now.is_minimum & large_enough
     if not sample.is_partial:
-        return Schedule(size, stage, no, ready, no)
+        return SamplePlan(size, stage, no, ready, no)
 
     factors = staged_growth(sample, size, measures.variances, accuracy.lacking)
     # The run goes on from a ready point only if the driver's check fails.
@@ -106,7 +106,7 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Schedu
     larger, leaps = grown(sample, size, factors, budget), no
     if not sample.flat.has_streams:
         # Trying a step that is sure to settle the stage would only delay the next one.
-        fast = CONSTANTS.fast_contraction
+        fast = CONSTANTS.slow_contraction
         leaps = now.is_converging & (stage.contraction <= fast) & (fast * measures.error <= noise)
         leaps &= ~wants_more & is_near & ~sample.is_tight(size, now.budget)
         leaps &= CONSTANTS.stage_evaluations * sample.cost(larger) <= budget
@@ -115,4 +115,4 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Schedu
     stage = stage._replace(
         trials=xp.where(grows, 0, stage.trials), retries=stage.retries + (grows & is_bad)
     )
-    return Schedule(xp.where(grows, larger, size), stage, leaps & grows, ready, retries & grows)
+    return SamplePlan(xp.where(grows, larger, size), stage, leaps & grows, ready, retries & grows)

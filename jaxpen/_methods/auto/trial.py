@@ -60,7 +60,7 @@ def no_trial(flat: FlatProblem, x: Array) -> Trial:
     )
 
 
-class _Search(NamedTuple):
+class _Rounds(NamedTuple):
     """Rounds of one solve each: first to steer the penalty, then to correct the step."""
 
     step: Step
@@ -119,14 +119,14 @@ def propose(
         error = scales * predict(frame.moved(x, move)) - local.values - dot(local.jacobian, move)
         return xp.where(all_finite(error) & (norm(error) > resolution), error, 0)
 
-    def with_prediction(search: _Search) -> _Search:
+    def with_prediction(search: _Rounds) -> _Rounds:
         return _to_correct(*_probed(search, second_order_error, distance))
 
-    def solve(search: _Search) -> _Search:
+    def solve(search: _Rounds) -> _Rounds:
         corrected = local._replace(values=local.values + search.correction)
         step = prox_linear_step(corrected, metric, search.next_penalty, search.step.active)
 
-        def steered(search: _Search) -> _Search:
+        def steered(search: _Rounds) -> _Rounds:
             left = linearized_violation(corrected, step.direction)
             search = _steered(search, step, left, distance, xp.maximum(limit.noise, resolution))
             return search._replace(done=search.done | merit.restoring)
@@ -139,7 +139,7 @@ def propose(
 
     blank, none = Step(xp.zeros_like(x), 0 * scales, 0 * first, previous.active), xp.int32(0)
     correction = scales * limit.correction
-    start = _Search(
+    start = _Rounds(
         blank, first, distance, limit.radius, first, correction, none, none, none, xp.array(False)
     )
     last = while_loop(lambda search: ~search.done, solve, start)
@@ -161,7 +161,7 @@ def propose(
     return trial, last.predictions
 
 
-def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: Array) -> _Search:
+def _steered(search: _Rounds, step: Step, left: Array, distance: Array, noise: Array) -> _Rounds:
     """The better of `step` and the last one; done unless a higher penalty is worth a try."""
     penalty, length, least = search.next_penalty, norm(step.direction), CONSTANTS.least_gain
     gain, earlier_gain = distance - left, distance - search.left
@@ -179,7 +179,7 @@ def _steered(search: _Search, step: Step, left: Array, distance: Array, noise: A
 
 
 class _Probe(NamedTuple):
-    search: _Search
+    search: _Rounds
     error: Array
     """The second-order error of the search's move."""
     cut: Array
@@ -187,7 +187,7 @@ class _Probe(NamedTuple):
 
 
 def _probed(
-    search: _Search, second_order_error: Callable[[Array], Array], distance: Array
+    search: _Rounds, second_order_error: Callable[[Array], Array], distance: Array
 ) -> _Probe:
     """The cut assumes a parabola. An exponential would make it far too small, so a move that is
     much too long is shortened and probed again."""
@@ -214,7 +214,7 @@ def _probed(
     )
 
 
-def _to_correct(search: _Search, error: Array, cut: Array) -> _Search:
+def _to_correct(search: _Rounds, error: Array, cut: Array) -> _Rounds:
     """Plan a round that allows for the second-order `error`, on the share `cut` of the move."""
     # A step that met the linear model should still meet it when corrected.
     headroom = xp.where(_is_inside(search.step, search.step_penalty), 2, 1)
@@ -227,7 +227,7 @@ def _to_correct(search: _Search, error: Array, cut: Array) -> _Search:
     )
 
 
-def _corrected(search: _Search, step: Step) -> _Search:
+def _corrected(search: _Rounds, step: Step) -> _Rounds:
     """`step` if the correction was small; done unless another would still change it."""
     moved, length = norm(step.direction - search.step.direction), norm(search.step.direction)
     is_small = moved <= length / 2

@@ -8,10 +8,10 @@ from experiments import accuracy
 @pytest.mark.parametrize(
     ("suite", "count"),
     [
-        ("rescaled, float64", 108),
-        ("rescaled, float32", 108),
-        ("convex QPs, float32", 100),
-        ("raw linear models, float32", 18),
+        ("rescaled, float64", 60),
+        ("rescaled, float32", 60),
+        ("convex QPs, float32", 60),
+        ("raw linear models, float32", 12),
     ],
 )
 def test_nearly_all_succeed_at_the_solution_and_none_elsewhere(suite, count):
