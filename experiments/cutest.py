@@ -110,7 +110,9 @@ def summarise(suite, results):
             "median evaluations where all solve": np.median(
                 [rows[name]["evaluations"] for name in common] or np.nan
             ),
-            "iterations": np.median([rows[name]["iterations"] for name in common] or np.nan),
+            "iterations": np.median(
+                [rows[name].get("iterations", np.nan) for name in common] or np.nan
+            ),
         }
         for solver, rows in results.items()
     )

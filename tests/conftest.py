@@ -1,4 +1,4 @@
-"""Shared set-up: float64 on (but see test_as_shipped.py), seeded property tests, and the optional public data."""
+"""Shared set-up: float64 and quick compiling, seeded property tests, and the optional data."""
 
 import os
 from pathlib import Path

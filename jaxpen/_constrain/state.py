@@ -66,7 +66,7 @@ def marked(structure: Any, placeholder: PyTree, inner_state: optax.OptState) -> 
     return state._replace(inner_state=inner_state, memory=state.memory._replace(vectors=vectors))
 
 
-class Report(NamedTuple):
+class Observed(NamedTuple):
     """What a step found that the memory does not keep."""
 
     seen: Array
@@ -76,7 +76,7 @@ class Report(NamedTuple):
 
 
 def reported(
-    state: ConstrainState, terms: GivenTerms, rows: Rows, run: Running, report: Report
+    state: ConstrainState, terms: GivenTerms, rows: Rows, run: Running, report: Observed
 ) -> ConstrainState:
     now, filtered = run.statistics, rows.filtered
     # The integral is the feedback's multiplier without the noise of its proportional part.

@@ -16,7 +16,7 @@ from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpack
 from jaxpen._constrain.observation import observe, tangents
 from jaxpen._constrain.replicas import Replicas
 from jaxpen._constrain.running import Running
-from jaxpen._constrain.state import ConstrainState, Report, marked, new_state, reported
+from jaxpen._constrain.state import ConstrainState, Observed, marked, new_state, reported
 from jaxpen._constrain.steering import steer
 from jaxpen._constrain.terms import GivenTerms, Route, Rows
 from jaxpen._problem.box import validate_bounds
@@ -146,7 +146,7 @@ def _lagrangian_gradient(
     multipliers: dict[str, Array],
     gradient: Leaves,
     replicas: Replicas,
-) -> tuple[Running, Leaves, Report]:
+) -> tuple[Running, Leaves, Observed]:
     formed, unformed = rows.dense, rows.on(Route.MATRIX_FREE, Route.PER_EXAMPLE)
     fitted = rows.on(Route.FITTED)
     batch = dense_rows(evaluate, formed, before.x, replicas) if formed.size else None
@@ -161,7 +161,7 @@ def _lagrangian_gradient(
         run, gradient = run.replaced(forces=forces), leaves.add(gradient, force)
     if fitted.size:
         run, gradient = dense.with_fit(run, fitted, before.vectors.jacobian, gradient)
-    return run, gradient, Report(estimates.seen, products.slopes, steering.tables, lost)
+    return run, gradient, Observed(estimates.seen, products.slopes, steering.tables, lost)
 
 
 def _corrected(

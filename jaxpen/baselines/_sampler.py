@@ -19,7 +19,7 @@ from jaxpen._problem.problem import Problem
 Batches = tuple[Any, Any, Any]
 
 
-class Draws(NamedTuple):
+class BatchMeans(NamedTuple):
     """Unbiased estimates at one point, from three independent batches."""
 
     objective: Array
@@ -70,7 +70,7 @@ class Sampler:
         """The counts after one `draw`. The compiler drops the rows that this would fetch."""
         return self._draw(jax.random.key(0), sizes, counts)[1]
 
-    def evaluate(self, point: Array, batches: Batches, counts: Counts) -> tuple[Draws, Counts]:
+    def evaluate(self, point: Array, batches: Batches, counts: Counts) -> tuple[BatchMeans, Counts]:
         x, slacks = jnp.split(point, [self._n])
         *estimates, charged = self.oracles.gradient(x, batches[0], counts)
         objective, gradient, counts = self._if_objective(
@@ -82,11 +82,11 @@ class Sampler:
             columns = jnp.eye(len(values), dtype=x.dtype)[:, self._slack_rows]
             gradient = jnp.pad(gradient, (0, slacks.size))
             values, jacobian = values + dot(columns, slacks), jnp.hstack([jacobian, columns])
-        return Draws(objective, gradient, values, jacobian), counts
+        return BatchMeans(objective, gradient, values, jacobian), counts
 
     def sample(
         self, point: Array, batches: Batches, sizes: Sizes, counts: Counts
-    ) -> tuple[Draws, Counts]:
+    ) -> tuple[BatchMeans, Counts]:
         """Estimates from batches that are used for the first time."""
         return self.evaluate(point, batches, self.pay(sizes, counts))
 

@@ -11,7 +11,7 @@ from jaxpen._base.linalg import divide, dot, pinv
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.terms import labelled
 from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
-from jaxpen.baselines._sampler import Batches, Draws, Sampler
+from jaxpen.baselines._sampler import Batches, BatchMeans, Sampler
 from jaxpen.baselines._scales import Scales
 
 # σ, the share of the gain in feasibility that the model must keep, and ε, the least relative cut.
@@ -94,7 +94,7 @@ class StochasticSQP(Baseline):
             )
 
 
-def _components(sample: Draws) -> tuple[Array, Array]:
+def _components(sample: BatchMeans) -> tuple[Array, Array]:
     """u and v of equation (2.3): the gradient along the constraints, and the way back to them."""
     if not sample.values.size:
         return sample.gradient, jnp.zeros_like(sample.gradient)
