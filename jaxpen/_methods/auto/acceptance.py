@@ -58,70 +58,96 @@ def untried(point: Point) -> Outcome:
     return Outcome(no, no, no, no, ~no, zeros, zeros)
 
 
+class _Changes:
+    """How the penalty function and the Lagrangian changed from `start` to `end`.
+
+    Attributes:
+        promised: The fall of the penalty function in the linear model.
+        actual: Its rise; by the trapezoid rule on gradients, where that agrees within rounding.
+        blur: The rounding error of a difference of its values.
+    """
+
+    def __init__(
+        self, frame: Frame, start: Point, trial: Trial, end: Point, correction: Array
+    ) -> None:
+        (x, old), new, merit = start, end.at, trial.merit
+        self._frame, self._merit, self._old = frame, merit, old
+        weight, multipliers = merit.objective_weight, trial.multipliers
+        self.step = step = end.x - x
+        self.length = length = norm(step)
+        self.distance, self.reached = (merit.distance(frame, at.values) for at in (old, new))
+        slope, linear_values = dot(old.gradient, step), old.values + dot(old.jacobian, step)
+        self.second_order_error = new.values - linear_values
+        corrected = linear_values + trial.fraction * correction
+        self.promised = xp.maximum(-self.rise(slope, corrected), 0)
+        rise = new.objective - old.objective
+        self.rise_if_corrected = self.rise(rise, linear_values) + dot(
+            multipliers, self.second_order_error
+        )
+        self.lagrangian_slope = slope + dot(multipliers, linear_values - old.values)
+        self.lagrangian_rise = rise + dot(multipliers, new.values - old.values)
+        self.blur = 4 * frame.epsilon * weight * xp.abs(old.objective)
+        self.blur += merit.penalty * frame.resolution(x)
+
+        gradient_change, jacobian_change = new.gradient - old.gradient, new.jacobian - old.jacobian
+        self.force_change = weight * gradient_change + dot(multipliers, jacobian_change)
+        mean_slope = slope + dot(gradient_change, step) / 2
+        mean_values = linear_values + dot(jacobian_change, step) / 2
+        curvature = divide(norm(self.force_change), length)
+        force = weight * norm(old.gradient) + merit.penalty + norm(x) * curvature
+        rounding = frame.epsilon**0.8 * (weight * xp.abs(old.objective) + force * norm(x))
+        by_values, trapezoid = self.rise(rise, new.values), self.rise(mean_slope, mean_values)
+        is_short = (length <= CONSTANTS.near**1.5 * start.size) | (self.promised <= rounding)
+        is_smooth = is_short & (xp.abs(by_values - trapezoid) <= rounding)
+        self.actual = xp.where(is_smooth, trapezoid, by_values)
+        fall = -mean_slope - dot(multipliers, mean_values - old.values)
+        is_clear = fall > 30 * frame.epsilon * force * length
+        self.approximate_descent = is_smooth & is_clear & ~merit.restoring
+
+    def rise(self, objective_rise: Array, values: Array) -> Array:
+        """That of the penalty function, to a point where the constraints have these `values`."""
+        merit = self._merit
+        further = merit.distance(self._frame, values) - self.distance
+        return merit.objective_weight * objective_rise + merit.penalty * further
+
+    def rise_to(self, values: Array) -> Array:
+        """The same for (f, c), or for each row of them."""
+        return self.rise(values[..., 0] - self._old.objective, values[..., 1:])
+
+
 def assess(
     frame: Frame, start: Point, trial: Trial, end: Point, region: Region, may_correct: bool
 ) -> tuple[Outcome, Region]:
     """Accept the trial if the penalty function is sufficiently below its recent values."""
-    (x, old), new, merit, step = start, end.at, trial.merit, end.x - start.x
-    weight, penalty, length = merit.objective_weight, merit.penalty, norm(step)
-    distance, reached = merit.distance(frame, old.values), merit.distance(frame, new.values)
-
-    def rise(objective_rise: Array, values: Array) -> Array:
-        return weight * objective_rise + penalty * (merit.distance(frame, values) - distance)
-
-    slope, linear_values = dot(old.gradient, step), old.values + dot(old.jacobian, step)
-    promised = xp.maximum(-rise(slope, linear_values + trial.fraction * region.correction), 0)
-    actual = rise(new.objective - old.objective, new.values)
-    gradient_change, jacobian_change = new.gradient - old.gradient, new.jacobian - old.jacobian
-    change = weight * gradient_change + dot(trial.multipliers, jacobian_change)
-
-    mean_slope = slope + dot(gradient_change, step) / 2
-    mean_values = linear_values + dot(jacobian_change, step) / 2
-    force = weight * norm(old.gradient) + penalty + norm(x) * divide(norm(change), length)
-    rounding = frame.epsilon**0.8 * (weight * xp.abs(old.objective) + force * norm(x))
-    trapezoid = rise(mean_slope, mean_values)
-    is_short = (length <= CONSTANTS.near**1.5 * start.size) | (promised <= rounding)
-    is_smooth = is_short & (xp.abs(actual - trapezoid) <= rounding)
-    actual = xp.where(is_smooth, trapezoid, actual)
-    lagrangian_fall = -mean_slope - dot(trial.multipliers, mean_values - old.values)
-    descends = (
-        is_smooth & ~merit.restoring & (lagrangian_fall > 30 * frame.epsilon * force * length)
-    )
-
-    resolution = frame.resolution(x)
-    earlier = rise(region.recent[:, 0] - old.objective, region.recent[:, 1:])
-    blur = 4 * frame.epsilon * weight * xp.abs(old.objective) + penalty * resolution
-    allowed = xp.maximum(earlier.max() - blur, 0) - CONSTANTS.sufficient_decrease * promised
+    found, merit = _Changes(frame, start, trial, end, region.correction), trial.merit
+    allowed = xp.maximum(found.rise_to(region.recent).max() - found.blur, 0)
+    sufficient = found.actual <= allowed - CONSTANTS.sufficient_decrease * found.promised
     # A violation that rounding alone could give must not veto the last steps.
-    sufficient = (actual <= allowed) | (descends & (reached <= 2 * resolution))
-    # A violation far smaller than the step is mended at the price that the multipliers put on it.
-    is_tangent = ~merit.restoring & (xp.maximum(distance, reached) <= CONSTANTS.negligible * length)
-    lagrangian_slope = slope + dot(trial.multipliers, linear_values - old.values)
-    lagrangian_rise = (
-        new.objective - old.objective + dot(trial.multipliers, new.values - old.values)
-    )
-    is_tangent &= lagrangian_rise + blur < xp.minimum(CONSTANTS.good_ratio * lagrangian_slope, 0)
-    sufficient |= is_tangent
+    sufficient |= found.approximate_descent & (found.reached <= 2 * frame.resolution(start.x))
+    # One far smaller than the step is mended at the price that the multipliers put on it.
+    is_tangent = xp.maximum(found.distance, found.reached) <= CONSTANTS.negligible * found.length
+    expected = xp.minimum(CONSTANTS.good_ratio * found.lagrangian_slope, 0)
+    is_tangent &= ~merit.restoring & (found.lagrangian_rise + found.blur < expected)
     # The penalty function may be unbounded below far from the constraints.
-    accepted = all_finite(new) & sufficient & (reached <= 2 * distance + start.size)
+    is_near = found.reached <= 2 * found.distance + start.size
+    accepted = all_finite(end.at) & (sufficient | is_tangent) & is_near
 
-    error = new.values - linear_values
-    without_error = rise(new.objective - old.objective, linear_values) + dot(
-        trial.multipliers, error
-    )
-    is_maratos = (without_error < 0) & (norm(merit.scales * error) <= length / 2)
+    error = found.second_order_error
+    is_maratos = (found.rise_if_corrected < 0) & (norm(merit.scales * error) <= found.length / 2)
     corrects = may_correct & ~accepted & ~region.correction.any() & is_maratos
-    promised, measured = select(
-        is_tangent, (-lagrangian_slope, lagrangian_rise), (promised, actual)
-    )
-    radius = xp.where(
-        corrects, region.radius, _next_radius(region, length, accepted, promised, measured)
-    )
-    reference = rise(region.reference[0] - old.objective, region.reference[1:])
-    descended, values = accepted & (actual < reference - 10 * blur), _values(new)
-    promising = (trial.gain > CONSTANTS.least_gain) | (radius > region.radius)
+    by_lagrangian = -found.lagrangian_slope, found.lagrangian_rise
+    promised, actual = select(is_tangent, by_lagrangian, (found.promised, found.actual))
+    radius = _next_radius(region, found.length, accepted, promised, actual)
+    radius, values = xp.where(corrects, region.radius, radius), _values(end.at)
+    descended = accepted & (found.actual < found.rise_to(region.reference) - 10 * found.blur)
     outcome = Outcome(
-        xp.array(True), accepted, descended, accepted & descends, promising, step, change
+        tried=xp.array(True),
+        accepted=accepted,
+        descended=descended,
+        approximate_descent=accepted & found.approximate_descent,
+        promising=(trial.gain > CONSTANTS.least_gain) | (radius > region.radius),
+        step=found.step,
+        change=found.force_change,
     )
     return outcome, Region(
         radius,
