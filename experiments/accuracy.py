@@ -112,11 +112,17 @@ def raw_model(seed, dtype):
 
     units = 1 / np.sqrt(np.mean(np.float64(X) ** 2, 0))
     X, normal, w = X * units, contrast * units, np.zeros(columns)
-    for _ in range(40):
+    for _ in range(200):
         hessian = (X.T * variance(X @ w)) @ X / rows
         system = np.block([[hessian, normal[:, None]], [normal, np.zeros(1)]])
         right = np.append(X.T @ (mean(X @ w) - y) / rows, normal @ w)
-        w = w - np.linalg.solve(system, right)[:-1]
+        step = np.linalg.solve(system, right)[:-1]
+        # An exponential allows no long steps.
+        w = w - step / (1 if family == "normal" else max(1, np.abs(X @ step).max() / 2))
+        if np.linalg.norm(step) < 1e-8 * np.linalg.norm(w):
+            break
+    else:
+        raise RuntimeError(f"The reference for seed {seed} did not converge.")
     return result, np.linalg.norm(np.asarray(result.params) / units - w) / np.linalg.norm(w)
 
 

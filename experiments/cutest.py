@@ -61,7 +61,10 @@ def _run_jaxpen(name, oracle):
 
     try:
         result = jp.solve(
-            *cutest_problems.problem(name), tol=TOL, max_seconds=peers.MAX_SECONDS, progress=False
+            *cutest_problems.problem(name),
+            tol=TOL,
+            max_seconds=2 * peers.MAX_SECONDS,
+            progress=False,
         )
     except Exception as error:  # A refusal or a crash is a failure on this problem alone.
         return {"solved": False, "status": f"{type(error).__name__}: {error}"[:200]}

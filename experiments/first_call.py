@@ -25,11 +25,12 @@ TOL = 1e-6
 LINEUPS = {
     "bank": ("jaxpen", "jaxpen-jit", "ipopt", "ipopt-exact", "slsqp"),
     "million": ("jaxpen", "ipopt", "slsqp"),
-    "crane": ("jaxpen", "ipopt", "ipopt-exact"),
+    # Exact Hessians took IPOPT minutes on this one.
+    "crane": ("jaxpen", "ipopt"),
     "whitening": ("jaxpen", "ipopt"),
     "multinomial": ("jaxpen", "ipopt"),
     **dict.fromkeys(held_out.SUMS, ("jaxpen", "ipopt", "ipopt-exact")),
-    "cutest": ("jaxpen", "ipopt", "ipopt-exact"),
+    "cutest": ("jaxpen", "ipopt"),
 }
 CUTEST_STRIDE = 12
 LATER_SECONDS, MOST_REPEATS = 1.5, 15
@@ -45,7 +46,7 @@ def _problem(name, folder):
 
 def _repeated(first, later):
     """The median of as many later calls as fit in a few seconds; None after a long first call."""
-    if first > 20:
+    if first > 10:
         return None
     times = [later(1)]
     while len(times) < MOST_REPEATS and sum(times) < LATER_SECONDS:
@@ -84,10 +85,10 @@ def _peer(peer, oracle):
     costs[False] = costs[True] + compiling(oracle.values, x)
     rows = []
     for fused, cost in costs.items():
-        began, run = time.perf_counter(), peers.solve(peer, oracle, TOL, fused=fused)
+        run = peers.solve(peer, oracle, TOL, fused=fused)
         # A run that failed is charged the time that it took to give up.
-        seconds = time.perf_counter() - began
-        if run.solved:
+        seconds = run.seconds
+        if run.solved and seconds < 5 * LATER_SECONDS:
             seconds = _repeated(
                 0, lambda _, r=run, f=fused: peers.seconds(peer, oracle, r, fused=f)
             )

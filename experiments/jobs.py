@@ -152,7 +152,7 @@ def regression(features, outputs, *, orders, rows=5000):
     return problem, jnp.zeros(features * outputs)
 
 
-def multinomial(features=1000, classes=20, rows=20_000):
+def multinomial(features=1000, classes=20, rows=10_000):
     """Softmax regression in which three classes' mean scores are the same in two groups."""
     random = np.random.default_rng(0)
     X = random.normal(size=(rows, features)) / np.sqrt(np.arange(1, features + 1))

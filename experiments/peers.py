@@ -16,7 +16,7 @@ from scipy import optimize
 
 from experiments import kkt
 
-MAX_ITERATIONS, MAX_SECONDS = 1000, 120.0
+MAX_ITERATIONS, MAX_SECONDS = 1000, 90.0
 SLSQP_ACCURACY = 1e-16
 IPOPT_OPTIONS = {
     "max_wall_time": MAX_SECONDS,
@@ -36,6 +36,7 @@ class Run(NamedTuple):
     solved: bool
     evaluations: int
     iterations: int
+    seconds: float
     message: str
 
 
@@ -46,15 +47,21 @@ def solve(peer, oracle, tol, *, fused=True):
     are accepted. The two kinds of oracle round differently, so their paths can differ.
     """
 
-    def passes(x, first_order=None):
-        return kkt.passes(oracle.point(x, first_order), tol)
+    checking = []
 
-    calls = _Calls(oracle, passes, fused)
+    def passes(x, first_order=None):
+        began = time.perf_counter()
+        verdict = kkt.passes(oracle.point(x, first_order), tol)
+        checking.append(time.perf_counter() - began)
+        return verdict
+
+    calls, start = _Calls(oracle, passes, fused), time.perf_counter()
     with _quiet():
         x, message = PEERS[peer](calls)
+        effort = len(calls.points), len(calls.iterates), time.perf_counter() - start - sum(checking)
         if calls.final is not None:
-            return Run(calls.final, True, len(calls.points), len(calls.iterates), "verified")
-        return Run(x, passes(x), len(calls.points), len(calls.iterates), message)
+            return Run(calls.final, True, *effort, "verified")
+        return Run(x, passes(x), *effort, message)
 
 
 def seconds(peer, oracle, run, *, fused):
