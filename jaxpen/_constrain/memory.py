@@ -52,6 +52,8 @@ class Memory(NamedTuple):
     statistics: Array
     """One array, since each leaf of the state adds to the time that a call of a step takes."""
     vectors: Vectors
+    centres: Any = None
+    """By label, the running means of each term with `outer`."""
 
 
 def new_memory(rows: Rows, x: Leaves, structure: Any) -> Memory:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxpen._base.tree import PyTree
 from jaxpen._constrain.replicas import Replicas, replicated
+from jaxpen._problem.outer import as_averaged, first_order, refuse_bad_outer
 from jaxpen._problem.problem import as_terms
 from jaxpen._problem.terms import (
     Exact,
@@ -23,6 +25,7 @@ from jaxpen._problem.terms import (
     Minibatch,
     labelled,
     named_like,
+    outer_of,
 )
 
 _SMALL_JACOBIAN = 2**17
@@ -140,17 +143,48 @@ class GivenTerms:
             for label, term in self._terms.items()
             if isinstance(term, Minibatch | PerExample)
         }
+        self.with_outer = [label for label, term in self._terms.items() if outer_of(term)]
+
+    def means(self, label: str, params: PyTree, batch: PyTree) -> PyTree:
+        """What a term's `fn` gives its `outer`."""
+        output = self._terms[label].fn(params, jax.tree.map(lambda leaf: leaf, batch))
+        dtype = jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(params)))
+        return jax.tree.map(replicated, as_averaged(label, output, dtype))
+
+    def shapes_of_means(self, params: PyTree, replicas: Replicas) -> dict[str, PyTree]:
+        return {
+            label: replicas.output_shape(
+                functools.partial(self.means, label, params, self._terms[label].example)
+            )
+            for label in self.with_outer
+        }
 
     def evaluate(
-        self, label: str, params: PyTree, batch: PyTree, shape: tuple[int, ...] | None = None
+        self,
+        label: str,
+        params: PyTree,
+        batch: PyTree,
+        shape: tuple[int, ...] | None = None,
+        centre: PyTree = None,
     ) -> tuple[Array, Array | None]:
-        """A term's values, which must have `shape`, or a `PerExample`'s values and indices."""
+        """A term's values, which must have `shape`, or a `PerExample`'s values and indices.
+
+        `outer` is expanded about the means `centre`.
+        """
         term = self._terms[label]
         # New containers, since a term may use one up, as Equinox does its state.
         batch = jax.tree.map(lambda leaf: leaf, batch)
         if isinstance(term, PerExample):
             return _checked_pair(label, term.fn(params, batch), term.count)
-        output = term.fn(params, batch) if isinstance(term, Minibatch) else term(params)
+        if label in self.with_outer:
+            means = self.means(label, params, batch)
+            output = first_order(
+                lambda means: _checked_values(label, term.outer(params, means)),
+                means if centre is None else centre,
+                means,
+            )
+        else:
+            output = term.fn(params, batch) if isinstance(term, Minibatch) else term(params)
         values = _checked_values(label, output)
         if shape is not None and values.shape != shape:
             raise ValueError(
@@ -253,6 +287,7 @@ def _validate(label: str, term: Any) -> None:
             f"{label}: {type(term).__name__} was given something that is not a function. The forms "
             "are Exact(fn, args), Minibatch(fn, example) and PerExample(fn, count)."
         )
+    refuse_bad_outer(label, outer_of(term))
     if isinstance(term, PerExample) and not (
         isinstance(term.count, int | np.integer) and term.count > 0
     ):

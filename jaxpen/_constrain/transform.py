@@ -12,6 +12,7 @@ from jaxpen._constrain import dense, inner, leaves
 from jaxpen._constrain.bounds import bounded, leaf_bounds
 from jaxpen._constrain.derivatives import Products, TermFunction, dense_rows
 from jaxpen._constrain.leaves import Leaves, ParamsLayout
+from jaxpen._constrain.means import no_centre, with_batch
 from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpacked
 from jaxpen._constrain.observation import observe, tangents
 from jaxpen._constrain.replicas import Replicas
@@ -89,6 +90,9 @@ def constrain(
         inner.refuse_state(inner_state)
         rows = terms.plan(terms.shapes(layout.params, replicas), layout.size)
         state = new_state(terms, rows, layout, inner_state)
+        means = terms.shapes_of_means(layout.params, replicas)
+        centres = {label: no_centre(like) for label, like in means.items()} or None
+        state = state._replace(memory=state.memory._replace(centres=centres))
         last_structure[:] = [jax.tree.structure(state)]
         return state
 
@@ -106,11 +110,16 @@ def constrain(
         x, gradient = layout.leaves(params), layout.leaves(updates)
         multipliers = terms.by_label(state.multipliers)
         rows = terms.plan({label: each.shape for label, each in multipliers.items()}, layout.size)
-        steps, numbers, vectors = state.memory
+        steps, numbers, vectors, _ = state.memory
+        used, centres = {}, {}
+        for label in terms.with_outer:
+            means = terms.means(label, params, batch)
+            used[label], centres[label] = with_batch(state.memory.centres[label], means, replicas)
         run = Running(x, steps, unpacked(numbers, rows, x), as_leaves(vectors))
 
         def evaluate(label: str, x: Leaves) -> tuple[Array, Array | None]:
-            values, indices = terms.evaluate(label, layout.tree(x), batch, multipliers[label].shape)
+            shape, centre = multipliers[label].shape, replicas.local(used.get(label))
+            values, indices = terms.evaluate(label, layout.tree(x), batch, shape, centre)
             replicas.require_agreement(label, values, updates, label in terms.batched)
             return replicas.local((values.astype(layout.dtype).ravel(), indices))
 
@@ -133,6 +142,7 @@ def constrain(
             optax.safe_increment(steps),
             packed(run.statistics),
             as_trees(run.vectors, layout.structure),
+            centres or None,
         )
         return updates_out, state._replace(inner_state=inner_state, memory=memory)
 

@@ -43,7 +43,7 @@ def raise_at_nan(problem: Problem, params: PyTree) -> None:
 
 def _differentiate(function: Any, params: PyTree, *rows: PyTree) -> None:
     def total(params: PyTree) -> Any:
-        return jnp.sum(function(params, *rows), dtype=float)
+        return sum(jnp.sum(a, dtype=float) for a in jax.tree.leaves(function(params, *rows)))
 
     total(params)
     try:

@@ -17,7 +17,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
 from jaxpen._problem.problem import labelled_terms
-from jaxpen._problem.terms import Function
+from jaxpen._problem.terms import Function, outer_of, output_of
 
 Fingerprint = dict[str, dict[str, Any]]
 
@@ -28,9 +28,10 @@ _DEEPEST_SETTING = 4
 def fingerprint(call: Call) -> Fingerprint:
     """Short descriptions by name, in sections. Format 1 fixes how each one is made."""
     problem, (task, params, keys, *_) = {}, call
-    outputs = [term.fn.code.outputs for _, term in labelled_terms(task.problem)]
+    outputs = [output_of(term) for _, term in labelled_terms(task.problem)]
     for (label, term), output in zip(labelled_terms(call.problem), outputs, strict=True):
         kind = "function" if isinstance(term, Function) else type(term).__name__
+        kind += " with outer" * (outer_of(term) is not None)
         problem[label] = f"{kind} of shape {list(output.shape)}"
         problem |= {f"{label} {name}": _content(a) for name, a in named_leaves(term).items()}
     problem |= _contents("bounds", task.problem.bounds)

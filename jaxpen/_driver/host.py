@@ -19,6 +19,7 @@ from jaxpen._files.archive import key_bits
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import output_of
 from jaxpen._result.result import Result
 
 T = TypeVar("T")
@@ -31,7 +32,7 @@ def suits_host(problem: Problem, params: PyTree) -> bool:
     """The rule of `jit=None`, for a traced problem."""
     if data_mesh((problem, params)) is not None:
         return False
-    rows = sum(term.fn.code.outputs.size for _, term in labelled_terms(problem))
+    rows = sum(output_of(term).size for _, term in labelled_terms(problem))
     return jax.default_backend() == "cpu" or rows * Packing.of(params).size <= _MOST_FETCHED
 
 

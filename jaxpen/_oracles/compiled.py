@@ -15,6 +15,7 @@ from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import compiled_oracle, jitted, may_run_concurrently, usable_cores
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
+from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.term import TermOracle
 
 Oracle = Callable[..., PyTree]
@@ -113,7 +114,7 @@ def _on_leaves(
 ) -> PyTree:
     """The terms are rebuilt from the program's arguments, so that it holds none of their data."""
     pairs = zip(structure.unflatten(leaves), roles, strict=True)
-    return oracle([TermOracle(term, *role) for term, role in pairs], settings, *arrays)
+    return oracle([oracle_for(term, *role) for term, role in pairs], settings, *arrays)
 
 
 def _widened(array: jax.Array) -> np.ndarray:

@@ -12,10 +12,13 @@ from jaxpen._base.arrays import working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
+from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
-from jaxpen._oracles.term import NO_LIMIT, Tangent, TermOracle
+from jaxpen._oracles.statistic import Statistic
+from jaxpen._oracles.statistic_sequence import StatisticSequence
+from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
@@ -79,17 +82,15 @@ class FlatProblem:
         self.labels, terms = zip(*labelled_terms(self.problem), strict=True)
         self._equality_terms = len(labelled("equality", problem.equality))
         self.terms = [
-            TermOracle(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
+            oracle_for(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
             for index, term in enumerate(terms)
         ]
         self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
         self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
         self.default_tol = default_tol(problem, packing.like)
         self.spreads = 2 if self.has_streams else 1
-        self.sequences = [
-            RowSequence(term, index, self.spreads) if term.population > _ALWAYS_WHOLE_ROWS else None
-            for index, term in enumerate(self.terms)
-        ]
+        self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
+        self.sequences = [self._sequence(index) for index in range(len(self.terms))]
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
         self.objective, *self.constraints = self.terms
@@ -143,7 +144,21 @@ class FlatProblem:
             named_like(self.problem.inequality, parts[self._equality_terms :]),
         )
 
+    def _sequence(self, index: int) -> RowSequence | None:
+        term = self.terms[index]
+        if isinstance(term, Statistic):
+            return StatisticSequence(term, index, self.spreads)
+        is_long = term.population > _ALWAYS_WHOLE_ROWS
+        return RowSequence(term, index, self.spreads) if is_long else None
+
     def _refuse_large_jacobian(self) -> None:
+        for label, term in zip(self.labels, self.terms, strict=True):
+            means = term.term.fn.code.outputs.size
+            if isinstance(term, Statistic) and means * self.n > MAX_JACOBIAN_ENTRIES:
+                raise ValueError(
+                    f"{label}: {means:,} means of {self.n:,} parameters need a Jacobian of more "
+                    f"than {MAX_JACOBIAN_ENTRIES:,} entries. Let `fn` return fewer numbers."
+                )
         # A sampled term also keeps the covariance of its rows.
         width = max([self.n, *(term.size for term in self.constraints if term.source)])
         if self.m * width > MAX_JACOBIAN_ENTRIES:

@@ -17,6 +17,8 @@ from jaxpen._oracles.compiled import Oracle, TermGroup
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sequence import parts_of, sum_of_runs
 from jaxpen._oracles.sources import Batch
+from jaxpen._oracles.statistic import Statistic
+from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.term import TermOracle, or_forward
 from jaxpen._oracles.work import operations
 
@@ -74,7 +76,7 @@ class HessianOracle:
         if any(operations(code.jaxpr) > _MOST_OPERATIONS for code in codes):
             return False
         x, multipliers = xp.zeros(flat.n, flat.dtype), xp.zeros(flat.m, flat.dtype)
-        calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32))
+        calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32), is_blank=True)
         vector = None if self._dense else x
         return all(call.group.prepare(*call[1:3], *call.parts[0], vector) for call in calls)
 
@@ -99,7 +101,10 @@ class HessianOracle:
             for index in np.flatnonzero(self.curved)
         ]
 
-    def _calls(self, x: Array, multipliers: Array, runs: Array) -> list[_Call]:
+    def _calls(
+        self, x: Array, multipliers: Array, runs: Array, *, is_blank: bool = False
+    ) -> list[_Call]:
+        """Calls that are blank have the right shapes, and are only to be compiled."""
         flat, calls = self._flat, []
         weights = flat.weights(multipliers)
         for index, sequence in enumerate(flat.sequences):
@@ -112,7 +117,11 @@ class HessianOracle:
                     ranges = parts_of(int(runs[index]), int(count) * float(self.row_work[index]))
                 cursors = (sequence.cursor(self._key, first, rows) for first, _ in ranges)
                 counts = (xp.minimum(last * rows, count) - first * rows for first, last in ranges)
-                parts = [(x, weights[index], *part) for part in zip(cursors, counts, strict=True)]
+                summary = None
+                if isinstance(sequence, StatisticSequence):
+                    summary = sequence.summary(x, self._key, count, is_blank=is_blank)
+                shared = x, weights[index], summary
+                parts = [(*shared, *part) for part in zip(cursors, counts, strict=True)]
                 settings = rows, self._dense
                 calls.append(_Call(sequence.compiled, _on_runs, settings, parts, count / rows))
         if self.curved[flat.unsampled].any():
@@ -135,11 +144,14 @@ def _on_runs(
     settings: tuple[int, bool],
     x: Array,
     weights: Array,
+    summary: Any,
     cursor: Any,
     count: Array,
     vector: Array | None,
 ) -> Array:
     (term,), (rows, _) = terms, settings
+    if isinstance(term, Statistic):
+        term = term.about(summary)
     assert term.source is not None
     on_batch = functools.partial(_on_batch, term, x, weights, vector)
     zeros = jnp.zeros(x.shape * (1 + (vector is None)), x.dtype)

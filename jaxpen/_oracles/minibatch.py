@@ -12,6 +12,7 @@ from jaxpen._oracles.sources import Batch
 from jaxpen._oracles.term import TermOracle
 from jaxpen._problem.box import clip
 from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import refuse_statistics
 
 Batches = tuple[Batch | None, ...]
 
@@ -28,6 +29,7 @@ class Oracles:
     """
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
+        refuse_statistics(problem, "a method built on Oracles")
         self._flat = FlatProblem(problem, params)
         self.is_inequality = self._flat.is_inequality
 

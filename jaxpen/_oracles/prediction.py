@@ -12,6 +12,7 @@ from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sequence import sum_of_runs
+from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.term import Tangent, TermOracle
 
 
@@ -25,6 +26,8 @@ class Predictor:
     def __init__(self, flat: FlatProblem, key: Array, is_wanted: bool) -> None:
         self._flat, self._key = flat, key
         terms = list(enumerate(flat.terms))[1:] if is_wanted else []
+        # A few rows say nothing of a statistic. Its error is mended once a step has shown it.
+        terms = [(index, term) for index, term in terms if not isinstance(term, Statistic)]
         self.curved = [index for index, term in terms if term.size and not term.is_affine]
 
     def work(self, runs: Any, calls: Any) -> list[Work]:

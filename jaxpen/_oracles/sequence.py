@@ -15,6 +15,7 @@ from jaxpen._base.linalg import compensated_add, dot
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.moments import Moments, merged
 from jaxpen._oracles.sources import Batch, Source, Table
+from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.term import Tangent, TermOracle
 
 _STREAM_GROUP = 16
@@ -46,6 +47,9 @@ class RowSequence:
     Per-sample gradients are never built: the spread is that of the groups' means.
     """
 
+    rereads = False
+    """Whether a sample that grows is read from its start."""
+
     def __init__(self, term: TermOracle, salt: int, spreads: int) -> None:
         assert term.source is not None
         self.term, self.compiled = term, TermGroup([term])
@@ -73,6 +77,11 @@ class RowSequence:
         self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
     ) -> Moments:
         """`moments`, after the chunks that bring it to `chunks`. `units` has a row per spread."""
+        return self._extended(x, moments, chunks, key, units, None)
+
+    def _extended(
+        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array, about: Any
+    ) -> Moments:
         added, rows = xp.maximum(chunks - moments.chunks, 0), self.chunk_rows
         parts: list[Any] = [(0, added)]
         if is_host():
@@ -81,10 +90,11 @@ class RowSequence:
             parts = parts_of(int(added), int(added) * rows * self.term.pass_work)
         # The host's program may also serve for a whole pass, whose last chunk is short.
         last_rows = rows if is_host() else None
-        calls = [
+        calls: list[Any] = [
             (x, units, self._zeros, self.cursor(key, moments.chunks + a, rows), b - a, last_rows)
             for a, b in parts
         ]
+        calls = calls if about is None else [(*call, about) for call in calls]
         found = self.compiled.each(_sums, self._chunking, calls)
         for sums, (first, last) in zip(found, parts, strict=True):
             part = _as_moments(sums, xp.asarray(last - first, np.int32), self.groups, units)
@@ -178,9 +188,12 @@ def _sums(
     cursor: Any,
     chunks: Array,
     last_rows: Array | None,
+    about: Any = None,
 ) -> _Sums:
     """The sums of `chunks` chunks from `cursor` on. Only `last_rows` of the last one count."""
     (term,), (groups, group_rows, has_spread) = terms, chunking
+    if isinstance(term, Statistic):
+        term = term.about(*about)
     source, rows = term.source, groups * group_rows
     assert source is not None
 

@@ -34,6 +34,10 @@ class Batch(NamedTuple):
         mask = counted.astype(dtype)
         return Batch(self.rows, mask if self.weights is None else mask * self.weights)
 
+    def mean(self, by_row: Array) -> Array:
+        """The weighted mean of the rows of a matrix."""
+        return (by_row if self.weights is None else by_row * self.weights[:, None]).mean(0)
+
 
 def row_bytes(row: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))

@@ -17,7 +17,7 @@ from jaxpen._oracles.sources import Batch, Source, Stream, Table
 from jaxpen._oracles.work import forward_work
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.terms import Expectation, FiniteSum
+from jaxpen._problem.terms import Expectation, FiniteSum, output_of
 
 T = TypeVar("T")
 
@@ -55,7 +55,10 @@ class TermOracle:
 
     Attributes:
         population: The term's rows: none if it is exact, and infinitely many for an expectation.
+        least_rows: The fewest rows from which the term can be estimated.
     """
+
+    least_rows: float = 0
 
     def __init__(
         self,
@@ -75,44 +78,51 @@ class TermOracle:
             self.population = self.source.count
         elif isinstance(term, Expectation):
             self.source, self.population = Stream(term, packing.size), math.inf
-        self.output = term.fn.code.outputs
+        self.output = output_of(term)
         self.shape: tuple[int, ...] = self.output.shape
         self.size = math.prod(self.shape)
         self._may_switch_mode = mode is None or is_objective
-        self._forward = not is_objective and (
-            mode == "fwd" or (mode is None and packing.size <= self.size)
-        )
+        self._mode = "rev" if is_objective else mode
 
     def value(self, x: Array, batch: Batch | None) -> Array:
         """The mean over `batch`. Derivatives are taken of this mean, never per sample."""
-        params = self.packing.unflatten(x)
         if batch is None:
-            return self._as_numbers(self.term(params)).ravel()
-        outputs = self._as_numbers(jax.vmap(self.term.fn, (None, 0))(params, batch.rows))
-        outputs = outputs.reshape(len(outputs), self.size)
-        return (outputs if batch.weights is None else outputs * batch.weights[:, None]).mean(0)
+            return self._as_numbers(self.term(self.packing.unflatten(x))).ravel()
+        return batch.mean(self._as_numbers(self.by_row(x, batch)))
+
+    def by_row(self, x: Array, batch: Batch) -> Array:
+        """What `fn` returns for each row, flattened."""
+        outputs = jax.vmap(self.term.fn, (None, 0))(self.packing.unflatten(x), batch.rows)
+        return outputs.reshape(len(outputs), self.term.fn.code.outputs.size)
 
     def _as_numbers(self, outputs: Array) -> Array:
         outputs = outputs.astype(self.dtype)
         return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self._is_inequality else outputs
 
     def tangent(self, x: Array, batch: Batch | None) -> Tangent:
+        return self.tangent_of(self.value, self.size, x, batch)
+
+    def tangent_of(
+        self, function: Callable[..., Array], size: int, x: Array, batch: Batch | None
+    ) -> Tangent:
+        """That of `function(x, batch)`, which has `size` entries, in the mode that suits it."""
+
         def value_twice(x: Array) -> tuple[Array, Array]:
-            value = self.value(x, batch)
-            return (value[0] if self.size == 1 else value), value
+            value = function(x, batch)
+            return (value[0] if size == 1 else value), value
 
         def differentiate(mode: Callable[..., Any]) -> Tangent:
             jacobian, value = mode(value_twice, has_aux=True)(x)
-            return refuse_derivatives(Tangent(value, jacobian.reshape(self.size, x.size)))
+            return refuse_derivatives(Tangent(value, jacobian.reshape(size, x.size)))
 
-        if self._forward:
+        if self._mode == "fwd" or (self._mode is None and x.size <= size):
             try:
                 return differentiate(jax.jacfwd)
             except TypeError:
                 # A jax.custom_vjp function has no forward mode.
                 if not self._may_switch_mode:
                     raise
-        reverse = jax.grad if self.size == 1 else jax.jacrev
+        reverse = jax.grad if size == 1 else jax.jacrev
         return differentiate(or_forward(reverse) if self._may_switch_mode else reverse)
 
     def exact_tangent(self, x: Array) -> Tangent:
@@ -155,7 +165,7 @@ class TermOracle:
     @functools.cached_property
     def pass_work(self) -> float:
         """The work of one row's tangent."""
-        return self.work_of(min(self.size, self.packing.size))
+        return self.work_of(min(self.term.fn.code.outputs.size, self.packing.size))
 
     @functools.cached_property
     def _read_work(self) -> int:

@@ -106,9 +106,8 @@ def warn_of_statistics(label: str, flow: Dataflow) -> None:
     if cancels:
         _warn(
             f"{label}: `fn` sees one row or draw at a time, so a mean over it is that value "
-            "itself, and a variance is zero. Write a statistic of all the rows as a plain "
-            "function, such as lambda w: jnp.var(X @ w), or make the mean a parameter that an "
-            "equality ties down."
+            "itself, and a variance is zero. Let `fn` return (r, r**2), and pass "
+            "outer=lambda params, m: m[1] - m[0] ** 2 for the variance of r over the rows."
         )
 
 

@@ -11,18 +11,35 @@ from jax.typing import ArrayLike
 from jaxpen._base.tree import PyTree, Static
 from jaxpen._problem.traced import Traced
 
+Outer = Callable[[PyTree, PyTree], ArrayLike]
+
+
+def outer_of(term: Any) -> Any:
+    return getattr(term, "outer", None)
+
+
+def output_of(term: Any) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of a traced term's value."""
+    return (outer_of(term) or term.fn).code.outputs
+
 
 def _register(cls: type, functions: tuple[str, ...], leaves: tuple[str, ...]) -> None:
-    """A user's function is static data. A traced one has leaves of its own."""
+    """A user's function is static data. A traced one has leaves of its own.
 
-    def flatten(term: Any) -> tuple[list[tuple[Any, Any]], None]:
-        fields = {name: getattr(term, name) for name in (*functions, *leaves)}
-        fields |= {f: Static(fields[f]) for f in functions if not isinstance(fields[f], Traced)}
-        return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], None
+    `outer` is a child only where it is given, so other terms keep the first release's structure.
+    """
 
-    def unflatten(_: None, children: Any) -> Any:
-        fields = dict(zip((*functions, *leaves), children, strict=True))
-        fields |= {f: fields[f].value for f in functions if isinstance(fields[f], Static)}
+    def flatten(term: Any) -> tuple[list[tuple[Any, Any]], tuple[str] | None]:
+        extra = None if outer_of(term) is None else ("outer",)
+        code = (*functions, *(extra or ()))
+        fields = {name: getattr(term, name) for name in (*code, *leaves)}
+        fields |= {f: Static(fields[f]) for f in code if not isinstance(fields[f], Traced)}
+        return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], extra
+
+    def unflatten(extra: tuple[str] | None, children: Any) -> Any:
+        code = (*functions, *(extra or ()))
+        fields = dict(zip((*code, *leaves), children, strict=True))
+        fields |= {f: fields[f].value for f in code if isinstance(fields[f], Static)}
         return cls(**fields)
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -55,30 +72,41 @@ class FiniteSum:
 
     With `weights`, one non-negative number per row, it is the weighted mean: a mask gives a
     group's mean. A row of weight zero is padding, and may hold anything.
+
+    With `outer`, `fn` may return any pytree of arrays, and the term is `outer(params, means)` of
+    their means: a ratio, a variance, a gap between groups.
     """
 
-    fn: Callable[[PyTree, PyTree], ArrayLike]
+    fn: Callable[[PyTree, PyTree], PyTree]
     data: PyTree
     weights: ArrayLike | None = dataclasses.field(default=None, kw_only=True)
+    outer: Outer | None = dataclasses.field(default=None, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Expectation:
-    """The mean of `fn(params, sample(key))` over PRNG keys. `sample` makes one draw."""
+    """The mean of `fn(params, sample(key))` over PRNG keys. `sample` makes one draw.
 
-    fn: Callable[[PyTree, PyTree], ArrayLike]
+    With `outer`, the term is `outer(params, means)`, as for a `FiniteSum`.
+    """
+
+    fn: Callable[[PyTree, PyTree], PyTree]
     sample: Callable[[Array], PyTree]
+    outer: Outer | None = dataclasses.field(default=None, kw_only=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minibatch:
     """For `constrain` only: the mean of `fn(params, batch)` over the batches of a training loop.
 
-    `example` is one batch, used only to learn the shape of the output.
+    `example` is one batch, used only to learn the shape of the output. With `outer`, `fn`
+    returns a pytree of the batch's means, and the term is `outer(params, means)` of their means
+    over the batches.
     """
 
-    fn: Callable[[PyTree, PyTree], ArrayLike]
+    fn: Callable[[PyTree, PyTree], PyTree]
     example: PyTree
+    outer: Outer | None = dataclasses.field(default=None, kw_only=True)
 
 
 _register(Function, ("fn",), ())

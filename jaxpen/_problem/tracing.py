@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import in_jax
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
+from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, with_terms
-from jaxpen._problem.terms import Exact, Expectation, FiniteSum
+from jaxpen._problem.terms import Exact, Expectation, FiniteSum, outer_of
 from jaxpen._problem.traced import Traced, trace
 
 _WORTH_SHARING = 2**12
@@ -41,9 +43,49 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     elif isinstance(term, Expectation):
         term = dataclasses.replace(term, sample=_traced_sampler(label, term.sample))
         others = [term.sample.code.outputs]
+    if outer_of(term) is not None:
+        term = _traced_with_outer(label, term, packing, others[0], given)
+        return jax.tree.map(_strong, term)
     function = _with_checked_output(label, term.fn, is_sampled)
-    fn = trace(function, packing.like, *others)
+    fn, flow = _inspected(label, function, packing, others, given, is_sampled)
+    if label == "objective":
+        mistakes.warn_of_steps(label, flow)
+    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
 
+
+def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, given: PyTree) -> Any:
+    """The means pass from `fn` to `outer` as one vector."""
+    layouts = []
+
+    def averaged(params: PyTree, row: PyTree) -> Array:
+        with advising(label, sees_rows=True):
+            output = term.fn(params, row)
+        output = as_averaged(label, output, packing.dtype)
+        layouts.append(Packing.of(output))
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(output)])
+
+    def of_vector(params: PyTree, means: Array) -> Any:
+        with in_jax():
+            return term.outer(params, layouts[0].unflatten(means))
+
+    fn, inner_flow = _inspected(label, averaged, packing, [row], given, True)
+    function = _with_checked_output(label, of_vector, False)
+    outer, flow = _inspected(label, function, packing, [fn.code.outputs], None, False)
+    if label == "objective" and not flow.depends_on(flow.first_argument):
+        mistakes.warn_of_steps(label, inner_flow)
+    return dataclasses.replace(term, fn=fn, outer=outer)
+
+
+def _inspected(
+    label: str,
+    function: Callable[..., Array],
+    packing: Packing,
+    others: list[PyTree],
+    given: PyTree,
+    is_sampled: bool,
+) -> tuple[Traced, Dataflow]:
+    """`function` traced, once its operations have been searched for mistakes."""
+    fn = trace(function, packing.like, *others)
     flow = Dataflow(fn.code, fn.captured)
     refuse_wrapped_arguments(label, flow, given)
     refuse_wrapped_constants(label, fn, function, packing.like, *others)
@@ -51,9 +93,7 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     mistakes.refuse_bare_callbacks(label, flow)
     if is_sampled:
         mistakes.warn_of_statistics(label, flow)
-    if label == "objective":
-        mistakes.warn_of_steps(label, flow)
-    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+    return fn, flow
 
 
 def _traced_sampler(label: str, sample: Callable[[Array], PyTree]) -> Traced:

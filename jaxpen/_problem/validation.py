@@ -14,8 +14,9 @@ from jax import Array
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem.box import validate_bounds
+from jaxpen._problem.outer import refuse_bad_outer
 from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term
+from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term, outer_of
 
 MAX_ROWS = 2**30
 _ARRAY = jax.Array | np.ndarray | np.generic
@@ -79,6 +80,16 @@ def checked_terms(problem: Problem) -> Problem:
     for label, term in labelled_terms(problem):
         validate_term(label, term)
     return problem
+
+
+def refuse_statistics(problem: Problem, user: str) -> None:
+    """For what rests on unbiased minibatch estimates."""
+    for label, term in labelled_terms(problem):
+        if outer_of(term) is not None:
+            raise ValueError(
+                f"{label} is not a plain mean, so a minibatch's estimate of it is biased, and "
+                f"{user} cannot take it. Use the default method, Auto()."
+            )
 
 
 def checked_key(key: Any, needed_by: list[str]) -> Array:
@@ -147,6 +158,7 @@ def validate_term(label: str, term: Any) -> None:
             f"{label}: {type(term).__name__} was given something that is not a function. The forms "
             "are Exact(fn, args), FiniteSum(fn, data) and Expectation(fn, sample)."
         )
+    refuse_bad_outer(label, outer_of(term))
     if isinstance(term, FiniteSum):
         _validate_weights(label, term.weights, _checked_rows(label, term.data))
     for leaf in jax.tree.leaves(term):

@@ -17,7 +17,7 @@ from jaxpen._methods.paper.estimators import Sizes
 from jaxpen._methods.protocol import Driven, Info
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.validation import checked_count, require_between
+from jaxpen._problem.validation import checked_count, refuse_statistics, require_between
 from jaxpen._step.subproblem import excess
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales, measure_scales
@@ -154,6 +154,7 @@ class Baseline(Driven):
         return checked_sizes("batch_size", self.batch_size, MOST_AT_ONCE)
 
     def _validate(self, problem: Problem) -> None:
+        refuse_statistics(problem, type(self).__name__)
         checked_sizes("batch_size", self.batch_size, MOST_AT_ONCE)
         if checked_count("steps", self.steps) > MOST_AT_ONCE:
             raise ValueError(

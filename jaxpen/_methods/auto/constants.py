@@ -14,6 +14,8 @@ class Constants:
     first_rows: int = 64
     """For a constraint. The objective starts with twice as many, or two for each parameter."""
     most_first_rows: int = 4096
+    most_search_rows: int = 2**20
+    """A function of means that is undefined on so many draws is taken to be undefined."""
     stage_growth: float = 5.0
     stage_trials: int = 40
     whole_from_share: float = 0.25

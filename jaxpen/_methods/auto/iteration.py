@@ -84,9 +84,10 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
     followed = latest._replace(drift=xp.where(state.known, latest.drift, np.inf))
     found, work = sample.evaluate(plan.x, plan.size, frame.units, followed, extends, most_drift)
     start, end = frame.point(latest.x, latest.at), frame.point(found.x, found.at)
+    may_correct = not sample.is_partial or sample.flat.has_statistics
     outcome, region = when(
         tries,
-        lambda _: assess(frame, start, trial, end, state.region, not sample.is_partial),
+        lambda _: assess(frame, start, trial, end, state.region, may_correct),
         (untried(end), fresh_region(end)._replace(radius=state.region.radius)),
     )
 

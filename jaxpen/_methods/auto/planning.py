@@ -13,6 +13,7 @@ from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.accuracy import Accuracy, Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Scaling, measured_units
+from jaxpen._methods.auto.growth import grown
 from jaxpen._methods.auto.hessians import Hessians
 from jaxpen._methods.auto.recovery import Remedy, diverges, fresh_watch, verdict
 from jaxpen._methods.auto.restarts import perturbed, retreat
@@ -44,6 +45,8 @@ class _Decision(NamedTuple):
 def plan_next(state: AutoState, found: Findings) -> tuple[AutoState, Report]:
     state, decision = _decided(state, found)
     due = _scheduled(state, found, decision)
+    if found.hessians.flat.has_statistics:
+        decision, due = _for_undefined_statistics(state, found, decision, due)
     plan = _plan(state, found, decision, due)
     returned, report = _reported(state, found, decision, due, plan)
 
@@ -125,6 +128,21 @@ def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Schedu
         reserve=hessians.reserve(size, state.curvature.effort, budget),
     )
     return schedule(hessians.sample, size, state.stage, standing)
+
+
+def _for_undefined_statistics(
+    state: AutoState, found: Findings, decision: _Decision, due: Schedule
+) -> tuple[_Decision, Schedule]:
+    """A ratio is undefined on a sample that misses a rare group, so more rows are tried first."""
+    sample, size = found.hessians.sample, state.plan.size
+    is_undefined = ~xp.array([all_finite(term.mean) for term in state.evaluation.moments])
+    has_more = xp.isfinite(sample.population) | (sample.rows(size) < CONSTANTS.most_search_rows)
+    lacks = is_undefined & sample.rereads & has_more & (size != WHOLE) & ~state.known
+    factors = xp.where(lacks, CONSTANTS.stage_growth**2, 1).astype(np.float32)
+    larger = xp.where(lacks, grown(sample, size, factors, state.samples_left), size)
+    grows = (larger != size).any()
+    status = xp.where(grows, RUNNING, decision.status)
+    return decision._replace(status=status), due._replace(size=xp.where(grows, larger, due.size))
 
 
 def _plan(state: AutoState, found: Findings, decision: _Decision, due: Schedule) -> Plan:

@@ -45,6 +45,8 @@ class Sample:
         self.population = np.array([term.population for term in flat.terms], np.float32)
         self.can_grow = np.array([sequence is not None for sequence in flat.sequences])
         self.chunk_rows = np.array([s.chunk_rows if s else 1 for s in flat.sequences], np.float32)
+        self.rereads = np.array([bool(s and s.rereads) for s in flat.sequences])
+        self.least_rows = np.array([term.least_rows for term in flat.terms], np.float32)
         self.is_partial = bool(self.can_grow.any())
         self.predictor = Predictor(flat, key, self.is_partial)
         # Those that an iteration may need, at one chunk of each term.
@@ -72,6 +74,7 @@ class Sample:
         first = min(2 * max(least, self.flat.n), CONSTANTS.most_first_rows)
         for index, sequence in enumerate(self.flat.sequences):
             rows = max(least, CONSTANTS.whole_from_share * first) if index else first
+            rows = max(rows, self.flat.terms[index].least_rows)
             if sequence and 2 * rows < self.population[index]:
                 size[index] = math.ceil(max(rows / sequence.chunk_rows, 2 / sequence.groups))
         return size
@@ -81,7 +84,7 @@ class Sample:
 
     def cost(self, size: Array, have: Array | int = 0) -> Array:
         """The rows that `evaluate` visits to reach `size` from `have`."""
-        added = xp.where(size == WHOLE, self.population, self.rows(size - have))
+        added = xp.where(size == WHOLE, self.population, self.rows(size - have * ~self.rereads))
         return xp.where(self.can_grow & (have == WHOLE), 0, added).sum()
 
     def is_tight(self, size: Array, budget: Array) -> Array:
@@ -120,7 +123,9 @@ class Sample:
             is_whole, known = size[index] == WHOLE, select(extends, earlier, empty)
             chunks = xp.where(is_whole, 0, size[index])
             found[index] = part = sequence.extend(x, known, chunks, self.key, units)
-            work.append(Work(part.chunks - known.chunks, term.work(sequence.chunk_rows)))
+            added = part.chunks - known.chunks
+            read = part.chunks * (added > 0) if sequence.rereads else added
+            work.append(Work(read, term.work(sequence.chunk_rows)))
             deviations[index] = xp.where(is_whole, deviations[index], _deviation(sequence, part))
             if math.isinf(term.population):
                 continue

@@ -22,7 +22,13 @@ from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.validation import checked_count, checked_params, checked_terms, require_between
+from jaxpen._problem.validation import (
+    checked_count,
+    checked_params,
+    checked_terms,
+    refuse_statistics,
+    require_between,
+)
 from jaxpen._step.penalty import PenaltyTest, penalty_test, raised_penalty
 from jaxpen._verify.residuals import Residuals, residuals_at
 
@@ -231,6 +237,7 @@ class ExactPenalty(Driven):
         return float(schedule.epochs * self._estimator(flat).epoch_work(schedule.length)["samples"])
 
     def _validate(self, problem: Problem) -> None:
+        refuse_statistics(problem, "ExactPenalty")
         require_between("step_size", self.step_size, 0)
         require_between("initial_penalty", self.initial_penalty, 0)
         require_between("growth", self.growth, 1)
