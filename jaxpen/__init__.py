@@ -13,12 +13,14 @@ from jaxpen._methods.paper.exact_penalty import ExactPenalty
 from jaxpen._methods.protocol import Info, Method
 from jaxpen._oracles.minibatch import Oracles
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.terms import Exact, Expectation, FiniteSum, Minibatch
+from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, Minibatch
 from jaxpen._result.result import Result
 from jaxpen._version import __version__
 
 __all__ = [
     "Auto",
+    "CVaR",
+    "Chance",
     "Counts",
     "Exact",
     "ExactPenalty",

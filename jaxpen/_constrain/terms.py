@@ -18,6 +18,8 @@ from jaxpen._constrain.replicas import Replicas, replicated
 from jaxpen._problem.outer import as_averaged, first_order, refuse_bad_outer
 from jaxpen._problem.problem import as_terms
 from jaxpen._problem.terms import (
+    Chance,
+    CVaR,
     Exact,
     Expectation,
     FiniteSum,
@@ -272,6 +274,12 @@ def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:
 
 
 def _validate(label: str, term: Any) -> None:
+    if isinstance(term, Chance | CVaR):
+        raise TypeError(
+            f"{label}: {type(term).__name__} is for `solve` and `check`, which can find a quantile "
+            "of all the rows; `constrain` sees one batch. Use `solve`, or a Minibatch of a smooth "
+            "rate such as jax.nn.sigmoid(g / width).mean()."
+        )
     if isinstance(term, FiniteSum | Expectation):
         raise TypeError(
             f"{label}: {type(term).__name__} is for `solve` and `check`; `constrain` draws no "

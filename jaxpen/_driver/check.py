@@ -1,5 +1,6 @@
 """`check`: the residuals of any point."""
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -14,12 +15,13 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
+from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
 
@@ -41,7 +43,7 @@ def check(
     """
     params = checked_params(params)
     validate_problem(problem, params)
-    sampled = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
+    sampled = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
     key = checked_key(key, sampled)
     if not is_debugging():
@@ -69,5 +71,14 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
-    certificate, *_ = certify(flat, flat.flatten(params), sampling, Counts.zero())
+    x = flat.flatten(params)
+    if flat.tails:
+        # On other draws, so that the choice takes nothing from the bounds.
+        apart = sampling._replace(key=jax.random.fold_in(sampling.key, 0))
+
+        def stationarity(flat: FlatProblem) -> Array:
+            return certify(flat, x, apart, Counts.zero())[0].residuals.stationarity
+
+        flat = best_smoothed(flat, x, samples, stationarity)
+    certificate, *_ = certify(flat, x, sampling, Counts.zero())
     return named_residuals(flat, certificate.residuals)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.advice import advising
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 
 _CHUNK_ROWS, _CHUNKS_OF_DRAWS = 1024, 64
@@ -32,7 +32,7 @@ def not_debugging() -> Iterator[None]:
 
 def raise_at_nan(problem: Problem, params: PyTree) -> None:
     """Evaluate the user's own functions operation by operation, so that JAX names the line."""
-    for label, term in labelled_terms(problem):
+    for label, term in unwrapped_terms(problem):
         with advising(label):
             if not isinstance(term, FiniteSum | Expectation):
                 _differentiate(term, params)

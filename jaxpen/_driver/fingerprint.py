@@ -17,7 +17,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
 from jaxpen._problem.problem import labelled_terms
-from jaxpen._problem.terms import Function, outer_of, output_of
+from jaxpen._problem.terms import Chance, CVaR, Function, level_of, outer_of, output_of
 
 Fingerprint = dict[str, dict[str, Any]]
 
@@ -32,6 +32,8 @@ def fingerprint(call: Call) -> Fingerprint:
     for (label, term), output in zip(labelled_terms(call.problem), outputs, strict=True):
         kind = "function" if isinstance(term, Function) else type(term).__name__
         kind += " with outer" * (outer_of(term) is not None)
+        if isinstance(term, Chance | CVaR):
+            kind += f" at {float(level_of(term))} of a {type(term.term).__name__}"
         problem[label] = f"{kind} of shape {list(output.shape)}"
         problem |= {f"{label} {name}": _content(a) for name, a in named_leaves(term).items()}
     problem |= _contents("bounds", task.problem.bounds)

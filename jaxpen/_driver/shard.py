@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxpen._base.compile import is_staging, is_transformed
 from jaxpen._base.placement import assembled, data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_traced
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._problem.validation import callers_level, validate_term
 
@@ -39,7 +39,7 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
         )
     if is_traced(problem):
         raise TypeError("shard moves data, so it cannot be traced. Call it outside jit and vmap.")
-    terms = labelled_terms(problem) if isinstance(problem, Problem) else [("the term", problem)]
+    terms = unwrapped_terms(problem) if isinstance(problem, Problem) else [("the term", problem)]
     sums = [(label, term) for label, term in terms if isinstance(term, FiniteSum)]
     if not sums:
         raise ValueError("The problem has no FiniteSum, so it has no rows to shard.")

@@ -17,7 +17,7 @@ from jaxpen._methods.auto import Auto
 from jaxpen._methods.protocol import Driven, Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import on_device, traced_problem
@@ -90,7 +90,7 @@ def prepare(
     """The arguments, checked, traced and on the data's devices."""
     params = checked_params(params)
     validate_problem(problem, params)
-    terms = labelled_terms(problem)
+    terms = unwrapped_terms(problem)
     sampled = [label for label, term in terms if isinstance(term, FiniteSum | Expectation)]
     keys = keys if is_sweep else checked_key(keys, sampled)
     if max_iterations is None:

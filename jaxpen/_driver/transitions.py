@@ -137,6 +137,7 @@ def iterate(task: Task, run: Run) -> Run:
         ready = ~above.any() & (run.iterations >= run.next_check)
     verified = xp.array(False) if report.exact is None else report.exact & finite
     certificate = report.certificate or _estimated(run.certificate, report)
+    certificate = certificate._replace(events_hold=run.certificate.events_hold)
 
     samples = sample_digits(state.counts)
     recorded = run.recorded
@@ -171,7 +172,7 @@ def iterate(task: Task, run: Run) -> Run:
 
 def judge(task: Task, run: Run) -> Run:
     """Verify the residuals at the run's point."""
-    flat = task.flat_problem(run.params)
+    flat = task.method._as_solved(task.flat_problem(run.params), run.state)
     look = (run.checks + 1).astype(flat.dtype)
     spent = xp.asarray(run.state.counts.samples).astype(flat.dtype)
     ample = xp.maximum(_CHECK_EFFORT * spent, _CHECK_ALLOWANCE)
@@ -266,8 +267,16 @@ def summarize(task: Task, run: Run) -> Result:
             "loosened": _tolerances(task, run) > task.goal.tol,
             "accurate": run.assessment.accurate,
             "rounding_noise": run.assessment.rounding_noise,
-        },
+        }
+        | _events(flat),
     )
+
+
+def _events(flat: FlatProblem) -> dict[str, Any]:
+    """For each `Chance`, whether it is on draws."""
+    tails = flat.tails.items()
+    found = {flat.labels[n]: np.bool_(s.is_stream) for n, s in tails if s.term.tail.is_chance}
+    return {"events": found} if found else {}
 
 
 def _own_key(run: Run, purpose: int, number: Array) -> Array:
@@ -300,6 +309,8 @@ def _verdict(task: Task, run: Run) -> Array:
     ).all()
     # Along an unbounded ray, a gradient in small units is within any tolerance.
     converged = within & run.assessment.accurate & (run.status != Status.UNBOUNDED)
+    if run.certificate.events_hold is not None:
+        converged &= run.certificate.events_hold
     status = xp.where(run.status == Status.CONVERGED, RUNNING, run.status)
     # A residual can round to exactly zero, which proves nothing about so fine a tolerance.
     finest = xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))

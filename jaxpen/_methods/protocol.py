@@ -113,6 +113,10 @@ class Driven(abc.ABC):
         state, info = self.step(flat.problem, state)
         return state, info if isinstance(info, Report) else Report.running(*info)
 
+    def _as_solved(self, flat: FlatProblem, state: Any) -> FlatProblem:
+        """`flat` with the smoothing that the method has reached, for the check's gradients."""
+        return flat
+
     def _aim(self, state: Any, goal: Goal) -> Any:
         """`state`, for a method that plans its work by the tolerance or the budget."""
         return state

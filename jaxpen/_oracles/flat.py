@@ -1,14 +1,15 @@
 """A problem's terms as functions of one flat parameter vector."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import working_dtype, xp
+from jaxpen._base.arrays import is_host, working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
@@ -18,10 +19,12 @@ from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
+from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tails import TailOracle
 from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import labelled, named_like
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import traced_problem
@@ -70,6 +73,7 @@ class FlatProblem:
         dtype: That of the solver's algebra.
         epsilon: The relative rounding error of the least precise parameter or term.
         sequences: For each term its rows, or None if it is always evaluated whole.
+        tails: The rows of each `Chance` and `CVaR`, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
     """
@@ -91,6 +95,10 @@ class FlatProblem:
         self.spreads = 2 if self.has_streams else 1
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
         self.sequences = [self._sequence(index) for index in range(len(self.terms))]
+        self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
+        self.is_sharpened = any(not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values())
+        self.counted_draws = np.array([term.counted_draws for term in self.terms], np.float32)
+        self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
         self.objective, *self.constraints = self.terms
@@ -108,6 +116,26 @@ class FlatProblem:
             float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
         )
         self._refuse_large_jacobian()
+
+    def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
+        """The same problem with each term's smoothing set. Its programs are the same."""
+        key = widths.tobytes() + shifts.tobytes() if is_host() else None
+        if key in self._smoothed:
+            return self._smoothed[key]
+
+        def tuned(label: str, term: Any) -> Any:
+            if (index := self.labels.index(label)) not in self.tails:
+                return term
+            width, shift = (xp.asarray(a[index], self._packing.dtype) for a in (widths, shifts))
+            return dataclasses.replace(
+                term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
+            )
+
+        flat = FlatProblem(with_terms(self.problem, tuned), self._packing.like)
+        flat.has_second_derivatives = self.has_second_derivatives
+        if key is not None:
+            self._smoothed = {key: flat}
+        return flat
 
     def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""
@@ -146,6 +174,8 @@ class FlatProblem:
 
     def _sequence(self, index: int) -> RowSequence | None:
         term = self.terms[index]
+        if isinstance(term, TailOracle):
+            return TailSequence(term, index, self.spreads)
         if isinstance(term, Statistic):
             return StatisticSequence(term, index, self.spreads)
         is_long = term.population > _ALWAYS_WHOLE_ROWS

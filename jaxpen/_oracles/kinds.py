@@ -3,9 +3,14 @@
 from typing import Any
 
 from jaxpen._oracles.statistic import FunctionOfMeans
+from jaxpen._oracles.tails import ChanceOracle, CVaROracle
 from jaxpen._oracles.term import TermOracle
+from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import outer_of
 
 
 def oracle_for(term: Any, *role: Any) -> TermOracle:
-    return (TermOracle if outer_of(term) is None else FunctionOfMeans)(term, *role)
+    outer = outer_of(term)
+    if isinstance(outer, Tail):
+        return (ChanceOracle if outer.is_chance else CVaROracle)(term, *role)
+    return (TermOracle if outer is None else FunctionOfMeans)(term, *role)

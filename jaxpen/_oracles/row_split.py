@@ -26,11 +26,17 @@ class RowSplit(NamedTuple):
             return self._on_each(lambda rows: jax.lax.pmean(function(rows), self.axes), table)
         # shard_map cannot close over values on explicit axes, but there a vmap's type says where
         # each of its instances runs.
-        blocks = jax.tree.map(
-            lambda a: a.reshape(len(a) // self.share, self.share, *a.shape[1:]),
-            self._aligned(table),
-        )
-        return jax.tree.map(lambda a: a.mean(0), jax.vmap(function)(blocks))
+        return jax.tree.map(lambda a: a.mean(0), jax.vmap(function)(self._blocks(table)))
+
+    def joined(self, function: Callable[[PyTree], T], table: PyTree) -> T:
+        """The vectors that `function` gives for each device's rows, end to end on every device."""
+        if not self.mesh.explicit_axes:
+            return self._on_each(
+                lambda rows: jax.lax.all_gather(function(rows), self.axes, tiled=True), table
+            )
+        found = jax.vmap(function)(self._blocks(table))
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+        return jax.tree.map(jnp.ravel, jax.sharding.reshard(found, everywhere))
 
     def take(self, table: PyTree, indices: Array) -> PyTree:
         """The rows at `indices`, on every device. Only those rows travel."""
@@ -50,6 +56,12 @@ class RowSplit(NamedTuple):
             return jax.lax.pmin(jnp.where((weights > 0).any(), found, 2**31 - 1), self.axes)
 
         return self._on_each(search, weights)
+
+    def _blocks(self, table: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda a: a.reshape(len(a) // self.share, self.share, *a.shape[1:]),
+            self._aligned(table),
+        )
 
     def _first_row(self) -> Array:
         return jax.lax.axis_index(self.axes) * self.share

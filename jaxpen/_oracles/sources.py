@@ -129,6 +129,20 @@ class Table:
 
         return self._split.mean(mean_of, self._whole) if self._split else mean_of(self._whole)
 
+    def each_row(self, function: Callable[[Batch], Array], dtype: Any) -> tuple[Array, Array]:
+        """One number for each row, and the rows' weights as they were given."""
+
+        def of_all(held: Batch) -> tuple[Array, Array]:
+            def of_row(row: Batch) -> Array:
+                return function(self._weighted(jax.tree.map(lambda a: a[None], row)))[0]
+
+            found = jax.lax.map(of_row, held, batch_size=self.chunk)
+            return found, jnp.ones_like(found) if held.weights is None else held.weights.astype(
+                dtype
+            )
+
+        return self._split.joined(of_all, self._whole) if self._split else of_all(self._whole)
+
     def _wrapped(self, index: Any) -> Any:
         """`index % count`, for the sum of two indices."""
         pick = jax.lax.select if is_traced(index) else xp.where

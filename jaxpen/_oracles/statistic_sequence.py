@@ -35,7 +35,7 @@ class StatisticSequence(RowSequence):
                 mean=summary.tangent
             )
 
-        return when(chunks > moments.chunks, afresh, moments)
+        return moments if self._is_short else when(chunks > moments.chunks, afresh, moments)
 
     def whole(self, x: Array) -> Tangent:
         return self.compiled(_of_table, None, x).tangent
@@ -44,13 +44,18 @@ class StatisticSequence(RowSequence):
         """That of the chunks that hold the first `rows` rows. A blank one reads nothing."""
         if is_blank:
             return self.term.blank(x)
-        if self.term.population <= 2 * self.term.least_rows:
+        if self._is_short:
             return self.compiled(_of_table, None, x)
         return self._of_chunks(x, key, xp.ceil(rows / self.chunk_rows).astype(np.int32))
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
         if np.isfinite(self.term.population):
             self.compiled.prepare(_of_table, None, x)
+
+    @property
+    def _is_short(self) -> bool:
+        """Whether it is a table that is never read in part."""
+        return self.term.population <= 2 * self.term.least_rows
 
     def _of_chunks(self, x: Array, key: Array, chunks: Array) -> Summary:
         cursor = self.cursor(key, 0, self.chunk_rows)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax
 
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.terms import as_term, labelled, named_like
+from jaxpen._problem.terms import as_term, labelled, named_like, unwrapped
 
 
 def as_terms(terms: Any) -> Any:
@@ -57,6 +57,11 @@ def labelled_terms(problem: Problem) -> list[tuple[str, Any]]:
         *labelled("equality", problem.equality),
         *labelled("inequality", problem.inequality),
     ]
+
+
+def unwrapped_terms(problem: Problem) -> list[tuple[str, Any]]:
+    """As `labelled_terms`, with a `Chance` or a `CVaR` as the term within it."""
+    return [(label, unwrapped(term)) for label, term in labelled_terms(problem)]
 
 
 def with_terms(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.tree import PyTree, Static
+from jaxpen._problem.tail import Tail
 from jaxpen._problem.traced import Traced
 
 Outer = Callable[[PyTree, PyTree], ArrayLike]
@@ -20,7 +21,9 @@ def outer_of(term: Any) -> Any:
 
 def output_of(term: Any) -> jax.ShapeDtypeStruct:
     """The shape and dtype of a traced term's value."""
-    return (outer_of(term) or term.fn).code.outputs
+    if isinstance(outer := outer_of(term), Tail):
+        return jax.ShapeDtypeStruct((), term.fn.code.outputs.dtype)
+    return (outer or term.fn).code.outputs
 
 
 def _register(cls: type, functions: tuple[str, ...], leaves: tuple[str, ...]) -> None:
@@ -33,7 +36,7 @@ def _register(cls: type, functions: tuple[str, ...], leaves: tuple[str, ...]) ->
         extra = None if outer_of(term) is None else ("outer",)
         code = (*functions, *(extra or ()))
         fields = {name: getattr(term, name) for name in (*code, *leaves)}
-        fields |= {f: Static(fields[f]) for f in code if not isinstance(fields[f], Traced)}
+        fields |= {f: Static(fields[f]) for f in code if not isinstance(fields[f], Traced | Tail)}
         return [(jax.tree_util.GetAttrKey(name), value) for name, value in fields.items()], extra
 
     def unflatten(extra: tuple[str] | None, children: Any) -> Any:
@@ -107,6 +110,42 @@ class Minibatch:
     fn: Callable[[PyTree, PyTree], PyTree]
     example: PyTree
     outer: Outer | None = dataclasses.field(default=None, kw_only=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chance:
+    """An inequality: some entry of `fn(params, row)` is positive with probability ≤ `at_most`.
+
+    `term` is a `FiniteSum`, whose `weights` make the probability conditional, or an `Expectation`.
+    Its `fn` returns the margins themselves, not a comparison. The constraint's value is the counted
+    rate minus `at_most`, and no tolerance applies to it: a table's count must be within the limit,
+    and so must a binomial bound on fresh draws.
+    """
+
+    term: FiniteSum | Expectation
+    at_most: float = dataclasses.field(kw_only=True, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class CVaR:
+    """The mean of the worst (largest) share `tail` of a scalar `fn`: an objective or an inequality.
+
+    `term` is a `FiniteSum` or an `Expectation`. For a limit, subtract it within `fn`.
+    """
+
+    term: FiniteSum | Expectation
+    tail: float = dataclasses.field(kw_only=True, metadata={"static": True})
+
+
+def level_of(term: Chance | CVaR) -> float:
+    return term.at_most if isinstance(term, Chance) else term.tail
+
+
+def unwrapped(term: Any) -> Any:
+    """The term that has the function and the rows."""
+    return term.term if isinstance(term, Chance | CVaR) else term
 
 
 _register(Function, ("fn",), ())

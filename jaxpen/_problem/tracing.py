@@ -19,7 +19,8 @@ from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_co
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, with_terms
-from jaxpen._problem.terms import Exact, Expectation, FiniteSum, outer_of
+from jaxpen._problem.tail import Tail
+from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
 
 _WORTH_SHARING = 2**12
@@ -32,6 +33,8 @@ def traced_problem(problem: Problem, params: PyTree) -> Problem:
 
 
 def traced_term(label: str, term: Any, packing: Packing) -> Any:
+    if isinstance(term, Chance | CVaR):
+        return _traced_tail(label, term, packing)
     if isinstance(term.fn, Traced):
         return term
     others: list[PyTree] = []
@@ -51,6 +54,23 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     if label == "objective":
         mistakes.warn_of_steps(label, flow)
     return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+
+
+def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
+    traced, is_chance = traced_term(label, term.term, packing), isinstance(term, Chance)
+    outputs = traced.fn.code.outputs
+    if not outputs.size or (outputs.size > 1 and not is_chance):
+        raise ValueError(
+            f"{label}: `fn` returns shape {outputs.shape}, but {type(term).__name__} needs "
+            + ("at least one margin." if is_chance else "a scalar. Make each entry a named term.")
+        )
+    if is_chance and Dataflow(traced.fn.code).is_step():
+        raise ValueError(
+            f"{label}: `fn` has no slope, as a comparison has none. For the event g > 0, return g "
+            "itself: Chance does the counting."
+        )
+    one, zero = np.ones((), packing.dtype), np.zeros((), packing.dtype)
+    return dataclasses.replace(traced, outer=Tail(is_chance, float(level_of(term)), one, zero))
 
 
 def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, given: PyTree) -> Any:

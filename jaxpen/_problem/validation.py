@@ -16,9 +16,19 @@ from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem.box import validate_bounds
 from jaxpen._problem.outer import refuse_bad_outer
 from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Expectation, FiniteSum, Minibatch, Term, outer_of
+from jaxpen._problem.terms import (
+    Chance,
+    CVaR,
+    Expectation,
+    FiniteSum,
+    Minibatch,
+    Term,
+    level_of,
+    outer_of,
+)
 
 MAX_ROWS = 2**30
+_RAREST_DRAW = 1e-5
 _ARRAY = jax.Array | np.ndarray | np.generic
 
 
@@ -85,7 +95,7 @@ def checked_terms(problem: Problem) -> Problem:
 def refuse_statistics(problem: Problem, user: str) -> None:
     """For what rests on unbiased minibatch estimates."""
     for label, term in labelled_terms(problem):
-        if outer_of(term) is not None:
+        if outer_of(term) is not None or isinstance(term, Chance | CVaR):
             raise ValueError(
                 f"{label} is not a plain mean, so a minibatch's estimate of it is biased, and "
                 f"{user} cannot take it. Use the default method, Auto()."
@@ -141,7 +151,32 @@ def callers_level() -> int:
     return next((level for level, name in enumerate(packages) if name != "jaxpen"), 1)
 
 
+def _validate_tail(label: str, term: Chance | CVaR) -> None:
+    kind, level = type(term).__name__, level_of(term)
+    name = f"{label}: `{'at_most' if isinstance(term, Chance) else 'tail'}`"
+    if not isinstance(term.term, FiniteSum | Expectation) or term.term.outer is not None:
+        raise TypeError(
+            f"{label}: {kind} needs the rows of a term. Give it FiniteSum(fn, data) or "
+            "Expectation(fn, sample), without `outer`."
+        )
+    if label.startswith("equality") or (label == "objective" and isinstance(term, Chance)):
+        raise ValueError(
+            f"{label} is a {kind}, which cannot stand there. Pass it as an inequality."
+        )
+    if is_traced(level):
+        raise TypeError(f"{name} sets the sample's size, so it cannot be traced. Pass a float.")
+    require_between(name, level, 0, 1)
+    if isinstance(term.term, Expectation) and min(level, 1 - level) < _RAREST_DRAW * (1 - 1e-9):
+        raise ValueError(
+            f"{name} is {level:g}, and plain draws cannot resolve a share below {_RAREST_DRAW:g}. "
+            "Use a FiniteSum of importance samples, with their `weights`."
+        )
+
+
 def validate_term(label: str, term: Any) -> None:
+    if isinstance(term, Chance | CVaR):
+        _validate_tail(label, term)
+        term = term.term
     if not isinstance(term, Term):
         several = "" if label == "objective" else " Give several constraints as a dict by name."
         raise TypeError(

@@ -57,7 +57,7 @@ def explain(result: Any) -> str:
             is_bounded = result._diagnosis["bounded"]
             confidence = f", with 95% confidence{_draws(result)}" if is_bounded else ""
             within = f"Both residuals are within the tolerance at the returned point{confidence}."
-            return within + _explain_default(result)
+            return within + _explain_events(result) + _explain_default(result)
         case Status.BUDGET_SPENT:
             return _explain_budget(result)
         case Status.INFEASIBLE:
@@ -111,7 +111,17 @@ def _explain_default(result: Any) -> str:
     floors = " and ".join(
         f"{tol:.2g} for the {name}" for name, tol in zip(names, tols, strict=True)
     )
-    return f" In these units rounding hides anything finer, so the default became {floors}."
+    cause = "In these units rounding hides"
+    if any(result._diagnosis.get("events", {}).values()):
+        cause = "The draws of a Chance hide"
+    return f" {cause} anything finer, so the default became {floors}."
+
+
+def _explain_events(result: Any) -> str:
+    if not (events := result._diagnosis.get("events")):
+        return ""
+    evidence = "a binomial bound on fresh draws" if any(events.values()) else "its exact count"
+    return f" Each Chance holds by {evidence}; the stationarity is that of its smoothed quantile."
 
 
 def _is_inaccurate(result: Any) -> bool:
@@ -135,8 +145,8 @@ def _explain_zero_slope(result: Any) -> str | None:
     if at_fault := violated or (steps if status == Status.STALLED else []):
         return (
             f"{at_fault[0]}: its slope is zero everywhere, as that of a comparison or of rounding "
-            "is, so it cannot guide the solver. For g <= 0, give g itself. For a rate, smooth the "
-            "step, as jax.nn.sigmoid(g / width) smooths g > 0."
+            "is, so it cannot guide the solver. For g <= 0, give g itself. For a limit on the "
+            "rate of g > 0, use Chance(term, at_most=limit) on a term that returns g."
         )
     return None
 

@@ -11,18 +11,19 @@ from jaxpen._base.control import while_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import normal_quantile
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._oracles.sequence import RowSequence
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
+from jaxpen._verify.unsmoothed import Unsmoothed
 
 ERROR_RATE = 0.05
 _LEAST_GROUPS = 64
 # Draws that miss a rare event show no spread. These hold one of chance 2e-4 about 13 times.
 AMPLE_ROWS = 2**16
-_PILOT = 2**32 - 1
+_PILOT, _COUNT = 2**32 - 1, 2**32 - 2
 _MOST_CHUNKS = 2**30
 # The confidence radius takes this share of the tolerance, and the point's own error the rest.
 _RADIUS_SHARE = 0.42
@@ -32,6 +33,8 @@ class Certificate(NamedTuple):
     residuals: Residuals
     finite: Array
     """Whether each term, with its derivative, is finite."""
+    events_hold: Array | None = None
+    """Whether each `Chance` is within its limit, to which no tolerance applies."""
 
 
 class Sampling(NamedTuple):
@@ -45,7 +48,9 @@ class Sampling(NamedTuple):
 
 
 def unknown_certificate(flat: FlatProblem) -> Certificate:
-    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool))
+    has_events = any(rows.term.tail.is_chance for rows in flat.tails.values())
+    hold = xp.array(False) if has_events else None
+    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool), hold)
 
 
 def certify(
@@ -65,17 +70,26 @@ def certify(
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
+    if flat.counted_draws.any():
+        # Half for the events, and half for the residuals.
+        sampling = sampling._replace(error_rate=sampling.error_rate / 2)
+    is_drawn = any(rows.is_stream for rows in flat.tails.values())
+    key = jax.random.fold_in(sampling.key, _COUNT) if is_drawn else sampling.key
+    exact = Unsmoothed(flat, x, key, sampling.error_rate, (sampling.least_rows, sampling.most_rows))
     if flat.has_streams:
-        moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts)
+        moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
-        residuals = residuals_at(flat, x, Linearization.stack([term.mean for term in moments]))
+        residuals = residuals_at(flat, x, exact.linearization(moments))
+    if flat.tails:
+        residuals, counts = exact.residuals(residuals), exact.charged(counts)
     draws: list[Any] = [
         term.chunks.astype(flat.dtype) * sequence.chunk_rows
         for sequence, term in zip(_streams(flat), moments, strict=True)
         if sequence
     ]
     finite = xp.array([all_finite(term.mean) for term in moments])
-    return Certificate(residuals, finite), counts, xp.array(draws or [0], flat.dtype).min()
+    certificate = Certificate(residuals, finite, exact.events_hold)
+    return certificate, counts, xp.array(draws or [0], flat.dtype).min()
 
 
 def _streams(flat: FlatProblem) -> list[RowSequence | None]:
@@ -83,7 +97,12 @@ def _streams(flat: FlatProblem) -> list[RowSequence | None]:
 
 
 def _bound_expectations(
-    flat: FlatProblem, x: Array, moments: tuple[Moments, ...], sampling: Sampling, counts: Counts
+    flat: FlatProblem,
+    x: Array,
+    moments: tuple[Moments, ...],
+    sampling: Sampling,
+    counts: Counts,
+    exact: Unsmoothed,
 ) -> tuple[tuple[Moments, ...], Residuals, Counts]:
     """Upper bounds on both residuals that hold together, but for the sampling's error rate.
 
@@ -124,9 +143,9 @@ def _bound_expectations(
         moments, pilot, _, chunks = stage
         moments = extended(moments, sequences, sampling.key, chunks)
         pilot = (moments[0], *extended(pilot, piloted, pilot_key, chunks)[1:])
-        found = residuals_at(flat, x, Linearization.stack([term.mean for term in pilot]))
+        found = residuals_at(flat, x, exact.linearization(pilot))
         if any(piloted):
-            at = Linearization.stack([term.mean for term in moments])
+            at = exact.linearization(moments)
             found = residuals_at(flat, x, at, multipliers=found.multipliers)
         noise = sampling_noise(flat, moments, found.multipliers, quantile + 3)
         estimates = xp.array([found.stationarity, found.violation])

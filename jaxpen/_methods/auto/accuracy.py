@@ -128,7 +128,14 @@ class Yardsticks:
         noise = sampling_noise(self.frame.flat, self.evaluation.moments, multipliers, margin, -1)
         # Where the solution is zero, one draw's noise is the only scale that there is.
         spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
-        tol = self._fitted(self.tol * xp.maximum(sums, spreads), floor)
+        least = floor
+        if (draws := self.frame.flat.counted_draws).any():
+            # A `Chance` sets its own sample, and the default is what that can resolve.
+            shares = xp.where(draws > 0, rows / np.maximum(draws, 1), 0).astype(rows.dtype)
+            resolved = xp.sqrt(dot(noise.stationarity, shares)) / CONSTANTS.error_share
+            least = xp.maximum(floor, xp.array([resolved, 0 * resolved]))
+            lacking = xp.maximum(lacking, CONSTANTS.size_margin * divide(1, shares))
+        tol = self._fitted(self.tol * xp.maximum(sums, spreads), least)
         allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
         lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))
         return tol, xp.maximum(allowed, xp.minimum(floor, tol)), lacking

@@ -112,6 +112,16 @@ class Constants:
     restart_damping: float = 30.0
     diverged: float = 1e13
 
+    # Smoothing
+    most_rounds: int = 100
+    width_period: int = 8
+    """The steps between two looks at whether the widths still suit the margins."""
+    stream_width_slack: float = 1.5
+    gap_share: float = 0.25
+    """The share of the tolerance that smoothing may take."""
+    width_exponent: float = 0.65
+    """A width is at least eps to this power, as a share of what it smooths."""
+
     # Accuracy
     finest_accuracy: float = 1e-5
     """Of the Newton step, as a share of the point's size, however tight the tolerance."""

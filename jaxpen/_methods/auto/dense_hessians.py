@@ -63,7 +63,8 @@ class DenseHessians(Hessians):
         iteration = self.iteration_work(rows) + self._algebra
         is_cheap = covers & (self.work(runs) <= CONSTANTS.newton_worth * iteration)
         is_cheap &= ~curvature.kinked & ~self.sample.is_tight(now.size, now.budget)
-        is_due |= now.moved & is_cheap
+        # What was sharpened curves too differently from one point to the next for BFGS.
+        is_due |= now.moved & (is_cheap | self.flat.is_sharpened)
         is_due &= now.allowed & (self.samples(runs) <= now.budget)
         curvature = when(is_due, lambda old: self._renewed(old, now, runs, covers), curvature)
         return Refreshed(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))
@@ -82,6 +83,7 @@ class DenseHessians(Hessians):
         # A sum of kinks curves although each of its pieces is flat.
         expected = dot(step, metric.times(step))
         explains = expected >= CONSTANTS.explained_share * curvature.secant_curvature
+        explains |= self.flat.is_sharpened
         is_short = norm(step) <= CONSTANTS.near**1.5 * point.size
         seeded = curvature._replace(metric=metric, guessed=xp.array(False), measured=xp.array(True))
         return select(all_finite(metric) & explains, seeded, curvature)._replace(

@@ -22,7 +22,9 @@ from jaxpen._methods.auto.measures import Measures, measure
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import Findings, plan_next
 from jaxpen._methods.auto.recovery import Remedy, observe
+from jaxpen._methods.auto.rounds import with_next_round
 from jaxpen._methods.auto.sample import Sample
+from jaxpen._methods.auto.smoothing import measured
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, AutoState
 from jaxpen._methods.auto.trial import Limit, Trial, propose
 from jaxpen._methods.protocol import Report
@@ -31,6 +33,9 @@ from jaxpen._step.metric import Dense, LimitedMemory
 
 
 def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
+    if state.smoothing is not None:
+        smoothing = measured(Sample(flat, state.key), state.smoothing, *state.plan[1:3])
+        flat, state = flat.smoothed(*smoothing[:2]), state._replace(smoothing=smoothing)
     sample, frame = Sample(flat, state.key), Frame(flat, state.scaling.units)
     hessians, plan, was_restoring = hessians_for(sample), state.plan, state.trial.merit.restoring
     state, point, outcome = _evaluated(sample, frame, state)
@@ -70,9 +75,10 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         sample.rows(plan.size),
         idle,
     )
-    return plan_next(
+    planned = plan_next(
         state, Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
     )
+    return planned if state.smoothing is None else with_next_round(sample, sticks, plan, *planned)
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:

@@ -58,6 +58,9 @@ class Auto(Driven):
     def _next_samples(self, flat: FlatProblem, state: AutoState) -> Array:
         return state.plan.samples
 
+    def _as_solved(self, flat: FlatProblem, state: AutoState) -> FlatProblem:
+        return flat if state.smoothing is None else flat.smoothed(*state.smoothing[:2])
+
     def _aim(self, state: AutoState, goal: Goal) -> AutoState:
         return state._replace(goal=goal)
 

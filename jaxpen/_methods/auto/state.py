@@ -17,6 +17,7 @@ from jaxpen._methods.auto.recovery import Watch, fresh_watch
 from jaxpen._methods.auto.saddles import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.schedule import Stage
+from jaxpen._methods.auto.smoothing import Smoothing, no_smoothing
 from jaxpen._methods.auto.trial import Trial, no_trial
 from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
@@ -59,6 +60,7 @@ class AutoState(NamedTuple):
     region: Region
     watch: Watch
     saddle: Saddle
+    smoothing: Smoothing | None
 
     @property
     def samples_left(self) -> Array:
@@ -86,4 +88,5 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
         region=fresh_region(Point(x, evaluation.at)),
         watch=fresh_watch(x),
         saddle=no_saddle(flat),
+        smoothing=no_smoothing(flat),
     )

@@ -1,0 +1,134 @@
+"""The widths with which `Auto` smooths a `Chance` or a `CVaR`, and the rounds that set them.
+
+Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is shifted to meet its
+count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import when
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tails import BAND
+from jaxpen._verify.widths import ideal_widths
+
+
+class Smoothing(NamedTuple):
+    """The first four have an entry for each term."""
+
+    widths: Array
+    shifts: Array
+    changes: Array
+    """The latest change in a `Chance`'s shift, or in a `CVaR`'s width by sharpening."""
+    first_spreads: Array
+    last_solution: Array
+    """That of the last round that was sharpened; NaN before."""
+    rounds: Array
+    """Zero until the widths have been measured."""
+
+
+class Round(NamedTuple):
+    """How the work on the present smoothing stands."""
+
+    evaluation: Evaluation
+    size: Array
+    next_size: Array
+    weights: list[Array]
+    """Each term's, in the Lagrangian."""
+    is_settled: Array
+    """Whether steps on this sample have ended."""
+    is_solved: Array
+    tol: Array
+    relative_tol: Array
+
+
+def no_smoothing(flat: FlatProblem) -> Smoothing | None:
+    zeros = xp.zeros(len(flat.terms), flat.dtype)
+    unknown = xp.full(flat.n, np.nan, flat.dtype)
+    return Smoothing(zeros + 1, zeros, zeros, zeros, unknown, xp.int32(0)) if flat.tails else None
+
+
+def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
+    """`smoothing`, with the widths that suit the start if it has none yet."""
+
+    def first(old: Smoothing) -> Smoothing:
+        widths, spreads = ideal_widths(sample.flat, x, sample.rows(size), old.widths)
+        return old._replace(widths=widths, first_spreads=spreads, rounds=old.rounds + 1)
+
+    return when(smoothing.rounds == 0, first, smoothing)
+
+
+def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array]:
+    """The next round's smoothing, and the least tolerance that the precision leaves."""
+    flat, x = sample.flat, now.evaluation.x
+    ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
+    first_spreads = xp.where(old.first_spreads > 0, old.first_spreads, spreads)
+    scales = xp.maximum(spreads, CONSTANTS.negligible * first_spreads)
+    widths, shifts, changes, floor = list(old.widths), list(old.shifts), list(old.changes), 0 * x[0]
+    for index, rows in flat.tails.items():
+        width, is_chance = widths[index], rows.term.tail.is_chance
+        slack = CONSTANTS.stream_width_slack if rows.is_stream else 2 if is_chance else 4
+        # Margins whose spread vanishes at the solution would draw the width down for ever.
+        wanted = xp.where(spreads[index] < scales[index], width, ideal[index])
+        is_off = (wanted > 1.01 * slack * width) | (1.01 * slack * wanted < width)
+        if is_chance:
+            change = when(
+                now.is_settled & ~is_off,
+                lambda _, index=index: _shift_needed(sample, index, old, now),  # type: ignore[misc]
+                0 * width,
+            )
+            shifts[index] = xp.where(is_off, shifts[index] * wanted / width, shifts[index] + change)
+        elif rows.is_stream:
+            change = 0 * width
+        else:
+            is_off &= changes[index] == 0
+            change, least = when(
+                now.is_solved & ~is_off,
+                lambda _, index=index, rows=rows: _sharpening(  # type: ignore[misc]
+                    sample, rows, index, scales[index], now
+                ),
+                (0 * width, 0 * width),
+            )
+            width, floor = width + change, floor + least
+        widths[index] = xp.where(is_off, wanted, width)
+        changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
+    new = Smoothing(
+        xp.array(widths), xp.array(shifts), xp.array(changes), first_spreads, old.last_solution, old.rounds
+    )
+    differs = (new.widths != old.widths).any() | (new.shifts != old.shifts).any()
+    return new._replace(rounds=old.rounds + differs), floor
+
+
+def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> Array:
+    """What would put the exact quantile in the middle of its band, if it is not near there."""
+    rows, last = sample.flat.tails[index], old.changes[index]
+    value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
+    exact = rows.exact_quantile(
+        now.evaluation.x, sample.key, now.size[index], value - old.shifts[index]
+    )
+    change = exact + band / 2 - value
+    is_off = xp.abs(change) > (1 if rows.is_stream else 0.4) * band
+    is_slack = xp.maximum(value, exact) < -band
+    # One row sets a table's quantile, and may move faster than the rest.
+    most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
+    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0)
+
+
+def _sharpening(
+    sample: Sample, rows: TailSequence, index: int, scale: Array, now: Round
+) -> tuple[Array, Array]:
+    """The change in a table's width, and the tolerance that it needs if it can fall no further."""
+    smoothed, width = now.evaluation.moments[index].mean.value[0], rows.term.tail.width
+    exact, gap = rows.exact_cvar(now.evaluation.x, sample.key, now.size[index])
+    error, weight = gap + (index > 0) * (smoothed - exact), now.weights[index][0]
+    is_coarse = weight * error > CONSTANTS.gap_share * now.tol / len(sample.flat.tails)
+    is_coarse |= (weight > 0) & (error > now.relative_tol * scale)
+    finest = sample.flat.epsilon**CONSTANTS.width_exponent * xp.maximum(scale, xp.abs(exact))
+    may_fall = width / 4 >= finest
+    return xp.where(is_coarse & may_fall, -0.75 * width, 0), 2 * weight * error * ~may_fall

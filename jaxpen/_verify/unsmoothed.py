@@ -1,0 +1,134 @@
+"""The terms that were smoothed, as the user stated them. The verdict is on these."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import precision, xp
+from jaxpen._base.control import fori_loop
+from jaxpen._base.counts import Counts, charge
+from jaxpen._base.linalg import divide, norm
+from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tails import BAND, ChanceOracle
+from jaxpen._verify.residuals import Residuals
+
+_GAP_DRAWS = 2**16
+_CLEAR_OF_NOISE = 4
+
+
+class _Event(NamedTuple):
+    excess: Array
+    """The counted rate less the limit."""
+    violation: Array
+    """Positive unless the limit is shown to hold."""
+    is_at_limit: Array
+    density: Array
+
+
+class Unsmoothed:
+    """What the exact terms say at `x`.
+
+    Args:
+        key: Its draws are used for nothing else.
+        error_rate: That of all the binomial bounds together.
+        draws: The least and the most for each of them.
+    """
+
+    def __init__(
+        self, flat: FlatProblem, x: Array, key: Array, error_rate: Any, draws: tuple[Any, Any]
+    ) -> None:
+        self._flat = flat
+        self._events: dict[int, _Event] = {}
+        self._values: dict[int, Array] = {}
+        self._gaps: dict[int, Array] = {}
+        self._read: list[tuple[Array, int]] = []
+        for index, rows in flat.tails.items():
+            if isinstance(rows.term, ChanceOracle):
+                chunks = rows.chunks_for(xp.clip(rows.term.counted_draws, *draws))
+                rate = error_rate / max(int(np.count_nonzero(flat.counted_draws)), 1)
+                self._events[index] = _counted(rows, rows.term, x, key, chunks, rate)
+            else:
+                chunks = rows.chunks_for(xp.minimum(draws[0], _GAP_DRAWS))
+                value, self._gaps[index] = rows.exact_cvar(x, key, chunks)
+                # For draws the smoothed value stays. It is the larger, and has a standard error.
+                self._values |= {} if rows.is_stream else {index: value[None]}
+            self._read += [(chunks, rows.chunk_rows)] * rows.is_stream
+
+    @property
+    def events_hold(self) -> Array | None:
+        violations = [event.violation for event in self._events.values()]
+        return (xp.array(violations) <= 0).all() if violations else None
+
+    def charged(self, counts: Counts) -> Counts:
+        for chunks, rows in self._read:
+            counts = charge(counts, chunks, check_samples=rows)
+        return counts
+
+    def linearization(self, smoothed: tuple[Moments, ...]) -> Linearization:
+        """With exact values. A `Chance` shows only its slack, since its violation is the count's."""
+        values = dict(self._values)
+        for index, event in self._events.items():
+            band = BAND * self._flat.tails[index].term.tail.width
+            slack = xp.minimum(smoothed[index].mean.value, -band)
+            values[index] = xp.where(event.is_at_limit, 0 * slack, slack)
+        means = enumerate(term.mean for term in smoothed)
+        return Linearization.stack([m._replace(value=values.get(n, m.value)) for n, m in means])
+
+    def residuals(self, found: Residuals) -> Residuals:
+        """`found`, with the gaps of the subgradients, and each `Chance` in units of probability."""
+        flat = self._flat
+        weights = flat.weights(found.multipliers)
+        values = [found.objective[None], *(found.values[rows] for rows in flat.slices)]
+        gap = sum((xp.abs(weights[index]) * gap).sum() for index, gap in self._gaps.items())
+        for index, event in self._events.items():
+            values[index], weights[index] = (
+                event.excess[None],
+                divide(weights[index], event.density),
+            )
+        violations = [found.violation, *(event.violation for event in self._events.values())]
+        return found._replace(
+            stationarity=xp.hypot(found.stationarity, gap),
+            violation=norm(xp.array(violations)),
+            values=xp.concatenate(values)[1:],
+            multipliers=xp.concatenate(weights)[1:],
+        )
+
+
+def _counted(
+    rows: TailSequence, term: ChanceOracle, x: Array, key: Array, chunks: Array, error_rate: Any
+) -> _Event:
+    count, limit = rows.count(x, key, chunks), term.tail.level
+    excess = count.rate - limit
+    if not rows.is_stream:
+        # The count decides, however the rate rounds.
+        least = precision(excess).eps * limit
+        excess = xp.where(count.holds, xp.minimum(excess, 0), xp.maximum(excess, least))
+        return _Event(excess, xp.maximum(excess, 0), count.near_rate >= limit, count.density)
+    draws = chunks.astype(excess.dtype) * rows.chunk_rows
+    bound = binomial_bound(count.rate, draws, error_rate)
+    noise = term.standard_error(draws) + term.standard_error(term.counted_draws)
+    is_at_limit = count.near_rate >= term.aim - _CLEAR_OF_NOISE * noise / 2**0.5
+    return _Event(
+        excess, xp.maximum(bound - limit, 0), is_at_limit & (count.near_rate > 0), count.density
+    )
+
+
+def binomial_bound(rate: Array, draws: Array, error_rate: Any) -> Array:
+    """Chernoff's upper bound on a probability. It holds for any number of draws and of events."""
+    allowed = -xp.log(xp.asarray(error_rate, rate.dtype)) / draws
+
+    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        rise = middle - rate
+        # The Kullback-Leibler divergence, in a form that keeps its digits for a small rise.
+        divergence = -rate * xp.log1p(divide(rise, rate))
+        divergence -= (1 - rate) * xp.log1p(-divide(rise, 1 - rate))
+        is_plausible = divergence < allowed
+        return xp.where(is_plausible, middle, bracket[0]), xp.where(
+            is_plausible, bracket[1], middle
+        )
+
+    return fori_loop(np.int32(48), halve, (rate, xp.ones_like(rate)))[1]
