@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import on_host, xp
+from jaxpen._base.arrays import is_host, on_host, xp
 from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
@@ -13,6 +13,7 @@ from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
+from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
@@ -21,6 +22,7 @@ from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
+from jaxpen._verify.kinks import best_rounded
 from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
@@ -72,13 +74,20 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
     x = flat.flatten(params)
-    if flat.tails:
-        # On other draws, so that the choice takes nothing from the bounds.
-        apart = sampling._replace(key=jax.random.fold_in(sampling.key, 0))
 
-        def stationarity(flat: FlatProblem) -> Array:
-            return certify(flat, x, apart, Counts.zero())[0].residuals.stationarity
+    def stationarity(flat: FlatProblem) -> Array:
+        # On other draws, so that the choice of a smoothing takes nothing from the bounds.
+        key = jax.random.fold_in(sampling.key, 0) if flat.has_streams else sampling.key
+        certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
+        return certificate.residuals.stationarity
 
-        flat = best_smoothed(flat, x, samples, stationarity)
-    certificate, *_ = certify(flat, x, sampling, Counts.zero())
+    has_kinks = is_host() and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
+    if has_kinks:
+        smoothed = best_rounded(smoothed, x, stationarity)
+    if has_kinks and flat.tails:
+        width = smoothed.kink_width
+        smoothed = best_smoothed(flat, x, samples, lambda flat: stationarity(flat.rounded(width)))
+        smoothed = best_rounded(smoothed, x, stationarity)
+    certificate, *_ = certify(smoothed, x, sampling, Counts.zero())
     return named_residuals(flat, certificate.residuals)

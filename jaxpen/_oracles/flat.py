@@ -1,6 +1,7 @@
 """A problem's terms as functions of one flat parameter vector."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.kinds import oracle_for
+from jaxpen._oracles.kinks import can_be_smoothed, smoothed_term
 from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
@@ -76,7 +78,13 @@ class FlatProblem:
         tails: The rows of each `Chance` and `CVaR`, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
+        is_sharpened: Whether some smoothing falls towards zero, so that few rows hold its curvature.
+        sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
     """
+
+    sharp: "FlatProblem | None" = None
+    kink_width: float = 0
+    _rounded: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
@@ -96,7 +104,9 @@ class FlatProblem:
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
         self.sequences = [self._sequence(index) for index in range(len(self.terms))]
         self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
-        self.is_sharpened = any(not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values())
+        self.is_sharpened = any(
+            not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
+        )
         self.counted_draws = np.array([term.counted_draws for term in self.terms], np.float32)
         self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
@@ -136,6 +146,22 @@ class FlatProblem:
         if key is not None:
             self._smoothed = {key: flat}
         return flat
+
+    @functools.cached_property
+    def kinked(self) -> list[int]:
+        """The terms whose kinks can be smoothed, by index."""
+        return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
+
+    def rounded(self, width: Any) -> "FlatProblem":
+        """The problem with its kinks smoothed over `width`. Only the host changes its programs."""
+        if not is_host() or not width:
+            return self
+        if self._rounded is None or self._rounded.kink_width != width:
+            terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
+            self._rounded = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+            self._rounded.sharp, self._rounded.kink_width = self, float(width)
+            self._rounded.is_sharpened = True
+        return self._rounded
 
     def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""

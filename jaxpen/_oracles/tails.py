@@ -141,7 +141,9 @@ class TailOracle(Statistic):
         over = self._streamed(x, mean, self._soft)
         if self.tail.is_chance:
             # Near its limit, the shift is a better guess than a few draws give.
-            found = jnp.where(jnp.abs(found + self.tail.shift) < stride / 8, -self.tail.shift, found)
+            found = jnp.where(
+                jnp.abs(found + self.tail.shift) < stride / 8, -self.tail.shift, found
+            )
         return _root(over, self.tail, found, stride / 4, _STREAM_ROOT_STEP)
 
     def _sorted_quantile(self, margins: Array, weights: Array) -> Array:
@@ -264,9 +266,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _root(
-    over: Over, tail: Tail, start: Array, stride: Array, last_step: Any
-) -> Array:
+def _root(over: Over, tail: Tail, start: Array, stride: Array, last_step: Any) -> Array:
     """Where the smoothed share of larger margins is `level`.
 
     Newton's method on the share's logit, which is nearly straight, within a bracket.

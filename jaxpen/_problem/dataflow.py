@@ -9,8 +9,8 @@ from jax.extend.core import Literal
 
 from jaxpen._problem.traced import Code
 
-_CALLS = {"jit", "pjit"}
-_WITHOUT_SLOPE = {"sign", "floor", "ceil", "round", "stop_gradient"}
+CALLS = {"jit", "pjit"}
+WITHOUT_SLOPE = {"sign", "floor", "ceil", "round", "stop_gradient"}
 
 
 class Node:
@@ -79,7 +79,7 @@ class Dataflow:
 
         for equation in jaxpr.eqns:
             operands = list(map(node_of, equation.invars))
-            if equation.primitive.name in _CALLS:
+            if equation.primitive.name in CALLS:
                 results = self._read(equation.params["jaxpr"], operands)
             else:
                 # The body of a loop, a branch or a custom rule stands apart, with unknown inputs.
@@ -95,4 +95,4 @@ class Dataflow:
 def _carries_slope(node: Node) -> bool:
     # What has no dtype, such as a mutable array, may hold anything.
     dtype = getattr(node.aval, "dtype", float)
-    return node.operation not in _WITHOUT_SLOPE and jnp.issubdtype(dtype, jnp.inexact)
+    return node.operation not in WITHOUT_SLOPE and jnp.issubdtype(dtype, jnp.inexact)

@@ -55,11 +55,13 @@ class Traced:
         self.code, self._constants, self._literals = code, constants, literals
 
     def __call__(self, *args: PyTree) -> PyTree:
-        literals = [number for packed in self._literals for number in jnp.unstack(packed)]
-        outputs = jaxpr_as_fun(self._typed_for(args))(
-            *self._constants, *literals, *jax.tree.leaves(args)
-        )
+        outputs = jaxpr_as_fun(self._typed_for(args))(*self.inputs(args))
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), outputs)
+
+    def inputs(self, args: tuple[PyTree, ...]) -> list[Any]:
+        """The code's, for a call with `args`."""
+        literals = [number for packed in self._literals for number in jnp.unstack(packed)]
+        return [*self._constants, *literals, *jax.tree.leaves(args)]
 
     @property
     def captured(self) -> list[Any]:

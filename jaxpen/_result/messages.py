@@ -57,6 +57,8 @@ def explain(result: Any) -> str:
             is_bounded = result._diagnosis["bounded"]
             confidence = f", with 95% confidence{_draws(result)}" if is_bounded else ""
             within = f"Both residuals are within the tolerance at the returned point{confidence}."
+            if result._diagnosis.get("kinks", False):
+                within += " At kinks, the stationarity is that of a subgradient, with its gap."
             return within + _explain_events(result) + _explain_default(result)
         case Status.BUDGET_SPENT:
             return _explain_budget(result)
@@ -193,8 +195,9 @@ def _explain_stall(result: Any) -> str:
     if np.all(residuals <= floors) or (is_noise and not _is_inaccurate(result)):
         return f"The residuals are at the limit of floating-point precision. {remedy}"
     return (
-        "No step makes progress. If a term has a kink (relu, abs, max), smooth it, as softplus "
-        "smooths relu. Otherwise the constraints may be degenerate here, or the precision may be "
+        "No step makes progress. If a term has a kink (relu, abs, max), see what `solve` can "
+        "verify there in the manual (docs/risk.md), or smooth it, as softplus smooths relu. "
+        "Otherwise the constraints may be degenerate here, or the precision may be "
         f"exhausted. {remedy}"
     )
 

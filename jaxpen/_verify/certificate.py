@@ -80,8 +80,8 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
         residuals = residuals_at(flat, x, exact.linearization(moments))
-    if flat.tails:
-        residuals, counts = exact.residuals(residuals), exact.charged(counts)
+    if flat.tails or flat.sharp:
+        residuals, counts = exact.residuals(residuals, moments), exact.charged(counts)
     draws: list[Any] = [
         term.chunks.astype(flat.dtype) * sequence.chunk_rows
         for sequence, term in zip(_streams(flat), moments, strict=True)

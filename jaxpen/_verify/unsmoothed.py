@@ -13,6 +13,7 @@ from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.tail_sequence import TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
+from jaxpen._verify.kinks import Kinks
 from jaxpen._verify.residuals import Residuals
 
 _GAP_DRAWS = 2**16
@@ -56,6 +57,7 @@ class Unsmoothed:
                 # For draws the smoothed value stays. It is the larger, and has a standard error.
                 self._values |= {} if rows.is_stream else {index: value[None]}
             self._read += [(chunks, rows.chunk_rows)] * rows.is_stream
+        self._kinks = Kinks(flat, x) if flat.sharp else None
 
     @property
     def events_hold(self) -> Array | None:
@@ -69,7 +71,7 @@ class Unsmoothed:
 
     def linearization(self, smoothed: tuple[Moments, ...]) -> Linearization:
         """With exact values. A `Chance` shows only its slack, since its violation is the count's."""
-        values = dict(self._values)
+        values = self._values | (self._kinks.values if self._kinks else {})
         for index, event in self._events.items():
             band = BAND * self._flat.tails[index].term.tail.width
             slack = xp.minimum(smoothed[index].mean.value, -band)
@@ -77,12 +79,14 @@ class Unsmoothed:
         means = enumerate(term.mean for term in smoothed)
         return Linearization.stack([m._replace(value=values.get(n, m.value)) for n, m in means])
 
-    def residuals(self, found: Residuals) -> Residuals:
+    def residuals(self, found: Residuals, smoothed: tuple[Moments, ...]) -> Residuals:
         """`found`, with the gaps of the subgradients, and each `Chance` in units of probability."""
         flat = self._flat
         weights = flat.weights(found.multipliers)
         values = [found.objective[None], *(found.values[rows] for rows in flat.slices)]
         gap = sum((xp.abs(weights[index]) * gap).sum() for index, gap in self._gaps.items())
+        if self._kinks:
+            gap += self._kinks.gap(weights, [term.mean.value for term in smoothed])
         for index, event in self._events.items():
             values[index], weights[index] = (
                 event.excess[None],

@@ -117,6 +117,10 @@ class Constants:
     width_period: int = 8
     """The steps between two looks at whether the widths still suit the margins."""
     stream_width_slack: float = 1.5
+    kink_trials: int = 60
+    """After so many steps on all the rows, a small problem's kinks are taken to be at fault."""
+    first_gap_multiple: float = 100.0
+    """The gap at the first width, times this, is the scale for the relative tolerance."""
     gap_share: float = 0.25
     """The share of the tolerance that smoothing may take."""
     width_exponent: float = 0.65

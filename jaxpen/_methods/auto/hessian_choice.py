@@ -8,6 +8,8 @@ from jaxpen._methods.auto.sample import Sample
 
 
 def hessians_for(sample: Sample) -> Hessians:
+    if sample.flat.sharp:
+        return DenseHessians(sample)
     if sample.flat.n <= CONSTANTS.dense_hessian and (dense := DenseHessians(sample)).is_worthwhile:
         return dense
     return HessianProducts(sample)

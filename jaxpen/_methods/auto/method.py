@@ -59,7 +59,7 @@ class Auto(Driven):
         return state.plan.samples
 
     def _as_solved(self, flat: FlatProblem, state: AutoState) -> FlatProblem:
-        return flat if state.smoothing is None else flat.smoothed(*state.smoothing[:2])
+        return state.as_solved(flat)
 
     def _aim(self, state: AutoState, goal: Goal) -> AutoState:
         return state._replace(goal=goal)

@@ -199,6 +199,6 @@ def _reported(
         status,
         ready=ready,
         certificate=Certificate(residuals, finite),
-        exact=whole & known & (returned == x).all(),
+        exact=whole & known & (returned == x).all() & (state.rounding.width == 0),
         assessment=found.accuracy.assessment._replace(accurate=accurate & known),
     )

@@ -1,6 +1,6 @@
 """The end of an iteration on a smoothed problem: the next round, if this one is over."""
 
-import numpy as np
+from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
@@ -12,6 +12,7 @@ from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.smoothing import Round, retuned
 from jaxpen._methods.auto.state import RESCALE, RESTART, AutoState, Plan
 from jaxpen._methods.protocol import Report
+from jaxpen._oracles.flat import FlatProblem
 
 
 def with_next_round(
@@ -36,28 +37,45 @@ def with_next_round(
     is_due = now.is_settled | ((state.stage.trials + 1) % CONSTANTS.width_period == 0)
     is_due &= state.known & (old.rounds < CONSTANTS.most_rounds) & (plan.kind < RESTART)
     new, floor = when(is_due, lambda _: retuned(sample, old, now), (old, 0 * now.tol))
-    goes_on = new.rounds > old.rounds
-
-    x, size, merit = state.evaluation.x, now.next_size, state.trial.merit
-    # As the width falls, the solution moves along a path that becomes straight.
+    x = state.evaluation.x
     is_sharper = report.ready & (new.widths == old.widths / 4).any()
-    ahead = sample.flat.representable(x + (x - old.last_solution) / 4)
-    start = xp.where(is_sharper & xp.isfinite(ahead).all(), ahead, x)
+    start = xp.where(is_sharper, extrapolated(sample.flat, x, old.last_solution), x)
     new = new._replace(last_solution=xp.where(is_sharper, x, new.last_solution))
-    afresh = state._replace(
-        params=sample.flat.unflatten(x),
-        plan=Plan(
-            xp.int32(RESCALE), start, size, sample.cost(size) * (1 + 1e-6) + sample.prediction_rows
-        ),
+    state = state._replace(smoothing=new)
+    # These residuals are the smoothed problem's.
+    report = with_least_tol(state, report._replace(exact=xp.array(False)), floor)
+    afresh = started_afresh(sample, state, report, start, now.next_size)
+    return select(new.rounds > old.rounds, afresh, (state, report))
+
+
+def extrapolated(flat: FlatProblem, x: Array, last_solution: Array) -> Array:
+    """As a width falls by fours, the solution moves along a path that becomes straight."""
+    ahead = flat.representable(x + (x - last_solution) / 4)
+    return xp.where(xp.isfinite(ahead).all(), ahead, x)
+
+
+def with_least_tol(state: AutoState, report: Report, floor: Array) -> Report:
+    """The default tolerance gives way to the gap that the finest width leaves."""
+    assert report.assessment is not None
+    tol = xp.maximum(report.assessment.tol, xp.array([floor * state.goal.is_default, 0 * floor]))
+    return report._replace(assessment=report.assessment._replace(tol=tol))
+
+
+def started_afresh(
+    sample: Sample, state: AutoState, report: Report, x: Array, size: Array
+) -> tuple[AutoState, Report]:
+    """The start of a round at `x`. The problem has changed."""
+    assert report.assessment is not None
+    no, samples = xp.array(False), sample.cost(size) * (1 + 1e-6) + sample.prediction_rows
+    return state._replace(
+        params=sample.flat.unflatten(state.evaluation.x),
+        plan=Plan(xp.int32(RESCALE), x, size, samples),
         stage=state.stage._replace(trials=xp.int32(0)),
-        trial=state.trial._replace(merit=merit._replace(restoring=xp.array(False))),
+        trial=state.trial._replace(merit=state.trial.merit._replace(restoring=no)),
         watch=fresh_watch(x),
-    )
-    tol = xp.maximum(assessment.tol, xp.array([floor * state.goal.is_default, 0 * floor]))
-    return select(goes_on, afresh, state)._replace(smoothing=new), report._replace(
-        status=xp.where(goes_on, RUNNING, report.status).astype(np.int32),
-        ready=report.ready & ~goes_on,
-        # These residuals are the smoothed problem's.
-        exact=xp.array(False),
-        assessment=assessment._replace(tol=tol, accurate=assessment.accurate & ~goes_on),
+    ), report._replace(
+        status=xp.int32(RUNNING),
+        ready=no,
+        exact=no,
+        assessment=report.assessment._replace(accurate=no),
     )

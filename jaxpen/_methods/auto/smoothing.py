@@ -33,6 +33,16 @@ class Smoothing(NamedTuple):
     """Zero until the widths have been measured."""
 
 
+class Rounding(NamedTuple):
+    """The smoothing of kinks."""
+
+    width: Array
+    """Zero until steps have stalled."""
+    finest: Array
+    first_gap: Array
+    last_solution: Array
+
+
 class Round(NamedTuple):
     """How the work on the present smoothing stands."""
 
@@ -99,7 +109,12 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
         widths[index] = xp.where(is_off, wanted, width)
         changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
     new = Smoothing(
-        xp.array(widths), xp.array(shifts), xp.array(changes), first_spreads, old.last_solution, old.rounds
+        xp.array(widths),
+        xp.array(shifts),
+        xp.array(changes),
+        first_spreads,
+        old.last_solution,
+        old.rounds,
     )
     differs = (new.widths != old.widths).any() | (new.shifts != old.shifts).any()
     return new._replace(rounds=old.rounds + differs), floor

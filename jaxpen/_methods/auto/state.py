@@ -17,7 +17,7 @@ from jaxpen._methods.auto.recovery import Watch, fresh_watch
 from jaxpen._methods.auto.saddles import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.schedule import Stage
-from jaxpen._methods.auto.smoothing import Smoothing, no_smoothing
+from jaxpen._methods.auto.smoothing import Rounding, Smoothing, no_smoothing
 from jaxpen._methods.auto.trial import Trial, no_trial
 from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
@@ -61,6 +61,12 @@ class AutoState(NamedTuple):
     watch: Watch
     saddle: Saddle
     smoothing: Smoothing | None
+    rounding: Rounding
+
+    def as_solved(self, flat: FlatProblem) -> FlatProblem:
+        """`flat`, smoothed as it is in this round."""
+        flat = flat if self.smoothing is None else flat.smoothed(*self.smoothing[:2])
+        return flat.rounded(self.rounding.width)
 
     @property
     def samples_left(self) -> Array:
@@ -89,4 +95,5 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
         watch=fresh_watch(x),
         saddle=no_saddle(flat),
         smoothing=no_smoothing(flat),
+        rounding=Rounding(0 * one, 0 * one, 0 * one, xp.zeros_like(x)),
     )

@@ -1,0 +1,122 @@
+"""The `abs`, `maximum` and `relu` of a traced function, found and rounded off.
+
+The smoothed maximum is Chen, Harker, Kanzow and Smale's, (a + b + √((a − b)² + width²)) / 2. Its
+slope is a convex combination of the two pieces' slopes.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Literal, jaxpr_as_fun
+
+from jaxpen._base.tree import PyTree
+from jaxpen._problem.dataflow import CALLS, WITHOUT_SLOPE, Dataflow
+from jaxpen._problem.jaxpr_key import closed
+from jaxpen._problem.traced import Code, Traced
+
+Width = Callable[[Array], Array]
+"""From the distances to a kink, one for each of its outputs, to the width of its smoothing."""
+
+FAR = 2.0**50
+_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+
+
+def has_kinks(code: Code) -> bool:
+    """Whether a slope passes through a kink. The maximum within a softmax passes none."""
+    flow = Dataflow(code)
+    sloped, needed = flow.sloped(), set(flow.outputs)
+    for node in reversed(flow.nodes):
+        if node in sloped and node in needed:
+            if node.operation in _KINKS or _is_rectifier(node.operation, node.settings):
+                return True
+            needed.update(node.operands)
+    return False
+
+
+def call_smoothed(function: Traced, width: Width, *args: PyTree) -> Array:
+    """`function(*args)`, with each kink that the first argument reaches smoothed."""
+    code = function.code
+    return _evaluated(code.jaxpr, function.inputs(args), code.first_argument, width)[0][0]
+
+
+def _evaluated(
+    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], width: Width
+) -> list[tuple[Any, bool]]:
+    """Each output, and whether it has a slope. Loops and branches are left as they are."""
+    jaxpr = getattr(function, "jaxpr", function)
+    constants = zip(jaxpr.constvars, getattr(function, "consts", ()), strict=False)
+    known = {variable: (value, False) for variable, value in constants}
+    known.update(zip(jaxpr.invars, zip(inputs, sloped, strict=True), strict=True))
+
+    def read(atom: Any) -> tuple[Any, bool]:
+        return (atom.val, False) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        name, settings = equation.primitive.name, equation.params
+        operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
+        if any(slopes) and (name in CALLS or _is_rectifier(name, settings)):
+            inner = settings["jaxpr" if name in CALLS else "call_jaxpr"]
+            outputs = _evaluated(inner, operands, slopes, width)
+        elif any(slopes) and name in _KINKS and not jnp.iscomplexobj(operands[0]):
+            outputs = [(_smoothed(name, settings, operands, width), True)]
+        else:
+            variables = list(
+                dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal))
+            )
+            alone = jaxpr.replace(
+                constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
+            )
+            values = jaxpr_as_fun(closed(alone))(*(known[variable][0] for variable in variables))
+            passes = any(slopes) and name not in WITHOUT_SLOPE
+            outputs = [(value, passes and _is_inexact(value)) for value in values]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _is_inexact(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
+
+
+def _is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
+    """`relu` has a custom derivative. So has `softplus`, whose inner kinks cancel."""
+
+    def has_only_kinks(function: Any) -> bool:
+        return all(
+            has_only_kinks(e.params["jaxpr"])
+            if e.primitive.name in CALLS
+            else e.primitive.name in _KINKS
+            for e in function.eqns
+        )
+
+    inner = settings["call_jaxpr"] if operation == "custom_jvp_call" else None
+    return inner is not None and bool(inner.eqns) and has_only_kinks(inner)
+
+
+def _smoothed(name: str, settings: dict[str, Any], operands: list[Any], width: Width) -> Array:
+    if name == "abs":
+        return _maximum(operands[0], -operands[0], width)
+    sign = -1 if name.endswith("min") else 1
+    if not name.startswith("reduce"):
+        return sign * _maximum(sign * operands[0], sign * operands[1], width)
+    values, axes = sign * operands[0], settings["axes"]
+    largest = jax.lax.stop_gradient(values.max(axes, keepdims=True))
+    below = _finite(values - largest)
+    scale = width(below.mean(axes, keepdims=True)).astype(values.dtype)
+    softened = scale * jnp.log(jnp.exp(below / scale).sum(axes, keepdims=True))
+    return sign * (largest + softened).squeeze(axes)
+
+
+def _maximum(a: Array, b: Array, width: Width) -> Array:
+    lead = _finite(a - b)
+    # One test picks both the piece and the sign, so the derivatives are right at a tie too.
+    distance, scale = jnp.where(lead >= 0, lead, -lead), width(lead).astype(lead.dtype)
+    rounding = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
+    return jnp.where(lead >= 0, a, b) + rounding
+
+
+def _finite(lead: Array) -> Array:
+    """An infinite bound, as in a one-sided `clip`, is only far away."""
+    return jnp.where(jnp.isinf(lead), jnp.sign(lead) * FAR, lead)

@@ -1,0 +1,99 @@
+"""Success at kinks, against closed forms and smooth restatements in SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import jaxpen as jp
+from experiments.risk_problems import Shortfall
+
+KEY, RANDOM = jax.random.key(0), np.random.default_rng(0)
+X = RANDOM.normal(size=(60, 4))
+LABELS = np.sign(X @ [1, -1, 0.5, 0] + RANDOM.normal(size=60))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_a_lasso_is_soft_thresholded(unit, either_precision):
+    target = np.array([3, -2, 0.5, -0.9, 0], either_precision)
+    problem = jp.Problem(lambda x: unit * (((x - target) ** 2).sum() / 2 + jnp.abs(x).sum()))
+    result = jp.solve(problem, np.ones(5, either_precision))
+    assert result.success
+    assert "subgradient" in result.message
+    atol = 5e-3 if either_precision == np.float32 else 1e-4
+    np.testing.assert_allclose(result.params, [2, -1, 0, 0, 0], atol=atol)
+    assert jp.check(problem, result.params).stationarity <= result.tol
+
+
+def test_a_support_vector_machine_meets_its_dual(tmp_path):
+    rows = X * LABELS[:, None]
+    hinge = jp.FiniteSum(lambda w, row: jax.nn.relu(1 - row @ w) + 0.05 * w @ w, rows)
+    result = jp.solve(jp.Problem(hinge), np.zeros(4), key=KEY)
+    dual = minimize(
+        lambda a: 5 * np.sum((a @ rows) ** 2) - a.sum(),
+        np.zeros(60),
+        jac=lambda a: 10 * rows @ (a @ rows) - 1,
+        bounds=[(0, 1 / 60)] * 60,
+        method="SLSQP",
+        tol=1e-14,
+    )
+    assert result.success
+    assert result.objective == pytest.approx(-dual.fun, abs=1e-6)
+    for limit in (int(result.iterations) - 3, None):
+        path = tmp_path / "run.npz"
+        again = jp.solve(
+            jp.Problem(hinge), np.zeros(4), key=KEY, max_iterations=limit, checkpoint=path
+        )
+    np.testing.assert_array_equal(again.params, result.params)
+
+
+def test_a_turnover_limit_matches_the_form_with_buys_and_sells():
+    factors, held = np.random.default_rng(1).normal(size=(12, 12)), np.full(12, 1 / 12)
+    covariance = factors @ factors.T / 12
+    problem = jp.Problem(
+        lambda w: w @ covariance @ w,
+        equality=lambda w: w.sum() - 1,
+        inequality=lambda w: jnp.abs(w - held).sum() - 0.3,
+    )
+    result, trade = jp.solve(problem, held), np.hstack([np.eye(12), -np.eye(12)])
+    truth = minimize(
+        lambda z: (held + trade @ z) @ covariance @ (held + trade @ z),
+        np.zeros(24),
+        bounds=[(0, None)] * 24,
+        constraints=[
+            {"type": "eq", "fun": lambda z: (trade @ z).sum()},
+            {"type": "ineq", "fun": lambda z: 0.3 - z.sum()},
+        ],
+        tol=1e-14,
+    )
+    assert result.success
+    assert np.abs(result.params - held).sum() <= 0.3 + 1e-9
+    assert result.objective == pytest.approx(truth.fun, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["with_cvar", "with_threshold"])
+def test_shortfall_with_trading_costs_matches_the_linear_programme(form):
+    case = Shortfall(400, n=20)
+    result = jp.solve(*getattr(case, form)(), key=KEY)
+    assert result.success
+    assert result.objective == pytest.approx(case.highs().fun, rel=1e-5)
+
+
+def test_the_largest_error_is_least_at_the_midrange():
+    result = jp.solve(jp.Problem(lambda x: jnp.abs(x - X[:, 0]).max()), 5.0)
+    assert result.success
+    assert result.params == pytest.approx((X[:, 0].min() + X[:, 0].max()) / 2, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("objective", "point"),
+    [
+        (lambda x: jnp.abs(x[0]) + 2 * x[0], [0.0, 0]),
+        (lambda x: jnp.abs(x[0]), [0.1, 0]),
+        # The two gaps have opposite signs.
+        (lambda x: jnp.abs(x[0]) - jnp.abs(x[1]), [0.1, 0.1]),
+    ],
+)
+def test_smoothing_does_not_pass_a_point_that_is_no_solution(objective, point):
+    assert 0.09 < jp.check(jp.Problem(objective), np.array(point)).stationarity < 4
