@@ -78,7 +78,7 @@ class FlatProblem:
         tails: The rows of each `Chance` and `CVaR`, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
-        is_sharpened: Whether some smoothing falls towards zero, so that few rows hold its curvature.
+        is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
         sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
     """
 

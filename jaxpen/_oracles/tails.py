@@ -169,7 +169,7 @@ class ChanceOracle(TailOracle):
 
     @property
     def aim(self) -> float:
-        """The rate that draws are held to, far enough inside the limit for fresh ones to show it."""
+        """The rate that draws are held to, so far inside the limit that fresh ones show it."""
         return self.tail.level - _MARGIN * self.standard_error(self.counted_draws)
 
     def ideal_width(self, spread: Array, rows: Array) -> Array:

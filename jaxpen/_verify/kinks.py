@@ -33,7 +33,7 @@ class Kinks:
         self.values = {index: self._value(index) for index in flat.sharp.kinked}
 
     def gap(self, weights: list[Array], smoothed: list[Array]) -> Array:
-        """The ε for which the smoothed Lagrangian's gradient is an ε-subgradient of the true one."""
+        """The ε for which the smoothed Lagrangian's gradient is an ε-subgradient."""
         chosen = [weights[index] for index in self.values]
         gap = _kinked(self._sharp)(kink_gap, None, self._x, self._width, chosen)
         offsets = (weights[n] * (smoothed[n] - value) for n, value in self.values.items())

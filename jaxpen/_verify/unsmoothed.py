@@ -70,7 +70,7 @@ class Unsmoothed:
         return counts
 
     def linearization(self, smoothed: tuple[Moments, ...]) -> Linearization:
-        """With exact values. A `Chance` shows only its slack, since its violation is the count's."""
+        """With exact values. A `Chance` shows only its slack: its violation is the count's."""
         values = self._values | (self._kinks.values if self._kinks else {})
         for index, event in self._events.items():
             band = BAND * self._flat.tails[index].term.tail.width

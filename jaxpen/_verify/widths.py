@@ -27,7 +27,7 @@ def ideal_widths(flat: FlatProblem, x: Array, rows: Array, otherwise: Array) -> 
 def best_smoothed(
     flat: FlatProblem, x: Array, draws: int, stationarity: Callable[[FlatProblem], Array]
 ) -> FlatProblem:
-    """`flat` with the widths, of those that `solve` may end on, that give the least stationarity."""
+    """`flat` with those of the widths that `solve` may end on that give the least stationarity."""
     ones = xp.ones(len(flat.terms), x.dtype)
     ideal, _ = ideal_widths(flat, x, draws * ones, ones * flat.epsilon**0.5)
     rungs = int(np.log(flat.epsilon) * 0.75 / np.log(0.25)) + 2

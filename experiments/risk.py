@@ -1,0 +1,240 @@
+"""Chance constraints, CVaR, kinks and functions of means, against independent truth.
+
+    python -m experiments.risk PART [--seeds N] [--rows N] [--data FOLDER]
+
+Times are CPU seconds of a first call, so they include compiling.
+"""
+
+import argparse
+import functools
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize, special, stats
+
+import jaxpen as jp
+from examples import common
+from experiments import report
+from experiments.risk_problems import Shortfall, portfolio, stock
+
+KEY = jax.random.key(0)
+
+
+def timed(function, *args, **options):
+    began = time.process_time()
+    found = jax.block_until_ready(function(*args, **options))
+    return found, time.process_time() - began
+
+
+def chance(make, limit, options):
+    """Seeds alternate between the two starts."""
+    case = make()
+    problem, optimum, starts = case.chance(limit), case.optimum(limit), list(case.starts.items())
+    for seed in range(options.seeds):
+        side, start = starts[(seed + 1) % 2]
+        result, seconds = timed(jp.solve, problem, start, key=jax.random.key(seed))
+        yield {
+            "start": side,
+            "success": bool(result.success),
+            "probability": case.probability(np.asarray(result.params)),
+            "loss, %": 100 * (result.objective - optimum) / abs(optimum),
+            "seconds": seconds,
+        }
+
+
+def alternatives(options, limit=0.05):
+    """CVaR on 20,000 draws, and the scenario approach at 95% confidence (Campi and Garatti)."""
+    for case, name in ((stock(), "stock"), (portfolio(), "portfolio")):
+        start, optimum = case.starts["safe"], case.optimum(limit)
+        draws = np.asarray(jax.vmap(case.sample)(jax.random.split(KEY, 20_000)))
+        worst = jp.FiniteSum(lambda x, row, case=case: jnp.max(case.margin(x, row)), draws)
+        count = next(
+            n for n in range(len(draws)) if stats.binom.cdf(len(start) - 1, n, limit) < 0.05
+        )
+        scenarios = jp.Exact(jax.vmap(case.margin, (None, 0)), draws[:count])
+        for method, term in (("CVaR", jp.CVaR(worst, tail=limit)), ("scenarios", scenarios)):
+            result = jp.solve(case.problem(term), start, key=KEY)
+            yield {
+                "problem": name,
+                "method": method,
+                "success": bool(result.success),
+                "probability": case.probability(np.asarray(result.params)),
+                "loss, %": 100 * (result.objective - optimum) / abs(optimum),
+            }
+
+
+def recall(options):
+    """Logistic regression on Adult with a small ridge, and a recall of at least 0.9."""
+    people, _ = common.load_adult(options.data)
+    X, y = np.asarray(people.features), np.asarray(people.label)
+
+    def score(p, x):
+        return x @ p["w"] + p["b"]
+
+    def loss(p, row):
+        return jax.nn.softplus(-row[1] * score(p, row[0])) + 1e-4 * p["w"] @ p["w"]
+
+    def described(method, p):
+        scores = X @ np.asarray(p["w"]) + float(p["b"])
+        loss = np.logaddexp(0, -y * scores).mean() + 1e-4 * p["w"] @ p["w"]
+        return {"method": method, "loss": f"{loss:.6f}", "missed": int((scores[y > 0] < 0).sum())}
+
+    start, objective = {"w": np.zeros(X.shape[1]), "b": 0.0}, jp.FiniteSum(loss, (X, y))
+    misses = jp.Chance(jp.FiniteSum(lambda p, x: -score(p, x), X, weights=y > 0), at_most=0.1)
+    result, seconds = timed(jp.solve, jp.Problem(objective, inequality=misses), start, key=KEY)
+    allowed = int(0.1 * (y > 0).sum())
+    yield described("Chance", result.params) | {
+        "allowed": allowed,
+        "success": bool(result.success),
+        "seconds": seconds,
+    }
+    free = jp.solve(jp.Problem(objective), start, key=KEY).params
+    threshold = np.sort(score(free, X[y > 0]))[allowed] - 1e-12
+    yield described("moved threshold", free | {"b": free["b"] - threshold})
+
+
+def shortfall(options):
+    case = Shortfall(options.rows)
+    peers = {method: timed(case.highs, method) for method in ("highs-ds", "highs-ipm")}
+    truth = peers["highs-ds"][0].fun
+    for method, (found, seconds) in peers.items():
+        yield {"form": method, "success": found.success, "seconds": seconds}
+    for form in (case.with_threshold, case.with_cvar):
+        result, seconds = timed(jp.solve, *form(), key=KEY)
+        yield {
+            "form": form.__name__,
+            "success": bool(result.success),
+            "seconds": seconds,
+            "relative error": result.objective / truth - 1,
+        }
+
+
+def means(options, rows=10**6, n=20):
+    """SLSQP has exact gradients in NumPy, from the whole table at each evaluation."""
+    random = np.random.default_rng(0)
+    returns = random.normal(np.linspace(0.02, 0.1, n), np.linspace(0.05, 0.3, n), (rows, n))
+    returns += 0.05 * random.normal(size=(rows, 1))
+    group = random.random(rows) < 0.3
+    X = random.normal(size=(rows, n)) + 0.3 * group[:, None]
+    y = np.sign(X @ random.normal(size=n) / 3 + random.logistic(size=rows))
+    drift, contrast = returns.mean(0), group / group.sum() - ~group / (~group).sum()
+
+    def moments(w, row):
+        return row @ w, (row @ w) ** 2
+
+    def variance(w):
+        centred = returns @ w - drift @ w
+        return centred @ centred / rows, 2 * centred @ returns / rows
+
+    def sharpe(w):
+        value, slope = variance(w)
+        return -drift @ w / value**0.5, -drift / value**0.5 + drift @ w * slope / 2 / value**1.5
+
+    def logistic(w):
+        margins = y * (X @ w)
+        return np.logaddexp(0, -margins).mean(), -(y * special.expit(-margins)) @ X / rows
+
+    def gap(w):
+        scores = special.expit(X @ w)
+        return contrast @ scores, (contrast * scores * (1 - scores)) @ X
+
+    def by_group(w, row):
+        return jnp.array([row[1], 1 - row[1]]) * jnp.array([[jax.nn.sigmoid(row[0] @ w)], [1]])
+
+    def total(w):
+        return w.sum() - 1
+
+    budget, even = ("eq", lambda w: (total(w), np.ones(n))), np.full(n, 1 / n)
+    ratio = jp.FiniteSum(moments, returns, outer=lambda w, m: -m[0] / jnp.sqrt(m[1] - m[0] ** 2))
+    limit = jp.FiniteSum(moments, returns, outer=lambda w, m: m[1] - m[0] ** 2 - 0.005)
+    parity = jp.FiniteSum(by_group, (X, group), outer=lambda w, m: jnp.diff(m[0] / m[1]))
+    fit = jp.FiniteSum(lambda w, row: jax.nn.softplus(-row[1] * (row[0] @ w)), (X, y))
+    room = (
+        "ineq",
+        lambda w: tuple(a - b / 0.005 for a, b in zip((1, 0), variance(w), strict=True)),
+    )
+    cases = {
+        "Sharpe ratio": (jp.Problem(ratio, total), even, sharpe, [budget]),
+        "variance limit": (
+            jp.Problem(lambda w: -drift @ w, total, limit),
+            even,
+            lambda w: (-drift @ w, -drift),
+            [budget, room],
+        ),
+        "gap between groups": (jp.Problem(fit, parity), 0 * even, logistic, [("eq", gap)]),
+    }
+    for name, (problem, start, objective, constraints) in cases.items():
+        result, first = timed(jp.solve, problem, start, key=KEY)
+        _, later = timed(jp.solve, problem, start, key=jax.random.key(1))
+        peer, seconds = timed(_slsqp, objective, start, constraints)
+        yield {
+            "problem": name,
+            "success": bool(result.success),
+            "relative difference": result.objective / peer - 1,
+            "first call": first,
+            "later call": later,
+            "SLSQP": seconds,
+        }
+
+
+def _slsqp(objective, start, constraints):
+    def stated(kind, function):
+        cached = functools.lru_cache(1)(lambda w: function(np.array(w)))
+        return {
+            "type": kind,
+            "fun": lambda w: cached(tuple(w))[0],
+            "jac": lambda w: cached(tuple(w))[1],
+        }
+
+    constraints = [stated(*pair) for pair in constraints]
+    return optimize.minimize(objective, start, jac=True, constraints=constraints, tol=1e-10).fun
+
+
+def coverage(options):
+    """The highest mean return of two normal assets, with a limit on their standard deviation."""
+    drift, deviations = np.array([1.0, 0.5]), np.array([1.0, 0.7])
+    limit = jp.Expectation(
+        lambda w, r: (r @ w, (r @ w) ** 2),
+        lambda key: drift + deviations * jax.random.normal(key, (2,)),
+        outer=lambda w, m: jnp.sqrt(m[1] - m[0] ** 2) - 1,
+    )
+    problem = jp.Problem(lambda w: -drift @ w, inequality=limit)
+    successes = wrong = 0
+    for seed in range(options.seeds):
+        result = jp.solve(problem, np.ones(2), key=jax.random.key(seed))
+        w = np.asarray(result.params)
+        value = np.linalg.norm(deviations * w) - 1
+        slope = np.append(deviations**2 * w / (value + 1), value)
+        _, stationarity = optimize.nnls(slope[:, None], np.append(drift, 0))
+        successes += bool(result.success)
+        wrong += bool(result.success and max(stationarity, value) > result.tol)
+    yield {"seeds": options.seeds, "successes": successes, "wrong": wrong}
+
+
+PARTS = {
+    "stock": functools.partial(chance, stock, 0.05),
+    "portfolio": functools.partial(chance, portfolio, 0.05),
+    "rare": functools.partial(chance, stock, 0.001),
+    **{part.__name__: part for part in (alternatives, recall, shortfall, means, coverage)},
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--rows", type=int, default=5000)
+    parser.add_argument("--data", help="the folder with adult.data and adult.test")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    name, rows = options.part + f" {options.rows}" * (options.part == "shortfall"), []
+    for row in PARTS[options.part](options):
+        rows.append(row)
+        report.write_results("risk", report.read_results("risk") | {name: rows}, seeds="from 0 up")
+    report.print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
