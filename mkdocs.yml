@@ -7,6 +7,7 @@ nav:
   - Choosing: index.md
   - Using it:
       - Stating a problem: problems.md
+      - Ratios, risk and kinks: risk.md
       - Reading a result: results.md
       - Training with optax: constrain.md
       - Coming from SciPy: from-scipy.md

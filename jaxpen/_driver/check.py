@@ -34,7 +34,9 @@ def check(
     """The objective, the residuals and the multipliers at `params`, whoever found that point.
 
     They are exact for exact terms and finite sums. With an `Expectation`, the two residuals are
-    joint 95% upper bounds. Any distance outside the bounds counts as violation.
+    joint 95% upper bounds. Any distance outside the bounds counts as violation. So does a
+    `Chance`'s counted rate above its limit, or on draws its binomial bound. At a kink, and for a
+    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap.
 
     Args:
         problem: The problem.

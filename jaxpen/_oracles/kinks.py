@@ -30,7 +30,9 @@ def can_be_smoothed(term: TermOracle) -> bool:
 def smoothed_term(term: TermOracle, width: float) -> Any:
     # As an array it is an argument of the programs, so a new width compiles nothing.
     held = np.full(1, width, term.dtype)
-    function = functools.partial(call_smoothed, term.term.fn, lambda _: jnp.asarray(held)[0])
+    function = functools.partial(
+        call_smoothed, term.term.fn, lambda _: jnp.asarray(held)[0], below=term.is_inequality
+    )
     others = [term.source.row] if term.source else _arguments(term)
     with in_jax():
         return dataclasses.replace(term.term, fn=trace(function, term.packing.like, *others))
@@ -43,7 +45,7 @@ def kink_scales(terms: list[TermOracle], _: None, x: Array, nearby: Array) -> Ar
         found = []
 
         def note(lead: Array) -> Array:
-            found.append(jnp.where(jnp.abs(lead) < FAR / lead.size, jnp.abs(lead), 0).mean())
+            found.append(jnp.where(jnp.abs(lead) < FAR / 2**20, jnp.abs(lead), 0).mean())
             return jnp.zeros(()) + jnp.finfo(lead.dtype).tiny ** 0.25
 
         call_smoothed(term.term.fn, note, term.packing.unflatten(x), *others)
@@ -53,6 +55,22 @@ def kink_scales(terms: list[TermOracle], _: None, x: Array, nearby: Array) -> Ar
         return jnp.fmax(distances(term, x, *others), distances(term, nearby, *others))
 
     return jnp.concatenate([_mean(term, functools.partial(both, term)) for term in terms])
+
+
+def near_share(terms: list[TermOracle], _: None, x: Array, reach: Array) -> Array:
+    """For each term, the mean number of kinks within `reach`."""
+
+    def near(term: TermOracle, *others: PyTree) -> Array:
+        found = []
+
+        def note(lead: Array) -> Array:
+            found.append((jnp.abs(lead) <= reach).sum())
+            return reach / 64
+
+        call_smoothed(term.term.fn, note, term.packing.unflatten(x), *others)
+        return jnp.array(found, x.dtype).sum(keepdims=True)
+
+    return jnp.concatenate([_mean(term, functools.partial(near, term)) for term in terms])
 
 
 def kink_gap(
@@ -73,7 +91,7 @@ def kink_gap(
             each = iter(factors)
             return (weight * call(lambda _: width * next(each), params, *others).ravel()).sum()
 
-        slopes = or_forward(jax.grad)(weighted)([jnp.ones(shape, x.dtype) for shape in shapes])  # type: ignore[arg-type]
+        slopes = or_forward(jax.grad)(weighted)([jnp.ones(shape, x.dtype) for shape in shapes])
         total = sum((jnp.abs(slope).sum() for slope in slopes), 0 * width)[None]
         # No row has more weight than this in a tail.
         return total / term.tail.level if isinstance(term, CVaROracle) else total

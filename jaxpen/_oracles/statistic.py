@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot
-from jaxpen._oracles.sources import Batch
+from jaxpen._oracles.sources import Batch, Table
 from jaxpen._oracles.term import Tangent, TermOracle, or_forward
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.outer import first_order
@@ -68,7 +68,11 @@ class Statistic(TermOracle, abc.ABC):
         return stand_in
 
     def exact_tangent(self, x: Array) -> Tangent:
-        return self.summary(x, self.on_all_rows).tangent
+        return self.summary_of_table(x).tangent
+
+    def summary_of_table(self, x: Array) -> Summary:
+        assert isinstance(self.source, Table)
+        return self.summary(x, self.source.mean)
 
 
 class FunctionOfMeans(Statistic):

@@ -79,12 +79,14 @@ def sample_mean(source: Source, cursor: Any, rows: int, chunks: Array, dtype: An
         def add(index: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
             found, cursor = read(index, carry[0])
             pairs = zip(carry[1], jax.tree.leaves(found), strict=True)
-            return cursor, [compensated_add(*pair, term) for pair, term in pairs]
+            return cursor, [
+                compensated_add(total, residue, term) for (total, residue), term in pairs
+            ]
 
         shapes, structure = jax.tree.flatten(jax.eval_shape(read, jnp.int32(0), cursor)[0])
         zeros = [(jnp.zeros(s.shape, s.dtype),) * 2 for s in shapes]
         _, sums = jax.lax.fori_loop(jnp.int32(0), chunks, add, (cursor, zeros))
-        return structure.unflatten(total / count for total, _ in sums)
+        return jax.tree.unflatten(structure, [total / count for total, _ in sums])
 
     return mean
 
@@ -92,7 +94,7 @@ def sample_mean(source: Source, cursor: Any, rows: int, chunks: Array, dtype: An
 def _of_table(terms: list[TermOracle], _: None, x: Array) -> Summary:
     (term,) = terms
     assert isinstance(term, Statistic)
-    return refuse_derivatives(term.summary(x, term.on_all_rows))
+    return refuse_derivatives(term.summary_of_table(x))
 
 
 def _of_sample(terms: list[TermOracle], rows: int, x: Array, cursor: Any, chunks: Array) -> Summary:

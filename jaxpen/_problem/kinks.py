@@ -4,6 +4,8 @@ The smoothed maximum is Chen, Harker, Kanzow and Smale's, (a + b + √((a − b)
 slope is a convex combination of the two pieces' slopes.
 """
 
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,14 +38,18 @@ def has_kinks(code: Code) -> bool:
     return False
 
 
-def call_smoothed(function: Traced, width: Width, *args: PyTree) -> Array:
-    """`function(*args)`, with each kink that the first argument reaches smoothed."""
-    code = function.code
-    return _evaluated(code.jaxpr, function.inputs(args), code.first_argument, width)[0][0]
+def call_smoothed(function: Traced, width: Width, *args: PyTree, below: bool = False) -> Array:
+    """`function(*args)`, with each kink that the first argument reaches smoothed.
+
+    A smoothed maximum lies above the true one. For an inequality it must lie `below`, or
+    relu(g) ≤ 0 could never be met.
+    """
+    code, smooth = function.code, functools.partial(_smoothed, width=width, below=below)
+    return _evaluated(code.jaxpr, function.inputs(args), code.first_argument, smooth)[0][0]
 
 
 def _evaluated(
-    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], width: Width
+    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], smooth: Callable[..., Array]
 ) -> list[tuple[Any, bool]]:
     """Each output, and whether it has a slope. Loops and branches are left as they are."""
     jaxpr = getattr(function, "jaxpr", function)
@@ -59,9 +65,9 @@ def _evaluated(
         operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
         if any(slopes) and (name in CALLS or _is_rectifier(name, settings)):
             inner = settings["jaxpr" if name in CALLS else "call_jaxpr"]
-            outputs = _evaluated(inner, operands, slopes, width)
+            outputs = _evaluated(inner, operands, slopes, smooth)
         elif any(slopes) and name in _KINKS and not jnp.iscomplexobj(operands[0]):
-            outputs = [(_smoothed(name, settings, operands, width), True)]
+            outputs = [(smooth(name, settings, operands), True)]
         else:
             variables = list(
                 dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal))
@@ -95,26 +101,32 @@ def _is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
     return inner is not None and bool(inner.eqns) and has_only_kinks(inner)
 
 
-def _smoothed(name: str, settings: dict[str, Any], operands: list[Any], width: Width) -> Array:
+def _smoothed(
+    name: str, settings: dict[str, Any], operands: list[Any], *, width: Width, below: bool
+) -> Array:
     if name == "abs":
-        return _maximum(operands[0], -operands[0], width)
+        return _maximum(operands[0], -operands[0], width, below)
     sign = -1 if name.endswith("min") else 1
+    below &= sign > 0
     if not name.startswith("reduce"):
-        return sign * _maximum(sign * operands[0], sign * operands[1], width)
+        return sign * _maximum(sign * operands[0], sign * operands[1], width, below)
     values, axes = sign * operands[0], settings["axes"]
     largest = jax.lax.stop_gradient(values.max(axes, keepdims=True))
-    below = _finite(values - largest)
-    scale = width(below.mean(axes, keepdims=True)).astype(values.dtype)
-    softened = scale * jnp.log(jnp.exp(below / scale).sum(axes, keepdims=True))
+    behind = _finite(values - largest)
+    is_tie = (behind == 0).sum(axes, keepdims=True) > 1
+    runner_up = jnp.where(behind == 0, -FAR, behind).max(axes, keepdims=True)
+    scale = width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
+    softened = scale * jnp.log(jnp.exp(behind / scale).sum(axes, keepdims=True))
+    softened -= below * scale * math.log(values.size / largest.size)
     return sign * (largest + softened).squeeze(axes)
 
 
-def _maximum(a: Array, b: Array, width: Width) -> Array:
+def _maximum(a: Array, b: Array, width: Width, below: bool) -> Array:
     lead = _finite(a - b)
     # One test picks both the piece and the sign, so the derivatives are right at a tie too.
     distance, scale = jnp.where(lead >= 0, lead, -lead), width(lead).astype(lead.dtype)
     rounding = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
-    return jnp.where(lead >= 0, a, b) + rounding
+    return jnp.where(lead >= 0, a, b) + (rounding - below * scale / 2)
 
 
 def _finite(lead: Array) -> Array:

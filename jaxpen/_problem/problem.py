@@ -22,7 +22,8 @@ class Problem:
     """Minimise `objective` subject to `equality = 0`, `inequality ≤ 0` and `bounds`.
 
     A term is a callable `fn(params)`, an `Exact`, a `FiniteSum` or an `Expectation`. It must be
-    continuously differentiable. A sampled constraint holds on average, not for every row.
+    continuously differentiable, but for kinks such as `abs` and `maximum`. A sampled constraint
+    holds on average, not for every row; `Chance` and `CVaR` limit its worst rows.
 
     Attributes:
         objective: A term that returns a scalar.

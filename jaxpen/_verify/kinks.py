@@ -10,7 +10,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import irregular, norm
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.kinks import kink_gap, kink_scales
+from jaxpen._oracles.kinks import kink_gap, kink_scales, near_share
 
 _NEARBY = 0.1
 _RUNGS_PER_DIGIT = 1.7
@@ -22,6 +22,10 @@ def first_width(flat: FlatProblem, x: Array, size: float) -> float:
     scales = _kinked(flat)(kink_scales, None, x, nearby)
     scales = scales[np.isfinite(scales) & (scales > 0)]
     return 4.0 ** round(np.log2(scales / 16).mean() / 2) if scales.size else 0.0
+
+
+def is_near_kink(flat: FlatProblem, x: Array, reach: float) -> bool:
+    return bool(_kinked(flat)(near_share, None, x, reach).any())
 
 
 class Kinks:

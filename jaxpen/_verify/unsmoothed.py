@@ -13,6 +13,7 @@ from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.tail_sequence import TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
+from jaxpen._oracles.term import NO_LIMIT
 from jaxpen._verify.kinks import Kinks
 from jaxpen._verify.residuals import Residuals
 
@@ -74,7 +75,8 @@ class Unsmoothed:
         values = self._values | (self._kinks.values if self._kinks else {})
         for index, event in self._events.items():
             band = BAND * self._flat.tails[index].term.tail.width
-            slack = xp.minimum(smoothed[index].mean.value, -band)
+            by_count = xp.maximum(divide(event.excess, event.density), NO_LIMIT)
+            slack = xp.minimum(smoothed[index].mean.value, xp.minimum(by_count, -band))
             values[index] = xp.where(event.is_at_limit, 0 * slack, slack)
         means = enumerate(term.mean for term in smoothed)
         return Linearization.stack([m._replace(value=values.get(n, m.value)) for n, m in means])

@@ -14,7 +14,7 @@ from jaxpen._methods.auto.smoothing import Rounding
 from jaxpen._methods.auto.state import AutoState, Plan
 from jaxpen._methods.protocol import Report
 from jaxpen._step.subproblem import excess
-from jaxpen._verify.kinks import Kinks, first_width
+from jaxpen._verify.kinks import Kinks, first_width, is_near_kink
 
 Planned = tuple[AutoState, Report]
 
@@ -30,15 +30,20 @@ def with_kinks(
         return _sharpened(hessians, sticks, last, planned, tuned)
     (state, report), flat = planned, hessians.flat
     is_slow = flat.n <= CONSTANTS.dense_metric and (last.size == WHOLE).all() and not report.ready
-    is_slow = is_slow and state.stage.trials >= CONSTANTS.kink_trials
+    is_slow = is_slow and (state.stage.trials + 1) % CONSTANTS.kink_trials == 0
     if not (report.status == Status.STALLED or is_slow) or not (hessians.is_dense and flat.kinked):
         return tuned
     x = flat.flatten(state.params)
     size = max(norm(x), norm(state.scaling.origin)) / np.sqrt(flat.n)
-    if not (width := first_width(flat, x, size if size > flat.epsilon**0.5 else 1)):
+    width = first_width(flat, x, size if size > flat.epsilon**0.5 else 1)
+    # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
+    if not width or not is_near_kink(
+        flat, x, width if report.status == Status.STALLED else width / 16
+    ):
         return tuned
     finest = width * 16 * flat.epsilon**CONSTANTS.width_exponent
-    state = state._replace(rounding=Rounding(*map(np.asarray, (width, finest, 0.0)), np.nan * x))
+    rounding = Rounding(xp.asarray(width), xp.asarray(finest), xp.zeros(()), np.nan * x)
+    state = state._replace(rounding=rounding)
     return started_afresh(hessians.sample, state, report, x, last.size)
 
 
