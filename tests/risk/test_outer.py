@@ -77,10 +77,10 @@ def test_a_group_that_the_first_sample_misses_is_found():
 def test_the_bound_allows_for_the_map(outer, truth):
     term = jp.Expectation(lambda x, z: 1 + z, lambda key: jax.random.normal(key, (2,)), outer=outer)
     problem = jp.Problem(jnp.square, equality=term)
-    keys = jax.random.split(KEY, 100)
+    keys = jax.random.split(KEY, 40)
     bounds = np.array([jp.check(problem, 0.0, key=key, samples=2048).violation for key in keys])
     assert np.isfinite(bounds).all()
-    assert (bounds < truth).sum() <= 5
+    assert (bounds < truth).sum() <= 2
     assert np.median(bounds) < 1.1 * truth + 0.01
 
 

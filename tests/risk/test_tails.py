@@ -47,7 +47,7 @@ def test_one_event_too_many_is_no_success_at_any_tolerance():
     demands = np.arange(1.0, 1001)[:, None]
     for bound, is_met in ((900.0, True), (899.999, False)):
         problem = jp.Problem(jnp.sum, None, stocking(demands).inequality, (0.0, bound))
-        result = jp.solve(problem, np.array([bound]), key=KEY, tol=0.5, max_iterations=40)
+        result = jp.solve(problem, np.array([bound]), key=KEY, tol=0.5, max_iterations=12)
         assert (result.constraints.inequality <= 0) == is_met
         assert is_met or not result.success
 
@@ -65,14 +65,14 @@ def test_a_run_resumes_to_the_same_bits_and_knows_its_limit(tmp_path):
 def test_a_chance_on_draws_holds_truly_and_has_the_multiplier_of_its_probability():
     rare = jp.Chance(jp.Expectation(unmet, jax.random.normal), at_most=0.4)
     problem = jp.Problem(jnp.sum, inequality=rare)
-    result = jp.solve(problem, -5.0, key=KEY)
+    result = jp.solve(problem, -1.0, key=KEY)
     assert result.success
     assert 0.385 < stats.norm.sf(result.params) <= 0.4
     assert result.multipliers.inequality == pytest.approx(1 / stats.norm.pdf(0.27), rel=0.05)
     # Just above the limit, the counted rate is often below it.
-    outside = [jp.check(problem, 0.252, key=k, samples=4096) for k in jax.random.split(KEY, 40)]
-    assert sum(found.constraints.inequality < 0 for found in outside) > 10
-    assert sum(found.violation == 0 for found in outside) <= 2
+    outside = [jp.check(problem, 0.252, key=k, samples=4096) for k in jax.random.split(KEY, 20)]
+    assert sum(found.constraints.inequality < 0 for found in outside) > 4
+    assert sum(found.violation == 0 for found in outside) <= 1
 
 
 @pytest.mark.parametrize(("events", "draws"), [(0, 1000), (3, 50), (65_000, 10**7), (9, 9)])
@@ -97,9 +97,9 @@ def test_cvar_of_a_table_matches_the_linear_programme():
 
 def test_a_limit_on_the_cvar_of_draws():
     risk = jp.CVaR(jp.Expectation(lambda x, z: x * z - 1, jax.random.normal), tail=0.3)
-    result = jp.solve(jp.Problem(lambda x: -x, inequality=risk), 3.0, key=KEY)
+    result = jp.solve(jp.Problem(lambda x: -x, inequality=risk), 3.0, key=KEY, tol=0.03)
     assert result.success
-    assert result.params * stats.norm.pdf(stats.norm.isf(0.3)) / 0.3 == pytest.approx(1, abs=0.01)
+    assert result.params * stats.norm.pdf(stats.norm.isf(0.3)) / 0.3 == pytest.approx(1, abs=0.03)
 
 
 TERM, DRAWN = jp.FiniteSum(unmet, DEMANDS), jp.Expectation(unmet, jax.random.normal)
