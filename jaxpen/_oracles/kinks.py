@@ -30,9 +30,7 @@ def can_be_smoothed(term: TermOracle) -> bool:
 def smoothed_term(term: TermOracle, width: float) -> Any:
     # As an array it is an argument of the programs, so a new width compiles nothing.
     held = np.full(1, width, term.dtype)
-    function = functools.partial(
-        call_smoothed, term.term.fn, lambda _: jnp.asarray(held)[0], below=term.is_inequality
-    )
+    function = functools.partial(call_smoothed, term.term.fn, lambda _: jnp.asarray(held)[0])
     others = [term.source.row] if term.source else _arguments(term)
     with in_jax():
         return dataclasses.replace(term.term, fn=trace(function, term.packing.like, *others))

@@ -5,7 +5,6 @@ slope is a convex combination of the two pieces' slopes.
 """
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -38,13 +37,9 @@ def has_kinks(code: Code) -> bool:
     return False
 
 
-def call_smoothed(function: Traced, width: Width, *args: PyTree, below: bool = False) -> Array:
-    """`function(*args)`, with each kink that the first argument reaches smoothed.
-
-    A smoothed maximum lies above the true one. For an inequality it must lie `below`, or
-    relu(g) ≤ 0 could never be met.
-    """
-    code, smooth = function.code, functools.partial(_smoothed, width=width, below=below)
+def call_smoothed(function: Traced, width: Width, *args: PyTree) -> Array:
+    """`function(*args)`, with each kink that the first argument reaches smoothed."""
+    code, smooth = function.code, functools.partial(_smoothed, width=width)
     return _evaluated(code.jaxpr, function.inputs(args), code.first_argument, smooth)[0][0]
 
 
@@ -101,15 +96,12 @@ def _is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
     return inner is not None and bool(inner.eqns) and has_only_kinks(inner)
 
 
-def _smoothed(
-    name: str, settings: dict[str, Any], operands: list[Any], *, width: Width, below: bool
-) -> Array:
+def _smoothed(name: str, settings: dict[str, Any], operands: list[Any], *, width: Width) -> Array:
     if name == "abs":
-        return _maximum(operands[0], -operands[0], width, below)
+        return _maximum(operands[0], -operands[0], width)
     sign = -1 if name.endswith("min") else 1
-    below &= sign > 0
     if not name.startswith("reduce"):
-        return sign * _maximum(sign * operands[0], sign * operands[1], width, below)
+        return sign * _maximum(sign * operands[0], sign * operands[1], width)
     values, axes = sign * operands[0], settings["axes"]
     largest = jax.lax.stop_gradient(values.max(axes, keepdims=True))
     behind = _finite(values - largest)
@@ -117,16 +109,15 @@ def _smoothed(
     runner_up = jnp.where(behind == 0, -FAR, behind).max(axes, keepdims=True)
     scale = width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
     softened = scale * jnp.log(jnp.exp(behind / scale).sum(axes, keepdims=True))
-    softened -= below * scale * math.log(values.size / largest.size)
     return sign * (largest + softened).squeeze(axes)
 
 
-def _maximum(a: Array, b: Array, width: Width, below: bool) -> Array:
+def _maximum(a: Array, b: Array, width: Width) -> Array:
     lead = _finite(a - b)
     # One test picks both the piece and the sign, so the derivatives are right at a tie too.
     distance, scale = jnp.where(lead >= 0, lead, -lead), width(lead).astype(lead.dtype)
     rounding = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
-    return jnp.where(lead >= 0, a, b) + (rounding - below * scale / 2)
+    return jnp.where(lead >= 0, a, b) + rounding
 
 
 def _finite(lead: Array) -> Array:

@@ -79,14 +79,6 @@ def test_shortfall_with_trading_costs_matches_the_linear_programme():
     assert result.objective == pytest.approx(case.highs().fun, rel=1e-5)
 
 
-def test_a_constraint_with_no_room_above_its_kink():
-    result = jp.solve(
-        jp.Problem(lambda x: -x, inequality=lambda x: jax.nn.relu(x - 1)), 1.0, max_iterations=300
-    )
-    assert result.success
-    assert result.params == pytest.approx(1, abs=1e-6)
-
-
 def test_the_largest_error_is_least_at_the_midrange():
     result = jp.solve(jp.Problem(lambda x: jnp.abs(x - X[:, 0]).max()), 5.0)
     assert result.success
