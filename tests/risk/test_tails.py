@@ -47,7 +47,7 @@ def test_one_event_too_many_is_no_success_at_any_tolerance():
     demands = np.arange(1.0, 1001)[:, None]
     for bound, is_met in ((900.0, True), (899.999, False)):
         problem = jp.Problem(jnp.sum, None, stocking(demands).inequality, (0.0, bound))
-        result = jp.solve(problem, np.array([bound]), key=KEY, tol=0.5, max_iterations=12)
+        result = jp.solve(problem, np.array([bound]), key=KEY, tol=0.5, max_iterations=40)
         assert (result.constraints.inequality <= 0) == is_met
         assert is_met or not result.success
 

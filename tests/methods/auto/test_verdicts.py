@@ -189,8 +189,12 @@ def test_the_default_loosens_to_the_rounding_floor_and_says_so(float32):
 
 
 def test_a_kink_is_not_blamed_on_precision_in_any_units():
+    def objective(x, scale):
+        # Written with `abs`, the kink would be found and smoothed.
+        return scale * (jnp.where(x >= 0.3, x - 0.3, 0.3 - x).sum() + x @ x)
+
     for scale in (1e-9, 1, 1e9):
-        problem = jp.Problem(jp.Exact(lambda x, s: s * (jnp.abs(x - 0.3).sum() + x @ x), scale))
+        problem = jp.Problem(jp.Exact(objective, scale))
         result = jp.solve(problem, jnp.array([1.0, -2.0]))
         np.testing.assert_allclose(result.params, 0.3, atol=1e-3)
         assert result.status == Status.STALLED and "limit of floating-point" not in result.message
