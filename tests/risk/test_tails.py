@@ -95,11 +95,12 @@ def test_cvar_of_a_table_matches_the_linear_programme():
     assert found.stationarity > 1e-3
 
 
-def test_a_limit_on_the_cvar_of_draws():
-    risk = jp.CVaR(jp.Expectation(lambda x, z: x * z - 1, jax.random.normal), tail=0.3)
-    result = jp.solve(jp.Problem(lambda x: -x, inequality=risk), 3.0, key=KEY, tol=0.03)
-    assert result.success
-    assert result.params * stats.norm.pdf(stats.norm.isf(0.3)) / 0.3 == pytest.approx(1, abs=0.03)
+def test_the_cvar_of_draws_has_the_normal_value_and_slope():
+    risk = jp.CVaR(jp.Expectation(lambda x, z: x * z, jax.random.normal), tail=0.3)
+    found = jp.check(jp.Problem(risk), 2.0, key=KEY, samples=2**15)
+    slope = stats.norm.pdf(stats.norm.isf(0.3)) / 0.3
+    assert found.objective == pytest.approx(2 * slope, rel=0.02)
+    assert slope <= found.stationarity <= 1.05 * slope
 
 
 TERM, DRAWN = jp.FiniteSum(unmet, DEMANDS), jp.Expectation(unmet, jax.random.normal)
