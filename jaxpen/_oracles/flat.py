@@ -1,24 +1,32 @@
 """A problem's terms as functions of one flat parameter vector."""
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import working_dtype, xp
+from jaxpen._base.arrays import is_host, working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
+from jaxpen._oracles.kinds import oracle_for
+from jaxpen._oracles.kinks import can_be_smoothed, smoothed_term
 from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
-from jaxpen._oracles.term import NO_LIMIT, Tangent, TermOracle
+from jaxpen._oracles.statistic import Statistic
+from jaxpen._oracles.statistic_sequence import StatisticSequence
+from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tails import TailOracle
+from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import labelled, named_like
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import traced_problem
@@ -67,9 +75,16 @@ class FlatProblem:
         dtype: That of the solver's algebra.
         epsilon: The relative rounding error of the least precise parameter or term.
         sequences: For each term its rows, or None if it is always evaluated whole.
+        tails: The rows of each `Chance` and `CVaR`, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
+        is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
+        sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
     """
+
+    sharp: "FlatProblem | None" = None
+    kink_width: float = 0
+    _rounded: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
@@ -79,17 +94,21 @@ class FlatProblem:
         self.labels, terms = zip(*labelled_terms(self.problem), strict=True)
         self._equality_terms = len(labelled("equality", problem.equality))
         self.terms = [
-            TermOracle(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
+            oracle_for(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
             for index, term in enumerate(terms)
         ]
         self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
         self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
         self.default_tol = default_tol(problem, packing.like)
         self.spreads = 2 if self.has_streams else 1
-        self.sequences = [
-            RowSequence(term, index, self.spreads) if term.population > _ALWAYS_WHOLE_ROWS else None
-            for index, term in enumerate(self.terms)
-        ]
+        self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
+        self.sequences = [self._sequence(index) for index in range(len(self.terms))]
+        self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
+        self.is_sharpened = any(
+            not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
+        )
+        self.counted_draws = np.array([term.counted_draws for term in self.terms], np.float32)
+        self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
         self.objective, *self.constraints = self.terms
@@ -107,6 +126,42 @@ class FlatProblem:
             float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
         )
         self._refuse_large_jacobian()
+
+    def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
+        """The same problem with each term's smoothing set. Its programs are the same."""
+        key = widths.tobytes() + shifts.tobytes() if is_host() else None
+        if key in self._smoothed:
+            return self._smoothed[key]
+
+        def tuned(label: str, term: Any) -> Any:
+            if (index := self.labels.index(label)) not in self.tails:
+                return term
+            width, shift = (xp.asarray(a[index], self._packing.dtype) for a in (widths, shifts))
+            return dataclasses.replace(
+                term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
+            )
+
+        flat = FlatProblem(with_terms(self.problem, tuned), self._packing.like)
+        flat.has_second_derivatives = self.has_second_derivatives
+        if key is not None:
+            self._smoothed = {key: flat}
+        return flat
+
+    @functools.cached_property
+    def kinked(self) -> list[int]:
+        """The terms whose kinks can be smoothed, by index."""
+        return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
+
+    def rounded(self, width: Any) -> "FlatProblem":
+        """The problem with its kinks smoothed over `width`. Only the host changes its programs."""
+        if not is_host() or not width:
+            return self
+        if self._rounded is None or self._rounded.kink_width != width:
+            terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
+            self._rounded = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+            self._rounded.sharp, self._rounded.kink_width = self, float(width)
+            self._rounded.is_sharpened = True
+        return self._rounded
 
     def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""
@@ -143,7 +198,23 @@ class FlatProblem:
             named_like(self.problem.inequality, parts[self._equality_terms :]),
         )
 
+    def _sequence(self, index: int) -> RowSequence | None:
+        term = self.terms[index]
+        if isinstance(term, TailOracle):
+            return TailSequence(term, index, self.spreads)
+        if isinstance(term, Statistic):
+            return StatisticSequence(term, index, self.spreads)
+        is_long = term.population > _ALWAYS_WHOLE_ROWS
+        return RowSequence(term, index, self.spreads) if is_long else None
+
     def _refuse_large_jacobian(self) -> None:
+        for label, term in zip(self.labels, self.terms, strict=True):
+            means = term.term.fn.code.outputs.size
+            if isinstance(term, Statistic) and means * self.n > MAX_JACOBIAN_ENTRIES:
+                raise ValueError(
+                    f"{label}: {means:,} means of {self.n:,} parameters need a Jacobian of more "
+                    f"than {MAX_JACOBIAN_ENTRIES:,} entries. Let `fn` return fewer numbers."
+                )
         # A sampled term also keeps the covariance of its rows.
         width = max([self.n, *(term.size for term in self.constraints if term.source)])
         if self.m * width > MAX_JACOBIAN_ENTRIES:

@@ -34,6 +34,10 @@ class Batch(NamedTuple):
         mask = counted.astype(dtype)
         return Batch(self.rows, mask if self.weights is None else mask * self.weights)
 
+    def mean(self, by_row: Array) -> Array:
+        """The weighted mean of the rows of a matrix."""
+        return (by_row if self.weights is None else by_row * self.weights[:, None]).mean(0)
+
 
 def row_bytes(row: PyTree) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
@@ -124,6 +128,20 @@ class Table:
             return chunked_mean(part, len(jax.tree.leaves(held)[0]), self.chunk)
 
         return self._split.mean(mean_of, self._whole) if self._split else mean_of(self._whole)
+
+    def each_row(self, function: Callable[[Batch], Array], dtype: Any) -> tuple[Array, Array]:
+        """One number for each row, and the rows' weights as they were given."""
+
+        def of_all(held: Batch) -> tuple[Array, Array]:
+            def of_row(row: Batch) -> Array:
+                return function(self._weighted(jax.tree.map(lambda a: a[None], row)))[0]
+
+            found = jax.lax.map(of_row, held, batch_size=self.chunk)
+            return found, jnp.ones_like(found) if held.weights is None else held.weights.astype(
+                dtype
+            )
+
+        return self._split.joined(of_all, self._whole) if self._split else of_all(self._whole)
 
     def _wrapped(self, index: Any) -> Any:
         """`index % count`, for the sum of two indices."""
