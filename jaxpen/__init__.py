@@ -8,6 +8,7 @@ from jaxpen._driver.check import check
 from jaxpen._driver.shard import shard
 from jaxpen._driver.solve import solve
 from jaxpen._driver.sweep import sweep
+from jaxpen._driver.uncertainty import uncertainty
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.paper.exact_penalty import ExactPenalty
 from jaxpen._methods.protocol import Info, Method
@@ -15,6 +16,7 @@ from jaxpen._oracles.minibatch import Oracles
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.terms import Exact, Expectation, FiniteSum, Minibatch
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._version import __version__
 
 __all__ = [
@@ -32,6 +34,7 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "Uncertainty",
     "__version__",
     "baselines",
     "check",
@@ -41,4 +44,5 @@ __all__ = [
     "shard",
     "solve",
     "sweep",
+    "uncertainty",
 ]

@@ -19,7 +19,7 @@ LAYERS = [
     "_oracles",
     "_verify",
     "_result",
-    "_methods",
+    "_methods _sensitivity",
     "_constrain baselines",
     "_driver",
     "datasets plots __init__ _cli __main__",

@@ -60,7 +60,6 @@ def refuse_derivatives(value: T) -> T:
 @refuse_derivatives.defjvp
 def _refuse(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     raise NotImplementedError(
-        "jaxpen does not differentiate through `solve` or `check`. Apply jax.lax.stop_gradient to "
-        "the inputs. The gradient of the optimal value is that of the Lagrangian at "
-        "`result.params` and `result.multipliers`, both held fixed."
+        "jaxpen does not differentiate through `check` or `uncertainty`, or twice through `solve`. "
+        "Apply jax.lax.stop_gradient to the inputs, or take differences of first derivatives."
     )

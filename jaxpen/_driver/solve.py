@@ -12,8 +12,9 @@ from jaxpen._base.compile import is_transformed
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.host import suits_host
+from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
-from jaxpen._driver.task import prepare
+from jaxpen._driver.task import Call, prepare
 from jaxpen._methods.protocol import Method
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
@@ -39,7 +40,8 @@ def solve(
 
     It also runs under `jax.jit` and `jax.vmap`, without `callback`, `checkpoint` and `max_seconds`.
     Ctrl-C returns the result so far. The terms are traced at each call, so they are solved as they
-    stand now; only new operations or shapes compile.
+    stand now; only new operations or shapes compile. `jax.grad` and `jax.jvp` give the derivative
+    of the solution with respect to whatever the problem reads, or NaN where there is none.
 
     Args:
         problem: What to solve.
@@ -70,6 +72,12 @@ def solve(
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
     call = prepare(problem, params, key, method, tol, max_samples, max_iterations, record)
+    if is_transformed():
+        return differentiable(lambda call: _solved(call, supervision, jit), call, supervision)
+    return _solved(call, supervision, jit)
+
+
+def _solved(call: Call, supervision: Supervision, jit: bool | None) -> Result:
     on_host = call.task.method._runs_on_host and not is_transformed()
     on_host = on_host and (suits_host(call.task.problem, call.params) if jit is None else not jit)
     return drive(call, None if on_host else Blocks(), supervision)

@@ -1,5 +1,6 @@
 """`sweep`: one problem, many seeds."""
 
+import functools
 import math
 import os
 import time
@@ -17,6 +18,7 @@ from jaxpen._base.compile import in_another_thread, is_transformed, usable_cores
 from jaxpen._base.placement import data_mesh
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._driver.compiled import Blocks
+from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
 from jaxpen._driver.shard import checked_devices
 from jaxpen._driver.task import prepare
@@ -79,7 +81,8 @@ def sweep(
                 "`devices` cannot be chosen here: with sharded data every run uses the data's "
                 "devices, and under jit or vmap JAX places the runs. Leave it out."
             )
-        return drive(call, Blocks(len(keys)), supervision)
+        run = functools.partial(drive, blocks=Blocks(len(keys)), supervision=supervision)
+        return differentiable(run, call, supervision) if is_transformed() else run(call)
     blocks = _spread(len(keys), Packing.of(call.params).size, devices)
     if blocks.mesh is not None:
         everywhere = NamedSharding(blocks.mesh, PartitionSpec())

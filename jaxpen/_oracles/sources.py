@@ -113,7 +113,7 @@ class Table:
         indices, jump = cursor
         return self.fetch(indices), (self._wrapped(indices + jump), jump)
 
-    def mean(self, batch_mean: Callable[[Batch], T]) -> T:
+    def mean(self, batch_mean: Callable[[Batch], T], chunk: int | None = None) -> T:
         """The mean over all rows. Each device makes one sequential pass over its own."""
 
         def mean_of(held: Batch) -> T:
@@ -121,7 +121,7 @@ class Table:
                 rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), held)
                 return batch_mean(self._weighted(rows))
 
-            return chunked_mean(part, len(jax.tree.leaves(held)[0]), self.chunk)
+            return chunked_mean(part, len(jax.tree.leaves(held)[0]), chunk or self.chunk)
 
         return self._split.mean(mean_of, self._whole) if self._split else mean_of(self._whole)
 

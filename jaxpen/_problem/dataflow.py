@@ -61,7 +61,7 @@ class Dataflow:
 
     def sloped(self) -> set[Node]:
         """The nodes whose derivative by the first argument may be other than zero."""
-        return self.reached(self.first_argument, _carries_slope)
+        return self.reached(self.first_argument, carries_slope)
 
     def is_step(self) -> bool:
         """Whether the function reads its first argument, yet provably has no slope in it."""
@@ -92,7 +92,7 @@ class Dataflow:
         return list(map(node_of, jaxpr.outvars))
 
 
-def _carries_slope(node: Node) -> bool:
+def carries_slope(node: Node) -> bool:
     # What has no dtype, such as a mutable array, may hold anything.
     dtype = getattr(node.aval, "dtype", float)
     return node.operation not in _WITHOUT_SLOPE and jnp.issubdtype(dtype, jnp.inexact)

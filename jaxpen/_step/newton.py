@@ -17,7 +17,7 @@ from jaxpen._base.arrays import precision, xp
 from jaxpen._base.control import fori_loop, select, when, while_loop
 from jaxpen._base.linalg import cholesky, divide, dot, eigh, epsilon, irregular, norm, svd
 from jaxpen._base.tree import all_finite
-from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._step.metric import Dense, LimitedMemory, Metric
 from jaxpen._step.subproblem import Subproblem, prox_linear_step
 
 _BALANCING_ROUNDS = 4
@@ -87,7 +87,7 @@ class NewtonSystem(abc.ABC):
     def __init__(
         self,
         times: Callable[[Array], Array],
-        preconditioner: Dense | LimitedMemory,
+        preconditioner: Metric,
         active: ActiveSet,
     ) -> None:
         self.times, self.preconditioner, self.active = times, preconditioner, active
@@ -105,7 +105,9 @@ class NewtonSystem(abc.ABC):
         """
         active = self.active
         whitening = self.preconditioner.whitening(active.free)
-        basis, inverse = _range_of(whitening.forward(active.on_free(active.normals.T)))
+        basis, inverse = range_of(whitening.forward(active.on_free(active.normals.T)))
+        # No step could remove the rounding errors that a held parameter's row would leave.
+        basis = active.on_free(basis)
 
         def whitened(force: Array) -> Array:
             return whitening.forward(active.on_free(force)[:, None])[:, 0]
@@ -171,7 +173,7 @@ class DenseSystem(NewtonSystem):
     def __init__(self, hessian: Array, active: ActiveSet, floor: Array) -> None:
         identity = xp.eye(len(hessian), dtype=hessian.dtype)
         least = xp.maximum(floor, precision(hessian).tiny ** 0.5)
-        units = _balancing_units(xp.abs(hessian) + least * identity)
+        units = balancing_units(xp.abs(hessian) + least * identity)
         squares = units[:, None] * units[None]
         balanced = hessian / squares
         floor = (
@@ -271,7 +273,7 @@ def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> A
     return divide(xp.sqrt(along**2 + squared * room) - along, squared)
 
 
-def _range_of(columns: Array) -> tuple[Array, Array]:
+def range_of(columns: Array) -> tuple[Array, Array]:
     """A basis U of the span, with zero columns past the rank, and X with `columns`·X = U."""
     if not columns.size:
         return columns, columns[:0].T[:0]
@@ -284,7 +286,7 @@ def _range_of(columns: Array) -> tuple[Array, Array]:
 def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array, LeastCurvature]:
     """A positive definite matrix with the Hessian's own step, where that is a minimum's."""
     identity = xp.eye(len(hessian), dtype=hessian.dtype)
-    basis, _ = _range_of(active.on_free(active.normals.T))
+    basis, _ = range_of(active.on_free(active.normals.T))
     along = active.on_free(identity) - dot(basis, basis.T)
     across, columns = identity - along, dot(hessian, along)
     size = xp.abs(hessian).max() + floor.max()
@@ -296,7 +298,7 @@ def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array
     return dot(factor, factor.T), least
 
 
-def _balancing_units(magnitudes: Array) -> Array:
+def balancing_units(magnitudes: Array) -> Array:
     """Ruiz's scaling: u such that each row of `magnitudes` / uuᵀ has a largest entry near 1."""
 
     def refined(_: Array, units: Array) -> Array:

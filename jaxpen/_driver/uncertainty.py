@@ -1,0 +1,143 @@
+"""`uncertainty`: the standard errors of a result."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.cache import ProgramCache
+from jaxpen._base.compile import is_staging, jitted
+from jaxpen._base.keys import as_threefry
+from jaxpen._base.tree import refuse_derivatives
+from jaxpen._driver.debugging import not_debugging
+from jaxpen._driver.shard import with_data
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Expectation, FiniteSum, labelled
+from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.validation import checked_key, checked_params, validate_problem
+from jaxpen._result.result import Result
+from jaxpen._sensitivity.report import Uncertainty
+from jaxpen._sensitivity.sandwich import Groups, sandwich
+
+_MOST_PARAMETERS = 5000
+_PROGRAMS = ProgramCache(12)
+# Not one that a run folds in, so its own key gives fresh draws too.
+_DRAWS_PURPOSE = 2**32 - 4
+
+
+def uncertainty(
+    problem: Problem,
+    result: Result,
+    *,
+    key: Array | None = None,
+    same_rows: Sequence[Sequence[str]] | None = None,
+) -> Uncertainty:
+    """Sandwich standard errors for the parameters, the objective and the multipliers.
+
+    The rows of each `FiniteSum`, with their weights, are taken as independent draws from a
+    population. For an `Expectation`, the error that the run left is measured on fresh draws. It
+    also runs under `jax.jit` and `jax.vmap`.
+
+    Args:
+        problem: The problem that was solved.
+        result: One run's result. For a batch, use `jax.vmap`.
+        key: A PRNG key, required with an `Expectation`.
+        same_rows: Groups of the tables that describe the same individuals in the same order, such
+            as `[["objective", "parity"]]`. All others are independent. By default, tables with
+            equally many rows are taken to be the same rows.
+
+    Returns:
+        The standard errors, which are NaN where the formula does not apply. `message` says why.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result is a {type(result).__name__}. Pass what `solve` returned.")
+    if np.ndim(result.status):
+        raise ValueError(
+            f"result holds runs of shape {np.shape(result.status)}, but must be one run. Use "
+            "jax.vmap(lambda run: uncertainty(problem, run))(result)."
+        )
+    params = checked_params(result.params)
+    validate_problem(problem, params)
+    if (size := Packing.of(params).size) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"params holds {size:,} numbers, and their dense covariance is limited to "
+            f"{_MOST_PARAMETERS:,}. Fix the rest, or bootstrap with the tables' `weights`."
+        )
+    streams = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
+    key, groups = checked_key(key, streams), _groups(problem, same_rows)
+    if not groups and not streams:
+        raise ValueError(
+            "problem has no FiniteSum or Expectation, so nothing in it is sampled. State each mean "
+            "over data as FiniteSum(fn, data), whose fn takes one row."
+        )
+    problem = on_device(traced_problem(problem, params))
+    _refuse_other_problem(problem, result)
+    problem, (result, key) = with_data(problem, (result, key))
+    nested = is_staging()
+    programs = _PROGRAMS.programs((problem, result), groups, nested)
+    program = programs.setdefault(_uncertainty, jitted(_uncertainty, groups, nested=nested))
+    with not_debugging():
+        return program(problem, result, key)
+
+
+def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
+    key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
+    return sandwich(groups, *refuse_derivatives((problem, result)), key)
+
+
+def _refuse_other_problem(problem: Problem, result: Result) -> None:
+    for role in ("equality", "inequality"):
+        stated = {
+            k: term.fn.code.outputs.shape for k, term in labelled(role, getattr(problem, role))
+        }
+        found = {k: np.shape(a) for k, a in labelled(role, getattr(result.multipliers, role))}
+        if stated != found:
+            raise ValueError(
+                f"result has the constraints {found}, but problem has {stated}. Pass the problem "
+                "that was solved."
+            )
+
+
+def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Groups:
+    terms = labelled_terms(problem)
+    rows = {
+        index: len(jax.tree.leaves(term.data)[0])
+        for index, (_, term) in enumerate(terms)
+        if isinstance(term, FiniteSum)
+    }
+    if same_rows is None:
+        # Pairing the rows of independent tables does no harm: it estimates a correlation of zero.
+        counts = dict.fromkeys(rows.values())
+        return tuple(tuple(index for index in rows if rows[index] == count) for count in counts)
+    if not isinstance(same_rows, list | tuple) or not all(
+        isinstance(names, list | tuple | set) for names in same_rows
+    ):
+        raise TypeError(
+            f"same_rows is {same_rows!r}. It must be a list of groups of names, such as "
+            '[["objective", "parity"]], or [] if all tables are independent.'
+        )
+    labels = {index: terms[index][0] for index in rows}
+    groups = [sorted(_table_named(name, labels) for name in names) for names in same_rows if names]
+    listed = [index for group in groups for index in group]
+    for group in groups:
+        for index in group:
+            if listed.count(index) > 1:
+                raise ValueError(f"same_rows names {labels[index]} twice. Join its groups in one.")
+            if rows[index] != rows[group[0]]:
+                raise ValueError(
+                    f"same_rows: {labels[group[0]]} has {rows[group[0]]:,} rows and {labels[index]} "
+                    f"has {rows[index]:,}. Give both the whole table, and select with `weights`."
+                )
+    return (*map(tuple, groups), *((index,) for index in rows if index not in listed))
+
+
+def _table_named(name: str, labels: dict[int, str]) -> int:
+    found = [index for index, label in labels.items() if label == name]
+    found = found or [index for index, label in labels.items() if label.endswith(f'["{name}"]')]
+    if len(found) != 1:
+        raise ValueError(
+            f"same_rows: {name!r} does not name one FiniteSum. Use one of {list(labels.values())}."
+        )
+    return found[0]

@@ -1,0 +1,102 @@
+"""What `uncertainty` returns."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._result.result import Multipliers
+from jaxpen._sensitivity.regularity import Defect
+
+_MOST_LINES = 20
+_MESSAGES = {
+    Defect.NONE: "The standard errors apply.",
+    Defect.FAILED: (
+        "No standard errors: the run did not succeed, so its point is not known to be a solution. "
+        "See `result.message`."
+    ),
+    Defect.SINGULAR: (
+        "No standard errors: the Newton system is singular, or changes quickly near the point, so "
+        "the data do not determine the solution. Remove redundant parameters, add a penalty or a "
+        "constraint that fixes them, or solve to a finer `tol`. A loss with a kink, such as abs, "
+        "has no curvature either: smooth it."
+    ),
+    Defect.KINK: (
+        "No standard errors: a term has a kink within the sampling error of the solution, so its "
+        "Hessian misses some of the curvature. Smooth it, as softplus does relu, or bootstrap."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Uncertainty:
+    """Standard errors, as a pytree of arrays. All are NaN where the formula does not apply.
+
+    Attributes:
+        params: Shaped like the parameters. Zero for one that a bound holds.
+        objective: That of the optimal value.
+        multipliers: Shaped like the result's. Zero for an inactive constraint, and NaN for a
+            redundant one, whose multiplier is not unique.
+        covariance: Of the parameters, flattened as by `jax.flatten_util.ravel_pytree`.
+    """
+
+    params: PyTree
+    objective: Array
+    multipliers: Multipliers
+    covariance: Array
+    _diagnosis: dict[str, Any]
+
+    @property
+    def success(self) -> Array:
+        """Whether the formula applies."""
+        return self._diagnosis["defect"] == int(Defect.NONE)
+
+    @property
+    def message(self) -> str:
+        """Whether the formula applies, and if not, why. For a batch, how often each is so."""
+        if is_traced(self):
+            return "The standard errors are being traced, and have no values yet."
+        defects = np.asarray(self._diagnosis["defect"])
+        if not defects.ndim:
+            return _MESSAGES[Defect(int(defects))]
+        counted = zip(*np.unique(defects, return_counts=True), strict=True)
+        return "\n".join(f"{n} of {defects.size}: {_MESSAGES[Defect(d)]}" for d, n in counted)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.objective, Array | np.ndarray | np.generic):
+            return f"Uncertainty(objective={self.objective!r}, ...)"
+        if is_traced(self) or self.objective.ndim or not self.success:
+            return self.message
+        params, objective, multipliers = self._diagnosis["estimates"]
+        held = np.asarray(self._diagnosis["held"])
+        entries = _entries("params", params, self.params)
+        shown = [
+            (name, value, "held by a bound" if is_held else error)
+            for (name, value, error), is_held in zip(entries, held, strict=True)
+        ]
+        lines = [("", "estimate", "standard error")]
+        lines += [*_entries("objective", objective, self.objective), *_abridged(shown)]
+        for role in ("equality", "inequality"):
+            pair = getattr(multipliers, role), getattr(self.multipliers, role)
+            lines += _abridged(list(_entries(f"multipliers.{role}", *pair)))
+        width = max(len(name) for name, *_ in lines)
+        return "\n".join(f"{a:{width}}  {b:>12}  {c:>15}".rstrip() for a, b, c in lines)
+
+
+def _entries(name: str, estimates: PyTree, errors: PyTree) -> Iterator[tuple[str, str, str]]:
+    pairs = zip(jax.tree.leaves_with_path(estimates), jax.tree.leaves(errors), strict=True)
+    for (path, values), spreads in jax.device_get(list(pairs)):
+        for index, value in np.ndenumerate(values):
+            error = "not unique" if np.isnan(spreads[index]) else f"{spreads[index]:.3g}"
+            place = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            yield name + place, f"{value:.6g}", error
+
+
+def _abridged(lines: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+    more = len(lines) - _MOST_LINES
+    return lines if more <= 1 else [*lines[:_MOST_LINES], (f"... and {more:,} more", "", "")]

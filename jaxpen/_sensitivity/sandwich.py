@@ -1,0 +1,113 @@
+"""The sandwich covariance K⁻¹SK⁻¹ of a constrained M-estimator (Huber, 1967; Shapiro, 1991).
+
+K is the Newton system, and S the covariance of the optimality conditions over samples of rows.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.linalg import dot, eigh, irregular
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.lagrangian import DRAWS, Conditions, Lagrangian
+from jaxpen._oracles.sources import Stream, Table
+from jaxpen._problem.problem import Problem
+from jaxpen._result.result import Multipliers, Result
+from jaxpen._sensitivity.regularity import Defect, Neighbourhood, Point
+from jaxpen._sensitivity.report import Uncertainty
+from jaxpen._sensitivity.system import Triple
+
+Groups = tuple[tuple[int, ...], ...]
+"""The tables, by their terms' indices, in groups that read the same rows."""
+
+_MOST_BLOCKS = 2**14
+
+
+class _Spread(NamedTuple):
+    covariance: Array
+    objective: Array
+    """A variance, like `multipliers`: those of the rows, then those of the bounds."""
+    multipliers: Array
+
+    @classmethod
+    def of(cls, objective: Array, solution: Array, n: int) -> "_Spread":
+        """The mean squares of changes, one in each row."""
+        x, multipliers = solution[:, :n], solution[:, n:]
+        return cls(dot(x.T, x) / len(x), (objective**2).mean(), (multipliers**2).mean(0))
+
+
+def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
+    flat = FlatProblem(problem, result.params)
+    lagrangian, point = Lagrangian(flat, key), Point.of(flat, result)
+    # At least as many fresh draws as the run had, so that they can measure its error.
+    spent = jnp.asarray(result.counts.samples).astype(jnp.float32)
+    blocks = jnp.clip(jnp.ceil(spent / DRAWS), 1, _MOST_BLOCKS).astype(np.int32)
+    blocks = jnp.where(result.success, blocks, 1)
+    near = Neighbourhood(lagrangian, point, dense=True, blocks=blocks)
+    response = _response(near)
+
+    def statistic(scores: Conditions) -> _Spread:
+        pushes = jnp.concatenate([scores.gradient, scores.values], axis=1)
+        return _Spread.of(scores.lagrangian, dot(pushes, response), flat.n)
+
+    streams = [(i,) for i, term in enumerate(flat.terms) if isinstance(term.source, Stream)]
+    parts = []
+    for group in (*groups, *streams):
+        source = flat.terms[group[0]].source
+        rows = source.count if isinstance(source, Table) else DRAWS * blocks.astype(flat.dtype)
+        mean = lagrangian.mean_over_scores(statistic, group, near.x, near.multipliers, near.means)
+        parts.append(jax.tree.map(lambda a, rows=rows: a / rows, mean))
+    if streams:
+        parts.append(_error_of_run(near, point, result.objective))
+    spread = jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *parts)
+
+    defect = near.defect(_typical_error(spread.covariance, near.system.matrices.units))
+    spread = jax.tree.map(lambda a: jnp.where(defect == Defect.NONE, a, np.nan), spread)
+    undetermined = jnp.concatenate(near.system.undetermined())
+    rows, bounds = jnp.split(jnp.where(undetermined, np.nan, spread.multipliers**0.5), [flat.m])
+    return Uncertainty(
+        params=flat.unflatten(jnp.sqrt(jnp.diag(spread.covariance))),
+        objective=jnp.sqrt(spread.objective),
+        multipliers=Multipliers(*flat.by_name(rows), flat.unflatten(bounds)),
+        covariance=spread.covariance,
+        _diagnosis={
+            "defect": defect,
+            "estimates": (result.params, result.objective, result.multipliers),
+            "held": near.system.held,
+        },
+    )
+
+
+def _response(near: Neighbourhood) -> Array:
+    """K⁻¹: how the solution and its multipliers move, for each entry of the conditions."""
+    n, m = len(near.x), len(near.multipliers)
+
+    def column(push: Array) -> Array:
+        return jnp.concatenate(near.system.nearest(Triple(push[:n], push[n:], 0 * near.x)))
+
+    return jax.vmap(column)(jnp.eye(n + m, dtype=near.x.dtype))
+
+
+def _error_of_run(near: Neighbourhood, point: Point, objective: Array) -> _Spread:
+    """The square of the way from the result to the solution of the fresh draws.
+
+    No method's own sample need be known for this, and what its tolerance left is included.
+    """
+    step, means = near.step, near.means
+    least = means.objective + dot(means.gradient, step.x) / 2
+    # The quadratic model's least value, by its optimality conditions.
+    least += (dot(step.rows, means.values) - dot(step.bounds, step.x)) / 2
+    multipliers = step.rows - point.solution.rows, step.bounds - point.solution.bounds
+    change = jnp.concatenate([near.system.active.on_free(step.x), *multipliers])
+    return _Spread.of((least - objective)[None], change[None], len(near.x))
+
+
+def _typical_error(covariance: Array, units: Array) -> Array:
+    """Half a standard deviation along each principal axis."""
+    variances, axes = eigh(covariance * units[:, None] * units[None])
+    signs = jnp.sign(irregular(len(units), 0, units.dtype))
+    return dot(axes, signs * jnp.sqrt(jnp.maximum(variances, 0))) / units / 2
