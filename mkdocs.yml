@@ -8,6 +8,7 @@ nav:
   - Using it:
       - Stating a problem: problems.md
       - Reading a result: results.md
+      - Derivatives and standard errors: sensitivity.md
       - Training with optax: constrain.md
       - Coming from SciPy: from-scipy.md
       - Sweeps and devices: scaling.md

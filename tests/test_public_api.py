@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import jaxpen as jp
 
 PINNED = Path(__file__).with_name("public_api.json")
+NOT_CONSTRUCTED = ("Status", "Method", "Result", "Uncertainty")
 
 
 def parameters(function):
@@ -26,7 +27,7 @@ def public_surface():
     for module in (jp, jp.baselines, jp.datasets, jp.plots):
         for name in module.__all__:
             member, path = getattr(module, name), f"{module.__name__}.{name}"
-            is_made_by_users = callable(member) and name not in ("Status", "Method", "Result")
+            is_made_by_users = callable(member) and name not in NOT_CONSTRUCTED
             surface[path] = parameters(member) if is_made_by_users else []
             if not inspect.isclass(member):
                 continue

@@ -24,6 +24,8 @@ from jaxpen._sensitivity.system import Balanced, ExactSystem, Triple
 _MOST_ROUNDS = 12
 _MOST_DRIFT = 0.25
 """Towards a singular solution, a Newton step changes the system by half or more."""
+_NO_DRIFT = 1e-4
+"""A probe has about 1 along every direction, so an image this short needs no second round."""
 _MOST_UNEXPLAINED = 0.1
 
 
@@ -158,21 +160,26 @@ class Neighbourhood:
         def size(vector: Triple) -> Array:
             return norm(jnp.concatenate(self._matrices.balanced(vector)[:2]))
 
-        def amplify(_: int, carry: tuple[Triple, Array]) -> tuple[Triple, Array]:
-            vector = carry[0]
+        def amplify(carry: tuple[Array, Triple, Array]) -> tuple[Array, Triple, Array]:
+            rounds, vector, _ = carry
             _, after = jax.jvp(self.lagrangian.conditions, (x, multipliers), vector[:2])
             before = self._matrices.times(vector.x * units) * units + dot(vector.rows, jacobian)
             values = after.values - dot(jacobian, vector.x)
             image = self.system.nearest(Triple(after.gradient - before, values, 0 * x))
             factor = jnp.where(size(image) == 0, 1, size(image))
-            return jax.tree.map(lambda a: a / factor, image), size(image)
+            return rounds + 1, jax.tree.map(lambda a: a / factor, image), size(image)
 
         first = Triple(
             self.system.active.on_free(irregular(flat.n, 2, dtype)) / units,
             rows * irregular(flat.m, 3, dtype) / row_units,
             0 * x,
         )
-        return jax.lax.fori_loop(0, 2, amplify, (first, jnp.zeros((), dtype)))[1] <= _MOST_DRIFT
+        *_, drift = jax.lax.while_loop(
+            lambda carry: (carry[0] < 2) & (carry[2] > _NO_DRIFT),
+            amplify,
+            (jnp.int32(0), first, jnp.ones((), dtype)),
+        )
+        return drift <= _MOST_DRIFT
 
     def _hides_curvature(self, spread: Array) -> Array:
         """Whether the gradient changes over ±`spread` by more than the Hessians account for.

@@ -78,7 +78,7 @@ def _least_diagonal(sizes: Array) -> Array:
     """A parameter with no curvature takes a typical unit. Rounding errors must not set one."""
     is_curved = sizes > 0
     typical = jnp.exp(divide(jnp.log(jnp.where(is_curved, sizes, 1)).sum(), is_curved.sum()))
-    return jnp.where(is_curved, epsilon(sizes) ** 0.5 * sizes.max(), typical.astype(sizes.dtype))
+    return jnp.where(is_curved, 8 * epsilon(sizes) * sizes.max(), typical.astype(sizes.dtype))
 
 
 def flattest(like: Array) -> float:
@@ -104,6 +104,7 @@ class ExactSystem(NewtonSystem):
             along = active.on_free(identity) - dot(basis, basis.T)
             metric = Dense(dot(along, dot(matrices.hessian, along)) + identity - along)
         super().__init__(matrices.times, metric, active)
+        self._solution = jax.jit(self._checked_solution)
 
     def undetermined(self) -> tuple[Array, Array]:
         """The rows, and the bounds, whose multipliers are not unique."""
@@ -139,7 +140,7 @@ class ExactSystem(NewtonSystem):
         failed = jnp.where(jnp.concatenate(right).any(), np.nan, 0).astype(found.x.dtype)
         return jax.tree.map(lambda a: jnp.where(is_solved & is_met, a, failed), found)
 
-    def _solution(self, right: Triple) -> tuple[Triple, Array, Array]:
+    def _checked_solution(self, right: Triple) -> tuple[Triple, Array, Array]:
         """With whether the forces balance, and whether the constraints are met."""
         scales, normals, rounding = self.matrices.scales, self.active.normals, epsilon(right.x)
         force, values, moved = jax.tree.map(jnp.divide, right, scales)

@@ -59,9 +59,12 @@ def solution_tangents(problem: Problem, result: Result, key: Array, changes: lis
     objective = change.lagrangian - dot(jnp.where(is_defective, 0, near.step.bounds), moved)
     values = change.values + dot(near.means.jacobian, found.x)
 
+    # In reverse mode NaN must reach every input, even one that the conditions do not show.
+    every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
+    link = jnp.where(is_defective, every_input, 0)
     rows, bounds = near.system.undetermined()
     x, objective, values, rows, bounds, path = (
-        _unknown_where(is_defective | unknown, tangent)
+        _unknown_where(is_defective | unknown, tangent + link)
         for tangent, unknown in (
             (found.x, False),
             (objective, False),

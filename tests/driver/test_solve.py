@@ -156,8 +156,6 @@ def test_jit_and_vmap_over_seeds_settings_and_a_closed_over_value():
         assert result.counts.samples == alone.counts.samples
 
 
-def test_tracing_refuses_a_callback_and_a_derivative():
+def test_tracing_refuses_a_callback():
     with pytest.raises(ValueError, match="`callback` needs the Python loop"):
         jax.jit(lambda target: solve(target=target, callback=print))(1.0)
-    with pytest.raises(NotImplementedError, match="does not differentiate"):
-        jax.grad(lambda target: solve(target=target).params["last"])(1.0)

@@ -168,14 +168,6 @@ def test_vmap_over_starts_keys_and_a_closed_over_value():
     np.testing.assert_allclose(results.multipliers.equality, -totals, atol=1e-5)
 
 
-def test_a_gradient_through_solve_is_refused():
-    def solution(total):
-        return jp.solve(linear_problem([[1, 1]], total[None]), jnp.zeros(2)).params[0]
-
-    with pytest.raises(NotImplementedError, match="does not differentiate"):
-        jax.grad(solution)(jnp.array(1.0))
-
-
 def portfolio(hinge):
     """The best mean return of ten assets, with the mean of the worst 5% of losses at most 0.1."""
     rng = np.random.default_rng(0)

@@ -1,0 +1,139 @@
+"""`uncertainty` against statsmodels, against a known truth, and against the bootstrap.
+
+python -m experiments.standard_errors DATA
+python -m experiments.standard_errors DATA --only coverage
+"""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+import jaxpen as jp
+from experiments import report, workloads
+
+KEY = jax.random.key(0)
+REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 200, 200
+SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
+
+
+def squared_error(x, row):
+    return (row[0] @ x - row[1]) ** 2 / 2
+
+
+def log_loss(x, row):
+    return jnp.logaddexp(0, row[0] @ x) - row[1] * (row[0] @ x)
+
+
+def statsmodels(_):
+    import statsmodels.api as sm
+
+    rng = np.random.default_rng(0)
+    X = sm.add_constant(rng.normal(size=(2000, 5)))
+    signal, weights = X @ rng.normal(size=6) / 2, rng.uniform(0.2, 2, 2000)
+    y = signal + (1 + X[:, 1] ** 2) * rng.normal(size=2000)
+    labels = 1.0 * (signal + rng.logistic(size=2000) > 0)
+    for model, term in (
+        (sm.OLS(y, X), jp.FiniteSum(squared_error, (X, y))),
+        (sm.WLS(y, X, weights), jp.FiniteSum(squared_error, (X, y), weights=weights)),
+        (sm.Logit(labels, X), jp.FiniteSum(log_loss, (X, labels))),
+    ):
+        problem = jp.Problem(term)
+        found = jp.uncertainty(problem, jp.solve(problem, jnp.zeros(6), key=KEY))
+        error = np.abs(found.params / model.fit(cov_type="HC0", disp=0).bse - 1).max()
+        yield {"model": type(model).__name__, "relative difference": error}
+
+
+def capped_regression(rng):
+    """Least squares whose mean prediction is limited, on the same rows."""
+    X = MEANS + rng.normal(size=(ROWS, 3))
+    y = X @ SLOPES + np.sqrt((1 + (X[:, 2]) ** 2) / 2) * rng.normal(size=ROWS)
+    cap = jp.FiniteSum(lambda x, features: features @ x - LEVEL, X)
+    return jp.Problem(jp.FiniteSum(squared_error, (X, y)), inequality=cap)
+
+
+def population_solution():
+    second_moments = np.eye(3) + np.outer(MEANS, MEANS)
+    along = np.linalg.solve(second_moments, MEANS)
+    multiplier = (MEANS @ SLOPES - LEVEL) / (MEANS @ along)
+    shift = multiplier * along
+    return np.array([*(SLOPES - shift), (1 + shift @ second_moments @ shift) / 2, multiplier])
+
+
+def _numbers(found):
+    multipliers = found.multipliers.equality, found.multipliers.inequality
+    return np.asarray(ravel_pytree((found.params, found.objective, multipliers))[0])
+
+
+def coverage(_):
+    rng, truth, covered = np.random.default_rng(0), population_solution(), []
+    for _ in range(REPLICATIONS):
+        problem = capped_regression(rng)
+        result = jp.solve(problem, jnp.zeros(3), key=KEY)
+        errors = [_numbers(jp.uncertainty(problem, result, same_rows=s)) for s in (None, [])]
+        covered.append(np.abs(_numbers(result) - truth) <= 1.96 * np.array(errors))
+    names = ("x[0]", "x[1]", "x[2]", "objective", "multiplier")
+    for name, (shared, apart) in zip(names, 100 * np.mean(covered, axis=0).T, strict=True):
+        yield {"quantity": name, "coverage %": shared, "if taken as independent %": apart}
+
+
+def bootstrap(folder):
+    """Ridge logistic regression on Adult with parity. A resample is a vector of weights."""
+    problem, start = workloads.adult(folder, 0)
+    result = jp.solve(problem, start, key=KEY)
+    rng, rows, estimates = np.random.default_rng(0), len(problem.objective.data[1]), []
+    for _ in range(RESAMPLES):
+        weights = np.bincount(rng.integers(rows, size=rows), minlength=rows).astype(float)
+        terms = problem.objective, problem.equality["parity"]
+        objective, parity = (dataclasses.replace(term, weights=weights) for term in terms)
+        resampled = jp.solve(jp.Problem(objective, parity), result.params, key=KEY)
+        assert resampled.success
+        estimates.append(_numbers(resampled))
+    ratios = _numbers(jp.uncertainty(problem, result)) / np.std(estimates, axis=0, ddof=1)
+    shares = (0, 5, 50, 95, 100)
+    for share, ratio in zip(shares, np.percentile(ratios[:-2], shares), strict=True):
+        yield {"quantity": f"parameters, percentile {share}", "sandwich / bootstrap": ratio}
+    for name, ratio in zip(("objective", "multiplier"), ratios[-2:], strict=True):
+        yield {"quantity": name, "sandwich / bootstrap": ratio}
+
+
+def expectation(_):
+    """The same regression on simulated rows, over many keys."""
+
+    def draw(key):
+        normal = jax.random.normal(key, (4,))
+        return MEANS + normal[:3], (MEANS + normal[:3]) @ SLOPES + normal[3]
+
+    cap = jp.Expectation(lambda x, row: row[0] @ x - LEVEL, draw)
+    problem, missed, errors = jp.Problem(jp.Expectation(squared_error, draw), None, cap), [], []
+    for key in jax.random.split(KEY, RUNS):
+        result = jp.solve(problem, jnp.zeros(3), key=key, tol=0.03)
+        missed.append(np.abs(_numbers(result) - population_solution()))
+        errors.append(_numbers(jp.uncertainty(problem, result, key=key)))
+    names = ("x[0]", "x[1]", "x[2]", "objective", "multiplier")
+    for name, miss, error in zip(names, np.transpose(missed), np.transpose(errors), strict=True):
+        ratio = np.linalg.norm(error) / np.linalg.norm(miss)
+        covered = 100 * np.mean(miss <= 1.96 * error)
+        yield {"quantity": name, "coverage %": covered, "reported / actual error": ratio}
+
+
+def main():
+    parts = {part.__name__: part for part in (statsmodels, coverage, bootstrap, expectation)}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("data", type=Path, help="the folder of public data sets")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for name in options.only:
+        rows = list(parts[name](options.data))
+        report.print_table(rows)
+        results = report.read_results("standard_errors") | {name: rows}
+        report.write_results("standard_errors", results, seeds=[0], packages=["statsmodels"])
+
+
+if __name__ == "__main__":
+    main()
