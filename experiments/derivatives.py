@@ -88,10 +88,11 @@ def errors(kinds, seed):
 
 
 def accuracy(_):
-    for kinds in itertools.product(KINDS, repeat=3):
+    # Each nine in turn have every pair of kinds in every pair of roles.
+    mixtures = itertools.product(KINDS, repeat=3)
+    for kinds in sorted(mixtures, key=lambda kinds: sum(map(KINDS.index, kinds)) % 3):
         forward, reverse = np.max([errors(kinds, seed) for seed in SEEDS], axis=0)
         yield {"terms": ", ".join(kinds), "forward error": forward, "reverse error": reverse}
-        jax.clear_caches()
 
 
 def noise(_):
@@ -169,10 +170,12 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in options.only:
-        rows = list(parts[name](options.data))
+        rows = []
+        for row in parts[name](options.data):
+            rows.append(row)
+            results = report.read_results("derivatives") | {name: rows}
+            report.write_results("derivatives", results, seeds=SEEDS)
         report.print_table(rows)
-        results = report.read_results("derivatives") | {name: rows}
-        report.write_results("derivatives", results, seeds=SEEDS)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import jaxpen as jp
 from experiments import report, workloads
 
 KEY = jax.random.key(0)
-REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 200, 200
+REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 200, 100
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
 
@@ -111,7 +111,7 @@ def expectation(_):
     cap = jp.Expectation(lambda x, row: row[0] @ x - LEVEL, draw)
     problem, missed, errors = jp.Problem(jp.Expectation(squared_error, draw), None, cap), [], []
     for key in jax.random.split(KEY, RUNS):
-        result = jp.solve(problem, jnp.zeros(3), key=key, tol=0.03)
+        result = jp.solve(problem, jnp.zeros(3), key=key, tol=0.1)
         missed.append(np.abs(_numbers(result) - population_solution()))
         errors.append(_numbers(jp.uncertainty(problem, result, key=key)))
     names = ("x[0]", "x[1]", "x[2]", "objective", "multiplier")

@@ -54,16 +54,14 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, 
     changes = [None if isinstance(a, SymbolicZero) else a for a in jax.tree.leaves(tangents[0])]
     programs = _PROGRAMS.programs(primals)
     program = programs.setdefault(_tangents, jitted(_tangents, nested=True))
-    return _with_rule(*primals), program(problem, result, keys, changes)
+    # The rule holds the solution fixed, so its own derivative would be wrong.
+    return _with_rule(*primals), program(refuse_derivatives(problem), result, keys, changes)
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)
 
 
 def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Moving:
-    # The rule holds the solution fixed, so its own derivative would be wrong.
-    problem = refuse_derivatives(problem)
-
     def of_run(result: Result, key: Array) -> Moving:
         key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
         return solution_tangents(problem, result, key, changes)

@@ -84,7 +84,8 @@ def uncertainty(
 
 def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
     key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
-    return sandwich(groups, *refuse_derivatives((problem, result)), key)
+    problem, result = refuse_derivatives((problem, result))
+    return sandwich(groups, problem, result, key)
 
 
 def _refuse_other_problem(problem: Problem, result: Result) -> None:
@@ -127,8 +128,9 @@ def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Grou
                 raise ValueError(f"same_rows names {labels[index]} twice. Join its groups in one.")
             if rows[index] != rows[group[0]]:
                 raise ValueError(
-                    f"same_rows: {labels[group[0]]} has {rows[group[0]]:,} rows and {labels[index]} "
-                    f"has {rows[index]:,}. Give both the whole table, and select with `weights`."
+                    f"same_rows: {labels[group[0]]} has {rows[group[0]]:,} rows and "
+                    f"{labels[index]} has {rows[index]:,}. Give both the whole table, and select "
+                    "with `weights`."
                 )
     return (*map(tuple, groups), *((index,) for index in rows if index not in listed))
 

@@ -155,7 +155,9 @@ class Neighbourhood:
         # Curvature that is left over from a cancellation does not survive other rounding errors.
         nudge = 16 * flat.epsilon
         x = clip((self.x + self.step.x) * (1 + nudge * irregular(flat.n, 1, dtype)), flat.box)
-        multipliers = self.step.rows * (1 + nudge)
+        # An equality with no slope may have any multiplier, which matters unless it is an identity.
+        is_flat = ~rows & ~flat.is_inequality
+        multipliers = self.step.rows * (1 + nudge) + is_flat * units.mean() ** 2
 
         def size(vector: Triple) -> Array:
             return norm(jnp.concatenate(self._matrices.balanced(vector)[:2]))
@@ -194,7 +196,7 @@ class Neighbourhood:
         def gradient(x: Array) -> Array:
             return self.lagrangian.conditions(x, self.multipliers).gradient
 
-        ends = self.x + jnp.stack([-spread, spread])
+        ends = jnp.stack([self.x - spread, self.x + spread])
         gradients, slopes = jax.lax.map(lambda x: jax.jvp(gradient, (x,), (spread,)), ends)
         middle = self._matrices.times(spread * units) * units
         missed = (gradients[1] - gradients[0]) / 2 - (slopes.sum(0) + 4 * middle) / 6

@@ -1,6 +1,7 @@
 """The derivative of a solution: that of its optimality conditions, through the Newton system."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,6 +89,7 @@ def _change_of_conditions(
 ) -> tuple[Conditions, Array]:
     """At the fixed point: the conditions' tangent, and that of the bounds that hold."""
     flat = near.lagrangian.flat
+    structure: Any
     leaves, structure = jax.tree.flatten(flat.problem)
     varied = [index for index, change in enumerate(changes) if change is not None]
     varies = dict(labelled_terms(structure.unflatten([c is not None for c in changes])))
@@ -106,6 +108,8 @@ def _change_of_conditions(
         negligible = flat.epsilon**3 * jax.lax.stop_gradient(weights.max())
         return dataclasses.replace(term, weights=jnp.where(usable[label], weights + negligible, 0))
 
+    # Reverse mode would otherwise keep a copy of the tables.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
     def conditions(*values: Array) -> tuple[Conditions, Array]:
         given = dict(zip(varied, values, strict=True))
         problem = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
