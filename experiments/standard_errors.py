@@ -17,7 +17,7 @@ import jaxpen as jp
 from experiments import report, workloads
 
 KEY = jax.random.key(0)
-REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 200, 100
+REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 100, 100
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
 

@@ -106,7 +106,8 @@ def _change_of_conditions(
             return term
         weights = term.weights.astype(flat.dtype)
         negligible = flat.epsilon**3 * jax.lax.stop_gradient(weights.max())
-        return dataclasses.replace(term, weights=jnp.where(usable[label], weights + negligible, 0))
+        is_live = usable[label] | (weights > 0)
+        return dataclasses.replace(term, weights=jnp.where(is_live, weights + negligible, 0))
 
     # Reverse mode would otherwise keep a copy of the tables.
     @functools.partial(jax.checkpoint, prevent_cse=False)

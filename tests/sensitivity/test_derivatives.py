@@ -74,11 +74,33 @@ def test_the_start_has_no_effect_and_the_run_is_a_plain_one():
 
 def test_a_second_derivative_is_refused():
     with pytest.raises(NotImplementedError, match="twice through `solve`"):
-        jax.hessian(lambda target: solved(PLAIN | {"target": target}).objective)(0.5)
+        jax.grad(jax.grad(lambda target: solved(PLAIN | {"target": target}).objective))(0.5)
 
 
-def test_a_mixture_of_terms_matches_central_differences():
-    assert np.max(derivatives.errors(("FiniteSum", "Exact", "FiniteSum"), seed=0)) < 1e-5
+def test_data_weights_levels_and_bounds_match_central_differences():
+    inputs, direction = derivatives.random_inputs(0), derivatives.random_inputs(1)
+
+    def solution(step):
+        moved = jax.tree.map(lambda a, b: a + step * b, inputs, direction)
+        problem = derivatives.random_problem(("FiniteSum", "Exact", "FiniteSum"), moved)
+        result = jp.solve(problem, jnp.zeros(derivatives.N), key=KEY, tol=1e-11)
+        return jnp.hstack([result.params, result.objective, result.multipliers.inequality])
+
+    expected = (solution(1e-5) - solution(-1e-5)) / 2e-5
+    assert np.abs(jax.jvp(solution, (0.0,), (1.0,))[1] - expected).max() < 1e-6
+
+
+def test_a_compiled_batch_of_the_papers_method_drops_its_failed_run():
+    def total(level):
+        def run(tol):
+            problem = jp.Problem(lambda x: x @ x, lambda x: x.sum() - level)
+            method = jp.ExactPenalty(step_size=0.2, epochs=2, epoch_length=5)
+            result = jp.solve(problem, jnp.zeros(2), method=method, tol=tol, max_iterations=50)
+            return jnp.where(result.success, result.params[0], 0)
+
+        return jax.vmap(run)(jnp.array([1e-6, 0.0])).sum()
+
+    assert jax.grad(jax.jit(total))(1.0) == pytest.approx(0.5)
 
 
 def test_redundant_constraints_must_move_together(float32):

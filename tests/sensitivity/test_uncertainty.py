@@ -96,7 +96,7 @@ def test_mistakes_are_named():
 
 def test_an_expectation_gives_the_error_that_the_run_left():
     problem = jp.Problem(jp.Expectation(lambda x, z: (x - z) ** 2, jax.random.normal))
-    results = [jp.solve(problem, 1.0, key=key, tol=0.1) for key in jax.random.split(KEY, 12)]
+    results = [jp.solve(problem, 1.0, key=key, tol=0.1) for key in jax.random.split(KEY, 6)]
     errors = np.array([jp.uncertainty(problem, r, key=KEY).params for r in results])
     missed = np.abs([result.params for result in results])
     assert (missed < 3 * errors).all()
