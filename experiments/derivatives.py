@@ -10,6 +10,7 @@ there each draw is an antithetic pair whose noise cancels. `noise` has real nois
 
 import argparse
 import itertools
+import resource
 import time
 from pathlib import Path
 
@@ -142,24 +143,19 @@ def _seconds(function, argument):
 
 
 def memory(_):
-    """XLA's account of the reverse pass with its solve, and its error against differences."""
+    """The process's peak, so run it alone; and the error of a gradient against differences."""
     n = 100_000
-    for bounded in (False, True):
-        instance = scale.draw(n, bounded)
-        mixture, direction = np.random.default_rng(1).normal(size=(2, n)) / np.sqrt(n)
+    instance = scale.draw(n, bounded=False)
+    mixture = np.random.default_rng(1).normal(size=n) / np.sqrt(n)
 
-        def output(pull, instance=instance, bounded=bounded, mixture=mixture):
-            problem = scale.build(instance._replace(pull=pull), bounded)
-            result = jp.solve(problem, jnp.zeros(n), key=jax.random.key(0), tol=1e-11)
-            return mixture @ result.params
+    def output(pull):
+        problem = scale.build(instance._replace(pull=pull), bounded=False)
+        return mixture @ jp.solve(problem, jnp.zeros(n), tol=1e-9).params
 
-        program = jax.jit(jax.grad(output)).lower(instance.pull).compile()
-        used = program.memory_analysis()
-        size = used.argument_size_in_bytes + used.temp_size_in_bytes + used.output_size_in_bytes
-        direction = direction - mixture
-        ahead, behind = (output(instance.pull + step * direction) for step in (1e-6, -1e-6))
-        error = program(instance.pull) @ direction / ((ahead - behind) / 2e-6) - 1
-        yield {"n": n, "bounded": bounded, "MB": size / 1e6, "relative error": abs(error)}
+    slope = jax.grad(output)(instance.pull) @ mixture
+    ahead, behind = (output(instance.pull + step * mixture) for step in (1e-3, -1e-3))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    yield {"n": n, "peak MB": peak, "relative error": abs(slope * 2e-3 / (ahead - behind) - 1)}
 
 
 def main():
