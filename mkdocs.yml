@@ -9,6 +9,7 @@ nav:
       - Stating a problem: problems.md
       - Ratios, risk and kinks: risk.md
       - Reading a result: results.md
+      - Derivatives and standard errors: sensitivity.md
       - Training with optax: constrain.md
       - Coming from SciPy: from-scipy.md
       - Sweeps and devices: scaling.md
