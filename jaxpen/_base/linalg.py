@@ -113,7 +113,7 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
     """The quotient where the denominator is positive, and `otherwise` elsewhere."""
     positive = denominator > 0
     if is_host() and positive.ndim == 0 and positive:
-        return numerator / denominator
+        return numerator / denominator  # type: ignore[return-value]
     safe = denominator if is_host() else jnp.where(positive, denominator, 1)
     return xp.where(positive, numerator / safe, otherwise)
 

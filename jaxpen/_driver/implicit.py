@@ -15,6 +15,7 @@ from jaxpen._base.tree import PyTree, is_traced, refuse_derivatives
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
 from jaxpen._problem.problem import Problem
+from jaxpen._problem.validation import statistics_of
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.tangents import Moving, solution_tangents
 
@@ -51,6 +52,12 @@ def _with_rule(problem: Problem, result: Result, keys: Array) -> Moving:
 
 def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, Moving]:
     problem, result, keys = primals
+    for label in statistics_of(problem):
+        raise NotImplementedError(
+            f"{label} is not a plain mean, and `solve` has no derivative through `outer`, `Chance` "
+            "or `CVaR`. Give each mean a parameter of its own, held by an equality, or take "
+            "differences of solves."
+        )
     changes = [None if isinstance(a, SymbolicZero) else a for a in jax.tree.leaves(tangents[0])]
     programs = _PROGRAMS.programs(primals)
     program = programs.setdefault(_tangents, jitted(_tangents, nested=True))

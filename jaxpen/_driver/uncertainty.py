@@ -16,7 +16,7 @@ from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation, FiniteSum, labelled
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, validate_problem
+from jaxpen._problem.validation import checked_key, checked_params, statistics_of, validate_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.sandwich import Groups, sandwich
@@ -60,6 +60,11 @@ def uncertainty(
         )
     params = checked_params(result.params)
     validate_problem(problem, params)
+    for label in statistics_of(problem):
+        raise ValueError(
+            f"{label} is not a plain mean, and there are no standard errors with `outer`, `Chance` "
+            "or `CVaR`. Give each mean a parameter of its own, held by an equality, or bootstrap."
+        )
     if (size := Packing.of(params).size) > _MOST_PARAMETERS:
         raise ValueError(
             f"params holds {size:,} numbers, and their dense covariance is limited to "

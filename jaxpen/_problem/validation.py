@@ -94,12 +94,20 @@ def checked_terms(problem: Problem) -> Problem:
 
 def refuse_statistics(problem: Problem, user: str) -> None:
     """For what rests on unbiased minibatch estimates."""
-    for label, term in labelled_terms(problem):
-        if outer_of(term) is not None or isinstance(term, Chance | CVaR):
-            raise ValueError(
-                f"{label} is not a plain mean, so a minibatch's estimate of it is biased, and "
-                f"{user} cannot take it. Use the default method, Auto()."
-            )
+    for label in statistics_of(problem):
+        raise ValueError(
+            f"{label} is not a plain mean, so a minibatch's estimate of it is biased, and "
+            f"{user} cannot take it. Use the default method, Auto()."
+        )
+
+
+def statistics_of(problem: Problem) -> list[str]:
+    """The labels of the terms that are not plain means."""
+    return [
+        label
+        for label, term in labelled_terms(problem)
+        if outer_of(term) is not None or isinstance(term, Chance | CVaR)
+    ]
 
 
 def checked_key(key: Any, needed_by: list[str]) -> Array:

@@ -38,6 +38,8 @@ class Point(NamedTuple):
 
     solution: Triple
     success: Array
+    at_kink: Array
+    """Whether the solver had to smooth a kink to get there."""
 
     @classmethod
     def of(cls, flat: FlatProblem, result: Result) -> "Point":
@@ -45,7 +47,9 @@ class Point(NamedTuple):
         rows = [jnp.ravel(a) for a in jax.tree.leaves((equality, inequality))]
         stacked = jnp.concatenate([jnp.zeros(0, flat.dtype), *rows], dtype=flat.dtype)
         return cls(
-            Triple(flat.flatten(result.params), stacked, flat.flatten(bounds)), result.success
+            Triple(flat.flatten(result.params), stacked, flat.flatten(bounds)),
+            result.success,
+            jnp.asarray(result._diagnosis.get("kinks", False)),
         )
 
 
@@ -66,6 +70,7 @@ class Neighbourhood:
     def __init__(
         self, lagrangian: Lagrangian, point: Point, *, dense: bool, blocks: Array | int = 1
     ) -> None:
+        self._at_kink = point.at_kink
         self.lagrangian, self._success, flat = lagrangian, point.success, lagrangian.flat
         self.x = x = point.solution.x
         self.means: Linearization = lagrangian.linearization(x, blocks)
@@ -81,7 +86,7 @@ class Neighbourhood:
         """`spread` is a change of the parameters that sampling might cause, if any is at issue."""
         is_regular = self._is_settled & self.system.is_definite() & self._is_steady()
         is_kinked = False if spread is None else self._hides_curvature(spread)
-        cases = [~self._success, is_kinked, ~is_regular]
+        cases = [~self._success, self._at_kink | is_kinked, ~is_regular]
         return jnp.select(cases, [Defect.FAILED, Defect.KINK, Defect.SINGULAR], Defect.NONE)
 
     def _first_guess(self, solution: Triple) -> _Guess:
