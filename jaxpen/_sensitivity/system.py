@@ -98,6 +98,7 @@ class ExactSystem(NewtonSystem):
         columns = active.on_free(active.normals.T)
         basis, inverse = range_of(columns)
         self._leverages = (dot(columns.T, basis) * inverse).sum(1) if len(rows) else 0
+        self._range = inverse, dot(basis.T, columns)
         metric: Metric = Isotropic(jnp.ones((), basis.dtype))
         if matrices.hessian is not None:
             identity = jnp.eye(len(held), dtype=basis.dtype)
@@ -109,7 +110,12 @@ class ExactSystem(NewtonSystem):
     def undetermined(self) -> tuple[Array, Array]:
         """The rows, and the bounds, whose multipliers are not unique."""
         rows = self.rows & (self._leverages < 1 - epsilon(self.active.normals) ** 0.5)
-        return rows, self.held & (rows[:, None] & (self.active.normals != 0)).any(0)
+        if not len(rows):
+            return rows, jnp.zeros_like(self.held)
+        # What the combinations of rows that vanish on the free parameters leave on the others.
+        normals, (inverse, coordinates) = self.active.normals.T, self._range
+        left = norm(normals - dot(dot(normals, inverse), coordinates), axis=1)
+        return rows, self.held & rows.any() & (left > epsilon(left) ** 0.5)
 
     def least_curvature(self, products: Array | int = 0) -> tuple[LeastCurvature, Array]:
         """By a step of inverse iteration, or 0 where that fails."""

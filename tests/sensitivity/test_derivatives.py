@@ -84,7 +84,7 @@ def test_data_weights_levels_and_bounds_match_central_differences():
         moved = jax.tree.map(lambda a, b: a + step * b, inputs, direction)
         problem = derivatives.random_problem(("FiniteSum", "Exact", "FiniteSum"), moved)
         result = jp.solve(problem, jnp.zeros(derivatives.N), key=KEY, tol=1e-11)
-        return jnp.hstack([result.params, result.objective, result.multipliers.inequality])
+        return jnp.hstack([result.params, result.objective, *result.multipliers[1:]])
 
     expected = (solution(1e-5) - solution(-1e-5)) / 2e-5
     assert np.abs(jax.jvp(solution, (0.0,), (1.0,))[1] - expected).max() < 1e-6
