@@ -1,9 +1,10 @@
 """`check`: the residuals of any point."""
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import on_host, xp
+from jaxpen._base.arrays import is_host, on_host, xp
 from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
@@ -12,14 +13,17 @@ from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
+from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
+from jaxpen._verify.kinks import best_rounded
+from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
 
@@ -30,7 +34,9 @@ def check(
     """The objective, the residuals and the multipliers at `params`, whoever found that point.
 
     They are exact for exact terms and finite sums. With an `Expectation`, the two residuals are
-    joint 95% upper bounds. Any distance outside the bounds counts as violation.
+    joint 95% upper bounds. Any distance outside the bounds counts as violation. So does a
+    `Chance`'s counted rate above its limit, or on draws its binomial bound. At a kink, and for a
+    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap.
 
     Args:
         problem: The problem.
@@ -41,7 +47,7 @@ def check(
     """
     params = checked_params(params)
     validate_problem(problem, params)
-    sampled = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
+    sampled = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
     key = checked_key(key, sampled)
     if not is_debugging():
@@ -69,5 +75,21 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
-    certificate, *_ = certify(flat, flat.flatten(params), sampling, Counts.zero())
+    x = flat.flatten(params)
+
+    def stationarity(flat: FlatProblem) -> Array:
+        # On other draws, so that the choice of a smoothing takes nothing from the bounds.
+        key = jax.random.fold_in(sampling.key, 0) if flat.has_streams else sampling.key
+        certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
+        return certificate.residuals.stationarity
+
+    has_kinks = is_host() and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
+    if has_kinks:
+        smoothed = best_rounded(smoothed, x, stationarity)
+    if has_kinks and flat.tails:
+        width = smoothed.kink_width
+        smoothed = best_smoothed(flat, x, samples, lambda flat: stationarity(flat.rounded(width)))
+        smoothed = best_rounded(smoothed, x, stationarity)
+    certificate, *_ = certify(smoothed, x, sampling, Counts.zero())
     return named_residuals(flat, certificate.residuals)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax
 
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.terms import as_term, labelled, named_like
+from jaxpen._problem.terms import as_term, labelled, named_like, unwrapped
 
 
 def as_terms(terms: Any) -> Any:
@@ -22,7 +22,8 @@ class Problem:
     """Minimise `objective` subject to `equality = 0`, `inequality ≤ 0` and `bounds`.
 
     A term is a callable `fn(params)`, an `Exact`, a `FiniteSum` or an `Expectation`. It must be
-    continuously differentiable. A sampled constraint holds on average, not for every row.
+    continuously differentiable, but for kinks such as `abs` and `maximum`. A sampled constraint
+    holds on average, not for every row; `Chance` and `CVaR` limit its worst rows.
 
     Attributes:
         objective: A term that returns a scalar.
@@ -57,6 +58,11 @@ def labelled_terms(problem: Problem) -> list[tuple[str, Any]]:
         *labelled("equality", problem.equality),
         *labelled("inequality", problem.inequality),
     ]
+
+
+def unwrapped_terms(problem: Problem) -> list[tuple[str, Any]]:
+    """As `labelled_terms`, with a `Chance` or a `CVaR` as the term within it."""
+    return [(label, unwrapped(term)) for label, term in labelled_terms(problem)]
 
 
 def with_terms(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:

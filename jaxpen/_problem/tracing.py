@@ -9,15 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import in_jax
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
+from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, with_terms
-from jaxpen._problem.terms import Exact, Expectation, FiniteSum
+from jaxpen._problem.tail import Tail
+from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
 
 _WORTH_SHARING = 2**12
@@ -30,6 +33,8 @@ def traced_problem(problem: Problem, params: PyTree) -> Problem:
 
 
 def traced_term(label: str, term: Any, packing: Packing) -> Any:
+    if isinstance(term, Chance | CVaR):
+        return _traced_tail(label, term, packing)
     if isinstance(term.fn, Traced):
         return term
     others: list[PyTree] = []
@@ -41,9 +46,66 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     elif isinstance(term, Expectation):
         term = dataclasses.replace(term, sample=_traced_sampler(label, term.sample))
         others = [term.sample.code.outputs]
+    if outer_of(term) is not None:
+        term = _traced_with_outer(label, term, packing, others[0], given)
+        return jax.tree.map(_strong, term)
     function = _with_checked_output(label, term.fn, is_sampled)
-    fn = trace(function, packing.like, *others)
+    fn, flow = _inspected(label, function, packing, others, given, is_sampled)
+    if label == "objective":
+        mistakes.warn_of_steps(label, flow)
+    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
 
+
+def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
+    traced, is_chance = traced_term(label, term.term, packing), isinstance(term, Chance)
+    outputs = traced.fn.code.outputs
+    if not outputs.size or (outputs.size > 1 and not is_chance):
+        raise ValueError(
+            f"{label}: `fn` returns shape {outputs.shape}, but {type(term).__name__} needs "
+            + ("at least one margin." if is_chance else "a scalar. Make each entry a named term.")
+        )
+    if is_chance and Dataflow(traced.fn.code).is_step():
+        raise ValueError(
+            f"{label}: `fn` has no slope, as a comparison has none. For the event g > 0, return g "
+            "itself: Chance does the counting."
+        )
+    one, zero = np.ones((), packing.dtype), np.zeros((), packing.dtype)
+    return dataclasses.replace(traced, outer=Tail(is_chance, float(level_of(term)), one, zero))
+
+
+def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, given: PyTree) -> Any:
+    """The means pass from `fn` to `outer` as one vector."""
+    layouts = []
+
+    def averaged(params: PyTree, row: PyTree) -> Array:
+        with advising(label, sees_rows=True):
+            output = term.fn(params, row)
+        output = as_averaged(label, output, packing.dtype)
+        layouts.append(Packing.of(output))
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(output)])
+
+    def of_vector(params: PyTree, means: Array) -> Any:
+        with in_jax():
+            return term.outer(params, layouts[0].unflatten(means))
+
+    fn, inner_flow = _inspected(label, averaged, packing, [row], given, True)
+    function = _with_checked_output(label, of_vector, False)
+    outer, flow = _inspected(label, function, packing, [fn.code.outputs], None, False)
+    if label == "objective" and not flow.depends_on(flow.first_argument):
+        mistakes.warn_of_steps(label, inner_flow)
+    return dataclasses.replace(term, fn=fn, outer=outer)
+
+
+def _inspected(
+    label: str,
+    function: Callable[..., Array],
+    packing: Packing,
+    others: list[PyTree],
+    given: PyTree,
+    is_sampled: bool,
+) -> tuple[Traced, Dataflow]:
+    """`function` traced, once its operations have been searched for mistakes."""
+    fn = trace(function, packing.like, *others)
     flow = Dataflow(fn.code, fn.captured)
     refuse_wrapped_arguments(label, flow, given)
     refuse_wrapped_constants(label, fn, function, packing.like, *others)
@@ -51,9 +113,7 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     mistakes.refuse_bare_callbacks(label, flow)
     if is_sampled:
         mistakes.warn_of_statistics(label, flow)
-    if label == "objective":
-        mistakes.warn_of_steps(label, flow)
-    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+    return fn, flow
 
 
 def _traced_sampler(label: str, sample: Callable[[Array], PyTree]) -> Traced:

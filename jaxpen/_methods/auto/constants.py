@@ -14,6 +14,8 @@ class AutoConstants:
     first_rows: int = 64
     """For a constraint. The objective starts with twice as many, or two for each parameter."""
     most_first_rows: int = 4096
+    most_search_rows: int = 2**20
+    """A function of means that is undefined on so many draws is taken to be undefined."""
     stage_growth: float = 5.0
     stage_trials: int = 40
     whole_from_share: float = 0.25
@@ -109,6 +111,20 @@ class AutoConstants:
     most_restarts: int = 2
     restart_damping: float = 30.0
     diverged: float = 1e13
+
+    # Smoothing
+    most_rounds: int = 100
+    width_period: int = 8
+    """The steps between two looks at whether the widths still suit the margins."""
+    stream_width_slack: float = 1.5
+    kink_trials: int = 60
+    """After so many steps on all the rows, a small problem's kinks are taken to be at fault."""
+    first_gap_multiple: float = 100.0
+    """The gap at the first width, times this, is the scale for the relative tolerance."""
+    gap_share: float = 0.25
+    """The share of the tolerance that smoothing may take."""
+    width_exponent: float = 0.65
+    """A width is at least eps to this power, as a share of what it smooths."""
 
     # Accuracy
     finest_accuracy: float = 1e-5

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
@@ -18,11 +18,14 @@ from jaxpen._methods.auto.curvature import Curvature, after_secant, forgotten
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.hessians import Occasion
+from jaxpen._methods.auto.kinks import with_kinks
 from jaxpen._methods.auto.measures import Measures, measure
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import Findings, plan_next
 from jaxpen._methods.auto.recovery import Remedy, observe
+from jaxpen._methods.auto.rounds import with_next_round
 from jaxpen._methods.auto.sample import Sample
+from jaxpen._methods.auto.smoothing import measured
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, AutoState
 from jaxpen._methods.auto.trial import Limit, Trial, propose
 from jaxpen._methods.protocol import Report
@@ -31,6 +34,10 @@ from jaxpen._step.metric import Dense, LimitedMemory
 
 
 def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
+    if state.smoothing is not None:
+        smoothing = measured(Sample(flat, state.key), state.smoothing, *state.plan[1:3])
+        state = state._replace(smoothing=smoothing)
+    flat = state.as_solved(flat)
     sample, frame = Sample(flat, state.key), Frame(flat, state.scaling.units)
     hessians, plan, was_restoring = hessians_for(sample), state.plan, state.trial.merit.restoring
     state, point, outcome = _evaluated(sample, frame, state)
@@ -70,9 +77,11 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         sample.rows(plan.size),
         idle,
     )
-    return plan_next(
+    planned = plan_next(
         state, Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
     )
+    tuned = planned if state.smoothing is None else with_next_round(sample, sticks, plan, *planned)
+    return with_kinks(hessians, sticks, plan, planned, tuned) if is_host() else tuned
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:
@@ -84,9 +93,10 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
     followed = latest._replace(drift=xp.where(state.known, latest.drift, np.inf))
     found, work = sample.evaluate(plan.x, plan.size, frame.units, followed, extends, most_drift)
     start, end = frame.point(latest.x, latest.at), frame.point(found.x, found.at)
+    may_correct = not sample.is_partial or sample.flat.has_statistics
     outcome, region = when(
         tries,
-        lambda _: assess(frame, start, trial, end, state.region, not sample.is_partial),
+        lambda _: assess(frame, start, trial, end, state.region, may_correct),
         (untried(end), fresh_region(end)._replace(radius=state.region.radius)),
     )
 
