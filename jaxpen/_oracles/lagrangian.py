@@ -12,7 +12,6 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, mean_of_draws
 from jaxpen._oracles.term import TermOracle, or_forward
-from jaxpen._problem.terms import Exact, Expectation, FiniteSum, Function
 
 T = TypeVar("T")
 
@@ -34,14 +33,6 @@ class Lagrangian:
 
     def __init__(self, flat: FlatProblem, key: Array) -> None:
         self.flat, self._key = flat, key
-        for label, term in zip(flat.labels, flat.terms, strict=True):
-            is_plain = type(term.term) in (Function, Exact, FiniteSum, Expectation)
-            if not is_plain or getattr(term.term, "outer", None) is not None:
-                raise NotImplementedError(
-                    f"{label} is not a plain mean, and derivatives through `solve` and "
-                    "`uncertainty` do not cover `outer`, Chance or CVaR. Take differences, or "
-                    "bootstrap."
-                )
 
     def linearization(self, x: Array, blocks: Array | int = 1) -> Linearization:
         """With so many `blocks` of draws. All other methods read only the first."""
