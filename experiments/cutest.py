@@ -31,11 +31,14 @@ LABELS = {
 }
 
 
-def run_problem(name, solvers):
+def run_problem(name, solvers, seconds):
     """One row per solver."""
+    peers.IPOPT_OPTIONS["max_wall_time"] = seconds
     oracle = Oracle(cutest_problems.program(name))
     rows = {
-        solver: _run_jaxpen(name, oracle) if solver == "jaxpen" else _run_peer(solver, oracle)
+        solver: _run_jaxpen(name, oracle, seconds)
+        if solver == "jaxpen"
+        else _run_peer(solver, oracle)
         for solver in solvers
     }
     # Hundreds of compiled solvers would exhaust the process's memory maps.
@@ -56,14 +59,14 @@ def _run_peer(peer, oracle):
     return row | _rounded(oracle.verdict(run.x))
 
 
-def _run_jaxpen(name, oracle):
+def _run_jaxpen(name, oracle, seconds):
     import jaxpen as jp
 
     try:
         result = jp.solve(
             *cutest_problems.problem(name),
             tol=TOL,
-            max_seconds=2 * peers.MAX_SECONDS,
+            max_seconds=seconds,
             progress=False,
         )
     except Exception as error:  # A refusal or a crash is a failure on this problem alone.
@@ -85,9 +88,9 @@ def _rounded(verdict):
     return {key: float(f"{value:.7g}") for key, value in verdict.items()}
 
 
-def run(names, solvers, jobs):
+def run(names, solvers, jobs, seconds):
     """Yield `(name, rows)` for each problem, in order."""
-    work = partial(run_problem, solvers=solvers)
+    work = partial(run_problem, solvers=solvers, seconds=seconds)
     if jobs == 1:
         yield from zip(names, map(work, names), strict=True)
         return
@@ -186,6 +189,7 @@ def main():
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS)
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run these problems only")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes")
+    parser.add_argument("--seconds", type=float, default=120.0, help="for jaxpen and for IPOPT")
     parser.add_argument("--no-save", action="store_true", help="keep the stored results and figure")
     options = parser.parse_args()
     suite_of = {name: suite for suite in options.suite for name in cutest_problems.names(suite)}
@@ -199,7 +203,7 @@ def main():
 
     results, start = report.read_results("cutest"), time.perf_counter()
     names = (options.only or list(suite_of)) if options.solvers else []
-    for name, rows in run(names, options.solvers, options.jobs):
+    for name, rows in run(names, options.solvers, options.jobs, options.seconds):
         merged(results, name, rows)
         outcomes = (_outcome(solver, row) for solver, row in rows.items())
         print(f"{time.perf_counter() - start:4.0f} s {name:9}", " | ".join(outcomes), flush=True)
