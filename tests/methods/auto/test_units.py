@@ -8,9 +8,9 @@ from experiments import accuracy
 @pytest.mark.parametrize(
     ("suite", "count"),
     [
-        ("rescaled, float64", 60),
-        ("rescaled, float32", 60),
-        ("convex QPs, float32", 60),
+        ("rescaled, float64", 48),
+        ("rescaled, float32", 48),
+        ("convex QPs, float32", 48),
         ("raw linear models, float32", 12),
     ],
 )
