@@ -8,11 +8,9 @@ equality and inequality. No run solves a noisy `Expectation` to the digits that 
 there each draw is an antithetic pair whose noise cancels. `noise` has real noise and a closed form.
 """
 
-import argparse
 import itertools
 import resource
 import time
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -159,19 +157,7 @@ def memory(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, noise, cost, memory)}
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    for name in options.only:
-        rows = []
-        for row in parts[name](options.data):
-            rows.append(row)
-            results = report.read_results("derivatives") | {name: rows}
-            report.write_results("derivatives", results, seeds=SEEDS)
-        report.print_table(rows)
+    report.run_parts("derivatives", __doc__, (accuracy, noise, cost, memory), seeds=SEEDS)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """How every experiment reports: a JSON file that says where it came from, and a table."""
 
+import argparse
 import json
 import math
 import os
@@ -7,6 +8,7 @@ import platform
 from importlib import metadata
 from pathlib import Path
 
+import jax
 import numpy as np
 
 RESULTS = Path(__file__).resolve().parent / "results"
@@ -41,6 +43,23 @@ def read_results(name):
     """What `write_results` last stored under `name`, or an empty dict."""
     path = RESULTS / f"{name}.json"
     return json.loads(path.read_text(encoding="utf-8"))["results"] if path.exists() else {}
+
+
+def run_parts(name, description, functions, *, seeds, packages=()):
+    """The command line of an experiment in parts. Each yields rows, given the data's folder."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description.partition("\n")[0])
+    parser.add_argument("data", type=Path, help="the folder of public data sets")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    for part in options.only:
+        rows = []
+        # Saved row by row, since a run may be cut short.
+        for row in parts[part](options.data):
+            rows.append(row)
+            write_results(name, read_results(name) | {part: rows}, seeds=seeds, packages=packages)
+        print_table(rows)
 
 
 def print_table(rows, columns=None):

@@ -4,9 +4,7 @@ python -m experiments.standard_errors DATA
 python -m experiments.standard_errors DATA --only coverage
 """
 
-import argparse
 import dataclasses
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -122,17 +120,8 @@ def expectation(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (statsmodels, coverage, bootstrap, expectation)}
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("data", type=Path, help="the folder of public data sets")
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    for name in options.only:
-        rows = list(parts[name](options.data))
-        report.print_table(rows)
-        results = report.read_results("standard_errors") | {name: rows}
-        report.write_results("standard_errors", results, seeds=[0], packages=["statsmodels"])
+    parts = statsmodels, coverage, bootstrap, expectation
+    report.run_parts("standard_errors", __doc__, parts, seeds=[0], packages=["statsmodels"])
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # XLA splits a gather of a few rows between cores, since it counts the whole table as its cost.
 _UNSPLIT_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+FEW_PARAMETERS = 1024
+"""Up to here, XLA loses more by sharing an operation between a CPU's cores than it gains."""
 _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("ormqr", "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),

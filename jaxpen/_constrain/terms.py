@@ -29,6 +29,7 @@ from jaxpen._problem.terms import (
     named_like,
     outer_of,
 )
+from jaxpen._problem.validation import checked_output
 
 _SMALL_JACOBIAN = 2**17
 """The entries up to which a Jacobian stays in the cache. One row is kept at any size."""
@@ -237,18 +238,7 @@ class GivenTerms:
 
 
 def _checked_values(label: str, output: Any) -> Array:
-    if not isinstance(output, Array | np.ndarray | np.generic | int | float):
-        raise TypeError(
-            f"{label} returns a {type(output).__name__}, but must return one array. Join several "
-            "outputs with jnp.stack, or make each a named term."
-        )
-    values = jnp.asarray(output)
-    if values.dtype == bool or jnp.iscomplexobj(values):
-        raise TypeError(
-            f"{label} returns {values.dtype}, but must return real numbers. Write `a - b` for "
-            "a == b or a <= b."
-        )
-    return replicated(values)
+    return replicated(checked_output(label, output))
 
 
 def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import is_staging, jitted, may_run_concurrently
+from jaxpen._base.compile import FEW_PARAMETERS, is_staging, jitted, may_run_concurrently
 from jaxpen._base.control import select, when
 from jaxpen._base.placement import placed_as
 from jaxpen._base.tree import PyTree
@@ -38,7 +38,6 @@ _BURST_SECONDS = 0.1
 # A step on few rows is mostly overhead, so its pace says little about more rows.
 _LEAST_BURST_SAMPLES = 2**18
 _ONE_STEP = np.zeros(2, np.float32)
-_FEW_PARAMETERS = 1024
 
 
 class Blocks(NamedTuple):
@@ -58,7 +57,7 @@ class CompiledExecutor(Executor):
     def __init__(self, task: Task, params: PyTree, blocks: Blocks) -> None:
         self._blocks, self._nested = blocks, is_staging()
         # Tables are read a cache-sized chunk at a time, so no operation of a small model is large.
-        few = Packing.of(params).size <= _FEW_PARAMETERS
+        few = Packing.of(params).size <= FEW_PARAMETERS
         self._unsplit = blocks.threads > 1 or (
             few and isinstance(task.problem.objective, FiniteSum)
         )

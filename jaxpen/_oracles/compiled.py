@@ -12,7 +12,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpen._base.arrays import check_deadline, in_jax, is_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import compiled_oracle, jitted, may_run_concurrently, usable_cores
+from jaxpen._base.compile import (
+    FEW_PARAMETERS,
+    compiled_oracle,
+    jitted,
+    may_run_concurrently,
+    usable_cores,
+)
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._oracles.kinds import oracle_for
@@ -22,8 +28,6 @@ Oracle = Callable[..., PyTree]
 """`oracle(terms, settings, *arrays)`, a pure JAX function. `settings` shapes its code."""
 
 _CACHE = ProgramCache(48)
-# Below this, XLA loses more by sharing an operation between a CPU's cores than it gains.
-_FEW_PARAMETERS = 1024
 # Below this, a hundred calls of unoptimised code lose less time than optimising takes.
 _TINY_WORK = 2**16
 
@@ -75,7 +79,7 @@ class TermGroup:
             with in_jax():
                 traced = jitted(_on_leaves, *shared, nested=True).trace(self._leaves, *arrays)
                 lowered = traced.lower()
-            unsplit = first.packing.size <= _FEW_PARAMETERS and first.source is not None
+            unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
             compiling = _threads(os.getpid()).submit(
                 compiled_oracle, lowered, unsplit=unsplit, is_tiny=work <= _TINY_WORK

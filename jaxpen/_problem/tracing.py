@@ -22,6 +22,7 @@ from jaxpen._problem.problem import Problem, with_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
+from jaxpen._problem.validation import checked_output
 
 _WORTH_SHARING = 2**12
 
@@ -175,17 +176,7 @@ def _with_checked_output(
     def checked(*args: PyTree) -> Array:
         with advising(label, sees_rows=sees_rows):
             output = fn(*args)
-        if not isinstance(output, Array | np.ndarray | np.generic | int | float):
-            raise TypeError(
-                f"{label} returns a {type(output).__name__}, but must return one array. Join "
-                "several outputs with jnp.stack or jnp.concatenate, or make each a named term."
-            )
-        output = jnp.asarray(output)
-        if output.dtype == bool or jnp.iscomplexobj(output):
-            raise TypeError(
-                f"{label} returns {output.dtype}, but must return real numbers. Write "
-                "`a - b` for a == b or a <= b, and give real and imaginary parts separately."
-            )
+        output = checked_output(label, output)
         if label == "objective" and output.size != 1:
             raise ValueError(
                 f"objective returns shape {output.shape}, but must return a scalar. Reduce it with "

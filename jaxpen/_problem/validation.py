@@ -110,6 +110,22 @@ def statistics_of(problem: Problem) -> list[str]:
     ]
 
 
+def checked_output(label: str, output: Any) -> Array:
+    """What a term returned, as one real array."""
+    if not isinstance(output, _ARRAY | int | float):
+        raise TypeError(
+            f"{label} returns a {type(output).__name__}, but must return one array. Join "
+            "several outputs with jnp.stack or jnp.concatenate, or make each a named term."
+        )
+    values = jnp.asarray(output)
+    if values.dtype == bool or jnp.iscomplexobj(values):
+        raise TypeError(
+            f"{label} returns {values.dtype}, but must return real numbers. Write "
+            "`a - b` for a == b or a <= b, and give real and imaginary parts separately."
+        )
+    return values
+
+
 def checked_key(key: Any, needed_by: list[str]) -> Array:
     """`key` as one typed PRNG key. It may be None if no term needs it."""
     if key is None:
