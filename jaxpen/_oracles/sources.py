@@ -14,6 +14,7 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.keys import from_words, hashed, key_words
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._oracles.chunks import chunk_rows
 from jaxpen._oracles.row_split import row_split
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tracing import row_of
@@ -39,19 +40,6 @@ class Batch(NamedTuple):
         return (by_row if self.weights is None else by_row * self.weights[:, None]).mean(0)
 
 
-def row_bytes(row: PyTree) -> int:
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(row))
-
-
-def _chunk_rows(row: PyTree, parameters: int) -> int:
-    """How many rows to evaluate at once: a CPU's cache, or enough to fill an accelerator."""
-    width, on_cpu = row_bytes(row), jax.default_backend() == "cpu"
-    fitting = (2**18 if on_cpu else 2**26) // max(width, 1)
-    # A large model is read once per chunk, and its activations grow with the chunk.
-    least = 64 if parameters > 4096 and width < 2**20 else 16
-    return min(max(fitting, least), 2**11 if on_cpu else 2**16)
-
-
 def _even_chunk(count: int, chunk: int) -> int:
     """A size of at most twice `chunk` that cuts `count` rows into runs with little left over."""
     return count if count <= 2 * chunk else math.ceil(count / math.ceil(count / chunk))
@@ -71,7 +59,7 @@ class Table:
         weights = None if term.weights is None else jnp.asarray(term.weights)
         self.count = jax.tree.leaves(data)[0].shape[0]
         self.row = row_of(data)
-        self.chunk = _chunk_rows(self.row, parameters)
+        self.chunk = chunk_rows(self.row, parameters)
         self.even_chunk = _even_chunk(self.count, self.chunk)
         self._whole = Batch(data, weights)
         self._split = row_split(self._whole)
@@ -174,7 +162,7 @@ class Stream:
     def __init__(self, term: Expectation, parameters: int) -> None:
         self._sample = term.sample
         self.row = term.sample.code.outputs  # type: ignore[attr-defined]
-        self.chunk = _chunk_rows(self.row, parameters)
+        self.chunk = chunk_rows(self.row, parameters)
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.split(key, shape)
