@@ -5,6 +5,7 @@ listed in `cutest_problems.json`, and only their modules are imported. Running t
 them afresh from the whole collection and rewrites the list.
 """
 
+import collections
 import importlib
 import importlib.util
 import json
@@ -19,6 +20,8 @@ from experiments.oracle import Program
 
 SUITES = ("equality", "general", "equations", "bounded")
 MAX_VARIABLES = MAX_CONSTRAINTS = 200
+LARGE_SUITES = ("large-tuned", "large-held-out")
+"""The constrained problems above those sizes. Members of one family share a half."""
 _LISTING = Path(__file__).with_suffix(".json")
 
 
@@ -88,6 +91,9 @@ def _import_alone(module):
             if spec is None:
                 raise ModuleNotFoundError(f"{package} is missing: install jaxpen[benchmark].")
             sys.modules[package] = importlib.util.module_from_spec(spec)
+    # Some modules take their base classes from the top of the package.
+    bases = vars(importlib.import_module("sif2jax._problem"))
+    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if k.startswith("Abstract")})
     return importlib.import_module(module)
 
 
@@ -96,12 +102,12 @@ def _select():
     import sif2jax
 
     suites = {suite: {} for suite in SUITES}
-    collections = {
+    by_suite = {
         None: sif2jax.constrained_minimisation_problems,
         "equations": sif2jax.nonlinear_equations_problems,
         "bounded": sif2jax.bounded_minimisation_problems,
     }
-    for suite, source in ((key, each) for key, sources in collections.items() for each in sources):
+    for suite, source in ((key, each) for key, sources in by_suite.items() for each in sources):
         is_listed = any(source.name in members for members in suites.values())
         if is_listed or source.num_variables() > MAX_VARIABLES:
             continue
@@ -109,8 +115,26 @@ def _select():
         equalities, inequalities = candidate.constraint_counts()
         if (suite != "bounded") <= equalities + inequalities <= MAX_CONSTRAINTS:
             suite = suite or ("general" if inequalities or candidate.bounds else "equality")
-            suites[suite][source.name] = f"{type(source).__module__}:{type(source).__name__}"
+            suites[suite][source.name] = _location(source)
+    suites |= _large_halves(sif2jax.constrained_minimisation_problems, suites)
     return {suite: dict(sorted(members.items())) for suite, members in suites.items()}
+
+
+def _large_halves(sources, listed):
+    """Families, known by their first four letters, go in turn to the half that has fewer."""
+    families = collections.defaultdict(dict)
+    for source in sources:
+        is_listed = any(source.name in members for members in listed.values())
+        if not is_listed and sum(_as_program(source).constraint_counts()):
+            families[source.name[:4]][source.name] = _location(source)
+    halves = {suite: {} for suite in LARGE_SUITES}
+    for _, members in sorted(families.items()):
+        min(halves.values(), key=len).update(members)
+    return halves
+
+
+def _location(source):
+    return f"{type(source).__module__}:{type(source).__name__}"
 
 
 if __name__ == "__main__":

@@ -61,6 +61,13 @@ def residuals(at, multipliers=None):
     return Residuals(_stationarity(at, *multipliers), violation(at))
 
 
+def residuals_of_slope(at, inequality_multipliers):
+    """The same with no Jacobian, where `at.gradient` is already the Lagrangian's."""
+    if not all(np.isfinite(part).all() for part in at[:6]):
+        return Residuals(np.inf, np.inf)
+    return Residuals(_unbalanced(at, at.gradient, inequality_multipliers), violation(at))
+
+
 def passes(at, tol):
     """`residuals(at).within(tol)`, without the least squares where the violation decides."""
     return violation(at) <= tol and residuals(at).within(tol)
@@ -110,6 +117,10 @@ def _stationarity(at, equality, inequality):
     equality = np.asarray(equality, float)
     inequality = np.maximum(np.asarray(inequality, float), 0)
     slope = at.gradient + equality @ at.equality_jacobian + inequality @ at.inequality_jacobian
+    return _unbalanced(at, slope, inequality)
+
+
+def _unbalanced(at, slope, inequality):
     # The best z leaves min (slope + z)² + (z·distance)² = slope²·sin²(arctan(distance)).
     distance = np.abs(np.where(slope < 0, at.upper, at.lower) - at.x)
     return _norm(slope * np.sin(np.arctan(distance)), inequality * at.inequality)

@@ -15,6 +15,7 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
@@ -71,7 +72,7 @@ def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Che
 
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
-    flat = FlatProblem(problem, params)
+    flat = host_problem(problem, params, solves=False) if is_host() else FlatProblem(problem, params)
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
@@ -83,7 +84,7 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = is_host() and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    has_kinks = is_host() and not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_rounded(smoothed, x, stationarity)

@@ -106,6 +106,10 @@ class Driven(abc.ABC):
     def _validate(self, problem: Problem) -> None:  # noqa: B027
         """Refuse bad settings, or a problem that the method cannot take."""
 
+    def _on_host(self, problem: Problem, params: PyTree) -> FlatProblem:
+        """The problem in the form that serves a whole run on the host."""
+        return FlatProblem(problem, params)
+
     def _start(self, flat: FlatProblem, params: PyTree, key: Array) -> Any:
         return self.init(flat.problem, params, key)
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
+from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.kinds import oracle_for
@@ -47,6 +48,10 @@ class Linearization(NamedTuple):
     @classmethod
     def stack(cls, tangents: Sequence[Tangent]) -> "Linearization":
         """From one tangent per term, the objective's first."""
+        if any(isinstance(jacobian, SparseRows) for _, jacobian in tangents):
+            (objective, *rows), (gradient, *blocks) = zip(*tangents, strict=True)
+            stacked: Any = SparseRows.stack(blocks)
+            return cls(objective[0], gradient[0], xp.concatenate(rows), stacked)
         values, jacobian = (xp.concatenate(parts) for parts in zip(*tangents, strict=True))
         return cls(values[0], jacobian[0], values[1:], jacobian[1:])
 
@@ -64,7 +69,7 @@ class Linearization(NamedTuple):
         void = flat & ~is_affine & (xp.abs(self.values) <= 64 * rounding)
         return self._replace(
             values=xp.where(void, 0, self.values),
-            jacobian=xp.where(void[:, None], 0, self.jacobian),
+            jacobian=self.jacobian * (~void).astype(self.values.dtype)[:, None],
         )
 
 
@@ -82,6 +87,7 @@ class FlatProblem:
         sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
     """
 
+    is_sparse = False
     sharp: "FlatProblem | None" = None
     kink_width: float = 0
     _rounded: "FlatProblem | None" = None
@@ -215,13 +221,16 @@ class FlatProblem:
                     f"{label}: {means:,} means of {self.n:,} parameters need a Jacobian of more "
                     f"than {MAX_JACOBIAN_ENTRIES:,} entries. Let `fn` return fewer numbers."
                 )
+        dense = [n for n in range(1, len(self.terms)) if self.sequences[n] or not self.is_sparse]
+        rows = sum(self.terms[index].size for index in dense)
         # A sampled term also keeps the covariance of its rows.
         width = max([self.n, *(term.size for term in self.constraints if term.source)])
-        if self.m * width > MAX_JACOBIAN_ENTRIES:
-            size, label = max(zip((t.size for t in self.constraints), self.labels[1:], strict=True))
+        if rows * width > MAX_JACOBIAN_ENTRIES:
+            size, label = max((self.terms[index].size, self.labels[index]) for index in dense)
             raise ValueError(
-                f"{self.m:,} constraints ({size:,} from {label}) on {self.n:,} "
-                f"parameters need a dense Jacobian or covariance of {self.m * width:,} entries, "
+                f"{rows:,} constraints ({size:,} from {label}) on {self.n:,} "
+                f"parameters need a dense Jacobian or covariance of {rows * width:,} entries, "
                 f"and the limit is {MAX_JACOBIAN_ENTRIES:,}. State limits on single parameters as "
-                "`bounds`, merge constraints, or use a sparse solver such as IPOPT."
+                "`bounds`, or merge constraints. Exact constraints may be sparse instead: call "
+                "`solve` with `Auto`, outside `jit`, `vmap` and `sweep`."
             )

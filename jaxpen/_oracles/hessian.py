@@ -73,7 +73,7 @@ class HessianOracle:
     def _prepare(self) -> bool:
         flat = self._flat
         codes = [term.term.fn.code for term in flat.terms if not term.is_affine]
-        if any(operations(code.jaxpr) > _MOST_OPERATIONS for code in codes):
+        if not flat.is_sparse and any(operations(c.jaxpr) > _MOST_OPERATIONS for c in codes):
             return False
         x, multipliers = xp.zeros(flat.n, flat.dtype), xp.zeros(flat.m, flat.dtype)
         calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32), is_blank=True)
@@ -85,30 +85,40 @@ class HessianOracle:
         hessian = sum(parts, xp.zeros((len(x), len(x)), x.dtype))
         return (hessian + hessian.T) / 2
 
-    def product(self, x: Array, multipliers: Array, runs: Array) -> Callable[[Array], Array]:
-        """The function that multiplies a vector by the Hessian."""
-        calls = self._calls(x, multipliers, runs)
+    def product(
+        self, x: Array, multipliers: Array, runs: Array, among: np.ndarray | None = None
+    ) -> Callable[[Array], Array]:
+        """The function that multiplies a vector by the Hessian, or by that `among` some terms."""
+        calls = self._calls(x, multipliers, runs, among=among)
         return lambda vector: sum((call.mean(vector) for call in calls), 0 * vector)
 
-    def work(self, runs: Array, calls: Array) -> list[Work]:
+    def work(self, runs: Array, calls: Any) -> list[Work]:
         """A row counts as one visit, and as n derivatives in a Hessian or two in a product."""
-        flat = self._flat
+        flat, calls = self._flat, xp.broadcast_to(calls, len(runs))
         return [
             Work(
-                calls * (runs[index] if flat.sequences[index] else 1),
+                calls[index] * (runs[index] if flat.sequences[index] else 1),
                 flat.terms[index].work(self.run_rows[index], derivatives=self._derivatives),
             )
             for index in np.flatnonzero(self.curved)
         ]
 
     def _calls(
-        self, x: Array, multipliers: Array, runs: Array, *, is_blank: bool = False
+        self,
+        x: Array,
+        multipliers: Array,
+        runs: Array,
+        *,
+        among: np.ndarray | None = None,
+        is_blank: bool = False,
     ) -> list[_Call]:
         """Calls that are blank have the right shapes, and are only to be compiled."""
         flat, calls = self._flat, []
-        weights = flat.weights(multipliers)
+        weights, curved = flat.weights(multipliers), self.curved
+        if among is not None:
+            weights, curved = [w * used for w, used in zip(weights, among, strict=True)], among
         for index, sequence in enumerate(flat.sequences):
-            if sequence and self.curved[index]:
+            if sequence and curved[index]:
                 rows = int(self.run_rows[index])
                 # A row read twice would give the flat directions of a symmetry some curvature.
                 count = xp.minimum(rows * runs[index], min(sequence.term.population, _MOST_ROWS))
@@ -124,7 +134,7 @@ class HessianOracle:
                 parts = [(*shared, *part) for part in zip(cursors, counts, strict=True)]
                 settings = rows, self._dense
                 calls.append(_Call(sequence.compiled, _on_runs, settings, parts, count / rows))
-        if self.curved[flat.unsampled].any():
+        if curved[flat.unsampled].any():
             chosen = [weights[index] for index in flat.unsampled]
             calls.append(_Call(flat.compiled, _on_all_rows, self._dense, [(x, chosen)], 1))
         return calls

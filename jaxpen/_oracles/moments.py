@@ -1,6 +1,6 @@
 """Means of a sampled term's tangent, with the spread that gives their standard errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -20,13 +20,13 @@ class Moments(NamedTuple):
     """The same for products of the Jacobian's rows, of shape (k, k), in each set of units."""
 
 
-def no_moments(term: TermOracle, spreads: int) -> Moments:
-    k, spread = term.size, term.size if term.source else 0
+def no_moments(term: TermOracle, spreads: int, jacobian: Any = None) -> Moments:
+    k, spread = term.size, term.size if term.source and jacobian is None else 0
 
     def zeros(*shape: int) -> Array:
         return xp.zeros(shape, working_dtype(term.dtype))
 
-    mean = Tangent(zeros(k), zeros(k, term.packing.size))
+    mean = Tangent(zeros(k), zeros(k, term.packing.size) if jacobian is None else jacobian)
     return Moments(xp.int32(0), mean, zeros(spread), zeros(spreads, spread, spread))
 
 

@@ -22,6 +22,11 @@ def forward_work(code: Code, *, per_row: bool) -> float:
     return sum(_work(e) for e, pair in zip(jaxpr.eqns, pairs, strict=True) if all(pair))
 
 
+def elements_touched(code: Code) -> float:
+    """All the work, where a matrix product has no advantage."""
+    return sum(_work(equation, 1) for equation in code.jaxpr.jaxpr.eqns)
+
+
 def operations(jaxpr: Any) -> int:
     """The length of the code, on which the time to compile depends."""
     parts = (jax.tree.leaves(equation.params) for equation in jaxpr.eqns)
@@ -38,18 +43,18 @@ def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     return reached
 
 
-def _work(equation: Any) -> float:
+def _work(equation: Any, speed: int = MATRIX_SPEED) -> float:
     name, settings = equation.primitive.name, equation.params
     if inner := [part for part in jax.tree.leaves(settings) if hasattr(part, "eqns")]:
         trips = settings["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
-        return trips * sum(_work(each) for part in inner for each in part.eqns)
+        return trips * sum(_work(each, speed) for part in inner for each in part.eqns)
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
     if name == "dot_general":
         contracted = (equation.invars[0].aval.shape[a] for a in settings["dimension_numbers"][0][0])
-        return sizes[-1] * (1 + math.prod(contracted) / MATRIX_SPEED)
+        return sizes[-1] * (1 + math.prod(contracted) / speed)
     if name.startswith("cum"):
         return 2 * sizes[0] * math.log2(1 + sizes[0])
     if name == "conv_general_dilated":
         channels = equation.invars[1].aval.shape[settings["dimension_numbers"].rhs_spec[0]]
-        return sizes[-1] * (1 + sizes[1] / max(channels, 1) / MATRIX_SPEED)
+        return sizes[-1] * (1 + sizes[1] / max(channels, 1) / speed)
     return max(sizes, default=0) if name.startswith("reduce") else sizes[-1] if sizes else 0

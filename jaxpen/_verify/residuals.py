@@ -7,10 +7,12 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_triangular, svd
+from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._problem.box import Box, clip
 from jaxpen._step.active_set import Face, minimize_with_signs
+from jaxpen._step.sparse_newton import least_squares
 from jaxpen._step.subproblem import excess, none_active
 
 
@@ -143,6 +145,9 @@ def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array
     """
     rounding = epsilon(gradient)
     floor = max(rounding**0.75, 16 * rounding)
+    if isinstance(jacobian, SparseRows):
+        damping = xp.hypot(slack, floor * norm(jacobian, axis=1))
+        return least_squares(jacobian * used[:, None], gradient, xp.where(used, damping, 1))
     scales = xp.where(used, divide(1, xp.hypot(slack, floor * norm(jacobian, axis=1))), 0)
     columns = (jacobian * scales[:, None]).T
     if len(slack) <= len(gradient):

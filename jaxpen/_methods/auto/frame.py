@@ -116,7 +116,7 @@ def _polished(logs: Array, jacobian: Array) -> Array:
         rounds, shifts = carry
         # The Jacobian's vote is that of Ruiz's scaling, which heeds the largest entries alone.
         rows = jacobian * xp.exp2(shifts)[None]
-        column_slopes = divide(rows, rows.max(1)[:, None]).max(0, initial=0)
+        column_slopes = (rows * divide(1, rows.max(1))[:, None]).max(0, initial=0)
         votes = xp.concatenate([logs, xp.log2(column_slopes)[None] - shifts[None]])
         known = xp.isfinite(votes)
         known &= (known.sum(1) > 1)[:, None]

@@ -1,19 +1,22 @@
 """`Auto`, as the user and the driver see it."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
 from jaxpen._base.arrays import is_host
 from jaxpen._base.tree import PyTree
+from jaxpen._methods.auto.barrier.iteration import iterate_in_barrier
+from jaxpen._methods.auto.barrier.state import BarrierState, first_barrier_state
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.iteration import iterate
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.state import AutoState, first_state
 from jaxpen._methods.protocol import Driven, Goal, Report
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
 from jaxpen._problem.problem import Problem
 
 
@@ -44,15 +47,22 @@ class Auto(Driven):
         # A subclass's own `init` or `step` expects to be traced.
         return type(self).init is Auto.init and type(self).step is Auto.step
 
-    def _start(self, flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
+    def _on_host(self, problem: Problem, params: PyTree) -> FlatProblem:
+        return host_problem(problem, params, solves=True)
+
+    def _start(self, flat: FlatProblem, params: PyTree, key: Array) -> AutoState | BarrierState:
         if not is_host():
             return self.init(flat.problem, params, key)
+        if flat.is_sparse:
+            return first_barrier_state(flat, params, key)
         state = first_state(flat, params, key)
         sample = Sample(flat, state.key)
         sample.prepare(state.plan.x, state.plan.size, hessians_for(sample).oracle.exists)
         return state
 
-    def _iterate(self, flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
+    def _iterate(self, flat: FlatProblem, state: Any) -> tuple[Any, Report]:
+        if isinstance(flat, SparseProblem):
+            return iterate_in_barrier(flat, state)
         return iterate(flat, state) if is_host() else self.step(flat.problem, state)
 
     def _next_samples(self, flat: FlatProblem, state: AutoState) -> Array:

@@ -73,16 +73,20 @@ class AutoState(NamedTuple):
         return difference(self.goal.max_samples, sample_digits(self.counts))
 
 
+def default_goal(flat: FlatProblem) -> Goal:
+    tol = xp.full(2, flat.default_tol, flat.dtype)
+    return Goal(tol, xp.asarray(to_digits(LARGEST_COUNT)), xp.array(True))
+
+
 def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
     x, key = clip(flat.flatten(params), flat.box), key_words(as_threefry(key))
     sample = Sample(flat, key)
     size, evaluation = xp.asarray(sample.first_size()), sample.unevaluated(x)
     one, none = xp.ones((), flat.dtype), xp.int32(0)
-    tol = xp.full(2, flat.default_tol, flat.dtype)
     return AutoState(
         params=flat.unflatten(x),
         counts=Counts.zero(),
-        goal=Goal(tol, xp.asarray(to_digits(LARGEST_COUNT)), xp.array(True)),
+        goal=default_goal(flat),
         key=key,
         plan=Plan(xp.int32(RESTART), x, size, sample.cost(size) + sample.prediction_rows),
         evaluation=evaluation,

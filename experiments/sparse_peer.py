@@ -1,0 +1,179 @@
+"""IPOPT with exact sparse derivatives, whose patterns and colours come from asdex."""
+
+import time
+import warnings
+from typing import NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import sparse
+
+from experiments import kkt
+
+_LONG_ROW = 100
+
+
+class Solution(NamedTuple):
+    x: np.ndarray
+    multipliers: np.ndarray
+    objective: float
+    iterations: int
+    status: int
+
+
+class SparseIpopt:
+    """Building it finds the patterns. Its first solve compiles the derivatives."""
+
+    def __init__(self, program):
+        import asdex
+
+        self.program, x = program, jnp.asarray(program.start)
+        self.counts = program.constraint_counts()
+
+        def lagrangian(x, weights, data):
+            return weights[0] * program.objective(x, data) + weights[1:] @ _values(program, x, data)
+
+        # Patterns see the data, for its indices and zeros. Programs take it as an argument.
+        data, ones = program.data, jnp.ones(1 + sum(self.counts))
+        with warnings.catch_warnings(action="ignore"):
+            pattern = asdex.jacobian_sparsity(_folded(lambda x: _values(program, x, data)), x)
+            slope = jax.grad(lambda x, weights: lagrangian(x, weights, data))
+            second = asdex.jacobian_sparsity(_folded(slope), x, ones)
+            both = np.unique(np.c_[[second.rows, second.cols], [second.cols, second.rows]], axis=1)
+            jacobian = _jacobian_reader(asdex, pattern.rows, pattern.cols, pattern.shape)
+            self._lower, hessian = _hessian_reader(asdex, *both, x.size)
+        self._places = pattern.rows, pattern.cols
+        self._objective = jax.jit(program.objective)
+        self._gradient = jax.jit(jax.grad(program.objective))
+        self._constraints = jax.jit(lambda x, data: _values(program, x, data))
+        self._jacobian = jax.jit(lambda x, data: jacobian(lambda x: _values(program, x, data), x))
+        self._hessian = jax.jit(
+            lambda x, weights, data: hessian(jax.grad(lambda x: lagrangian(x, weights, data)), x)
+        )
+
+    def solve(self, cpu_seconds=np.inf, **options):
+        """With IPOPT's default settings. The cap counts from the end of its first iteration."""
+        import cyipopt
+
+        peer, data, clock = self, self.program.data, []
+
+        class Callbacks:
+            def objective(self, x):
+                return float(peer._objective(x, data))
+
+            def gradient(self, x):
+                return np.asarray(peer._gradient(x, data))
+
+            def constraints(self, x):
+                return np.asarray(peer._constraints(x, data))
+
+            def jacobian(self, x):
+                return np.asarray(peer._jacobian(x, data))
+
+            def jacobianstructure(self):
+                return peer._places
+
+            def hessian(self, x, multipliers, weight):
+                return np.asarray(peer._hessian(x, np.append(weight, multipliers), data))
+
+            def hessianstructure(self):
+                return peer._lower
+
+            def intermediate(self, *_):
+                clock.append(time.process_time())
+                return clock[-1] - clock[:2][-1] < cpu_seconds
+
+        start, counts = self.program.start, self.counts
+        lower, upper = (np.full(start.shape, s) for s in self.program.bounds or (-np.inf, np.inf))
+        sides = {"cl": np.repeat([0.0, -np.inf], counts), "cu": np.zeros(sum(counts))}
+        solver = cyipopt.Problem(start.size, sum(counts), Callbacks(), lower, upper, **sides)
+        for name, value in ({"print_level": 0, "sb": "yes"} | options).items():
+            solver.add_option(name, value)
+        x, info = solver.solve(start)
+        return Solution(x, info["mult_g"], info["obj_val"], len(clock) - 1, info["status"])
+
+
+def residuals(program, x, multipliers):
+    """`kkt.py`'s at the given multipliers, from one reverse pass that knows no pattern."""
+    x, equalities = np.asarray(x, float), program.constraint_counts()[0]
+    multipliers = np.append(multipliers[:equalities], np.maximum(multipliers[equalities:], 0))
+
+    def lagrangian(x, data):
+        values = _values(program, x, data)
+        return program.objective(x, data) + multipliers @ values, values
+
+    slope, values = map(np.asarray, jax.jit(jax.grad(lagrangian, has_aux=True))(x, program.data))
+    return kkt.residuals_of_slope(
+        kkt.point(x, slope, bounds=program.bounds)._replace(
+            equality=values[:equalities], inequality=values[equalities:]
+        ),
+        multipliers[equalities:],
+    )
+
+
+def _values(program, x, data):
+    return jnp.concatenate([program.equality(x, data), program.inequality(x, data)])
+
+
+def _folded(function):
+    """So that asdex can follow it: indices worked out, and sparse products as gathers."""
+
+    def folded(*args):
+        as_gathers = sparse.bcoo_dot_general_p, "bind", sparse.bcoo._bcoo_dot_general_impl
+        with jax.ensure_compile_time_eval(), mock.patch.object(*as_gathers):
+            return function(*args)
+
+    return folded
+
+
+def _seeds(colors, count):
+    return (jnp.asarray(colors)[None] == jnp.arange(count)[:, None]).astype(float)
+
+
+def _jacobian_reader(asdex, rows, columns, shape):
+    """Long rows are read in reverse mode, so that they do not spoil the columns' colours."""
+    is_long = (np.bincount(rows, minlength=shape[0]) > _LONG_ROW)[rows]
+    (short,), (long,) = np.nonzero(~is_long), np.nonzero(is_long)
+
+    def colored(color, entries, size):
+        part = asdex.SparsityPattern.from_coo(rows[entries], columns[entries], shape)
+        # Colouring a dense block would take cubic time to find that nothing can share.
+        if len(entries) > shape[0] * shape[1] / 2:
+            return np.arange(size), size
+        return color(part) if len(entries) else (np.zeros(size, int), 0)
+
+    by_column = colored(asdex.color_cols, short, shape[1])
+    by_row, row_count = colored(asdex.color_rows, long, shape[0])
+    by_row = np.where(np.isin(np.arange(shape[0]), rows[long]), by_row, -1)
+
+    def read(function, x):
+        entries = jnp.zeros(len(rows))
+        if len(short):
+            products = jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(_seeds(*by_column))
+            entries = entries.at[short].set(products[by_column[0][columns[short]], rows[short]])
+        if len(long):
+            (products,) = jax.vmap(jax.vjp(function, x)[1])(_seeds(by_row, row_count))
+            entries = entries.at[long].set(products[by_row[rows[long]], columns[long]])
+        return entries
+
+    return read
+
+
+def _hessian_reader(asdex, rows, columns, size):
+    """The places of the lower triangle, and its entries from a star colouring."""
+    colors, count = np.arange(size), size
+    if len(rows) <= size * size / 2:
+        pattern = asdex.SparsityPattern.from_coo(rows, columns, (size, size))
+        colors, count = asdex.color_symmetric(pattern)[:2] if len(rows) else (0 * colors, 1)
+    sharing = rows.astype(np.int64) * (count + 1) + colors[columns]
+    _, group, sharers = np.unique(sharing, return_inverse=True, return_counts=True)
+    is_direct, lower = (sharers[group] == 1) & (colors[columns] >= 0), rows >= columns
+    by, at = np.where(is_direct, columns, rows)[lower], np.where(is_direct, rows, columns)[lower]
+
+    def read(slope, x):
+        products = jax.vmap(lambda v: jax.jvp(slope, (x,), (v,))[1])(_seeds(colors, count))
+        return products[colors[by], at]
+
+    return (rows[lower], columns[lower]), read

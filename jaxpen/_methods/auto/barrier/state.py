@@ -1,0 +1,110 @@
+"""What `Auto` carries within the barrier."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.counts import Counts, difference, sample_digits
+from jaxpen._base.keys import as_threefry, key_words
+from jaxpen._base.tree import PyTree
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.frame import Scaling
+from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.schedule import Stage
+from jaxpen._methods.auto.state import RESTART, Plan, default_goal
+from jaxpen._methods.protocol import Goal
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.box import clip
+from jaxpen._step.sparse_newton import Vector
+
+
+class Interior(NamedTuple):
+    """A primal-dual point, strictly within the bounds. The parameters are in the frame's units."""
+
+    x: Vector
+    slacks: Vector
+    """One for each row: an inequality is h + slack = 0, and an equality's stays zero."""
+    multipliers: Vector
+    """An inequality's is also that of its slack's bound."""
+    bounds: Vector
+    """The multipliers of the lower bounds, and of the upper."""
+
+
+class Course(NamedTuple):
+    """The function that the steps lower, f − weight·Σlog + penalty·‖scales·(c, h + slack)‖."""
+
+    weight: Any
+    penalty: Any
+    scales: Vector
+    is_elastic: Any
+    """Whether the multipliers are held to the ball of radius `penalty`, as in the paper's step."""
+    holds_weight: Any
+    """Whether the weight stays until its barrier problem is solved, as free steps have failed."""
+    recent: Vector
+    """The three parts of the function at the last few points, one to a row."""
+
+
+class Setbacks(NamedTuple):
+    shift: Any
+    """The last that made the Hessian positive along the constraints."""
+    damping: Any
+    """The least shift, after steps that were much too long."""
+    short_steps: Any
+    failures: Any
+    """Searches and landings that came to nothing, since the last clear progress."""
+    least_error: Any
+    idle: Any
+    """The steps since the error reached a new low."""
+    landing_error: Any
+    was_feasible: Any
+    effort: Any
+
+
+class BarrierState(NamedTuple):
+    params: PyTree
+    """The interior point, or one on the bounds that a landing from it has reached."""
+    counts: Counts
+    goal: Goal
+    key: Array
+    plan: Plan
+    evaluation: Evaluation
+    scaling: Scaling
+    stage: Stage
+    interior: Interior
+    course: Course
+    setbacks: Setbacks
+
+    def as_solved(self, flat: FlatProblem) -> FlatProblem:
+        return flat
+
+    @property
+    def samples_left(self) -> Array:
+        return difference(self.goal.max_samples, sample_digits(self.counts))
+
+
+def no_points() -> Vector:
+    return np.full((CONSTANTS.remembered_points, 3), np.nan)
+
+
+def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> BarrierState:
+    x: Any = clip(flat.flatten(params), flat.box)
+    key = key_words(as_threefry(key))
+    sample, rows = Sample(flat, key), np.zeros(flat.m)
+    size: Any = sample.first_size()
+    zero, none, no = np.float64(0), np.int32(0), np.False_
+    for sequence in filter(None, flat.sequences):
+        sequence.prepare(x, key, is_whole=False)
+    return BarrierState(
+        params=flat.unflatten(x),
+        counts=Counts.zero(),
+        goal=default_goal(flat),
+        key=key,
+        plan=Plan(none + RESTART, x, size, sample.cost(size)),
+        evaluation=sample.unevaluated(x),
+        scaling=Scaling(np.ones_like(x), x, 0 * x, zero),
+        stage=Stage(none, zero + 1, zero + np.inf, none),
+        interior=Interior(x, rows, rows, np.zeros((2, flat.n))),
+        course=Course(zero, zero, rows + 1, no, no, no_points()),
+        setbacks=Setbacks(zero, zero, none, none, zero + np.inf, zero, zero + np.inf, no, none + 1),
+    )

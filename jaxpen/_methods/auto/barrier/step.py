@@ -1,0 +1,91 @@
+"""One Newton step within the barrier, whose weight follows Mehrotra's (1992) probe."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpen._base.linalg import norm
+from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.barrier.constants import BARRIER
+from jaxpen._methods.auto.barrier.model import Aim, Direction, Model
+from jaxpen._methods.auto.barrier.opening import force_of
+from jaxpen._methods.auto.barrier.search import Search, linear_gain, needed_penalty
+from jaxpen._methods.auto.barrier.state import BarrierState
+from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.frame import Point
+from jaxpen._step.sparse_newton import SparseHessian, SparseSystem
+
+
+class Stepped(NamedTuple):
+    before: Model
+    after: Model
+    hessian: SparseHessian
+    force: float
+    predictor: Direction | None = None
+    """The step from `before` with no barrier."""
+    share: float = 0.0
+    """Of the Newton step; zero if the search failed."""
+    longest: float = 1.0
+
+
+class _Proposal(NamedTuple):
+    aim: Aim
+    direction: Direction
+    predictor: Direction
+
+
+def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[BarrierState, Stepped]:
+    course, setbacks, rounding = state.course, state.setbacks, bench.flat.epsilon
+    model = Model(bench.walls, state.interior, point.at, course)
+    hessian = bench.hessian(state.evaluation, state.interior.multipliers)
+    force = force_of(model, hessian)
+    found = with_least_shift(
+        lambda shift: model.system(bench.flat.factorizer, hessian, shift, force, rounding),
+        lambda system: _proposal(model, system, force, rounding),
+        setbacks.damping,
+        setbacks.shift,
+        force,
+    )
+    if not found or not all_finite(found[1].direction):
+        return state, Stepped(model, model, hessian, force)
+    system, (aim, direction, predictor), shift = found
+    curvature = model.curvature(direction.change, hessian)
+    if not course.is_elastic:
+        penalty = CONSTANTS.penalty_margin * needed_penalty(model, direction, curvature)
+        model.course = model.course._replace(penalty=max(penalty, course.penalty / 2, 1e-6 * force))
+    reached = Search(bench, model, state.evaluation, system, aim).along(direction)
+    share = reached.share if reached else 0.0
+    cut = share / direction.longest
+    # A step that the search cut short was too long for the Hessian to foresee.
+    damping = setbacks.damping / 10 if cut > 0.9 else setbacks.damping
+    if cut < 0.1:
+        damping = max(4 * shift, 1e-8 * force)
+    damping = damping if damping > 1e-10 * force else 0.0
+    setbacks = setbacks._replace(shift=shift if shift > setbacks.damping else setbacks.shift, damping=damping)
+    state = state._replace(course=model.course, setbacks=setbacks)
+    if reached:
+        course = model.course._replace(recent=np.vstack([course.recent[1:], model.parts]))
+        state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation, course=course)
+    return state, Stepped(model, reached.model if reached else model, hessian, force, predictor, share, direction.longest)
+
+
+def _proposal(model: Model, system: SparseSystem, force: float, rounding: float) -> _Proposal:
+    """It also sets the model's weight."""
+    course, free = model.course, model.aim(0, force)
+    predictor = model.direction(system, free)
+    if not model.walls.count:
+        model.course = course._replace(weight=BARRIER.least_weight * force)
+        return _Proposal(free, predictor, predictor)
+    if not course.holds_weight:
+        mean = model.complementarity
+        centring = min(model.products_after(predictor) / mean, 1) ** 3
+        weight = max(max(centring, 1e-4) * mean, BARRIER.least_weight * force)
+        model.course = course._replace(weight=weight)
+        if min(predictor.longest, predictor.longest_dual) > 0.05:
+            aim = model.aim(weight, force, predictor)
+            direction = model.direction(system, aim)
+            if model.slope(direction.change) < model.course.penalty * linear_gain(model, direction):
+                return _Proposal(aim, direction, predictor)
+    aim = model.aim(model.course.weight, force)
+    return _Proposal(aim, model.direction(system, aim), predictor)

@@ -1,0 +1,102 @@
+"""What one iteration within the barrier evaluates, and the account of it."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxpen._base.counts import Counts, Work, charge_all, difference, sample_digits
+from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.barrier.constants import BARRIER
+from jaxpen._methods.auto.barrier.model import Walls
+from jaxpen._methods.auto.barrier.state import BarrierState
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._oracles.sparse.problem import SparseProblem
+from jaxpen._step.sparse_newton import NegativeCurvature, SparseHessian, SparseSystem, Vector
+
+T = TypeVar("T")
+
+
+class Workbench:
+    """The terms on the planned sample, in a frame's units."""
+
+    def __init__(self, flat: SparseProblem, state: BarrierState) -> None:
+        self.flat, self.sample, self.size = flat, Sample(flat, state.key), state.plan.size
+        self.goal, self._counts, self._work = state.goal, state.counts, list[Work]()
+        self._hessians = flat.hessians(state.key)
+        self._runs = self._hessian_runs(self.size, state.setbacks.effort)
+        self._effort = state.setbacks.effort
+        self.use_units(state.scaling.units)
+
+    def use_units(self, units: Any) -> None:
+        self.frame = Frame(self.flat, units)
+        self.walls = Walls(self.frame)
+
+    def evaluate(self, x: Vector, latest: Evaluation, *, extends: bool = False) -> Evaluation:
+        given: Any = self.frame.moved(x, 0 * x), self.size, self.frame.units, latest, np.bool_(extends)
+        found, work = self.sample.evaluate(*given, np.float64(-1))
+        self._work += work
+        return found
+
+    def point(self, evaluation: Evaluation) -> Point | None:
+        """None where a term or a derivative is not finite."""
+        at = evaluation.at
+        return self.frame.point(evaluation.x, at) if all_finite(at) else None
+
+    def hessian(self, evaluation: Evaluation, multipliers: Vector) -> SparseHessian:
+        return self._hessians.at(evaluation.x, multipliers, self._runs, self.frame.units)
+
+    @property
+    def counts(self) -> Counts:
+        self._counts = charge_all(self._counts, self._work + self._hessians.work(self._runs))
+        self._work = []
+        return self._counts
+
+    @property
+    def samples_left(self) -> Any:
+        return difference(self.goal.max_samples, sample_digits(self.counts))
+
+    def cost(self, size: Any) -> Any:
+        """The samples of an evaluation and a Hessian on a sample of `size`."""
+        rows = self._hessian_runs(size, self._effort) @ self._hessians.oracle.run_rows
+        return self.sample.cost(size) + np.float32(self._hessians.most_passes * rows)
+
+    @property
+    def may_go_on(self) -> bool:
+        """Whether the budget allows another evaluation and Hessian."""
+        is_free = not self.sample.population.any()
+        return is_free or self.samples_left >= self.cost(self.size)
+
+    def _hessian_runs(self, size: Any, effort: Any) -> Vector:
+        """Rows that cost about one pass in all, and more once the steps have been poor."""
+        rows, hessians = self.sample.rows(size), self._hessians
+        least = max(BARRIER.least_hessian_rows, CONSTANTS.rank_rows * self.flat.n * hessians.has_dense)
+        wanted = np.minimum(effort * np.maximum(rows / (4 * hessians.passes), least), rows)
+        runs = np.ceil(wanted / np.maximum(hessians.oracle.run_rows, 1))
+        return np.where(self.sample.can_grow, np.maximum(runs, 1), 1).astype(np.int32)
+
+
+def with_least_shift(
+    system_for: Callable[[float], SparseSystem],
+    use: Callable[[SparseSystem], T],
+    least: float,
+    last: float,
+    force: float,
+) -> tuple[SparseSystem, T, float] | None:
+    """A system whose Hessian is shifted until it is positive, what `use` makes of it, and the shift.
+
+    The search starts from `least`, and goes on from just below the `last` shift that was needed.
+    """
+    shift = least
+    while shift <= BARRIER.most_shift * force:
+        system = system_for(shift)
+        try:
+            if system.is_definite:
+                return system, use(system), shift
+        except NegativeCurvature:
+            pass
+        first = last / BARRIER.shift_fall if last else BARRIER.first_shift * force
+        shift = first if shift < first else shift * BARRIER.shift_rise ** (1 if last else 2)
+    return None

@@ -1,0 +1,1 @@
+"""Jacobians and Hessians that are known by their patterns, on the host."""

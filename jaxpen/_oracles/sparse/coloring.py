@@ -1,0 +1,105 @@
+"""How a sparse matrix is read from few products (Curtis, Powell and Reid, 1974).
+
+Columns that share no row have one colour, and one product with their sum gives them all. A long
+row would force as many colours as it has entries, so long rows are read from the other side.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpen._base.extras import import_extra
+from jaxpen._base.sparse_rows import Pattern, diagonal_pattern
+
+_SHORT_ROW = 8
+
+
+class Reading(NamedTuple):
+    """Products with the indicator of each colour, and where they hold the matrix's entries."""
+
+    colors: np.ndarray
+    """For each index of the vector that is multiplied; -1 if it is left out."""
+    entries: np.ndarray
+    """Those of the matrix that this reading gives, in the order of their colours."""
+    places: np.ndarray
+    """For each of them, the index in its colour's product."""
+    starts: np.ndarray
+    """Where each colour's entries begin."""
+
+    @classmethod
+    def of(cls, colors: np.ndarray, entries: np.ndarray, by: np.ndarray, at: np.ndarray) -> "Reading":
+        """Entry `entries[k]` is in the product for the colour of `by[k]`, at `at[k]`."""
+        order = np.argsort(colors[by], kind="stable")
+        starts = np.concatenate([[0], np.cumsum(np.bincount(colors[by]))])
+        return cls(colors.astype(np.int32), entries[order], at[order], starts)
+
+    @property
+    def count(self) -> int:
+        return len(self.starts) - 1
+
+    def store(self, target: np.ndarray, color: int, product: np.ndarray) -> None:
+        part = slice(self.starts[color], self.starts[color + 1])
+        target[self.entries[part]] = product[self.places[part]]
+
+
+@functools.lru_cache(16)
+def jacobian_readings(pattern: Pattern, forward: bool, reverse: bool) -> tuple[Reading, Reading]:
+    """By columns and by rows, for the modes that the terms have, with about the fewest colours."""
+    longest = _longest_forward_row(pattern) if forward and reverse else np.inf if forward else 0
+    is_short, rows, columns = pattern.lengths <= longest, pattern.rows, pattern.columns
+    (short,), (long,) = np.nonzero(is_short[rows]), np.nonzero(~is_short[rows])
+    by_columns = _column_colors(rows[short], columns[short], pattern.shape)
+    by_rows = _column_colors(columns[long], rows[long], pattern.shape[::-1])
+    return (
+        Reading.of(by_columns, short, columns[short], rows[short]),
+        Reading.of(by_rows, long, rows[long], columns[long]),
+    )
+
+
+def _longest_forward_row(pattern: Pattern) -> int:
+    def least_colors(longest: int) -> int:
+        others = np.bincount(pattern.columns[pattern.lengths[pattern.rows] > longest], minlength=1)
+        # Reverse mode is the dearer, and may be one more program to compile.
+        return longest + others.max() + _SHORT_ROW * others.any() * (1 + (longest > 0))
+
+    return min(reversed(_candidates(pattern.lengths)), key=least_colors)
+
+
+def _candidates(lengths: np.ndarray) -> list[int]:
+    """Zero, and the longest of the rows within each power of two."""
+    distinct = np.unique(np.append(lengths, 0))
+    powers = np.ceil(np.log2(distinct + 0.5))
+    return distinct[np.append(powers[1:] > powers[:-1], True)].tolist()
+
+
+@functools.lru_cache(16)
+def hessian_reading(pattern: Pattern) -> Reading:
+    """A long row is also a column, which gets a colour of its own."""
+    lengths, rows, columns = pattern.lengths, pattern.rows, pattern.columns
+    longest = min(_candidates(lengths), key=lambda length: length + (lengths > length).sum())
+    is_long = lengths > longest
+    among_short = ~is_long[rows] & ~is_long[columns]
+    colors = _column_colors(rows[among_short], columns[among_short], pattern.shape)
+    colors[is_long] = colors.max() + 1 + np.arange(is_long.sum())
+    by, at = np.where(is_long[rows], rows, columns), np.where(is_long[rows], columns, rows)
+    return Reading.of(colors, np.arange(pattern.size), by, at)
+
+
+def _column_colors(rows: np.ndarray, columns: np.ndarray, shape: Any) -> np.ndarray:
+    used, colors = np.unique(columns), np.full(shape[1], -1)
+    longest = np.bincount(rows, minlength=1).max()
+    if longest <= 1:
+        colors[used] = 0
+    elif 2 * longest >= len(used):
+        colors[used] = np.arange(len(used))
+    else:
+        asdex = import_extra("asdex", extra="sparse")
+        colors[used] = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, shape))[0][used]
+    return colors
+
+
+@functools.lru_cache(16)
+def summed_pattern(size: int, *patterns: Pattern) -> Pattern:
+    """That of a sum of square matrices and a diagonal."""
+    return Pattern(sum((p.mask for p in patterns), diagonal_pattern(size).mask))

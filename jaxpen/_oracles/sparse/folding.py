@@ -1,0 +1,83 @@
+"""A function restated so that its pattern can be read: with its indices worked out beforehand.
+
+An index that `asdex` cannot follow counts as any index, which makes the pattern dense.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from jaxpen._base.tree import is_traced
+from jaxpen._problem.dataflow import CALLS
+from jaxpen._problem.jaxpr_key import closed
+
+_INDEXED = ("gather", "scatter", "dynamic_", "bcoo_")
+
+
+def folded(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`function`, which returns one array, traced once for arguments shaped like `args`."""
+    traced = jax.make_jaxpr(function)(*args)
+    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
+    if _has_indices(jaxpr):
+        traced = jax.make_jaxpr(lambda *leaves: _evaluated(jaxpr, traced.consts, leaves))(
+            *jax.tree.leaves(args)
+        )
+    return lambda *args: jaxpr_as_fun(traced)(*jax.tree.leaves(args))[0]
+
+
+def _has_indices(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name.startswith(_INDEXED)
+        or (equation.primitive.name in CALLS and _has_indices(equation.params["jaxpr"].jaxpr))
+        for equation in jaxpr.eqns
+    )
+
+
+def _evaluated(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
+    """The outputs, with calls written out, and with the integers that are known computed now."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, name = list(map(read, equation.invars)), equation.primitive.name
+        is_real = any(jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)
+        if name in CALLS:
+            inner = equation.params["jaxpr"]
+            results = _evaluated(inner.jaxpr, inner.consts, operands)
+        elif name == "bcoo_dot_general":
+            inner = jax.make_jaxpr(functools.partial(_gathered_product, equation.params))(*operands)
+            results = _evaluated(inner.jaxpr, inner.consts, operands)
+        elif is_real or is_traced(operands):
+            results = _applied(jaxpr, equation, operands)
+        else:
+            with jax.ensure_compile_time_eval():
+                results = _applied(jaxpr, equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _gathered_product(settings: Any, entries: Any, places: Any, dense: Any) -> Any:
+    """A BCOO array times a dense one, in operations that `asdex` knows."""
+    (summed, against), (batch, _) = settings["dimension_numbers"]
+    if batch or entries.ndim > 1 or len(summed) != 1 or places.shape[1] > 2:
+        raise NotImplementedError("A BCOO product with batch or dense dimensions")
+    rows = jnp.moveaxis(dense, against[0], 0)[places[:, summed[0]]]
+    products = entries.reshape(-1, *[1] * (rows.ndim - 1)) * rows
+    if places.shape[1] == 1:
+        return products.sum(0)
+    kept = 1 - summed[0]
+    return jax.ops.segment_sum(products, places[:, kept], settings["lhs_spinfo"].shape[kept])
+
+
+def _applied(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+    pairs = zip(equation.invars, operands, strict=True)
+    given = dict(pair for pair in pairs if not isinstance(pair[0], Literal))
+    alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
+    return jaxpr_as_fun(closed(alone))(*given.values())

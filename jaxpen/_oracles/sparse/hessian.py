@@ -1,0 +1,93 @@
+"""The Lagrangian's Hessian by its pattern. Terms that have none are left to products."""
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.counts import Work
+from jaxpen._base.sparse_rows import Pattern, SparseRows
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.hessian import HessianOracle
+from jaxpen._oracles.sparse.coloring import hessian_reading, summed_pattern
+from jaxpen._oracles.sparse.patterns import NoPattern, term_pattern
+from jaxpen._oracles.statistic import Statistic
+from jaxpen._step.newton import equilibrated
+from jaxpen._step.sparse_newton import Map, SparseHessian, Vector
+
+_MOST_WHOLE, _MOST_WHOLE_SAMPLED = 2048, 300
+"""The most parameters of a dense Hessian that is formed."""
+_PROBES = np.array([4, 4], np.int32)
+_ASSUMED_PRODUCTS = 24
+
+
+def hessian_patterns(flat: FlatProblem) -> dict[int, Pattern | NoPattern]:
+    """For each term that curves, by index."""
+    of_means = NoPattern("is a function of means")
+    return {
+        index: of_means if isinstance(term, Statistic) else term_pattern(term, second=True)
+        for index, term in enumerate(flat.terms)
+        if not term.is_affine
+    }
+
+
+class PatternedHessians:
+    """A size is a number of runs for each term, as for `HessianOracle`.
+
+    Attributes:
+        passes: About how often one Hessian reads its rows.
+    """
+
+    def __init__(self, flat: FlatProblem, key: Array) -> None:
+        found, terms = hessian_patterns(flat), np.arange(len(flat.terms))
+        sparse = {n: pattern for n, pattern in found.items() if isinstance(pattern, Pattern)}
+        self._patterned = np.isin(terms, list(sparse))
+        self._others = np.isin(terms, list(found)) & ~self._patterned
+        is_sampled = any(flat.sequences[index] for index in np.flatnonzero(self._others))
+        most = _MOST_WHOLE_SAMPLED if is_sampled else _MOST_WHOLE
+        self.is_whole = bool(self._others.any() and flat.n <= most)
+        self.has_remainder = bool(self._others.any()) and not self.is_whole
+        self.oracle = HessianOracle(flat, key, dense=self.is_whole)
+        self._calls = np.zeros(len(terms), np.int32)
+        self.has_dense = bool(self._others.any())
+        self.passes = self.most_passes = 1
+        if not self.is_whole:
+            self._pattern = summed_pattern(flat.n, *sparse.values())
+            self._reading = hessian_reading(self._pattern)
+            self.passes = self.most_passes = self._reading.count + _ASSUMED_PRODUCTS * self.has_remainder
+
+    def at(self, x: np.ndarray, multipliers: np.ndarray, runs: np.ndarray, units: np.ndarray) -> SparseHessian:
+        """For parameters divided by `units`. An entry that is not finite counts as zero."""
+        if self.is_whole:
+            self._calls += 1
+            matrix = self.oracle.matrix(x, multipliers, runs)
+            return SparseHessian(_finite(matrix)).in_units(units)
+        entries, reading = np.zeros(self._pattern.size), self._reading
+        if self._patterned.any():
+            times = self._counted_product(x, multipliers, runs, self._patterned)
+            for color in range(reading.count):
+                reading.store(entries, color, times(reading.colors == color))
+        hessian = SparseHessian(SparseRows(self._pattern, entries))
+        if not self.has_remainder:
+            return hessian.in_units(units)
+        remainder = self._counted_product(x, multipliers, runs, self._others)
+        hessian = hessian._replace(remainder=remainder).in_units(units)
+        sizes = equilibrated(hessian.remainder, np.ones_like(x), _PROBES, xp.int32(0))
+        return hessian._replace(remainder_diagonal=_finite(sizes))
+
+    def work(self, runs: np.ndarray) -> list[Work]:
+        """That of all the Hessians and products since the last call."""
+        calls, self._calls = self._calls, 0 * self._calls
+        return self.oracle.work(runs, calls)
+
+    def _counted_product(self, x: Vector, multipliers: Vector, runs: Vector, among: Vector) -> Map:
+        product = self.oracle.product(x, multipliers, runs, among)
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            self._calls += among
+            return _finite(product(vector.astype(float)))
+
+        return times
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0)
