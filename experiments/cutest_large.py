@@ -21,7 +21,7 @@ from experiments import cutest_problems, report, sparse_peer
 
 TOL = 1e-6
 SOLVERS = ("jaxpen", "ipopt")
-_SETUP_SECONDS, _MOST_BYTES = 25, 8 * 2**30
+_SETUP_SECONDS, _MOST_BYTES = 20, 8 * 2**30
 
 
 def _run_ipopt(name, seconds):
@@ -63,13 +63,16 @@ def _run_jaxpen(name, seconds):
 
 def _report(solver, name, seconds, pipe):
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    resource.setrlimit(resource.RLIMIT_CPU, (int(seconds + _SETUP_SECONDS),) * 2)
+    # Some problems take long to build their data, which is no solver's fault.
+    cutest_problems.program(name)
+    loaded = time.process_time()
+    resource.setrlimit(resource.RLIMIT_CPU, (int(loaded + seconds + _SETUP_SECONDS),) * 2)
     resource.setrlimit(resource.RLIMIT_DATA, (_MOST_BYTES,) * 2)
     try:
         row = {"jaxpen": _run_jaxpen, "ipopt": _run_ipopt}[solver](name, seconds)
     except Exception as error:  # A refusal or a crash is a failure on this problem alone.
         row = {"solved": False, "status": f"{type(error).__name__}: {error}"[:200]}
-    pipe.send(row | {"cpu_seconds": round(time.process_time(), 1)})
+    pipe.send(row | {"cpu_seconds": round(time.process_time() - loaded, 1)})
 
 
 def run(solver, name, seconds):
@@ -111,7 +114,7 @@ def main():
     parser.add_argument("--suite", nargs="+", choices=suites, default=suites)
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=SOLVERS)
     parser.add_argument("--only", nargs="+", metavar="NAME", help="run these problems only")
-    parser.add_argument("--seconds", type=float, default=15.0, help="CPU, after one iteration")
+    parser.add_argument("--seconds", type=float, default=10.0, help="CPU, after one iteration")
     options = parser.parse_args()
     for suite in options.suite:
         for name in cutest_problems.names(suite):

@@ -1,5 +1,8 @@
 """IPOPT with exact sparse derivatives, whose patterns and colours come from asdex."""
 
+import contextlib
+import functools
+import gc
 import time
 import warnings
 from typing import NamedTuple
@@ -37,21 +40,18 @@ class SparseIpopt:
 
         # Patterns see the data, for its indices and zeros. Programs take it as an argument.
         data, ones = program.data, jnp.ones(1 + sum(self.counts))
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), _no_collection():
             pattern = asdex.jacobian_sparsity(_folded(lambda x: _values(program, x, data)), x)
             slope = jax.grad(lambda x, weights: lagrangian(x, weights, data))
             second = asdex.jacobian_sparsity(_folded(slope), x, ones)
             both = np.unique(np.c_[[second.rows, second.cols], [second.cols, second.rows]], axis=1)
-            jacobian = _jacobian_reader(asdex, pattern.rows, pattern.cols, pattern.shape)
-            self._lower, hessian = _hessian_reader(asdex, *both, x.size)
+            values = functools.partial(_values, program)
+            self._jacobian = _jacobian_reader(asdex, values, pattern)
+            self._lower, self._hessian = _hessian_reader(asdex, jax.grad(lagrangian), *both, x.size)
         self._places = pattern.rows, pattern.cols
         self._objective = jax.jit(program.objective)
         self._gradient = jax.jit(jax.grad(program.objective))
         self._constraints = jax.jit(lambda x, data: _values(program, x, data))
-        self._jacobian = jax.jit(lambda x, data: jacobian(lambda x: _values(program, x, data), x))
-        self._hessian = jax.jit(
-            lambda x, weights, data: hessian(jax.grad(lambda x: lagrangian(x, weights, data)), x)
-        )
 
     def solve(self, cpu_seconds=np.inf, **options):
         """With IPOPT's default settings. The cap counts from the end of its first iteration."""
@@ -117,6 +117,16 @@ def _values(program, x, data):
     return jnp.concatenate([program.equality(x, data), program.inequality(x, data)])
 
 
+@contextlib.contextmanager
+def _no_collection():
+    """It halves asdex's time."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
+
+
 def _folded(function):
     """So that asdex can follow it: indices worked out, and sparse products as gathers."""
 
@@ -129,11 +139,12 @@ def _folded(function):
 
 
 def _seeds(colors, count):
-    return (jnp.asarray(colors)[None] == jnp.arange(count)[:, None]).astype(float)
+    return jax.device_put((colors[None] == np.arange(count)[:, None]).astype(float))
 
 
-def _jacobian_reader(asdex, rows, columns, shape):
+def _jacobian_reader(asdex, function, pattern):
     """Long rows are read in reverse mode, so that they do not spoil the columns' colours."""
+    rows, columns, shape = pattern.rows, pattern.cols, pattern.shape
     is_long = (np.bincount(rows, minlength=shape[0]) > _LONG_ROW)[rows]
     (short,), (long,) = np.nonzero(~is_long), np.nonzero(is_long)
 
@@ -148,20 +159,24 @@ def _jacobian_reader(asdex, rows, columns, shape):
     by_row, row_count = colored(asdex.color_rows, long, shape[0])
     by_row = np.where(np.isin(np.arange(shape[0]), rows[long]), by_row, -1)
 
-    def read(function, x):
-        entries = jnp.zeros(len(rows))
+    forward_seeds, reverse_seeds = _seeds(*by_column), _seeds(by_row, row_count)
+    forward = _products(function)
+    reverse = jax.jit(lambda seeds, x, data: jax.vmap(jax.vjp(lambda x: function(x, data), x)[1])(seeds)[0])
+    short_places = by_column[0][columns[short]], rows[short]
+    long_places = by_row[rows[long]], columns[long]
+
+    def read(x, data):
+        entries = np.zeros(len(rows))
         if len(short):
-            products = jax.vmap(lambda v: jax.jvp(function, (x,), (v,))[1])(_seeds(*by_column))
-            entries = entries.at[short].set(products[by_column[0][columns[short]], rows[short]])
+            entries[short] = np.asarray(forward(forward_seeds, x, data))[short_places]
         if len(long):
-            (products,) = jax.vmap(jax.vjp(function, x)[1])(_seeds(by_row, row_count))
-            entries = entries.at[long].set(products[by_row[rows[long]], columns[long]])
+            entries[long] = np.asarray(reverse(reverse_seeds, x, data))[long_places]
         return entries
 
     return read
 
 
-def _hessian_reader(asdex, rows, columns, size):
+def _hessian_reader(asdex, slope, rows, columns, size):
     """The places of the lower triangle, and its entries from a star colouring."""
     colors, count = np.arange(size), size
     if len(rows) <= size * size / 2:
@@ -172,8 +187,12 @@ def _hessian_reader(asdex, rows, columns, size):
     is_direct, lower = (sharers[group] == 1) & (colors[columns] >= 0), rows >= columns
     by, at = np.where(is_direct, columns, rows)[lower], np.where(is_direct, rows, columns)[lower]
 
-    def read(slope, x):
-        products = jax.vmap(lambda v: jax.jvp(slope, (x,), (v,))[1])(_seeds(colors, count))
-        return products[colors[by], at]
+    products, seeds, places = _products(slope), _seeds(colors, count), (colors[by], at)
+    return (rows[lower], columns[lower]), lambda *args: np.asarray(products(seeds, *args))[places]
 
-    return (rows[lower], columns[lower]), read
+
+def _products(function):
+    def products(seeds, x, *others):
+        return jax.vmap(lambda v: jax.jvp(lambda x: function(x, *others), (x,), (v,))[1])(seeds)
+
+    return jax.jit(products)

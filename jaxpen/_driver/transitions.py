@@ -184,7 +184,10 @@ def judge(task: Task, run: Run) -> Run:
         most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
         tol=_tolerances(task, run),
     )
-    certificate, counts, draws = certify(flat, flat.flatten(run.params), sampling, run.check_counts)
+    # The barrier certifies with multipliers of its own, which an audit must use too.
+    own = run.certificate.residuals.multipliers if flat.is_sparse and run.verified else None
+    x = flat.flatten(run.params)
+    certificate, counts, draws = certify(flat, x, sampling, run.check_counts, own)
     run = run._replace(
         certificate=certificate,
         verified=xp.array(True),

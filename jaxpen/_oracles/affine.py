@@ -10,9 +10,10 @@ from jaxpen._problem.traced import Code
 _IN_EVERY_OPERAND = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "broadcast_in_dim"),
     *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
-    *("stack", "unstack"),
+    *("stack", "unstack", "tile"),
 }
-_IN_ONE_OPERAND = {"mul", "dot_general"}
+_IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general"}
+_IN_ALL_BUT_THE_SECOND = {"scatter", "scatter-add", "scatter_add"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}
 _PRINTING = {"debug_print", "debug_callback"}
@@ -62,6 +63,8 @@ def _keeps_affine(equation: Any, operands: list[bool]) -> bool:
         return not operands[0]
     if name in _IN_THE_FIRST_OPERAND:
         return not any(operands[1:])
+    if name in _IN_ALL_BUT_THE_SECOND:
+        return not operands[1]
     if name in _IN_ONE_OPERAND:
         return sum(operands) == 1
     return name in _IN_EVERY_OPERAND or name == "convert_element_type"

@@ -19,8 +19,8 @@ from jaxpen._base.sparse_rows import SparseRows, diagonal_pattern
 Vector = np.ndarray
 Map = Callable[[Vector], Vector]
 
-_REGULARIZATION = 1e-10
-_TOLERANCE, _MOST_REFINEMENTS = 1e-10, 12
+_REGULARIZATION, _DUAL_REGULARIZATION, _UNSEEN = 1e-10, 1e-12, 1e-8
+_TOLERANCE, _MOST_REFINEMENTS = 1e-10, 20
 _PRODUCT_TOLERANCE, _MOST_PRODUCTS = 1e-4, 250
 _DENSE_SPEED = 12
 """The operations of a dense factorisation that take as long as one of a sparse."""
@@ -152,7 +152,7 @@ class SparseSystem:
             hessian.matrix,
             jacobian,
             primal + hessian.remainder_diagonal + _REGULARIZATION * stiffness,
-            dual + _REGULARIZATION * row_sizes,
+            dual + _DUAL_REGULARIZATION * row_sizes,
         )
 
     @property
@@ -187,7 +187,7 @@ class SparseSystem:
                 search, image = search - overlap * earlier, image - overlap * earlier_image
             size = np.linalg.norm(image)
             # A search that the system barely sees would fit rounding errors with a huge solution.
-            if not size > _TOLERANCE**0.6 * np.linalg.norm(left):
+            if not size > _UNSEEN * np.linalg.norm(left):
                 break
             pairs.append((search / size, image / size))
             length = left @ image / size**2

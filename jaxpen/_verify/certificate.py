@@ -54,11 +54,12 @@ def unknown_certificate(flat: FlatProblem) -> Certificate:
 
 
 def certify(
-    flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts
+    flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts, multipliers: Array | None = None
 ) -> tuple[Certificate, Counts, Array]:
     """Evaluate every term afresh at `x`, and charge the rows to `check_samples`.
 
-    The last output is the fewest draws that any expectation was bounded with.
+    The last output is the fewest draws that any expectation was bounded with. Where there is
+    none, `multipliers` may take the place of the best ones.
     """
     known = flat.unsampled_tangents(x)
     for index, sequence in enumerate(flat.sequences):
@@ -79,7 +80,7 @@ def certify(
     if flat.has_streams:
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
-        residuals = residuals_at(flat, x, exact.linearization(moments))
+        residuals = residuals_at(flat, x, exact.linearization(moments), multipliers=multipliers)
     if flat.tails or flat.sharp:
         residuals, counts = exact.residuals(residuals, moments), exact.charged(counts)
     draws: list[Any] = [

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxpen._base.tree import is_traced
@@ -17,17 +17,40 @@ from jaxpen._problem.dataflow import CALLS
 from jaxpen._problem.jaxpr_key import closed
 
 _INDEXED = ("gather", "scatter", "dynamic_", "bcoo_")
+_MIXING = ("cum", "dot", "conv_", "sort", "top_k", "while", "scan", "cond", "pure", "lu", "qr", "chol", "svd", "eigh")
+_SHORT_SUM = 16
 
 
-def folded(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-    """`function`, which returns one array, traced once for arguments shaped like `args`."""
-    traced = jax.make_jaxpr(function)(*args)
-    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
-    if _has_indices(jaxpr):
-        traced = jax.make_jaxpr(lambda *leaves: _evaluated(jaxpr, traced.consts, leaves))(
-            *jax.tree.leaves(args)
-        )
-    return lambda *args: jaxpr_as_fun(traced)(*jax.tree.leaves(args))[0]
+def folded(function: Callable[..., Any], *args: Any) -> Any:
+    """The closed jaxpr of `function`, which returns one array, with nothing that it does not use."""
+    traced = _pruned(jax.make_jaxpr(function)(*args))
+    if not _has_indices(traced.jaxpr):
+        return traced
+    return _pruned(jax.make_jaxpr(lambda *args: _evaluated(traced.jaxpr, traced.consts, args))(*args))
+
+
+def may_be_dense(jaxpr: Any) -> bool:
+    """Whether some entry of some array can come to depend on many in one operation."""
+    computed = {*jaxpr.invars, *(out for equation in jaxpr.eqns for out in equation.outvars)}
+    for equation in jaxpr.eqns:
+        name, atoms = equation.primitive.name, equation.invars
+        if name in CALLS or name.startswith(("custom_", "remat", "checkpoint")):
+            inner = [p for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns")]
+            mixes = any(may_be_dense(getattr(part, "jaxpr", part)) for part in inner)
+        elif name.startswith(_INDEXED):
+            indices = atoms[1:2] if name.startswith(("gather", "scatter")) else atoms[1:]
+            mixes = any(not isinstance(atom, Literal) and atom in computed for atom in indices)
+        elif name.startswith("reduce_"):
+            mixes = atoms[0].aval.size > _SHORT_SUM * equation.outvars[0].aval.size
+        else:
+            mixes = name.startswith(_MIXING)
+        if mixes:
+            return True
+    return False
+
+
+def _pruned(traced: Any) -> Any:
+    return ClosedJaxpr(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
 
 
 def _has_indices(jaxpr: Any) -> bool:

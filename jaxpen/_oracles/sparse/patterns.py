@@ -5,9 +5,11 @@ up. So it is first asked about a few parameters only, and not at all about much 
 """
 
 import collections
+import contextlib
+import gc
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,15 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
 from jaxpen._base.arrays import in_jax
 from jaxpen._base.extras import import_extra
 from jaxpen._base.sparse_rows import Pattern
 from jaxpen._base.tree import is_key
-from jaxpen._oracles.sparse.folding import folded
+from jaxpen._oracles.sparse.folding import folded, may_be_dense
 from jaxpen._oracles.term import TermOracle
 from jaxpen._oracles.work import elements_touched
-from jaxpen._problem.dataflow import Dataflow
 
 _FEW_PARAMETERS, _FEW_ENTRIES = 32, 2**10
 _DENSE_SHARE = 0.2
@@ -31,12 +33,6 @@ _MOST_ENTRIES = 2**25
 _MOST_ELEMENTS = 2**24
 """Of all the arrays that a term reads and computes. Each takes about a microsecond."""
 _TRIED_PARAMETERS, _IGNORED_PARAMETERS = 32, 2
-_MIXING = (
-    *("reduce", "cum", "dot", "conv_", "gather", "scatter", "dynamic", "sort", "top_k", "bc"),
-    *("while", "scan", "cond", "custom", "remat", "checkpoint", "pure", "lu", "qr", "chol"),
-    *("svd", "eigh"),
-)
-"""How the names begin of the operations by which an entry can come to depend on many."""
 _KEPT_PATTERNS = 64
 
 _FOUND: collections.OrderedDict[Any, "Pattern | NoPattern"] = collections.OrderedDict()
@@ -57,7 +53,7 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
     if n <= _FEW_PARAMETERS or rows * n <= _FEW_ENTRIES:
         return NoPattern("is small")
     numbers = [_as_numpy(leaf) for leaf in jax.tree.leaves(_code_and_arguments(term))]
-    if sum(map(np.count_nonzero, numbers)) > _DENSE_SHARE * rows * n + 4 * (rows + n):
+    if sum(np.count_nonzero(a) for a in numbers if a.dtype.kind == "f") > _DENSE_SHARE * rows * n + 4 * (rows + n):
         return NoPattern("reads a dense matrix")
     if elements_touched(term.term.fn.code) + sum(a.size for a in numbers) > _MOST_ELEMENTS:
         return NoPattern("computes too many numbers to follow, as a large matrix product does")
@@ -100,10 +96,10 @@ def _detected(term: TermOracle, second: bool) -> Pattern | NoPattern:
         return jax.grad(lambda x: value(x, *row).sum())(x)
 
     try:
-        with in_jax():
-            function = folded(slope if second else value, x, *row)
-            rows, mixes = n if second else term.size, _mixes(term)
-            if mixes and rows * n > _MOST_ENTRIES / 64:
+        with in_jax(), _no_collection():
+            traced, rows = folded(slope if second else value, x, *row), n if second else term.size
+            function = jaxpr_as_fun(traced)
+            if rows * n > _MOST_ENTRIES / 16 and may_be_dense(traced.jaxpr):
                 entries = _estimated_entries(asdex, function, x, row)
                 if entries > min(_DENSE_SHARE * rows * n, _MOST_ENTRIES):
                     return NoPattern("has entries that depend on most of the parameters")
@@ -115,8 +111,16 @@ def _detected(term: TermOracle, second: bool) -> Pattern | NoPattern:
     return Pattern(mask + mask.T if second else mask)
 
 
-def _mixes(term: TermOracle) -> bool:
-    return any(node.operation.startswith(_MIXING) for node in Dataflow(term.term.fn.code).nodes)
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Python's collector would walk `asdex`'s many sets again and again, and they hold no cycle."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _estimated_entries(asdex: Any, function: Callable[..., Array], x: Any, row: Any) -> float:

@@ -24,7 +24,7 @@ from jaxpen._step.sparse_newton import Factorizer
 
 MANY_ROWS = 200
 """With more exact constraints than this, the sparse path is taken."""
-_MANY_PARAMETERS = 1000
+_MANY_PARAMETERS = 500
 _ELEMENTS_PER_PARAMETER = 64
 _MOST_KINKED_PARAMETERS = 2048
 _MOST_DENSE_WORK = 5e9

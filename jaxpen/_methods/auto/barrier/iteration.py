@@ -19,6 +19,7 @@ from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Point
 from jaxpen._methods.auto.recovery import diverges
+from jaxpen._methods.auto.restarts import perturbed
 from jaxpen._methods.auto.sample import WHOLE
 from jaxpen._methods.auto.schedule import Standing, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, Plan
@@ -48,17 +49,23 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
     state, status, lands = steered(bench, state, stepped, here.sticks)
     if diverges(bench.frame, point, model.distance, here.sticks.variation(diagonal), state.scaling):
         status = Status.UNBOUNDED
-    found = None
+    found, is_saddle = None, False
     if lands and stepped.predictor and is_large_enough(bench.sample, bench.size, here.accuracy):
         landing = Landing(bench, state, model, apparent_face(stepped.before, stepped.predictor), force)
         found = landing.attempt(stepped.hessian, idle)
         if not found and state.setbacks.failures:
             found = landing.settle(stepped.hessian, stepped.predictor.change.x, idle)
+        is_saddle = min(landing.shift, stepped.shift) > BARRIER.saddle_shift * force
+    is_stuck = is_saddle if found else status in (Status.STALLED, Status.INFEASIBLE)
+    if is_stuck and state.setbacks.restarts < BARRIER.most_restarts:
+        setbacks = state.setbacks._replace(restarts=state.setbacks.restarts + 1)
+        start = perturbed(bench.frame, point, np.int32(1))
+        return _planned(bench, state._replace(setbacks=setbacks), here, here, RUNNING, start)
     return _planned(bench, state, here, found or here, RUNNING if found else status)
 
 
 def _planned(
-    bench: Workbench, state: BarrierState, here: Judged, found: Judged, status: Any
+    bench: Workbench, state: BarrierState, here: Judged, found: Judged, status: Any, restart: Any = None
 ) -> tuple[BarrierState, Report]:
     """The sample grows by the same schedule as without the barrier."""
     sample, size, (sticks, accuracy) = bench.sample, bench.size, found
@@ -76,13 +83,13 @@ def _planned(
         reserve=bench.cost(size),
     )
     due = schedule(sample, size, state.stage._replace(trials=state.stage.trials + 1), standing)
-    grows, restarts = (due.size != size).any(), state.plan.kind == RESTART and state.plan.samples < 0
+    grows, restarts = (due.size != size).any(), restart is not None
     kind = RESTART if due.retry_on_larger_sample or restarts else EXTEND if grows else TRY
     samples = 2 * bench.cost(due.size) + (kind != TRY) * bench.cost(due.size)
     state = state._replace(
         params=bench.flat.unflatten(sticks.evaluation.x),
         counts=bench.counts,
-        plan=Plan(np.int32(kind), state.plan.x if restarts else state.evaluation.x, due.size, samples),
+        plan=Plan(np.int32(kind), restart if restarts else state.evaluation.x, due.size, samples),
         stage=due.stage,
         setbacks=state.setbacks._replace(failures=state.setbacks.failures * (not grows)),
     )
@@ -95,7 +102,7 @@ def _planned(
         np.int32(RUNNING if due.retry_on_larger_sample else status),
         ready=due.ready,
         certificate=Certificate(residuals, np.ones(len(size), bool)),
-        exact=(size == WHOLE).all(),
+        exact=(size == WHOLE).all() & (status == RUNNING),
         assessment=assessment,
     )
 

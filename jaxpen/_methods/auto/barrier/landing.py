@@ -89,9 +89,9 @@ class Landing:
             error = verdict.sticks.measures.error
             if not verdict.accuracy.solved and error > least / 2:
                 verdict = judged(*given, idle + 1)
-            if verdict.accuracy.solved:
+            if self._is_solved(verdict):
                 return verdict
-            if error > least * CONSTANTS.progress or error > BARRIER.landing_error * self._force:
+            if error > least * CONSTANTS.progress or error > BARRIER.wild_landing * self._force:
                 break
             least = error
         return None
@@ -108,10 +108,16 @@ class Landing:
                 evaluation = bench.evaluate(x, evaluation) if bench.may_go_on else evaluation
             point = bench.point(evaluation)
             given = evaluation, point, multipliers, hessian.diagonal, step, decrement, idle
-            if not point or not (verdict := judged(bench, self._state, *given)).accuracy.solved:
+            if not point or not self._is_solved(verdict := judged(bench, self._state, *given)):
                 break
             found = verdict
         return found
+
+    def _is_solved(self, verdict: Judged) -> bool:
+        """Wild multipliers raise the rounding floor, and with it the default tolerance."""
+        sticks, model = verdict.sticks, self._model
+        force = norm(model.at.gradient) + min(self._force, self._state.setbacks.first_force) * sticks.point.size
+        return bool(verdict.accuracy.solved and sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force)
 
     def _step(self, hessian: SparseHessian, x: Vector, multipliers: Vector, at: Any) -> Any:
         face, bench, force, scales = self._face, self._bench, self._force, self._model.course.scales
@@ -125,7 +131,7 @@ class Landing:
             lambda shift: SparseSystem(bench.flat.factorizer, free, jacobian, primal + shift, dual, force),
             lambda system: self._newton(system, face, hessian, x, multipliers, at),
             0.0,
-            self.shift,
+            max(self.shift, BARRIER.saddle_shift**1.5 * force),
             force,
         )
 

@@ -115,16 +115,23 @@ class Model:
         return max(error.max(initial=0) for error in errors)
 
     def final_error(self, force: float, rounding: float) -> float:
-        """The same for the problem itself, with the bounds' multipliers that suit it best."""
+        """The same with no barrier, with the bounds' multipliers that suit it best."""
         walls, slope, multipliers = self.walls, self.lagrangian_slope, self.interior.multipliers
         room = np.where(walls.exists, np.minimum(self.gaps, 1), 1.0 * walls.is_free)
-        unmet = np.abs(excess(self.at.values, walls.is_inequality)) - rounding * self.value_sums
+        values = self.at.values - self._elasticity * multipliers
+        unmet = np.abs(excess(values, walls.is_inequality)) - rounding * self.value_sums
         errors = (
             np.abs(slope) * np.where(slope > 0, *room) - rounding * force,
             force * self.course.scales * unmet,
-            np.abs(multipliers * self.at.values) * walls.is_inequality,
+            np.abs(multipliers * values) * walls.is_inequality,
         )
         return max(error.max(initial=0) for error in errors)
+
+    @property
+    def largest_unmet(self) -> float:
+        """The largest scaled violation that the step is to remove."""
+        unmet = self.unmet - self._elasticity * self.interior.multipliers
+        return np.abs(self.course.scales * unmet).max()
 
     @property
     def _elasticity(self) -> Vector:
@@ -208,6 +215,8 @@ class Model:
         walls, weight, spread = self.walls, self.course.weight, BARRIER.dual_spread
         x, slacks, signed = x + share * change.x, slacks + share * change.slacks, walls.is_inequality
         multipliers = multipliers + np.where(signed, direction.longest_dual, share) * change.multipliers
+        if self.course.is_elastic:
+            multipliers *= min(1, divide(self.course.penalty, norm(multipliers / self.course.scales)))
 
         def banded(duals: Vector, gaps: Vector) -> Vector:
             return np.clip(duals, weight / (spread * gaps), spread * weight / gaps)

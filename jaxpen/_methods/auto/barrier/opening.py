@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Model
-from jaxpen._methods.auto.barrier.state import BarrierState, Course, Interior, no_points
+from jaxpen._methods.auto.barrier.state import BarrierState, Course, Interior, no_points, no_setbacks
 from jaxpen._methods.auto.barrier.workbench import Workbench
 from jaxpen._methods.auto.frame import Point, Scaling, measured_units
 from jaxpen._methods.auto.merit import row_scales
@@ -48,7 +48,9 @@ def opened(bench: Workbench, state: BarrierState) -> BarrierState:
     )
     course = course._replace(weight=weight)
     interior = _with_fitted_multipliers(bench, Model(walls, interior, point.at, course), hessian, force)
-    return state._replace(interior=interior, course=course)
+    lasting = {name: getattr(state.setbacks, name) for name in ("restarts", "was_feasible", "effort")}
+    setbacks = no_setbacks()._replace(first_force=force, **lasting)
+    return state._replace(interior=interior, course=course, setbacks=setbacks)
 
 
 def _with_units(bench: Workbench, state: BarrierState) -> BarrierState:
@@ -60,6 +62,9 @@ def _with_units(bench: Workbench, state: BarrierState) -> BarrierState:
         return state
     diagonal: Any = bench.hessian(evaluation, np.zeros(bench.flat.m)).diagonal
     units = measured_units(bench.frame, point, diagonal, 0 * start, np.True_)
+    # The units are never measured again, so a vote that the bounds contradict must not stand.
+    room = np.diff(bench.walls.sides, axis=0)[0]
+    units = np.minimum(units, np.where(room > 0, np.exp2(np.ceil(np.log2(room)) + 4), np.inf))
     bench.use_units(units)
     sizes = np.abs(point.x)
     variation = (diagonal * sizes + np.abs(point.at.gradient)) @ sizes

@@ -57,6 +57,8 @@ class Setbacks(NamedTuple):
     idle: Any
     """The steps since the error reached a new low."""
     landing_error: Any
+    restarts: Any
+    first_force: Any
     was_feasible: Any
     effort: Any
 
@@ -83,6 +85,11 @@ class BarrierState(NamedTuple):
         return difference(self.goal.max_samples, sample_digits(self.counts))
 
 
+def no_setbacks() -> Setbacks:
+    zero, none = np.float64(0), np.int32(0)
+    return Setbacks(zero, zero, none, none, zero + np.inf, zero, zero + np.inf, none, zero, np.False_, none + 1)
+
+
 def no_points() -> Vector:
     return np.full((CONSTANTS.remembered_points, 3), np.nan)
 
@@ -106,5 +113,5 @@ def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> Barrie
         stage=Stage(none, zero + 1, zero + np.inf, none),
         interior=Interior(x, rows, rows, np.zeros((2, flat.n))),
         course=Course(zero, zero, rows + 1, no, no, no_points()),
-        setbacks=Setbacks(zero, zero, none, none, zero + np.inf, zero, zero + np.inf, no, none + 1),
+        setbacks=no_setbacks(),
     )

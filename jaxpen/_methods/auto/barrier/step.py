@@ -27,6 +27,7 @@ class Stepped(NamedTuple):
     share: float = 0.0
     """Of the Newton step; zero if the search failed."""
     longest: float = 1.0
+    shift: float = 0.0
 
 
 class _Proposal(NamedTuple):
@@ -50,6 +51,8 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     if not found or not all_finite(found[1].direction):
         return state, Stepped(model, model, hessian, force)
     system, (aim, direction, predictor), shift = found
+    if shift > setbacks.damping:
+        direction = _with_tangential_multipliers(model, system, aim, direction)
     curvature = model.curvature(direction.change, hessian)
     if not course.is_elastic:
         penalty = CONSTANTS.penalty_margin * needed_penalty(model, direction, curvature)
@@ -67,7 +70,17 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     if reached:
         course = model.course._replace(recent=np.vstack([course.recent[1:], model.parts]))
         state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation, course=course)
-    return state, Stepped(model, reached.model if reached else model, hessian, force, predictor, share, direction.longest)
+    return state, Stepped(model, reached.model if reached else model, hessian, force, predictor, share, direction.longest, shift)
+
+
+def _with_tangential_multipliers(model: Model, system: SparseSystem, aim: Aim, direction: Direction) -> Direction:
+    """A shift resists the move to the constraints. Multipliers that paid for that would make the
+    next Hessian need a larger shift still."""
+    if model.course.is_elastic or model.walls.is_inequality.all():
+        return direction
+    along = model.direction(system, aim._replace(unmet=0 * aim.unmet)).change.multipliers
+    multipliers = np.where(model.walls.is_inequality, direction.change.multipliers, along)
+    return direction._replace(change=direction.change._replace(multipliers=multipliers))
 
 
 def _proposal(model: Model, system: SparseSystem, force: float, rounding: float) -> _Proposal:
@@ -80,7 +93,11 @@ def _proposal(model: Model, system: SparseSystem, force: float, rounding: float)
     if not course.holds_weight:
         mean = model.complementarity
         centring = min(model.products_after(predictor) / mean, 1) ** 3
-        weight = max(max(centring, 1e-4) * mean, BARRIER.least_weight * force)
+        # A barrier that falls faster than the violation would pin the point to the wrong bounds.
+        centring = max(centring, (1 - predictor.longest) ** 2, BARRIER.least_centring)
+        least = min(mean, BARRIER.weight_per_violation * force * model.largest_unmet)
+        least = max(least, BARRIER.least_weight * force)
+        weight = np.clip(centring * mean, least, max(force, course.weight))
         model.course = course._replace(weight=weight)
         if min(predictor.longest, predictor.longest_dual) > 0.05:
             aim = model.aim(weight, force, predictor)

@@ -98,5 +98,5 @@ def with_least_shift(
         except NegativeCurvature:
             pass
         first = last / BARRIER.shift_fall if last else BARRIER.first_shift * force
-        shift = first if shift < first else shift * BARRIER.shift_rise ** (1 if last else 2)
+        shift = first if shift < first else shift * BARRIER.shift_rise ** (1 if last and shift < 100 * last else 2)
     return None

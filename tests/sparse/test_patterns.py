@@ -1,0 +1,137 @@
+"""Which problems take the sparse path, what it reads of them, and what it says when it cannot."""
+
+import sys
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from jax.experimental.sparse import BCOO
+
+import jaxpen as jp
+from jaxpen._base.arrays import on_host
+from jaxpen._base.sparse_rows import Pattern, SparseRows
+from jaxpen._oracles.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
+from jaxpen._step.sparse_newton import Factorizer, SparseHessian, SparseSystem
+
+pytest.importorskip("asdex", reason="needs the `sparse` extra")
+
+
+def random_matrix(seed, shape):
+    """Sparse, with a dense row and a dense column."""
+    random = np.random.default_rng(seed)
+    mask = random.uniform(size=shape) < random.uniform(0, 0.15)
+    mask[random.integers(shape[0])] = mask[:, random.integers(shape[1])] = True
+    return mask * random.normal(size=shape)
+
+
+def as_rows(matrix, pattern=None):
+    pattern = pattern or Pattern(matrix != 0)
+    return SparseRows(pattern, matrix[pattern.rows, pattern.columns])
+
+
+def read(entries, reading, matrix):
+    for color in range(reading.count):
+        reading.store(entries, color, matrix @ (reading.colors == color))
+    return entries
+
+
+@given(st.integers(0, 10**6))
+def test_colours_give_back_the_matrix_and_a_dense_row_spoils_nothing(seed):
+    matrix = random_matrix(seed, (90, 120))
+    rows = as_rows(matrix)
+    forward, reverse = jacobian_readings(rows.pattern, True, True)
+    found = read(read(np.full(rows.pattern.size, np.nan), forward, matrix), reverse, matrix.T)
+    np.testing.assert_array_equal(found, rows.entries)
+    assert forward.count + reverse.count < 80
+
+    square = matrix[:, :90] + matrix[:, :90].T
+    rows = as_rows(square, summed_pattern(90, Pattern(square != 0)))
+    found = read(np.full(rows.pattern.size, np.nan), hessian_reading(rows.pattern), square)
+    np.testing.assert_array_equal(found, rows.entries)
+
+
+@given(st.integers(0, 10**6), st.sampled_from(["sparse", "dense", "products"]))
+def test_the_system_solves_and_knows_its_inertia(seed, form):
+    random, (m, n) = np.random.default_rng(seed), (40, 150)
+    jacobian = np.eye(m, n) + np.eye(m, n, 7) * random.normal(size=(m, 1))
+    hessian = np.diag(random.uniform(0.1, 2, n)) + 0.03 * (np.eye(n, k=1) + np.eye(n, k=-1))
+    hessian[0, 0] = -random.uniform(0, 3)
+    spike = random.normal(size=n) * (form == "products")
+    given = SparseHessian(hessian if form == "dense" else as_rows(hessian))
+    if form == "products":
+        given = given._replace(remainder=lambda v: spike * (spike @ v), remainder_diagonal=0.0)
+    with on_host(np.float64):
+        system = SparseSystem(Factorizer(), given, as_rows(jacobian), np.zeros(n), np.zeros(m), 1.0)
+        along = scipy.linalg.null_space(jacobian)
+        assert system.is_definite == (np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0)
+        if system.is_definite:
+            right = random.normal(size=n + m)
+            whole = np.block([[hessian + np.outer(spike, spike), jacobian.T], [jacobian, np.zeros((m, m))]])
+            found = np.concatenate(system.solve(right[:n], right[n:]))
+            np.testing.assert_allclose(whole @ found, right, atol=1e-7)
+
+
+def test_index_arrays_and_bcoo_products_build_nothing_dense():
+    n, random = 6000, np.random.default_rng(0)
+    matrix = scipy.sparse.eye_array(n // 2, n) + 0.5 * scipy.sparse.eye_array(n // 2, n, k=3)
+    product, target, order = BCOO.from_scipy_sparse(matrix), random.normal(size=n // 2), random.permutation(n)
+    problem = jp.Problem(lambda x: jnp.sum(x[order] ** 2), lambda x: product @ x - target)
+    tracemalloc.start()
+    result = jp.solve(problem, jnp.zeros(n))
+    checked = jp.check(problem, result.params)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    truth = matrix.T @ scipy.sparse.linalg.spsolve((matrix @ matrix.T).tocsc(), target)
+    assert result.success and checked.stationarity < 1e-8 and peak < 8 * n * n / 2 / 3
+    np.testing.assert_allclose(result.params, truth, atol=1e-9)
+
+
+def test_other_indices_get_another_pattern():
+    for step in (1, 2):
+        partners = np.roll(np.arange(300), step)[:250]
+        problem = jp.Problem(
+            lambda x: x @ x, jp.Exact(lambda x, partners: x[:250] + 2 * x[partners] - 3, partners)
+        )
+        matrix = np.eye(300)[:250] + 2 * np.eye(300)[partners]
+        truth = np.linalg.lstsq(matrix, np.full(250, 3.0), rcond=None)[0]
+        np.testing.assert_allclose(jp.solve(problem, jnp.zeros(300)).params, truth, atol=1e-8)
+
+
+def test_a_derivative_outside_the_pattern_is_an_error_not_a_success():
+    @jax.custom_jvp
+    def shifted(x):
+        return x - 1
+
+    shifted.defjvp(lambda x, dx: (shifted(x[0]), dx[0] + dx[0][::-1]))
+    with pytest.raises(RuntimeError, match="outside the pattern"):
+        jp.solve(jp.Problem(lambda x: x @ x, shifted), jnp.zeros(300))
+
+
+@pytest.mark.parametrize(
+    ("constraint", "cause"),
+    [(jnp.cumsum, "depend on most"), (lambda x: jnp.fft.ifft(x).real * x, "fft")],
+)
+def test_no_pattern_is_refused_with_the_remedy(constraint, cause):
+    problem = jp.Problem(lambda x: x @ x, equality={"wave": constraint})
+    with pytest.raises(ValueError, match=rf"wave.*{cause}.*slices"):
+        jp.solve(problem, jnp.ones(5000))
+
+
+def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "asdex", None)
+    problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
+    with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\].*jit=True"):
+        jp.solve(problem, jnp.zeros(3000))
+    np.testing.assert_allclose(jp.solve(problem, jnp.zeros(211)).params, np.arange(-105, 106), atol=1e-7)
+
+
+def test_a_traced_call_that_is_too_large_names_the_plain_one():
+    problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
+    with pytest.raises(ValueError, match="outside `jit`"):
+        jax.jit(lambda x: jp.solve(problem, x))(jnp.zeros(20_000))
