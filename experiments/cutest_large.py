@@ -77,7 +77,9 @@ def _report(solver, name, seconds, pipe):
 
 def run(solver, name, seconds):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["asdex", "cyipopt", "equinox", "jaxpen", "experiments.sparse_peer"])
+    context.set_forkserver_preload(
+        ["asdex", "cyipopt", "equinox", "jaxpen", "experiments.sparse_peer"]
+    )
     ours, theirs = context.Pipe()
     process = context.Process(target=_report, args=(solver, name, seconds, theirs))
     process.start()
@@ -120,7 +122,12 @@ def main():
         for name in cutest_problems.names(suite):
             for solver in options.solvers if name in (options.only or [name]) else ():
                 row = run(solver, name, options.seconds)
-                print(name, solver, *(f"{v:.6g}" if type(v) is float else v for v in row.values()), flush=True)
+                print(
+                    name,
+                    solver,
+                    *(f"{v:.6g}" if type(v) is float else v for v in row.values()),
+                    flush=True,
+                )
                 # Saved after each run, on top of the file as it is now: this may be cut short.
                 stored = report.read_results("cutest_large")
                 stored.setdefault(suite, {}).setdefault(solver, {})[name] = row

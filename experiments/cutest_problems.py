@@ -93,7 +93,9 @@ def _import_alone(module):
             sys.modules[package] = importlib.util.module_from_spec(spec)
     # Some modules take their base classes from the top of the package.
     bases = vars(importlib.import_module("sif2jax._problem"))
-    vars(sys.modules["sif2jax"]).update({k: v for k, v in bases.items() if k.startswith("Abstract")})
+    vars(sys.modules["sif2jax"]).update(
+        {k: v for k, v in bases.items() if k.startswith("Abstract")}
+    )
     return importlib.import_module(module)
 
 

@@ -161,7 +161,9 @@ def _jacobian_reader(asdex, function, pattern):
 
     forward_seeds, reverse_seeds = _seeds(*by_column), _seeds(by_row, row_count)
     forward = _products(function)
-    reverse = jax.jit(lambda seeds, x, data: jax.vmap(jax.vjp(lambda x: function(x, data), x)[1])(seeds)[0])
+    reverse = jax.jit(
+        lambda seeds, x, data: jax.vmap(jax.vjp(lambda x: function(x, data), x)[1])(seeds)[0]
+    )
     short_places = by_column[0][columns[short]], rows[short]
     long_places = by_row[rows[long]], columns[long]
 

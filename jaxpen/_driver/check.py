@@ -72,7 +72,9 @@ def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Che
 
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
-    flat = host_problem(problem, params, solves=False) if is_host() else FlatProblem(problem, params)
+    flat = (
+        host_problem(problem, params, solves=False) if is_host() else FlatProblem(problem, params)
+    )
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
@@ -84,7 +86,9 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = is_host() and not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    has_kinks = (
+        is_host() and not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    )
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_rounded(smoothed, x, stationarity)

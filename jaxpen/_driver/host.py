@@ -30,7 +30,10 @@ _MOST_FETCHED = 2**18
 
 def suits_host(problem: Problem, params: PyTree) -> bool:
     """The rule of `jit=None`, for a traced problem."""
-    if sum(output_of(t).size for _, t in labelled_terms(problem)[1:] if isinstance(t, Exact)) > MANY_ROWS:
+    if (
+        sum(output_of(t).size for _, t in labelled_terms(problem)[1:] if isinstance(t, Exact))
+        > MANY_ROWS
+    ):
         return True
     if data_mesh((problem, params)) is not None:
         return False

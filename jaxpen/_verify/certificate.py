@@ -54,7 +54,11 @@ def unknown_certificate(flat: FlatProblem) -> Certificate:
 
 
 def certify(
-    flat: FlatProblem, x: Array, sampling: Sampling, counts: Counts, multipliers: Array | None = None
+    flat: FlatProblem,
+    x: Array,
+    sampling: Sampling,
+    counts: Counts,
+    multipliers: Array | None = None,
 ) -> tuple[Certificate, Counts, Array]:
     """Evaluate every term afresh at `x`, and charge the rows to `check_samples`.
 

@@ -72,7 +72,9 @@ def test_the_system_solves_and_knows_its_inertia(seed, form):
         assert system.is_definite == (np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0)
         if system.is_definite:
             right = random.normal(size=n + m)
-            whole = np.block([[hessian + np.outer(spike, spike), jacobian.T], [jacobian, np.zeros((m, m))]])
+            whole = np.block(
+                [[hessian + np.outer(spike, spike), jacobian.T], [jacobian, np.zeros((m, m))]]
+            )
             found = np.concatenate(system.solve(right[:n], right[n:]))
             np.testing.assert_allclose(whole @ found, right, atol=1e-7)
 
@@ -80,7 +82,11 @@ def test_the_system_solves_and_knows_its_inertia(seed, form):
 def test_index_arrays_and_bcoo_products_build_nothing_dense():
     n, random = 6000, np.random.default_rng(0)
     matrix = scipy.sparse.eye_array(n // 2, n) + 0.5 * scipy.sparse.eye_array(n // 2, n, k=3)
-    product, target, order = BCOO.from_scipy_sparse(matrix), random.normal(size=n // 2), random.permutation(n)
+    product, target, order = (
+        BCOO.from_scipy_sparse(matrix),
+        random.normal(size=n // 2),
+        random.permutation(n),
+    )
     problem = jp.Problem(lambda x: jnp.sum(x[order] ** 2), lambda x: product @ x - target)
     tracemalloc.start()
     result = jp.solve(problem, jnp.zeros(n))
@@ -128,7 +134,9 @@ def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
     problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
     with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\].*jit=True"):
         jp.solve(problem, jnp.zeros(3000))
-    np.testing.assert_allclose(jp.solve(problem, jnp.zeros(211)).params, np.arange(-105, 106), atol=1e-7)
+    np.testing.assert_allclose(
+        jp.solve(problem, jnp.zeros(211)).params, np.arange(-105, 106), atol=1e-7
+    )
 
 
 def test_a_traced_call_that_is_too_large_names_the_plain_one():

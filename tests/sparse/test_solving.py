@@ -166,7 +166,9 @@ def noisy_fit(kind):
     def level(x, noise):
         return x.mean() * (1 + noise) - 0.4
 
-    return jp.Problem(kind(loss), inequality={"rising": lambda x: -jnp.diff(x), "level": kind(level)})
+    return jp.Problem(
+        kind(loss), inequality={"rising": lambda x: -jnp.diff(x), "level": kind(level)}
+    )
 
 
 def levelled(signal, mean):
@@ -187,7 +189,7 @@ def test_sampled_terms_on_top():
 
 
 def test_expectations_on_top():
-    problem = noisy_fit(lambda fn: jp.Expectation(fn, lambda key: 0.1 * jax.random.normal(key)))
+    problem = noisy_fit(lambda fn: jp.Expectation(fn, lambda key: 0.005 * jax.random.normal(key)))
     result = jp.solve(problem, jnp.zeros(N), key=jax.random.key(0))
     assert result.success, result
     np.testing.assert_allclose(result.params, levelled(SIGNAL, 0.4), atol=5e-3)

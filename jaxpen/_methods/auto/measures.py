@@ -31,12 +31,22 @@ class Measures(NamedTuple):
     """Each term's part in the squared standard error of `error`."""
 
 
-def measure(frame: Frame, point: Point, evaluation: Evaluation, guess: Array | None, multipliers: Array | None = None) -> Measures:
+def measure(
+    frame: Frame,
+    point: Point,
+    evaluation: Evaluation,
+    guess: Array | None,
+    multipliers: Array | None = None,
+) -> Measures:
     """`guess`, a step's active set, only saves time. So do `multipliers`, which end the search."""
     flat, at = frame.flat, point.at
     reported = residuals_at(flat, evaluation.x, evaluation.at, guess, multipliers)
     # In other units, other multipliers are best, and other bounds are near.
-    own = when((frame.units != 1).any(), lambda _: residuals_at(frame, *point, guess, multipliers), reported)
+    own = when(
+        (frame.units != 1).any(),
+        lambda _: residuals_at(frame, *point, guess, multipliers),
+        reported,
+    )
     scales = row_scales(point)
     distance = norm(scales * excess(at.values, flat.is_inequality))
     stiffness = norm(at.gradient) / point.size

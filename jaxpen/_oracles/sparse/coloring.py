@@ -28,7 +28,9 @@ class Reading(NamedTuple):
     """Where each colour's entries begin."""
 
     @classmethod
-    def of(cls, colors: np.ndarray, entries: np.ndarray, by: np.ndarray, at: np.ndarray) -> "Reading":
+    def of(
+        cls, colors: np.ndarray, entries: np.ndarray, by: np.ndarray, at: np.ndarray
+    ) -> "Reading":
         """Entry `entries[k]` is in the product for the colour of `by[k]`, at `at[k]`."""
         order = np.argsort(colors[by], kind="stable")
         starts = np.concatenate([[0], np.cumsum(np.bincount(colors[by]))])
@@ -95,7 +97,9 @@ def _column_colors(rows: np.ndarray, columns: np.ndarray, shape: Any) -> np.ndar
         colors[used] = np.arange(len(used))
     else:
         asdex = import_extra("asdex", extra="sparse")
-        colors[used] = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, shape))[0][used]
+        colors[used] = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, shape))[0][
+            used
+        ]
     return colors
 
 

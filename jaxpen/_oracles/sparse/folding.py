@@ -17,7 +17,22 @@ from jaxpen._problem.dataflow import CALLS
 from jaxpen._problem.jaxpr_key import closed
 
 _INDEXED = ("gather", "scatter", "dynamic_", "bcoo_")
-_MIXING = ("cum", "dot", "conv_", "sort", "top_k", "while", "scan", "cond", "pure", "lu", "qr", "chol", "svd", "eigh")
+_MIXING = (
+    "cum",
+    "dot",
+    "conv_",
+    "sort",
+    "top_k",
+    "while",
+    "scan",
+    "cond",
+    "pure",
+    "lu",
+    "qr",
+    "chol",
+    "svd",
+    "eigh",
+)
 _SHORT_SUM = 16
 
 
@@ -26,7 +41,9 @@ def folded(function: Callable[..., Any], *args: Any) -> Any:
     traced = _pruned(jax.make_jaxpr(function)(*args))
     if not _has_indices(traced.jaxpr):
         return traced
-    return _pruned(jax.make_jaxpr(lambda *args: _evaluated(traced.jaxpr, traced.consts, args))(*args))
+    return _pruned(
+        jax.make_jaxpr(lambda *args: _evaluated(traced.jaxpr, traced.consts, args))(*args)
+    )
 
 
 def may_be_dense(jaxpr: Any) -> bool:
@@ -102,5 +119,7 @@ def _gathered_product(settings: Any, entries: Any, places: Any, dense: Any) -> A
 def _applied(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
     pairs = zip(equation.invars, operands, strict=True)
     given = dict(pair for pair in pairs if not isinstance(pair[0], Literal))
-    alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
+    alone = jaxpr.replace(
+        constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
+    )
     return jaxpr_as_fun(closed(alone))(*given.values())

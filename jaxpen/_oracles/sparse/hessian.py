@@ -53,9 +53,13 @@ class PatternedHessians:
         if not self.is_whole:
             self._pattern = summed_pattern(flat.n, *sparse.values())
             self._reading = hessian_reading(self._pattern)
-            self.passes = self.most_passes = self._reading.count + _ASSUMED_PRODUCTS * self.has_remainder
+            self.passes = self.most_passes = (
+                self._reading.count + _ASSUMED_PRODUCTS * self.has_remainder
+            )
 
-    def at(self, x: np.ndarray, multipliers: np.ndarray, runs: np.ndarray, units: np.ndarray) -> SparseHessian:
+    def at(
+        self, x: np.ndarray, multipliers: np.ndarray, runs: np.ndarray, units: np.ndarray
+    ) -> SparseHessian:
         """For parameters divided by `units`. An entry that is not finite counts as zero."""
         if self.is_whole:
             self._calls += 1

@@ -91,7 +91,9 @@ def _products(
     def values(x: Array) -> Array:
         return jnp.concatenate([t.on_all_rows(lambda batch, t=t: t.value(x, batch)) for t in terms])
 
-    seeds = jnp.where(colors[None] == first + np.arange(_BLOCK, dtype=np.int32)[:, None], weights[None], 0)
+    seeds = jnp.where(
+        colors[None] == first + np.arange(_BLOCK, dtype=np.int32)[:, None], weights[None], 0
+    )
     if reverse:
         found, pullback = jax.vjp(values, x)
         return found, jax.vmap(pullback)(seeds)[0]

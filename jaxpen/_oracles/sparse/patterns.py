@@ -53,7 +53,9 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
     if n <= _FEW_PARAMETERS or rows * n <= _FEW_ENTRIES:
         return NoPattern("is small")
     numbers = [_as_numpy(leaf) for leaf in jax.tree.leaves(_code_and_arguments(term))]
-    if sum(np.count_nonzero(a) for a in numbers if a.dtype.kind == "f") > _DENSE_SHARE * rows * n + 4 * (rows + n):
+    if sum(
+        np.count_nonzero(a) for a in numbers if a.dtype.kind == "f"
+    ) > _DENSE_SHARE * rows * n + 4 * (rows + n):
         return NoPattern("reads a dense matrix")
     if elements_touched(term.term.fn.code) + sum(a.size for a in numbers) > _MOST_ELEMENTS:
         return NoPattern("computes too many numbers to follow, as a large matrix product does")
@@ -89,7 +91,11 @@ def _detected(term: TermOracle, second: bool) -> Pattern | NoPattern:
 
     def value(x: Array, *row: Array) -> Array:
         params = term.packing.unflatten(x)
-        found = term.term(params) if term.source is None else term.term.fn(params, jax.tree.unflatten(structure, row))
+        found = (
+            term.term(params)
+            if term.source is None
+            else term.term.fn(params, jax.tree.unflatten(structure, row))
+        )
         return jnp.ravel(found).astype(x.dtype)
 
     def slope(x: Array, *row: Array) -> Array:

@@ -114,7 +114,9 @@ def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProbl
             fits = flat.m * flat.n <= MAX_JACOBIAN_ENTRIES
             raise kind(
                 f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but "
-                f"{obstacle}" + " With jit=True the dense path is taken, however long it takes." * fits
+                f"{obstacle}"
+                + " With jit=True the dense path is taken, however long it takes."
+                * fits
             ) from None
     return FlatProblem(problem, params)
 

@@ -36,7 +36,9 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
         state = opened(bench, state)
     elif state.plan.kind == EXTEND:
         evaluation = bench.evaluate(state.interior.x, state.evaluation, extends=True)
-        state = state._replace(evaluation=evaluation, course=state.course._replace(recent=no_points()))
+        state = state._replace(
+            evaluation=evaluation, course=state.course._replace(recent=no_points())
+        )
     if (point := bench.point(state.evaluation)) is None:
         return _not_finite(bench, state)
     state, stepped = step_from(bench, state, point)
@@ -45,13 +47,17 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
     point, diagonal = Point(model.interior.x, model.at), stepped.hessian.diagonal
     # Its Newton step is unknown, so the interior point is not yet the answer.
     unknown = np.full(flat.n, np.nan), np.nan
-    here = judged(bench, state, state.evaluation, point, model.interior.multipliers, diagonal, *unknown, idle)
+    here = judged(
+        bench, state, state.evaluation, point, model.interior.multipliers, diagonal, *unknown, idle
+    )
     state, status, lands = steered(bench, state, stepped, here.sticks)
     if diverges(bench.frame, point, model.distance, here.sticks.variation(diagonal), state.scaling):
         status = Status.UNBOUNDED
     found, is_saddle = None, False
     if lands and stepped.predictor and is_large_enough(bench.sample, bench.size, here.accuracy):
-        landing = Landing(bench, state, model, apparent_face(stepped.before, stepped.predictor), force)
+        landing = Landing(
+            bench, state, model, apparent_face(stepped.before, stepped.predictor), force
+        )
         found = landing.attempt(stepped.hessian, idle)
         if not found and state.setbacks.failures:
             found = landing.settle(stepped.hessian, stepped.predictor.change.x, idle)
@@ -65,7 +71,12 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
 
 
 def _planned(
-    bench: Workbench, state: BarrierState, here: Judged, found: Judged, status: Any, restart: Any = None
+    bench: Workbench,
+    state: BarrierState,
+    here: Judged,
+    found: Judged,
+    status: Any,
+    restart: Any = None,
 ) -> tuple[BarrierState, Report]:
     """The sample grows by the same schedule as without the barrier."""
     sample, size, (sticks, accuracy) = bench.sample, bench.size, found

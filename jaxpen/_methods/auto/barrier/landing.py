@@ -78,13 +78,24 @@ class Landing:
             if (point := bench.point(evaluation)) is None:
                 break
             self._face, (x, at) = self._revised(x, multipliers, point.at), point
-            multipliers = np.where(self._walls.is_inequality, np.maximum(multipliers, 0), multipliers)
+            multipliers = np.where(
+                self._walls.is_inequality, np.maximum(multipliers, 0), multipliers
+            )
             try:
                 step, _ = self._newton(system, face, hessian, x, multipliers, at)
             except NegativeCurvature:
                 break
             decrement = step @ (at.gradient + multipliers @ at.jacobian)
-            given = bench, self._state, evaluation, point, multipliers, hessian.diagonal, step, decrement
+            given = (
+                bench,
+                self._state,
+                evaluation,
+                point,
+                multipliers,
+                hessian.diagonal,
+                step,
+                decrement,
+            )
             verdict = judged(*given, 0)
             error = verdict.sticks.measures.error
             if not verdict.accuracy.solved and error > least / 2:
@@ -116,8 +127,14 @@ class Landing:
     def _is_solved(self, verdict: Judged) -> bool:
         """Wild multipliers raise the rounding floor, and with it the default tolerance."""
         sticks, model = verdict.sticks, self._model
-        force = norm(model.at.gradient) + min(self._force, self._state.setbacks.first_force) * sticks.point.size
-        return bool(verdict.accuracy.solved and sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force)
+        force = (
+            norm(model.at.gradient)
+            + min(self._force, self._state.setbacks.first_force) * sticks.point.size
+        )
+        return bool(
+            verdict.accuracy.solved
+            and sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force
+        )
 
     def _step(self, hessian: SparseHessian, x: Vector, multipliers: Vector, at: Any) -> Any:
         face, bench, force, scales = self._face, self._bench, self._force, self._model.course.scales
@@ -128,7 +145,9 @@ class Landing:
         # Where the solution is not unique, the barrier's curvature keeps the step within bounds.
         primal = np.where(is_free, self._kept_stiffening(is_free), force)
         return with_least_shift(
-            lambda shift: SparseSystem(bench.flat.factorizer, free, jacobian, primal + shift, dual, force),
+            lambda shift: SparseSystem(
+                bench.flat.factorizer, free, jacobian, primal + shift, dual, force
+            ),
             lambda system: self._newton(system, face, hessian, x, multipliers, at),
             0.0,
             max(self.shift, BARRIER.saddle_shift**1.5 * force),
@@ -139,14 +158,22 @@ class Landing:
         return np.minimum(self._model.stiffening, self._model.course.weight)
 
     def _newton(
-        self, system: SparseSystem, face: Face, hessian: SparseHessian, x: Vector, multipliers: Vector, at: Any
+        self,
+        system: SparseSystem,
+        face: Face,
+        hessian: SparseHessian,
+        x: Vector,
+        multipliers: Vector,
+        at: Any,
     ) -> tuple[Vector, Vector]:
         """The step onto the face and along it, and the multipliers at its end."""
         is_free, multipliers = self._is_free(face), multipliers * face.rows
         onto = self._on_face(x, face) - x
         slope = at.gradient + multipliers @ at.jacobian + (hessian.times(onto) if onto.any() else 0)
         can_be_met = face.rows & (np.abs(at.jacobian) @ is_free > 0)
-        step, change = system.solve(-slope * is_free, -(at.values + at.jacobian @ onto) * can_be_met)
+        step, change = system.solve(
+            -slope * is_free, -(at.values + at.jacobian @ onto) * can_be_met
+        )
         return onto + step * is_free, multipliers + change * can_be_met
 
     def _is_free(self, face: Face) -> Vector:

@@ -38,7 +38,9 @@ class Walls:
         return np.where(self.exists, np.maximum(_SIGNS * (x - self._known), self._least), 1)
 
     def inside(self, x: Vector) -> Vector:
-        room = BARRIER.push * np.minimum(np.maximum(np.abs(self._known), 1), np.diff(self.sides, axis=0))
+        room = BARRIER.push * np.minimum(
+            np.maximum(np.abs(self._known), 1), np.diff(self.sides, axis=0)
+        )
         return np.clip(x, *(self.sides + _SIGNS * np.where(self.exists, room, 0)))
 
     def logarithms(self, interior: Interior) -> float:
@@ -140,16 +142,26 @@ class Model:
         return (self.distance / course.penalty if course.is_elastic else 0) / course.scales**2
 
     def system(
-        self, factorizer: Factorizer, hessian: SparseHessian, shift: float, force: float, rounding: float
+        self,
+        factorizer: Factorizer,
+        hessian: SparseHessian,
+        shift: float,
+        force: float,
+        rounding: float,
     ) -> SparseSystem:
         walls, course = self.walls, self.course
         # Values that are wrong by rounding must not move redundant multipliers far.
-        dual = walls.is_inequality * self._slacks / self._duals + rounding / (force * course.scales**2)
+        dual = walls.is_inequality * self._slacks / self._duals + rounding / (
+            force * course.scales**2
+        )
         dual = dual + self._elasticity
         primal = np.where(walls.is_free, self.stiffening + shift, force)
         jacobian = self.at.jacobian
         if not walls.is_free.all():
-            hessian, jacobian = hessian.in_units(1.0 * walls.is_free), jacobian * walls.is_free[None]
+            hessian, jacobian = (
+                hessian.in_units(1.0 * walls.is_free),
+                jacobian * walls.is_free[None],
+            )
         return SparseSystem(factorizer, hessian, jacobian, primal, dual, force)
 
     @functools.cached_property
@@ -166,7 +178,9 @@ class Model:
     def products_after(self, direction: Direction) -> float:
         """The same mean after the longest steps."""
         (_, slacks, multipliers, bounds), (change, primal, dual) = self.interior, direction
-        on_bounds = np.vdot(bounds + dual * change.bounds, self.gaps + primal * self.gap_steps(change))
+        on_bounds = np.vdot(
+            bounds + dual * change.bounds, self.gaps + primal * self.gap_steps(change)
+        )
         on_rows = (slacks + primal * change.slacks) @ (multipliers + dual * change.multipliers)
         return (on_bounds + on_rows) / max(self.walls.count, 1)
 
@@ -195,7 +209,9 @@ class Model:
             change = predictor.change
             on_bounds = weight - self.gap_steps(change) * change.bounds
             on_rows = weight - change.slacks * change.multipliers
-        return Aim(weight, self.unmet, on_bounds, on_rows, max(BARRIER.to_boundary, 1 - weight / force))
+        return Aim(
+            weight, self.unmet, on_bounds, on_rows, max(BARRIER.to_boundary, 1 - weight / force)
+        )
 
     def slope(self, change: Interior) -> float:
         """That of the barrier function along `change`."""
@@ -213,13 +229,25 @@ class Model:
         """With the bounds' multipliers kept within a wide band about the central path."""
         (x, slacks, multipliers, bounds), change = self.interior, direction.change
         walls, weight, spread = self.walls, self.course.weight, BARRIER.dual_spread
-        x, slacks, signed = x + share * change.x, slacks + share * change.slacks, walls.is_inequality
-        multipliers = multipliers + np.where(signed, direction.longest_dual, share) * change.multipliers
+        x, slacks, signed = (
+            x + share * change.x,
+            slacks + share * change.slacks,
+            walls.is_inequality,
+        )
+        multipliers = (
+            multipliers + np.where(signed, direction.longest_dual, share) * change.multipliers
+        )
         if self.course.is_elastic:
-            multipliers *= min(1, divide(self.course.penalty, norm(multipliers / self.course.scales)))
+            multipliers *= min(
+                1, divide(self.course.penalty, norm(multipliers / self.course.scales))
+            )
 
         def banded(duals: Vector, gaps: Vector) -> Vector:
             return np.clip(duals, weight / (spread * gaps), spread * weight / gaps)
 
-        bounds = walls.exists * banded(bounds + direction.longest_dual * change.bounds, walls.gaps(x))
-        return Interior(x, slacks, np.where(signed, banded(multipliers, slacks), multipliers), bounds)
+        bounds = walls.exists * banded(
+            bounds + direction.longest_dual * change.bounds, walls.gaps(x)
+        )
+        return Interior(
+            x, slacks, np.where(signed, banded(multipliers, slacks), multipliers), bounds
+        )

@@ -6,7 +6,13 @@ import numpy as np
 
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Model
-from jaxpen._methods.auto.barrier.state import BarrierState, Course, Interior, no_points, no_setbacks
+from jaxpen._methods.auto.barrier.state import (
+    BarrierState,
+    Course,
+    Interior,
+    no_points,
+    no_setbacks,
+)
 from jaxpen._methods.auto.barrier.workbench import Workbench
 from jaxpen._methods.auto.frame import Point, Scaling, measured_units
 from jaxpen._methods.auto.merit import row_scales
@@ -47,8 +53,12 @@ def opened(bench: Workbench, state: BarrierState) -> BarrierState:
         bounds=walls.exists * weight / walls.gaps(x),
     )
     course = course._replace(weight=weight)
-    interior = _with_fitted_multipliers(bench, Model(walls, interior, point.at, course), hessian, force)
-    lasting = {name: getattr(state.setbacks, name) for name in ("restarts", "was_feasible", "effort")}
+    interior = _with_fitted_multipliers(
+        bench, Model(walls, interior, point.at, course), hessian, force
+    )
+    lasting = {
+        name: getattr(state.setbacks, name) for name in ("restarts", "was_feasible", "effort")
+    }
     setbacks = no_setbacks()._replace(first_force=force, **lasting)
     return state._replace(interior=interior, course=course, setbacks=setbacks)
 
@@ -71,7 +81,9 @@ def _with_units(bench: Workbench, state: BarrierState) -> BarrierState:
     return state._replace(scaling=Scaling(units, start, np.maximum(sizes, units), variation))
 
 
-def _with_fitted_multipliers(bench: Workbench, model: Model, hessian: SparseHessian, force: float) -> Interior:
+def _with_fitted_multipliers(
+    bench: Workbench, model: Model, hessian: SparseHessian, force: float
+) -> Interior:
     """Without the equalities' multipliers, the first Hessian would lack their curvature."""
     interior, walls = model.interior, model.walls
     is_curved = ~walls.is_inequality & ~bench.flat.is_affine
@@ -85,4 +97,6 @@ def _with_fitted_multipliers(bench: Workbench, model: Model, hessian: SparseHess
     _, fitted = system.solve(-slope * walls.is_free, 0 * interior.slacks)
     if not np.abs(fitted / model.course.scales).max() <= _MOST_FIRST_MULTIPLIER * force:
         return interior
-    return interior._replace(multipliers=np.where(walls.is_inequality, interior.multipliers, fitted))
+    return interior._replace(
+        multipliers=np.where(walls.is_inequality, interior.multipliers, fitted)
+    )

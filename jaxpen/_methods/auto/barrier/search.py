@@ -46,7 +46,11 @@ class Search:
         course, x = model.course, model.interior.x
         self._weights = np.array([1, course.weight, course.penalty])
         self._start = model.parts @ self._weights
-        sizes = abs(model.at.objective) + model.force_sums @ np.abs(x) + course.weight * abs(model.parts[1])
+        sizes = (
+            abs(model.at.objective)
+            + model.force_sums @ np.abs(x)
+            + course.weight * abs(model.parts[1])
+        )
         sizes += course.penalty * norm(course.scales * model.value_sums)
         self._blur = 10 * bench.flat.epsilon * sizes
         self._highest = np.nanmax(np.append(course.recent @ self._weights, self._start))
@@ -90,7 +94,10 @@ class Search:
     def _corrected(self, first: Reached, promised: float) -> Reached | None:
         """Steps that also remove what the last one left of the constraints (Fletcher, 1982)."""
         model, last, unmet = self._model, first, self._model.unmet
-        if model.course.is_elastic or last.model.distance <= (1 - first.share) * model.distance * 1.01:
+        if (
+            model.course.is_elastic
+            or last.model.distance <= (1 - first.share) * model.distance * 1.01
+        ):
             return None
         for _ in range(BARRIER.most_corrections):
             unmet = last.share * unmet + last.model.unmet

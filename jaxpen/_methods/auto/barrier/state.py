@@ -87,7 +87,9 @@ class BarrierState(NamedTuple):
 
 def no_setbacks() -> Setbacks:
     zero, none = np.float64(0), np.int32(0)
-    return Setbacks(zero, zero, none, none, zero + np.inf, zero, zero + np.inf, none, zero, np.False_, none + 1)
+    return Setbacks(
+        zero, zero, none, none, zero + np.inf, zero, zero + np.inf, none, zero, np.False_, none + 1
+    )
 
 
 def no_points() -> Vector:

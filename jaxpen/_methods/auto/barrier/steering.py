@@ -25,7 +25,9 @@ class Steered(NamedTuple):
 def steered(bench: Workbench, state: BarrierState, stepped: Stepped, sticks: Yardsticks) -> Steered:
     model, course, rounding = stepped.after, state.course, 10 * bench.flat.epsilon
     # Under a penalty that cannot meet the constraints, the forces are the penalty's.
-    force = max(stepped.force, course.is_elastic * np.abs(model.interior.multipliers / course.scales).max())
+    force = max(
+        stepped.force, course.is_elastic * np.abs(model.interior.multipliers / course.scales).max()
+    )
     error, is_infeasible = model.final_error(force, rounding), bool(sticks.is_infeasible)
     state = state._replace(setbacks=_watched(state.setbacks, stepped, error, is_infeasible))
     is_solved = model.error(course.weight, force, rounding) <= BARRIER.stage_error * course.weight
@@ -33,7 +35,9 @@ def steered(bench: Workbench, state: BarrierState, stepped: Stepped, sticks: Yar
     if not course.is_elastic and is_infeasible and is_blocked:
         pull = _objective_pull(state, stepped)
         return _elastic(state, model, CONSTANTS.penalty_rise * pull, pull)
-    state = _with_scales(_with_weight(state, model, is_solved or stepped.share == 0, error, force), sticks)
+    state = _with_scales(
+        _with_weight(state, model, is_solved or stepped.share == 0, error, force), sticks
+    )
     if course.is_elastic:
         return _steered_penalty(state, stepped, error / force, is_infeasible)
     return _towards_landing(state, stepped, error, rounding)
@@ -47,7 +51,9 @@ def _objective_pull(state: BarrierState, stepped: Stepped) -> float:
 def _watched(setbacks: Setbacks, stepped: Stepped, error: float, is_infeasible: bool) -> Setbacks:
     model, share = stepped.after, stepped.share
     pull = norm(model.interior.multipliers / model.course.scales)
-    descends = share > CONSTANTS.least_cut and (model.parts - stepped.before.parts) @ [1, 0, pull] < 0
+    descends = (
+        share > CONSTANTS.least_cut and (model.parts - stepped.before.parts) @ [1, 0, pull] < 0
+    )
     improves = error < CONSTANTS.progress * setbacks.least_error
     return setbacks._replace(
         short_steps=(setbacks.short_steps + 1) * (share < BARRIER.short_step),
@@ -57,7 +63,9 @@ def _watched(setbacks: Setbacks, stepped: Stepped, error: float, is_infeasible: 
     )
 
 
-def _with_weight(state: BarrierState, model: Model, is_over: bool, error: float, force: float) -> BarrierState:
+def _with_weight(
+    state: BarrierState, model: Model, is_over: bool, error: float, force: float
+) -> BarrierState:
     """The weight is held once free steps stop helping (Nocedal, Wächter and Waltz, 2009)."""
     course, setbacks, least = state.course, state.setbacks, BARRIER.least_weight * force
     if course.holds_weight and is_over:
@@ -86,16 +94,25 @@ def _elastic(state: BarrierState, model: Model, penalty: float, force: float) ->
     """Hold the multipliers to a ball of radius `penalty`, and start from the central path."""
     (x, slacks, multipliers, _), walls, scales = model.interior, model.walls, state.course.scales
     # The barrier then distorts the penalty function by a small share of its value.
-    weight = BARRIER.first_weight * min(penalty * model.distance / max(walls.count, 1), max(penalty, force))
+    weight = BARRIER.first_weight * min(
+        penalty * model.distance / max(walls.count, 1), max(penalty, force)
+    )
     slacks = walls.is_inequality * np.maximum(slacks, weight / (penalty * scales))
     within = multipliers * min(1, divide(penalty, norm(multipliers / scales)))
-    interior = Interior(x, slacks, np.where(walls.is_inequality, weight / slacks, within), walls.exists * weight / model.gaps)
+    interior = Interior(
+        x,
+        slacks,
+        np.where(walls.is_inequality, weight / slacks, within),
+        walls.exists * weight / model.gaps,
+    )
     course = Course(weight, penalty, scales, True, False, no_points())
     setbacks = state.setbacks._replace(short_steps=0, damping=0.0, idle=0, least_error=np.inf)
     return Steered(state._replace(interior=interior, course=course, setbacks=setbacks))
 
 
-def _steered_penalty(state: BarrierState, stepped: Stepped, error: float, is_infeasible: bool) -> Steered:
+def _steered_penalty(
+    state: BarrierState, stepped: Stepped, error: float, is_infeasible: bool
+) -> Steered:
     """As in the paper, the penalty rises whenever its own minimiser is infeasible."""
     model, course, setbacks = stepped.after, state.course, state.setbacks
     pull = norm(model.interior.multipliers / course.scales)
@@ -108,21 +125,35 @@ def _steered_penalty(state: BarrierState, stepped: Stepped, error: float, is_inf
     if is_last:
         return Steered(state, Status.STALLED if setbacks.was_feasible else Status.INFEASIBLE)
     rise = CONSTANTS.penalty_rise ** (1 + (stepped.before.distance < 2 * model.distance))
-    interior = model.interior._replace(multipliers=rise * model.interior.multipliers, bounds=rise * model.interior.bounds)
+    interior = model.interior._replace(
+        multipliers=rise * model.interior.multipliers, bounds=rise * model.interior.bounds
+    )
     course = course._replace(penalty=rise * course.penalty, weight=rise * course.weight)
-    return Steered(state._replace(interior=interior, course=course, setbacks=setbacks._replace(least_error=np.inf)))
+    return Steered(
+        state._replace(
+            interior=interior, course=course, setbacks=setbacks._replace(least_error=np.inf)
+        )
+    )
 
 
-def _towards_landing(state: BarrierState, stepped: Stepped, error: float, rounding: float) -> Steered:
+def _towards_landing(
+    state: BarrierState, stepped: Stepped, error: float, rounding: float
+) -> Steered:
     """A landing is tried as the error falls, and whenever the steps have come to rest."""
     setbacks, force, x = state.setbacks, stepped.force, stepped.after.interior.x
-    is_near = error <= min(BARRIER.landing_error * force, setbacks.landing_error / BARRIER.landing_gain)
+    is_near = error <= min(
+        BARRIER.landing_error * force, setbacks.landing_error / BARRIER.landing_gain
+    )
     is_still = norm(x - stepped.before.interior.x) <= np.sqrt(rounding) * max(norm(x), 1)
     is_low = state.course.weight <= BARRIER.landing_error * force
-    rests = stepped.share == 0 or (setbacks.idle > 0 and is_low and (is_still or error <= rounding**0.6 * force))
+    rests = stepped.share == 0 or (
+        setbacks.idle > 0 and is_low and (is_still or error <= rounding**0.6 * force)
+    )
     if not is_near and not rests:
         return Steered(state)
     failures = setbacks.failures + (rests or error <= rounding**0.7 * force)
-    setbacks = setbacks._replace(landing_error=min(error, setbacks.landing_error), failures=failures)
+    setbacks = setbacks._replace(
+        landing_error=min(error, setbacks.landing_error), failures=failures
+    )
     status = Status.STALLED if failures > BARRIER.most_failures else RUNNING
     return Steered(state._replace(setbacks=setbacks), status, lands=True)

@@ -65,15 +65,30 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     if cut < 0.1:
         damping = max(4 * shift, 1e-8 * force)
     damping = damping if damping > 1e-10 * force else 0.0
-    setbacks = setbacks._replace(shift=shift if shift > setbacks.damping else setbacks.shift, damping=damping)
+    setbacks = setbacks._replace(
+        shift=shift if shift > setbacks.damping else setbacks.shift, damping=damping
+    )
     state = state._replace(course=model.course, setbacks=setbacks)
     if reached:
         course = model.course._replace(recent=np.vstack([course.recent[1:], model.parts]))
-        state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation, course=course)
-    return state, Stepped(model, reached.model if reached else model, hessian, force, predictor, share, direction.longest, shift)
+        state = state._replace(
+            interior=reached.model.interior, evaluation=reached.evaluation, course=course
+        )
+    return state, Stepped(
+        model,
+        reached.model if reached else model,
+        hessian,
+        force,
+        predictor,
+        share,
+        direction.longest,
+        shift,
+    )
 
 
-def _with_tangential_multipliers(model: Model, system: SparseSystem, aim: Aim, direction: Direction) -> Direction:
+def _with_tangential_multipliers(
+    model: Model, system: SparseSystem, aim: Aim, direction: Direction
+) -> Direction:
     """A shift resists the move to the constraints. Multipliers that paid for that would make the
     next Hessian need a larger shift still."""
     if model.course.is_elastic or model.walls.is_inequality.all():

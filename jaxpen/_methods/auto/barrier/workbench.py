@@ -35,7 +35,13 @@ class Workbench:
         self.walls = Walls(self.frame)
 
     def evaluate(self, x: Vector, latest: Evaluation, *, extends: bool = False) -> Evaluation:
-        given: Any = self.frame.moved(x, 0 * x), self.size, self.frame.units, latest, np.bool_(extends)
+        given: Any = (
+            self.frame.moved(x, 0 * x),
+            self.size,
+            self.frame.units,
+            latest,
+            np.bool_(extends),
+        )
         found, work = self.sample.evaluate(*given, np.float64(-1))
         self._work += work
         return found
@@ -72,7 +78,9 @@ class Workbench:
     def _hessian_runs(self, size: Any, effort: Any) -> Vector:
         """Rows that cost about one pass in all, and more once the steps have been poor."""
         rows, hessians = self.sample.rows(size), self._hessians
-        least = max(BARRIER.least_hessian_rows, CONSTANTS.rank_rows * self.flat.n * hessians.has_dense)
+        least = max(
+            BARRIER.least_hessian_rows, CONSTANTS.rank_rows * self.flat.n * hessians.has_dense
+        )
         wanted = np.minimum(effort * np.maximum(rows / (4 * hessians.passes), least), rows)
         runs = np.ceil(wanted / np.maximum(hessians.oracle.run_rows, 1))
         return np.where(self.sample.can_grow, np.maximum(runs, 1), 1).astype(np.int32)
@@ -98,5 +106,9 @@ def with_least_shift(
         except NegativeCurvature:
             pass
         first = last / BARRIER.shift_fall if last else BARRIER.first_shift * force
-        shift = first if shift < first else shift * BARRIER.shift_rise ** (1 if last and shift < 100 * last else 2)
+        shift = (
+            first
+            if shift < first
+            else shift * BARRIER.shift_rise ** (1 if last and shift < 100 * last else 2)
+        )
     return None
