@@ -37,6 +37,11 @@ def for_each(function: Callable[[Array], Array], inputs: Array) -> Any:
     return np.array(list(map(function, inputs))) if is_host() else jax.vmap(function)(inputs)
 
 
+def in_turn(function: Callable[[Array], Array], inputs: Array) -> Any:
+    """As `for_each`, with the memory of one call."""
+    return for_each(function, inputs) if is_host() else jax.lax.map(function, inputs)
+
+
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, for use at several places of a traced program."""
     return function if is_host() else jax.jit(function)

@@ -1,5 +1,6 @@
 """PRNG keys, handled without compiling anything where that can be avoided."""
 
+import enum
 from typing import Any
 
 import jax
@@ -10,6 +11,26 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.tree import is_key
 
 _THREEFRY = "threefry2x32"
+
+
+class RunKey(enum.IntEnum):
+    """What is folded into a run's key. Methods split it or fold in small numbers, so meet none."""
+
+    CHECK = 2**32 - 1
+    RESTART = 2**32 - 2
+    DERIVATIVE = 2**32 - 3
+    UNCERTAINTY = 2**32 - 4
+
+
+class CheckKey(enum.IntEnum):
+    """What is folded into the key of one check."""
+
+    PILOT = 2**32 - 1
+    COUNT = 2**32 - 2
+
+
+def key_for(purpose: RunKey | CheckKey, key: Array) -> Array:
+    return jax.random.fold_in(as_threefry(key), int(purpose))
 
 
 def any_key() -> Array:

@@ -5,23 +5,27 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import is_staging, jitted
-from jaxpen._base.keys import as_threefry
+from jaxpen._base.keys import RunKey, key_for
+from jaxpen._base.symmetric_map import SymmetricMap
 from jaxpen._base.tree import PyTree, is_traced, refuse_derivatives
+from jaxpen._driver.debugging import not_debugging
+from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.validation import statistics_of
 from jaxpen._result.result import Result
-from jaxpen._sensitivity.tangents import Moving, solution_tangents
+from jaxpen._sensitivity.regularity import Neighbourhood
+from jaxpen._sensitivity.tangents import Anchor, Moving, moving, push, response, solution_tangents
 
 _PROGRAMS = ProgramCache(12)
-# Methods fold in small numbers, and the driver the two above this one.
-_DRAWS_PURPOSE = 2**32 - 3
 
 
 def differentiable(run: Callable[[Call], Result], call: Call, supervision: Supervision) -> Result:
@@ -52,17 +56,20 @@ def _with_rule(problem: Problem, result: Result, keys: Array) -> Moving:
 
 def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, Moving]:
     problem, result, keys = primals
-    for label in statistics_of(problem):
-        raise NotImplementedError(
-            f"{label} is not a plain mean, and `solve` has no derivative through `outer`, `Chance` "
-            "or `CVaR`. Give each mean a parameter of its own, held by an equality, or take "
-            "differences of solves."
-        )
     changes = [None if isinstance(a, SymbolicZero) else a for a in jax.tree.leaves(tangents[0])]
     programs = _PROGRAMS.programs(primals)
-    program = programs.setdefault(_tangents, jitted(_tangents, nested=True))
-    # The rule holds the solution fixed, so its own derivative would be wrong.
-    return _with_rule(*primals), program(refuse_derivatives(problem), result, keys, changes)
+
+    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+        return programs.setdefault(function, jitted(function, nested=True))
+
+    if is_traced(primals) or is_staging() or keys.ndim or not suits_host(problem, result.params):
+        # The rule holds the solution fixed, so its own derivative would be wrong.
+        found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
+        return _with_rule(*primals), found
+    anchor, key, respond = _on_host(problem, result, keys)
+    pushed = compiled(push)(problem, result, anchor, key, changes)
+    found = compiled(moving)(problem, result, anchor, pushed, respond(pushed.right))
+    return Moving.of(result), found
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)
@@ -70,7 +77,26 @@ _with_rule.defjvp(_rule, symbolic_zeros=True)
 
 def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Moving:
     def of_run(result: Result, key: Array) -> Moving:
-        key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
-        return solution_tangents(problem, result, key, changes)
+        return solution_tangents(problem, result, key_for(RunKey.DERIVATIVE, key), changes)
 
     return (jax.vmap(of_run) if keys.ndim else of_run)(result, keys)
+
+
+def _on_host(problem: Problem, result: Result, key: Array) -> tuple[Anchor, Array, SymmetricMap]:
+    """As in a run on the host, the algebra is NumPy's and only the terms are compiled."""
+    dtype = Packing.of(result.params).dtype
+    with jax.core.eval_context(), not_debugging():
+        key = key_for(RunKey.DERIVATIVE, key)
+        with on_host(dtype):
+            near = Neighbourhood(problem, result, key)
+            anchor = Anchor.of(near)
+        anchor = for_the_user(anchor, result.params)
+
+    def at_once(right: np.ndarray) -> np.ndarray:
+        with on_host(dtype), not_debugging():
+            return response(near, right.astype(np.float64))
+
+    def traced(right: Array) -> Array:
+        return response(Neighbourhood(problem, result, key), right)
+
+    return anchor, key, SymmetricMap(at_once, traced)

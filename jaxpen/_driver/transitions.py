@@ -13,13 +13,14 @@ from jax import Array
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import select
 from jaxpen._base.counts import Counts, combine, difference, sample_digits
-from jaxpen._base.keys import as_threefry
+from jaxpen._base.keys import RunKey, as_threefry, key_for
 from jaxpen._base.linalg import epsilon
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.task import Haste, Task
 from jaxpen._methods.protocol import Assessment, Report
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.influence import smoothing_of
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
 from jaxpen._result.result import Result, named_residuals
@@ -177,7 +178,7 @@ def judge(task: Task, run: Run) -> Run:
     spent = xp.asarray(run.state.counts.samples).astype(flat.dtype)
     ample = xp.maximum(_CHECK_EFFORT * spent, _CHECK_ALLOWANCE)
     sampling = Sampling(
-        key=_own_key(run, 0, run.checks) if flat.has_streams else run.check_key,
+        key=_own_key(run, RunKey.CHECK, run.checks) if flat.has_streams else run.check_key,
         # These sum to ERROR_RATE over any number of looks.
         error_rate=ERROR_RATE / (look * (look + 1)),
         least_rows=xp.where(task.haste == Haste.NONE, AMPLE_ROWS, _LEAST_CHECK_ROWS),
@@ -215,7 +216,7 @@ def audit(task: Task, run: Run) -> Run:
 
 def restart(task: Task, run: Run) -> Run:
     """Start the method afresh at the run's point. The counts and the history go on."""
-    fresh = start(task, run.params, _own_key(run, 1, run.iterations))
+    fresh = start(task, run.params, _own_key(run, RunKey.RESTART, run.iterations))
     state = with_counts(fresh.state, combine(run.state.counts, fresh.state.counts))
     carried = ("iterations", "log", "recorded", "checks", "check_counts", "check_key")
     return aim(task, fresh._replace(state=state, **{name: getattr(run, name) for name in carried}))
@@ -271,7 +272,12 @@ def summarize(task: Task, run: Run) -> Result:
             "accurate": run.assessment.accurate,
             "rounding_noise": run.assessment.rounding_noise,
         }
-        | _events(flat),
+        | _events(flat)
+        | (
+            {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
+            if flat.tails
+            else {}
+        ),
     )
 
 
@@ -282,9 +288,8 @@ def _events(flat: FlatProblem) -> dict[str, Any]:
     return {"events": found} if found else {}
 
 
-def _own_key(run: Run, purpose: int, number: Array) -> Array:
-    """Methods split the run's key or fold in small numbers, so none of them reaches these keys."""
-    return jax.random.fold_in(jax.random.fold_in(run.check_key, 2**32 - 1 - purpose), number)
+def _own_key(run: Run, purpose: RunKey, number: Array) -> Array:
+    return jax.random.fold_in(key_for(purpose, run.check_key), number)
 
 
 def _tolerances(task: Task, run: Run) -> Array:

@@ -8,23 +8,22 @@ from jax import Array
 
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import is_staging, jitted
-from jaxpen._base.keys import as_threefry
+from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.shard import with_data
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Expectation, FiniteSum, labelled
+from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
+from jaxpen._problem.tail import Tail
+from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, output_of
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, statistics_of, validate_problem
+from jaxpen._problem.validation import checked_key, checked_params, validate_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.sandwich import Groups, sandwich
 
 _MOST_PARAMETERS = 5000
 _PROGRAMS = ProgramCache(12)
-# Not one that a run folds in, so its own key gives fresh draws too.
-_DRAWS_PURPOSE = 2**32 - 4
 
 
 def uncertainty(
@@ -60,17 +59,12 @@ def uncertainty(
         )
     params = checked_params(result.params)
     validate_problem(problem, params)
-    for label in statistics_of(problem):
-        raise ValueError(
-            f"{label} is not a plain mean, and there are no standard errors with `outer`, `Chance` "
-            "or `CVaR`. Give each mean a parameter of its own, held by an equality, or bootstrap."
-        )
     if (size := Packing.of(params).size) > _MOST_PARAMETERS:
         raise ValueError(
             f"params holds {size:,} numbers, and their dense covariance is limited to "
             f"{_MOST_PARAMETERS:,}. Fix the rest, or bootstrap with the tables' `weights`."
         )
-    streams = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
+    streams = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     key, groups = checked_key(key, streams), _groups(problem, same_rows)
     if not groups and not streams:
         raise ValueError(
@@ -88,16 +82,20 @@ def uncertainty(
 
 
 def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
-    key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
+    key = key_for(RunKey.UNCERTAINTY, key)
     problem, result = refuse_derivatives((problem, result))
     return sandwich(groups, problem, result, key)
 
 
 def _refuse_other_problem(problem: Problem, result: Result) -> None:
+    has_tails = any(isinstance(outer_of(term), Tail) for _, term in labelled_terms(problem))
+    if has_tails != ("smoothing" in result._diagnosis):
+        raise ValueError(
+            "Only one of problem and result has a Chance or a CVaR. Pass the problem that was "
+            "solved."
+        )
     for role in ("equality", "inequality"):
-        stated = {
-            k: term.fn.code.outputs.shape for k, term in labelled(role, getattr(problem, role))
-        }
+        stated = {k: output_of(term).shape for k, term in labelled(role, getattr(problem, role))}
         found = {k: np.shape(a) for k, a in labelled(role, getattr(result.multipliers, role))}
         if stated != found:
             raise ValueError(
@@ -107,7 +105,7 @@ def _refuse_other_problem(problem: Problem, result: Result) -> None:
 
 
 def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Groups:
-    terms = labelled_terms(problem)
+    terms = unwrapped_terms(problem)
     rows = {
         index: len(jax.tree.leaves(term.data)[0])
         for index, (_, term) in enumerate(terms)

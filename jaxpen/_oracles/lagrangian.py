@@ -6,18 +6,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.keys import from_words, key_words
 from jaxpen._base.linalg import dot
+from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.influence import as_plain, draws_for, widened
 from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, mean_of_draws
-from jaxpen._oracles.term import TermOracle, or_forward
+from jaxpen._oracles.statistic import Statistic, Summary
+from jaxpen._oracles.tails import ChanceOracle
+from jaxpen._oracles.term import Tangent, TermOracle, or_forward
 
 T = TypeVar("T")
+Summaries = dict[int, Summary]
+"""What the stand-ins need at one point, by their terms' indices."""
 
-DRAWS = 2**16
-"""The draws of an expectation in one block."""
 _LONG_CHUNK_WORK = 2**24
+_MOST_COLUMNS = 128
 
 
 class Conditions(NamedTuple):
@@ -29,69 +37,111 @@ class Conditions(NamedTuple):
 
 
 class Lagrangian:
-    """Every expectation draws with the same `key`, so redundant ones stay redundant."""
+    """The problem about `x`. Every expectation draws with `key`, so redundant ones stay so.
 
-    def __init__(self, flat: FlatProblem, key: Array) -> None:
-        self.flat, self._key = flat, key
+    Args:
+        solved: The problem, smoothed as the run left it.
+        blocks: Those of draws that give `means`. Derivatives read only the first.
+        of_population: Whether the tables stand for a population.
 
-    def linearization(self, x: Array, blocks: Array | int = 1) -> Linearization:
-        """With so many `blocks` of draws. All other methods read only the first."""
+    Attributes:
+        flat: The problem whose second derivatives serve.
+    """
 
-        def tangent(term: TermOracle) -> Any:
-            on_block = functools.partial(self._mean, term, functools.partial(term.tangent, x))
-            if not isinstance(term.source, Stream) or isinstance(blocks, int):
-                return on_block()
+    def __init__(
+        self,
+        solved: FlatProblem,
+        key: Array,
+        x: Array,
+        blocks: Array | int = 1,
+        *,
+        of_population: bool = False,
+    ) -> None:
+        self.x, self._solved, self._words = x, solved, key_words(key)
+        self._tangents, self._sharp = solved.unsampled_tangents(x), Summaries()
+        for index, term in enumerate(solved.terms):
+            sequence = solved.sequences[index]
+            if isinstance(term, Statistic):
+                self._sharp[index] = TermGroup([term])(_summary, None, x, self._words, blocks)
+                self._tangents[index] = self._sharp[index].tangent
+            elif isinstance(term.source, Stream):
+                self._tangents[index] = TermGroup([term])(_summary, None, x, self._words, blocks)
+            elif sequence:
+                self._tangents[index] = sequence.whole(x)
+        found = Linearization.stack([self._tangents[index] for index in sorted(self._tangents)])
+        self.means = found.without_void_rows(x, solved.is_affine)
+        self.flat, changed = widened(solved, x, tables=of_population)
+        self._curved = {n: TermGroup([t]) for n, t in enumerate(self.flat.terms) if not t.is_affine}
+        self.summaries = self._sharp | self._summaries_of(changed, x)
 
-            def absorb(block: Array, mean: Any) -> Any:
-                share = 1 / (block + 1).astype(x.dtype)
-                return jax.tree.map(lambda a, b: a + share * (b - a), mean, on_block(block))
+    def summaries_at(self, x: Array) -> Summaries:
+        """Those of another point."""
+        stale = [n for n in self.summaries if not isinstance(self.flat.terms[n], ChanceOracle)]
+        return self.summaries | self._summaries_of(stale, x)
 
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block))
-            return jax.lax.fori_loop(0 * blocks, blocks, absorb, zeros)
+    def _summaries_of(self, indices: list[int], x: Array) -> Summaries:
+        return {n: self._curved[n](_summary, None, x, self._words, 1) for n in indices}
 
-        found = Linearization.stack([tangent(term) for term in self.flat.terms])
-        return found.without_void_rows(x, self.flat.is_affine)
-
-    def conditions(self, x: Array, multipliers: Array, *, by_data: bool = False) -> Conditions:
-        """`by_data` suits a derivative with respect to the problem, in place of the point."""
-        parts = []
-        for term, weights in zip(self.flat.terms, self.flat.weights(multipliers), strict=True):
-            on_batch = functools.partial(_weighted_gradient, term, x, weights)
-            parts.append(self._mean(term, on_batch, by_data=by_data))
-        values = jnp.concatenate([value for _, value in parts])
-        gradient = functools.reduce(jnp.add, [gradient for gradient, _ in parts])
-        return Conditions(values[0] + dot(multipliers, values[1:]), gradient, values[1:])
-
-    def hessian_times(self, x: Array, multipliers: Array, vector: Array) -> Array:
-        def gradient(x: Array) -> Array:
-            pairs = zip(self.flat.terms, self.flat.weights(multipliers), strict=True)
-            parts = (
-                self._mean(term, functools.partial(_weighted_gradient, term, x, weights))[0]
-                for term, weights in pairs
-                if not term.is_affine
+    def own_multipliers(self, reported: Array) -> Array:
+        """A result's multipliers, for the terms as they stand here."""
+        parts = [
+            weights * (self.summaries[n].scales if isinstance(term, ChanceOracle) else 1)
+            for n, (term, weights) in enumerate(
+                zip(self.flat.terms, self.flat.weights(reported), strict=True)
             )
-            return sum(parts, jnp.zeros_like(x))
+        ]
+        return xp.concatenate(parts)[1:]
 
-        return jax.jvp(gradient, (x,), (vector,))[1]
+    def hessian(self, multipliers: Array) -> Array:
+        x, weights = self.x, self.flat.weights(multipliers)
+        calls = [
+            (group, (x, weights[n], self.summaries.get(n), self._words))
+            for n, group in self._curved.items()
+        ]
+        for group, arrays in calls if is_host() else ():
+            # These compile side by side, and so do the products that will follow.
+            group.prepare(_hessian, None, *arrays)
+            group.prepare(_slope, None, *arrays, *arrays[:2])
+        parts = (group(_hessian, None, *arrays) for group, arrays in calls)
+        hessian = sum(parts, xp.zeros((len(x), len(x)), x.dtype))
+        return (hessian + hessian.T) / 2
+
+    def hessian_times(self, multipliers: Array, vector: Array) -> Array:
+        point, direction = (self.x, multipliers), (vector, 0 * multipliers)
+        return self.slope(point, direction, self.summaries)[1].gradient
+
+    def slope(
+        self, point: tuple[Array, Array], direction: tuple[Array, Array], summaries: Summaries
+    ) -> tuple[Array, Conditions]:
+        """The Lagrangian's gradient at (x, λ), and how the conditions change along `direction`."""
+        (x, multipliers), (vector, turn) = point, direction
+        weights, turns = self.flat.weights(multipliers), self.flat.weights(turn)
+        turns[0], parts = 0 * turns[0], []
+        for index, (_, jacobian) in sorted(self._tangents.items()):
+            if index in self._curved:
+                arrays = x, weights[index], summaries.get(index), self._words, vector, turns[index]
+                parts.append(self._curved[index](_slope, None, *arrays))
+            else:
+                forces = dot(weights[index], jacobian), dot(turns[index], jacobian)
+                parts.append((*forces, dot(jacobian, vector)))
+        gradients, changes, values = zip(*parts, strict=True)
+        return functools.reduce(xp.add, gradients), _joined(changes, values, multipliers)
 
     def mean_over_scores(
-        self,
-        statistic: Callable[[Conditions], T],
-        group: Sequence[int],
-        x: Array,
-        multipliers: Array,
-        means: Linearization,
+        self, statistic: Callable[[Conditions], T], group: Sequence[int], multipliers: Array
     ) -> T:
         """The mean of `statistic` over batches of the rows that the terms in `group` share.
 
         It is given each row's score: what the row adds to the conditions, less their mean.
         """
-        flat, weights = self.flat, self.flat.weights(multipliers)
+        flat, means, weights = self._solved, self.means, self.flat.weights(multipliers)
 
         def scores(index: int, batch: Batch) -> Conditions:
+            term = as_plain(flat.terms[index], self._for_scores(index), for_spread=True)
+
             def of_row(row: Any, weight: Array | None) -> Conditions:
                 alone = Batch(jax.tree.map(lambda a: a[None], row), None)
-                gradient, value = _weighted_gradient(flat.terms[index], x, weights[index], alone)
+                gradient, value = _weighted_gradient(term, alone, self.x, weights[index])
                 values = jnp.zeros_like(multipliers)
                 if index == 0:
                     gradient, value = gradient - means.gradient, value - means.objective
@@ -107,7 +157,7 @@ class Lagrangian:
 
         first = flat.terms[group[0]]
         if isinstance(first.source, Stream):
-            return self._mean(first, lambda batch: statistic(scores(group[0], batch)))
+            return _mean(first, lambda batch: statistic(scores(group[0], batch)), self._words)
 
         def part(start: Array | int, size: int) -> T:
             rows, tables = start + jnp.arange(size), (flat.terms[i].source for i in group)
@@ -117,25 +167,35 @@ class Lagrangian:
         assert first.source is not None
         return chunked_mean(part, first.source.count, first.source.chunk)
 
-    def _mean(
-        self,
-        term: TermOracle,
-        on_batch: Callable[[Any], T],
-        block: Array | int = 0,
-        *,
-        by_data: bool = False,
-    ) -> T:
-        """The one way to a term's value. It takes the term to be a plain mean of its rows."""
-        if by_data and term.source is not None:
+    def _for_scores(self, index: int) -> Summary | None:
+        """A kernel would hide part of the rows' spread, but a quantile's slope needs one."""
+        if (sharp := self._sharp.get(index)) is None:
+            return None
+        slope = self.summaries[index].inner.jacobian
+        return sharp._replace(inner=sharp.inner._replace(jacobian=slope))
+
+
+def conditions_by_data(
+    flat: FlatProblem, key: Array, x: Array, multipliers: Array, summaries: Summaries
+) -> Conditions:
+    """The conditions, in a form that suits a derivative with respect to the problem."""
+    parts = []
+    for index, (term, weights) in enumerate(
+        zip(flat.terms, flat.weights(multipliers), strict=True)
+    ):
+        plain = as_plain(term, summaries.get(index))
+        on_batch = functools.partial(_weighted_gradient, plain, x=x, weights=weights)
+        if term.source is not None:
             # Reverse mode would keep the intermediate values of every chunk.
-            on_batch = jax.checkpoint(on_batch, prevent_cse=False)
-        if isinstance(term.source, Stream):
-            return mean_of_draws(term.source, on_batch, jax.random.fold_in(self._key, block), DRAWS)
-        if by_data and isinstance(term.source, Table):
+            on_batch = jax.checkpoint(on_batch, prevent_cse=False)  # type: ignore[assignment]
+        if isinstance(term.source, Table):
             # In reverse mode each chunk adds up an array as large as the table.
             rows = max(term.source.chunk, int(_LONG_CHUNK_WORK / term.row_work))
-            return term.source.mean(on_batch, rows)
-        return term.on_all_rows(on_batch)
+            parts.append(term.source.mean(on_batch, rows))
+        else:
+            parts.append(_mean(term, on_batch, key_words(key)))
+    gradients, values = zip(*parts, strict=True)
+    return _joined(gradients, values, multipliers)
 
 
 def finite_rows(term: TermOracle, x: Array) -> Array:
@@ -143,7 +203,7 @@ def finite_rows(term: TermOracle, x: Array) -> Array:
     assert isinstance(term.source, Table)
 
     def is_finite(row: Any) -> Array:
-        value = term.value(x, Batch(jax.tree.map(lambda a: a[None], row), None))
+        value = TermOracle.value(term, x, Batch(jax.tree.map(lambda a: a[None], row), None))
         reals = [a for a in jax.tree.leaves(row) if jnp.issubdtype(a.dtype, jnp.inexact)]
         return jnp.array([jnp.isfinite(a).all() for a in (value, *reals)]).all()
 
@@ -151,8 +211,81 @@ def finite_rows(term: TermOracle, x: Array) -> Array:
     return jax.lax.map(is_finite, term.term.data, batch_size=rows)
 
 
+def _joined(gradients: Sequence[Array], values: Sequence[Array], multipliers: Array) -> Conditions:
+    stacked = xp.concatenate(values)
+    lagrangian = stacked[0] + dot(multipliers, stacked[1:])
+    return Conditions(lagrangian, functools.reduce(xp.add, gradients), stacked[1:])
+
+
+def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0) -> T:
+    if not isinstance(term.source, Stream):
+        return term.on_all_rows(on_batch)
+    key = jax.random.fold_in(from_words(words), block)
+    return mean_of_draws(term.source, on_batch, key, draws_for(term))
+
+
+def _summary(
+    terms: list[TermOracle], _: None, x: Array, words: Array, blocks: Array | int
+) -> Summary | Tangent:
+    term = as_plain(terms[0]) if isinstance(terms[0], ChanceOracle) else terms[0]
+
+    def mean(on_batch: Callable[[Batch], Any]) -> Any:
+        on_block = functools.partial(_mean, term, on_batch, words)
+        if not isinstance(term.source, Stream) or isinstance(blocks, int):
+            return on_block()
+
+        def absorb(block: Array, mean: Any) -> Any:
+            share = 1 / (block + 1).astype(x.dtype)
+            return jax.tree.map(lambda a, b: a + share * (b - a), mean, on_block(block))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block))
+        return jax.lax.fori_loop(np.int32(0), blocks, absorb, zeros)
+
+    if isinstance(term, Statistic):
+        return term.summary(x, mean)
+    return mean(functools.partial(term.tangent, x))
+
+
+def _slope(
+    terms: list[TermOracle],
+    _: None,
+    x: Array,
+    weights: Array,
+    summary: Any,
+    words: Array,
+    *along: Array,
+) -> tuple[Array, Array, Array]:
+    """The gradient of the term's share, and the change of it and of the term's value."""
+    term = as_plain(terms[0], summary)
+
+    def on_batch(batch: Batch | None) -> tuple[Array, Array, Array]:
+        function = functools.partial(_weighted_gradient, term, batch)
+        (gradient, _), changes = jax.jvp(function, (x, weights), along)
+        return gradient, *changes
+
+    return _mean(term, on_batch, words)
+
+
+def _hessian(
+    terms: list[TermOracle], _: None, x: Array, weights: Array, summary: Any, words: Array
+) -> Array:
+    term = as_plain(terms[0], summary)
+
+    def on_batch(batch: Batch | None) -> Array:
+        def column(vector: Array) -> Array:
+            gradient = functools.partial(_weighted_gradient, term, batch, weights=weights)
+            return jax.jvp(gradient, (x,), (vector,))[1][0]
+
+        axes = jnp.eye(len(x), dtype=x.dtype)
+        if len(x) <= _MOST_COLUMNS:
+            return jax.vmap(column)(axes)
+        return jax.lax.map(column, axes, batch_size=_MOST_COLUMNS)
+
+    return _mean(term, on_batch, words)
+
+
 def _weighted_gradient(
-    term: TermOracle, x: Array, weights: Array, batch: Batch | None
+    term: TermOracle, batch: Batch | None, x: Array, weights: Array
 ) -> tuple[Array, Array]:
     """The gradient of the term's share of the Lagrangian, and the term's value."""
 

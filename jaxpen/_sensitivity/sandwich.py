@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.linalg import dot, eigh, irregular
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.lagrangian import DRAWS, Conditions, Lagrangian
-from jaxpen._oracles.sources import Stream, Table
+from jaxpen._oracles.influence import DRAWS, draws_for
+from jaxpen._oracles.lagrangian import Conditions
+from jaxpen._oracles.sources import Stream
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Multipliers, Result
-from jaxpen._sensitivity.regularity import Defect, Neighbourhood, Point
+from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.system import Triple
 
@@ -41,14 +41,12 @@ class _Spread(NamedTuple):
 
 
 def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
-    flat = FlatProblem(problem, result.params)
-    lagrangian, point = Lagrangian(flat, key), Point.of(flat, result)
     # At least as many fresh draws as the run had, so that they can measure its error.
     spent = jnp.asarray(result.counts.samples).astype(jnp.float32)
     blocks = jnp.clip(jnp.ceil(spent / DRAWS), 1, _MOST_BLOCKS).astype(np.int32)
     blocks = jnp.where(result.success, blocks, 1)
-    near = Neighbourhood(lagrangian, point, dense=True, blocks=blocks)
-    response = _response(near)
+    near = Neighbourhood(problem, result, key, blocks, of_population=True)
+    flat, response = near.flat, _response(near)
 
     def statistic(scores: Conditions) -> _Spread:
         pushes = jnp.concatenate([scores.gradient, scores.values], axis=1)
@@ -57,15 +55,15 @@ def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Un
     streams = [(i,) for i, term in enumerate(flat.terms) if isinstance(term.source, Stream)]
     parts = []
     for group in (*groups, *streams):
-        source = flat.terms[group[0]].source
-        rows = source.count if isinstance(source, Table) else DRAWS * blocks.astype(flat.dtype)
-        mean = lagrangian.mean_over_scores(statistic, group, near.x, near.multipliers, near.means)
+        term = flat.terms[group[0]]
+        rows = draws_for(term) * blocks.astype(flat.dtype) if group in streams else term.population
+        mean = near.lagrangian.mean_over_scores(statistic, group, near.multipliers)
         parts.append(jax.tree.map(lambda a, rows=rows: a / rows, mean))
     if streams:
-        parts.append(_error_of_run(near, point, result.objective))
+        parts.append(_error_of_run(near, result.objective))
     spread = jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *parts)
 
-    defect = near.defect(_typical_error(spread.covariance, near.system.matrices.units))
+    defect = near.defect(_typical_error(spread.covariance, near.matrices.scales.x))
     spread = jax.tree.map(lambda a: jnp.where(defect == Defect.NONE, a, np.nan), spread)
     undetermined = jnp.concatenate(near.system.undetermined())
     rows, bounds = jnp.split(jnp.where(undetermined, np.nan, spread.multipliers**0.5), [flat.m])
@@ -77,7 +75,7 @@ def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Un
         _diagnosis={
             "defect": defect,
             "estimates": (result.params, result.objective, result.multipliers),
-            "held": near.system.held,
+            "held": near.sides != 0,
         },
     )
 
@@ -92,7 +90,7 @@ def _response(near: Neighbourhood) -> Array:
     return jax.vmap(column)(jnp.eye(n + m, dtype=near.x.dtype))
 
 
-def _error_of_run(near: Neighbourhood, point: Point, objective: Array) -> _Spread:
+def _error_of_run(near: Neighbourhood, objective: Array) -> _Spread:
     """The square of the way from the result to the solution of the fresh draws.
 
     No method's own sample need be known for this, and what its tolerance left is included.
@@ -101,8 +99,8 @@ def _error_of_run(near: Neighbourhood, point: Point, objective: Array) -> _Sprea
     least = means.objective + dot(means.gradient, step.x) / 2
     # The quadratic model's least value, by its optimality conditions.
     least += (dot(step.rows, means.values) - dot(step.bounds, step.x)) / 2
-    multipliers = step.rows - point.solution.rows, step.bounds - point.solution.bounds
-    change = jnp.concatenate([near.system.active.on_free(step.x), *multipliers])
+    multipliers = step.rows - near.solution.rows, step.bounds - near.solution.bounds
+    change = jnp.concatenate([near.on_free(step.x), *multipliers])
     return _Spread.of((least - objective)[None], change[None], len(near.x))
 
 

@@ -1,20 +1,23 @@
 """The true Newton system at a solution, in units that balance it.
 
 The step's systems may floor or convexify the Hessian. This one may not: its answer is the result.
+The rest of the folder knows only `newton_matrices`, `Matrices` and `System`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import traced_once
 from jaxpen._base.linalg import cholesky, divide, dot, epsilon, irregular, norm
 from jaxpen._base.tree import all_finite
-from jaxpen._step.metric import Dense, Isotropic, Metric
+from jaxpen._oracles.lagrangian import Lagrangian
+from jaxpen._step.metric import Dense, Isotropic, Whitening
 from jaxpen._step.newton import (
     ActiveSet,
     LeastCurvature,
@@ -37,6 +40,57 @@ class Triple(NamedTuple):
     bounds: Array
 
 
+class System(Protocol):
+    """H·d + Jᵀa + z = b.x, with J·d = b.rows on the active rows and d = b.bounds where held.
+
+    The other entries of a and z are zero. The map from b to (d, a, z) is symmetric.
+    """
+
+    def nearest(self, right: Triple) -> Triple:
+        """The solution, with dependent rows met in the least-squares sense. NaN if it fails."""
+
+    def exact(self, right: Triple) -> Triple:
+        """The solution, or NaN if there is none. Zero gives zero even then, as linearity asks."""
+
+    def is_definite(self) -> Array:
+        """Whether the Hessian is positive along the active constraints, beyond rounding."""
+
+    def undetermined(self) -> tuple[Array, Array]:
+        """The rows, and the bounds, whose multipliers are not unique."""
+
+
+class Matrices(Protocol):
+    """H and J at a point."""
+
+    @property
+    def scales(self) -> Triple:
+        """A right-hand side is balanced by dividing by these, and a solution by multiplying."""
+
+    def hessian_times(self, vector: Array) -> Array: ...
+
+    def system(self, rows: Array, held: Array) -> System:
+        """That of the active `rows`, and of the parameters that bounds hold."""
+
+
+def newton_matrices(lagrangian: Lagrangian, multipliers: Array, *, dense: bool) -> Matrices:
+    jacobian = lagrangian.means.jacobian
+    n, dtype = jacobian.shape[1], jacobian.dtype
+    if dense:
+        hessian = lagrangian.hessian(multipliers)
+        least = _least_diagonal(xp.abs(hessian).max(1))
+        units = balancing_units(xp.maximum(xp.abs(hessian), xp.diag(least)))
+        matrix = hessian / units[:, None] / units[None]
+        product: Callable[[Array], Array] = functools.partial(dot, matrix)
+    else:
+        times = traced_once(functools.partial(lagrangian.hessian_times, multipliers))
+        sizes = equilibrated(times, xp.ones(n, dtype), xp.asarray(_PROBES), xp.int32(0))
+        units, matrix = xp.sqrt(xp.maximum(sizes, _least_diagonal(sizes))), None
+        product = traced_once(lambda vector: times(vector / units) / units)
+    lengths = norm(jacobian / units[None], axis=1)
+    row_units = xp.where(lengths > 0, lengths, 1)
+    return Balanced(product, matrix, jacobian / units[None] / row_units[:, None], units, row_units)
+
+
 class Balanced(NamedTuple):
     """H and J, for parameters multiplied by `units` and constraints divided by `row_units`."""
 
@@ -47,38 +101,32 @@ class Balanced(NamedTuple):
     units: Array
     row_units: Array
 
-    @classmethod
-    def of(cls, times: Callable[[Array], Array], jacobian: Array, *, dense: bool) -> "Balanced":
-        n, dtype = jacobian.shape[1], jacobian.dtype
-        if dense:
-            hessian = jax.lax.map(times, jnp.eye(n, dtype=dtype), batch_size=min(n, 128))
-            hessian = (hessian + hessian.T) / 2
-            least = _least_diagonal(jnp.abs(hessian).max(1))
-            units = balancing_units(jnp.maximum(jnp.abs(hessian), jnp.diag(least)))
-            matrix = hessian / units[:, None] / units[None]
-            product: Callable[[Array], Array] = functools.partial(dot, matrix)
-        else:
-            sizes = equilibrated(times, jnp.ones(n, dtype), jnp.asarray(_PROBES), jnp.int32(0))
-            units, matrix = jnp.sqrt(jnp.maximum(sizes, _least_diagonal(sizes))), None
-            product = jax.jit(lambda vector: times(vector / units) / units)
-        lengths = norm(jacobian / units[None], axis=1)
-        row_units = jnp.where(lengths > 0, lengths, 1)
-        return cls(product, matrix, jacobian / units[None] / row_units[:, None], units, row_units)
-
     @property
     def scales(self) -> Triple:
-        """A right-hand side is balanced by dividing by these, and a solution by multiplying."""
         return Triple(self.units, self.row_units, 1 / self.units)
 
-    def balanced(self, solution: Triple) -> Triple:
-        return jax.tree.map(jnp.multiply, solution, self.scales)
+    def hessian_times(self, vector: Array) -> Array:
+        return self.times(vector * self.units) * self.units
+
+    def system(self, rows: Array, held: Array) -> System:
+        return ExactSystem(self, rows, held)
+
+
+class _Factored(NamedTuple):
+    """A metric that is factored once, for all the right-hand sides."""
+
+    times: Callable[[Array], Array]
+    factor: Whitening
+
+    def whitening(self, free: Array | None) -> Whitening:
+        return self.factor
 
 
 def _least_diagonal(sizes: Array) -> Array:
     """A parameter with no curvature takes a typical unit. Rounding errors must not set one."""
     is_curved = sizes > 0
-    typical = jnp.exp(divide(jnp.log(jnp.where(is_curved, sizes, 1)).sum(), is_curved.sum()))
-    return jnp.where(is_curved, 8 * epsilon(sizes) * sizes.max(), typical.astype(sizes.dtype))
+    typical = xp.exp(divide(xp.log(xp.where(is_curved, sizes, 1)).sum(), is_curved.sum()))
+    return xp.where(is_curved, 8 * epsilon(sizes) * sizes.max(), typical.astype(sizes.dtype))
 
 
 def flattest(like: Array) -> float:
@@ -87,10 +135,7 @@ def flattest(like: Array) -> float:
 
 
 class ExactSystem(NewtonSystem):
-    """H·d + Jᵀa + z = b.x, with J·d = b.rows on the active `rows` and d = b.bounds where `held`.
-
-    The other entries of a and z are zero. The map from b to (d, a, z) is symmetric.
-    """
+    """The `System` of a dense Jacobian, with a dense Hessian or with its products."""
 
     def __init__(self, matrices: Balanced, rows: Array, held: Array) -> None:
         self.matrices, self.rows, self.held = matrices, rows, held
@@ -99,19 +144,19 @@ class ExactSystem(NewtonSystem):
         basis, inverse = range_of(columns)
         self._leverages = (dot(columns.T, basis) * inverse).sum(1) if len(rows) else 0
         self._range = inverse, dot(basis.T, columns)
-        metric: Metric = Isotropic(jnp.ones((), basis.dtype))
+        self._metric: Dense | Isotropic = Isotropic(xp.ones((), basis.dtype))
         if matrices.hessian is not None:
-            identity = jnp.eye(len(held), dtype=basis.dtype)
+            identity = xp.eye(len(held), dtype=basis.dtype)
             along = active.on_free(identity) - dot(basis, basis.T)
-            metric = Dense(dot(along, dot(matrices.hessian, along)) + identity - along)
-        super().__init__(matrices.times, metric, active)
-        self._solution = jax.jit(self._checked_solution)
+            self._metric = Dense(dot(along, dot(matrices.hessian, along)) + identity - along)
+        factored: Any = _Factored(self._metric.times, self._metric.whitening(active.free))
+        super().__init__(matrices.times, factored, active)
+        self._solution = traced_once(self._checked_solution)
 
     def undetermined(self) -> tuple[Array, Array]:
-        """The rows, and the bounds, whose multipliers are not unique."""
         rows = self.rows & (self._leverages < 1 - epsilon(self.active.normals) ** 0.5)
         if not len(rows):
-            return rows, jnp.zeros_like(self.held)
+            return rows, xp.zeros_like(self.held)
         # What the combinations of rows that vanish on the free parameters leave on the others.
         normals, (inverse, coordinates) = self.active.normals.T, self._range
         left = norm(normals - dot(dot(normals, inverse), coordinates), axis=1)
@@ -124,36 +169,33 @@ class ExactSystem(NewtonSystem):
         found, is_solved, _ = self._solution(Triple(force, 0 * self.matrices.row_units, 0 * units))
         step = found.x * units
         quotient = divide(dot(step, force / units), dot(step, step), 1.0)
-        return LeastCurvature(found.x, jnp.where(is_solved, quotient, 0)), jnp.int32(0)
+        return LeastCurvature(found.x, xp.where(is_solved, quotient, 0)), xp.int32(0)
 
     def is_definite(self) -> Array:
-        """Whether the Hessian is positive along the active constraints, beyond rounding."""
         least = flattest(self.matrices.units)
-        if isinstance(self.preconditioner, Dense):
-            return all_finite(cholesky(self.preconditioner.shifted(jnp.array(-least)).matrix))
+        if isinstance(self._metric, Dense):
+            return all_finite(cholesky(self._metric.shifted(xp.array(-least)).matrix))
         # At a vertex no direction is left, and the step is rounding error.
-        is_vertex = jnp.sum(self._leverages) > (~self.held).sum() - 0.5
+        is_vertex = xp.sum(self._leverages) > (~self.held).sum() - 0.5
         return is_vertex | (self.least_curvature()[0].relative > least)
 
     def nearest(self, right: Triple) -> Triple:
-        """The solution, with dependent rows met in the least-squares sense. NaN if it fails."""
         found, is_solved, _ = self._solution(right)
-        return jax.tree.map(lambda a: jnp.where(is_solved, a, np.nan), found)
+        return jax.tree.map(lambda a: xp.where(is_solved, a, np.nan), found)
 
     def exact(self, right: Triple) -> Triple:
-        """The solution, or NaN if there is none. Zero gives zero even then, as linearity asks."""
         found, is_solved, is_met = self._solution(right)
-        failed = jnp.where(jnp.concatenate(right).any(), np.nan, 0).astype(found.x.dtype)
-        return jax.tree.map(lambda a: jnp.where(is_solved & is_met, a, failed), found)
+        failed = xp.where(xp.concatenate(right).any(), np.nan, 0).astype(found.x.dtype)
+        return jax.tree.map(lambda a: xp.where(is_solved & is_met, a, failed), found)
 
     def _checked_solution(self, right: Triple) -> tuple[Triple, Array, Array]:
         """With whether the forces balance, and whether the constraints are met."""
         scales, normals, rounding = self.matrices.scales, self.active.normals, epsilon(right.x)
-        force, values, moved = jax.tree.map(jnp.divide, right, scales)
-        values, moved = jnp.where(self.rows, values, 0), jnp.where(self.held, moved, 0)
+        force, values, moved = jax.tree.map(xp.divide, right, scales)
+        values, moved = xp.where(self.rows, values, 0), xp.where(self.held, moved, 0)
         # Squares of a small right-hand side would underflow.
-        size = jnp.abs(jnp.concatenate([force, values, moved])).max()
-        size = jnp.where(size > 0, size, 1)
+        size = xp.abs(xp.concatenate([force, values, moved])).max()
+        size = xp.where(size > 0, size, 1)
         force, values, moved = force / size, values / size, moved / size
 
         most = _MOST_PRODUCTS if self.matrices.hessian is None else _MOST_DENSE_PRODUCTS
@@ -164,5 +206,5 @@ class ExactSystem(NewtonSystem):
         is_solved = norm(self.active.on_free(left)) <= allowed * (norm(force) + norm(change))
         unmet = norm(dot(normals, step) - values)
         is_met = unmet <= allowed * (norm(values) + norm(step) + norm(force))
-        solution = Triple(step, found.multipliers, jnp.where(self.held, left, 0))
+        solution = Triple(step, found.multipliers, xp.where(self.held, left, 0))
         return jax.tree.map(lambda a, b: size * a / b, solution, scales), is_solved, is_met

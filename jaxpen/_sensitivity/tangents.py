@@ -9,22 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.lagrangian import Conditions, Lagrangian, finite_rows
+from jaxpen._oracles.influence import smoothing_of, with_smoothing
+from jaxpen._oracles.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
 from jaxpen._problem.dataflow import Dataflow, carries_slope
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result
-from jaxpen._sensitivity.regularity import Defect, Neighbourhood, Point
+from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.system import Triple
 
 Map = Callable[[Array], Array]
-
-_MOST_DENSE = 400
 
 
 class Moving(NamedTuple):
@@ -42,37 +41,92 @@ class Moving(NamedTuple):
         return cls(*(getattr(result, name) for name in cls._fields))
 
 
+class Anchor(NamedTuple):
+    """What the linear parts need of a `Neighbourhood`."""
+
+    x: Array
+    multipliers: Array
+    sides: Array
+    bound_multipliers: Array
+    smoothing: Array | None
+    summaries: Summaries
+    is_defective: Array
+    undetermined: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, near: Neighbourhood) -> "Anchor":
+        # An expectation's Newton step is at least as long as the sampling error of these draws.
+        is_defective = near.defect(near.step.x if near.flat.has_streams else None) != Defect.NONE
+        return cls(
+            near.x,
+            near.multipliers,
+            near.sides,
+            xp.where(is_defective, 0, near.step.bounds),
+            smoothing_of(near.flat),
+            near.lagrangian.summaries,
+            is_defective,
+            near.system.undetermined(),
+        )
+
+
+class Push(NamedTuple):
+    """What a change of the problem does at the fixed point."""
+
+    right: Array
+    """For `response`."""
+    objective: Array
+    values: Array
+    link: Array
+    """Zero, unless the solution has no derivative."""
+
+
 def solution_tangents(problem: Problem, result: Result, key: Array, changes: list[Any]) -> Moving:
     """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
-    flat = FlatProblem(problem, result.params)
-    near = Neighbourhood(Lagrangian(flat, key), Point.of(flat, result), dense=flat.n <= _MOST_DENSE)
-    # An expectation's Newton step is at least as long as the sampling error of these draws.
-    is_defective = near.defect(near.step.x if flat.has_streams else None) != Defect.NONE
+    near = Neighbourhood(problem, result, key)
+    anchor, respond = Anchor.of(near), functools.partial(response, near)
+    pushed = push(problem, result, anchor, key, changes)
+    return moving(problem, result, anchor, pushed, _linear(respond, respond, pushed.right))
 
-    change, moved = _change_of_conditions(near, key, changes)
-    right, unravel = ravel_pytree(Triple(-change.gradient, -change.values, moved))
 
-    def solve(right: Array) -> Array:
-        return jnp.concatenate(near.system.exact(unravel(right)))
-
-    found = unravel(_linear(solve, solve, right))
-    # The envelope theorem, which needs no solve.
-    objective = change.lagrangian - dot(jnp.where(is_defective, 0, near.step.bounds), moved)
-    values = change.values + dot(near.means.jacobian, found.x)
-
+def push(problem: Problem, result: Result, anchor: Anchor, key: Array, changes: list[Any]) -> Push:
+    flat = with_smoothing(FlatProblem(problem, result.params), anchor.smoothing)
+    change, moved = _change_of_conditions(flat, anchor, key, changes)
     # In reverse mode NaN must reach every input, even one that the conditions do not show.
     every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
-    link = jnp.where(is_defective, every_input, 0)
-    rows, bounds = near.system.undetermined()
+    return Push(
+        jnp.concatenate([-change.gradient, -change.values, moved, jnp.zeros(flat.m, flat.dtype)]),
+        # The envelope theorem, which needs no solve.
+        change.lagrangian - dot(anchor.bound_multipliers, moved),
+        change.values,
+        jnp.where(anchor.is_defective, every_input, 0),
+    )
+
+
+def response(near: Neighbourhood, right: Array) -> Array:
+    """The Newton system's solution (d, a, z), then J·d. A fourth part of `right` acts through Jᵀ,
+    which makes the map its own transpose."""
+    force, values, moved, pull = _parts(near.flat, right)
+    found = near.system.exact(Triple(force + dot(pull, near.means.jacobian), values, moved))
+    return xp.concatenate([*found, dot(near.means.jacobian, found.x)])
+
+
+def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
+    return xp.split(vector, np.cumsum([flat.n, flat.m, flat.n]))
+
+
+def moving(problem: Problem, result: Result, anchor: Anchor, pushed: Push, found: Array) -> Moving:
+    """The result's tangents, from the `response` that was `found`."""
+    flat = FlatProblem(problem, result.params)
+    x, rows, bounds, values = _parts(flat, found)
     x, objective, values, rows, bounds, path = (
-        _unknown_where(is_defective | unknown, tangent + link)
+        _unknown_where(anchor.is_defective | unknown, tangent + pushed.link)
         for tangent, unknown in (
-            (found.x, False),
-            (objective, False),
-            (values, False),
-            (found.rows, rows),
-            (found.bounds, bounds),
-            (objective, True),
+            (x, False),
+            (pushed.objective, False),
+            (pushed.values + values, False),
+            (rows, anchor.undetermined[0]),
+            (bounds, anchor.undetermined[1]),
+            (pushed.objective, True),
         )
     )
     return Moving(
@@ -85,10 +139,9 @@ def solution_tangents(problem: Problem, result: Result, key: Array, changes: lis
 
 
 def _change_of_conditions(
-    near: Neighbourhood, key: Array, changes: list[Any]
+    flat: FlatProblem, anchor: Anchor, key: Array, changes: list[Any]
 ) -> tuple[Conditions, Array]:
     """At the fixed point: the conditions' tangent, and that of the bounds that hold."""
-    flat = near.lagrangian.flat
     structure: Any
     leaves, structure = jax.tree.flatten(flat.problem)
     varied = [index for index, change in enumerate(changes) if change is not None]
@@ -98,7 +151,7 @@ def _change_of_conditions(
         if isinstance(term.term, Expectation):
             _refuse_jumps(label, varies[label].sample)
         if isinstance(term.term, FiniteSum) and varies[label].weights:
-            usable[label] = finite_rows(term, near.x)
+            usable[label] = finite_rows(term, anchor.x)
 
     def with_live_padding(label: str, term: Any) -> Any:
         # A row of weight zero is replaced by another, whose derivative its weight would get.
@@ -114,12 +167,12 @@ def _change_of_conditions(
     def conditions(*values: Array) -> tuple[Conditions, Array]:
         given = dict(zip(varied, values, strict=True))
         problem = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        moved = FlatProblem(with_terms(problem, with_live_padding), flat.unflatten(near.x))
-        held = jnp.zeros_like(near.x)
+        moved = FlatProblem(with_terms(problem, with_live_padding), flat.unflatten(anchor.x))
+        held = jnp.zeros_like(anchor.x)
         if moved.box is not None:
-            held = jnp.where(near.sides < 0, moved.box.lower, held)
-            held = jnp.where(near.sides > 0, moved.box.upper, held)
-        return Lagrangian(moved, key).conditions(near.x, near.multipliers, by_data=True), held
+            held = jnp.where(anchor.sides < 0, moved.box.lower, held)
+            held = jnp.where(anchor.sides > 0, moved.box.upper, held)
+        return conditions_by_data(moved, key, anchor.x, anchor.multipliers, anchor.summaries), held
 
     return jax.jvp(conditions, [leaves[i] for i in varied], [changes[i] for i in varied])[1]
 

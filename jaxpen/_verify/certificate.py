@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import while_loop
 from jaxpen._base.counts import Counts, charge
+from jaxpen._base.keys import CheckKey, key_for
 from jaxpen._base.linalg import normal_quantile
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem
@@ -23,7 +23,6 @@ ERROR_RATE = 0.05
 _LEAST_GROUPS = 64
 # Draws that miss a rare event show no spread. These hold one of chance 2e-4 about 13 times.
 AMPLE_ROWS = 2**16
-_PILOT, _COUNT = 2**32 - 1, 2**32 - 2
 _MOST_CHUNKS = 2**30
 # The confidence radius takes this share of the tolerance, and the point's own error the rest.
 _RADIUS_SHARE = 0.42
@@ -74,7 +73,7 @@ def certify(
         # Half for the events, and half for the residuals.
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
     is_drawn = any(rows.is_stream for rows in flat.tails.values())
-    key = jax.random.fold_in(sampling.key, _COUNT) if is_drawn else sampling.key
+    key = key_for(CheckKey.COUNT, sampling.key) if is_drawn else sampling.key
     exact = Unsmoothed(flat, x, key, sampling.error_rate, (sampling.least_rows, sampling.most_rows))
     if flat.has_streams:
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
@@ -116,7 +115,7 @@ def _bound_expectations(
     sequences = _streams(flat)
     piloted = [None, *sequences[1:]]
     copies = np.array([2 if s else 1 for s in piloted])
-    pilot_key = jax.random.fold_in(sampling.key, _PILOT) if any(piloted) else sampling.key
+    pilot_key = key_for(CheckKey.PILOT, sampling.key) if any(piloted) else sampling.key
     chunk_rows = np.array([s.chunk_rows if s else 1 for s in sequences], flat.dtype)
     groups = np.array([s.groups if s else 1 for s in sequences])
 
