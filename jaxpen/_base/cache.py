@@ -9,6 +9,8 @@ import jax
 
 from jaxpen._base.tree import PyTree, Static
 
+_PLAIN = {bool, int, float, str, type(None)}
+
 
 class ProgramCache:
     """A dict of programs for each of the last `size` signatures. Dropping one frees its code."""
@@ -20,7 +22,7 @@ class ProgramCache:
     def programs(self, inputs: PyTree, *settings: Hashable) -> dict[Any, Any]:
         """The programs for `settings` and for the structure, shapes and devices of `inputs`."""
         leaves, structure = jax.tree.flatten(inputs)
-        options = tuple(map(Static, jax.config.values.values()))
+        options = tuple(a if type(a) in _PLAIN else Static(a) for a in jax.config.values.values())
         signature = Static((structure, tuple(map(_type, leaves)), settings, options))
         with self._lock:
             programs = self._entries.setdefault(signature, {})

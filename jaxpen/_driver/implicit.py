@@ -20,7 +20,8 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Expectation
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.tangents import Anchor, Moving, moving, push, response, solution_tangents
@@ -57,7 +58,7 @@ def _with_rule(problem: Problem, result: Result, keys: Array) -> Moving:
 def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, Moving]:
     problem, result, keys = primals
     changes = [None if isinstance(a, SymbolicZero) else a for a in jax.tree.leaves(tangents[0])]
-    programs = _PROGRAMS.programs(primals)
+    programs = _PROGRAMS.programs((problem, result.params))
 
     def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return programs.setdefault(function, jitted(function, nested=True))
@@ -67,9 +68,9 @@ def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, 
         found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
         return _with_rule(*primals), found
     anchor, key, respond = _on_host(problem, result, keys)
-    pushed = compiled(push)(problem, result, anchor, key, changes)
-    found = compiled(moving)(problem, result, anchor, pushed, respond(pushed.right))
-    return Moving.of(result), found
+    pushed = compiled(push)(problem, result.params, anchor, key, changes)
+    fields = Moving.of(result)
+    return fields, compiled(moving)(problem, fields, anchor, pushed, respond(pushed.right))
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)
@@ -86,7 +87,8 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[Anchor, Arra
     """As in a run on the host, the algebra is NumPy's and only the terms are compiled."""
     dtype = Packing.of(result.params).dtype
     with jax.core.eval_context(), not_debugging():
-        key = key_for(RunKey.DERIVATIVE, key)
+        if any(isinstance(term, Expectation) for _, term in labelled_terms(problem)):
+            key = key_for(RunKey.DERIVATIVE, key)
         with on_host(dtype):
             near = Neighbourhood(problem, result, key)
             anchor = Anchor.of(near)

@@ -26,6 +26,20 @@ def is_affine(code: Code) -> bool:
     return _varying_outputs(code.jaxpr.jaxpr, code.first_argument) is not None
 
 
+def affine_frontier(jaxpr: Any, source: Any) -> list[Any]:
+    """The variables that are affine in `source`, and through which all else depends on it."""
+    affine, curved, frontier = {id(source)}, set[int](), {}
+    for equation in jaxpr.eqns:
+        operands = [id(variable) in affine for variable in equation.invars]
+        is_curved = any(id(variable) in curved for variable in equation.invars)
+        if any(operands) and not is_curved and _keeps_affine(equation, operands):
+            affine |= set(map(id, equation.outvars))
+        elif any(operands) or is_curved:
+            frontier |= {id(v): v for v in equation.invars if id(v) in affine}
+            curved |= set(map(id, equation.outvars))
+    return list(frontier.values())
+
+
 def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
     """Which outputs depend on the marked `inputs`, or None if some dependence is not affine."""
     varying = {

@@ -15,6 +15,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.influence import as_plain, draws_for, widened
+from jaxpen._oracles.single_index import single_index_expansion
 from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, mean_of_draws
 from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle
@@ -42,6 +43,7 @@ class Lagrangian:
     Args:
         solved: The problem, smoothed as the run left it.
         blocks: Those of draws that give `means`. Derivatives read only the first.
+        dense: Whether `hessian` will be asked for.
         of_population: Whether the tables stand for a population.
 
     Attributes:
@@ -55,23 +57,33 @@ class Lagrangian:
         x: Array,
         blocks: Array | int = 1,
         *,
-        of_population: bool = False,
+        dense: bool,
+        of_population: bool,
     ) -> None:
-        self.x, self._solved, self._words = x, solved, key_words(key)
+        self.x, self.dense, self._solved, self._words = x, dense, solved, key_words(key)
+        self.flat, changed = widened(solved, x, tables=of_population)
+        self._curved = {
+            index: rows.compiled if (rows := self.flat.sequences[index]) else TermGroup([term])
+            for index, term in enumerate(self.flat.terms)
+            if not term.is_affine
+        }
         self._tangents, self._sharp = solved.unsampled_tangents(x), Summaries()
-        for index, term in enumerate(solved.terms):
-            sequence = solved.sequences[index]
-            if isinstance(term, Statistic):
-                self._sharp[index] = TermGroup([term])(_summary, None, x, self._words, blocks)
+        self._hessians: dict[int, Array] = {}
+        for index, rows in enumerate(solved.sequences):
+            if rows and isinstance(rows.term, Statistic):
+                self._sharp[index] = rows.compiled(_summary, None, x, self._words, blocks)
                 self._tangents[index] = self._sharp[index].tangent
-            elif isinstance(term.source, Stream):
-                self._tangents[index] = TermGroup([term])(_summary, None, x, self._words, blocks)
-            elif sequence:
-                self._tangents[index] = sequence.whole(x)
+            elif rows and isinstance(rows.term.source, Stream):
+                self._tangents[index] = rows.compiled(_summary, None, x, self._words, blocks)
+            elif rows and dense and index == 0 and index in self._curved:
+                # The objective's Hessian waits for no multiplier, so one pass gives both.
+                arrays = self._prepared(0, xp.ones(1, x.dtype), None)
+                value, gradient, self._hessians[0] = rows.compiled(_expansion, None, *arrays)
+                self._tangents[0] = Tangent(value[None], gradient[None])
+            elif rows:
+                self._tangents[index] = rows.whole(x)
         found = Linearization.stack([self._tangents[index] for index in sorted(self._tangents)])
         self.means = found.without_void_rows(x, solved.is_affine)
-        self.flat, changed = widened(solved, x, tables=of_population)
-        self._curved = {n: TermGroup([t]) for n, t in enumerate(self.flat.terms) if not t.is_affine}
         self.summaries = self._sharp | self._summaries_of(changed, x)
 
     def summaries_at(self, x: Array) -> Summaries:
@@ -93,18 +105,23 @@ class Lagrangian:
         return xp.concatenate(parts)[1:]
 
     def hessian(self, multipliers: Array) -> Array:
-        x, weights = self.x, self.flat.weights(multipliers)
+        weights, n = self.flat.weights(multipliers), len(self.x)
         calls = [
-            (group, (x, weights[n], self.summaries.get(n), self._words))
-            for n, group in self._curved.items()
+            (group, self._prepared(index, weights[index], self.summaries.get(index)))
+            for index, group in self._curved.items()
+            if index not in self._hessians
         ]
-        for group, arrays in calls if is_host() else ():
-            # These compile side by side, and so do the products that will follow.
-            group.prepare(_hessian, None, *arrays)
-            group.prepare(_slope, None, *arrays, *arrays[:2])
-        parts = (group(_hessian, None, *arrays) for group, arrays in calls)
-        hessian = sum(parts, xp.zeros((len(x), len(x)), x.dtype))
+        parts = [group(_expansion, None, *arrays)[2] for group, arrays in calls]
+        hessian = sum([*self._hessians.values(), *parts], xp.zeros((n, n), self.x.dtype))
         return (hessian + hessian.T) / 2
+
+    def _prepared(self, index: int, weights: Array, summary: Summary | None) -> tuple[Any, ...]:
+        """The arguments of `_expansion`. The host compiles it beside the products to follow."""
+        arrays = self.x, weights, summary, self._words
+        if is_host():
+            self._curved[index].prepare(_expansion, None, *arrays)
+            self._curved[index].prepare(_slope, None, *arrays, self.x, weights)
+        return arrays
 
     def hessian_times(self, multipliers: Array, vector: Array) -> Array:
         point, direction = (self.x, multipliers), (vector, 0 * multipliers)
@@ -266,20 +283,23 @@ def _slope(
     return _mean(term, on_batch, words)
 
 
-def _hessian(
+def _expansion(
     terms: list[TermOracle], _: None, x: Array, weights: Array, summary: Any, words: Array
-) -> Array:
+) -> tuple[Array, Array, Array]:
+    """The term's share of the Lagrangian, with its gradient and its Hessian."""
     term = as_plain(terms[0], summary)
 
-    def on_batch(batch: Batch | None) -> Array:
-        def column(vector: Array) -> Array:
-            gradient = functools.partial(_weighted_gradient, term, batch, weights=weights)
-            return jax.jvp(gradient, (x,), (vector,))[1][0]
+    def share(x: Array, batch: Batch | None) -> Array:
+        return dot(weights, term.value(x, batch))
 
-        axes = jnp.eye(len(x), dtype=x.dtype)
-        if len(x) <= _MOST_COLUMNS:
-            return jax.vmap(column)(axes)
-        return jax.lax.map(column, axes, batch_size=_MOST_COLUMNS)
+    def on_batch(batch: Batch | None) -> tuple[Array, Array, Array]:
+        if batch is not None and (found := single_index_expansion(share, x, batch)):
+            return found
+        gradient = functools.partial(_weighted_gradient, term, batch, weights=weights)
+        (slope, value), linear = jax.linearize(gradient, x)
+        axes, width = jnp.eye(len(x), dtype=x.dtype), min(len(x), _MOST_COLUMNS)
+        columns = jax.lax.map(lambda axis: linear(axis)[0], axes, batch_size=width)
+        return dot(weights, value), slope, columns
 
     return _mean(term, on_batch, words)
 

@@ -70,7 +70,8 @@ class Neighbourhood:
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
         self._at_kink = xp.asarray(result._diagnosis.get("kinks", False))
         self.x = x = flat.flatten(result.params)
-        self.lagrangian = Lagrangian(flat, key, x, blocks, of_population=of_population)
+        dense = of_population or flat.n <= _MOST_DENSE
+        self.lagrangian = Lagrangian(flat, key, x, blocks, dense=dense, of_population=of_population)
         self.flat, self.means = self.lagrangian.flat, self.lagrangian.means
         rows = [xp.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(result.multipliers[:2])]
         stacked = self.lagrangian.own_multipliers(xp.concatenate([x[:0], *rows]))
@@ -78,8 +79,7 @@ class Neighbourhood:
         self._room = (flat.box or Box(x - np.inf, x + np.inf)).around(x)
         guess = self._first_guess(self.solution)
         self.multipliers = xp.where(guess.rows, stacked, 0)
-        dense = of_population or flat.n <= _MOST_DENSE
-        self.matrices = newton_matrices(self.lagrangian, self.multipliers, dense=dense)
+        self.matrices = newton_matrices(self.lagrangian, self.multipliers)
         (self.rows, self.sides), self.step, self._is_settled = self._settled(guess)
         self.system = self.matrices.system(self.rows, self.sides != 0)
 

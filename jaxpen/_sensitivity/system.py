@@ -72,10 +72,10 @@ class Matrices(Protocol):
         """That of the active `rows`, and of the parameters that bounds hold."""
 
 
-def newton_matrices(lagrangian: Lagrangian, multipliers: Array, *, dense: bool) -> Matrices:
+def newton_matrices(lagrangian: Lagrangian, multipliers: Array) -> Matrices:
     jacobian = lagrangian.means.jacobian
     n, dtype = jacobian.shape[1], jacobian.dtype
-    if dense:
+    if lagrangian.dense:
         hessian = lagrangian.hessian(multipliers)
         least = _least_diagonal(xp.abs(hessian).max(1))
         units = balancing_units(xp.maximum(xp.abs(hessian), xp.diag(least)))

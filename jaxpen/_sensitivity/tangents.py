@@ -84,12 +84,14 @@ def solution_tangents(problem: Problem, result: Result, key: Array, changes: lis
     """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
     near = Neighbourhood(problem, result, key)
     anchor, respond = Anchor.of(near), functools.partial(response, near)
-    pushed = push(problem, result, anchor, key, changes)
-    return moving(problem, result, anchor, pushed, _linear(respond, respond, pushed.right))
+    pushed = push(problem, result.params, anchor, key, changes)
+    return moving(
+        problem, Moving.of(result), anchor, pushed, _linear(respond, respond, pushed.right)
+    )
 
 
-def push(problem: Problem, result: Result, anchor: Anchor, key: Array, changes: list[Any]) -> Push:
-    flat = with_smoothing(FlatProblem(problem, result.params), anchor.smoothing)
+def push(problem: Problem, params: PyTree, anchor: Anchor, key: Array, changes: list[Any]) -> Push:
+    flat = with_smoothing(FlatProblem(problem, params), anchor.smoothing)
     change, moved = _change_of_conditions(flat, anchor, key, changes)
     # In reverse mode NaN must reach every input, even one that the conditions do not show.
     every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
@@ -114,7 +116,7 @@ def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
     return xp.split(vector, np.cumsum([flat.n, flat.m, flat.n]))
 
 
-def moving(problem: Problem, result: Result, anchor: Anchor, pushed: Push, found: Array) -> Moving:
+def moving(problem: Problem, result: Moving, anchor: Anchor, pushed: Push, found: Array) -> Moving:
     """The result's tangents, from the `response` that was `found`."""
     flat = FlatProblem(problem, result.params)
     x, rows, bounds, values = _parts(flat, found)
