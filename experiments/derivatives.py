@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import jaxpen as jp
 from experiments import report, scale
@@ -28,14 +28,19 @@ MEANS = ("Exact", "FiniteSum", "Expectation", "outer")
 KINDS = (*MEANS, "CVaR"), MEANS, (*MEANS, "CVaR", "Chance")
 """Those that the objective, an equality and an inequality may be."""
 SEEDS = range(3)
-N, ROWS, STEP, TOL, TAIL = 6, 40, 1e-5, 1e-11, 0.21
+N, ROWS, TAIL = 6, 40, 0.21
+SMOOTH, SHARPENED = (1e-5, 1e-11), (1e-4, 1e-8)
+"""The step and the tolerance. A `CVaR`'s slope has the rounding error over its final width."""
 
 
 def random_inputs(seed):
     """All that `random_problem` reads."""
     rng = np.random.default_rng(seed)
+    centres = rng.normal(size=(3, 1, N))
+    # The inequality opposes the objective, so that it is active.
+    centres[2] = centres[0] + centres[2] / 2
     return {
-        "tables": 0.3 * rng.normal(size=(3, ROWS, N)) + rng.normal(size=(3, 1, N)),
+        "tables": centres + 0.3 * rng.normal(size=(3, ROWS, N)),
         "weights": rng.uniform(0.5, 1.5, ROWS),
         "levels": rng.uniform(0.05, 0.2, 2),
         "upper": rng.uniform(0.2, 0.6, N),
@@ -57,7 +62,7 @@ def random_problem(kinds, inputs, kernel=None):
         return jnp.cosh(x).sum() - 2 * row @ x
 
     def equality(x, row):
-        return jnp.array([1.0, -2.0]) * (row @ x - levels[0])
+        return jnp.array([1.0, -2.0]) * (row @ x - levels[0] / 5)
 
     def inequality(x, row):
         return margin(x, jnp.stack([row, -row]), levels[1] + jnp.array([0, 0.05]))
@@ -96,7 +101,7 @@ def random_problem(kinds, inputs, kernel=None):
     return jp.Problem(*terms, bounds=(-0.5, inputs["upper"]))
 
 
-def kernel_of(result, solved, inputs):
+def kernel_of(result, inputs, kinds):
     """The width, a power of two, and the shift whose smoothed problem `result` solves."""
     margins = np.asarray(margin(result.params, inputs["tables"][2], inputs["levels"][1]))
 
@@ -108,52 +113,53 @@ def kernel_of(result, solved, inputs):
         is_active = result.multipliers.inequality > 1e-6
         return width, optimize.brentq(excess, -99, 99, xtol=1e-15) if is_active else -99.0
 
+    def stationarity(kernel):
+        problem = random_problem(kinds, inputs, kernel)
+        return jp.check(problem, result.params, key=jax.random.key(0), samples=1024).stationarity
+
     ideal = 2 ** np.round(np.log2(0.5 * margins.std() * ROWS**-0.2))
-    kernels = [kernel(ideal * factor) for factor in (0.25, 0.5, 1, 2, 4)]
-    return min(kernels, key=lambda k: np.abs(solved(k).params - result.params).max())
+    return min((kernel(ideal * factor) for factor in (0.5, 1, 2)), key=stationarity)
 
 
-def errors(kinds, seed, modes=("forward", "reverse")):
-    """Each mode's largest error along a random direction, over the larger of 1 and the slope."""
+def errors(kinds, seed):
+    """Each mode's largest error along a random direction, over the larger of 1 and the slope.
+
+    None if the run does not succeed. Its derivative must then be NaN.
+    """
     point, unravel = ravel_pytree(random_inputs(seed))
-    rng, start = np.random.default_rng(seed), jnp.zeros(N)
+    rng = np.random.default_rng(seed)
     direction = rng.normal(size=point.size)
+    step, tol = SHARPENED if "CVaR" in kinds else SMOOTH
 
-    def solved(point, kernel=None, start=start):
+    def solved(point, start, kernel=None):
         problem = random_problem(kinds, unravel(point), kernel)
-        return jp.solve(problem, start, key=jax.random.key(seed), tol=TOL)
+        return jp.solve(problem, start, key=jax.random.key(seed), tol=tol, max_iterations=300)
 
-    def outputs(point, *smoothed):
-        result = solved(point, *smoothed)
+    def outputs(*arguments):
+        result = solved(*arguments)
         unique = result.multipliers.inequality, result.multipliers.bounds
-        return ravel_pytree((result.params, result.objective, unique))[0]
+        return ravel_pytree((result.params, result.objective, unique))[0], result
 
-    result, smoothed = solved(point), ()
+    _, linear, result = jax.linearize(lambda at: outputs(at, jnp.zeros(N)), point, has_aux=True)
+    forward, kernel = linear(direction), None
     if not result.success:
+        assert np.isnan(forward).all()
         return None
     if "Chance" in kinds:
-        near = result.params
-        smoothed = kernel_of(result, lambda k: solved(point, k, near), unravel(point)), near
-    ahead, behind = (outputs(point + sign * STEP * direction, *smoothed) for sign in (1, -1))
-    slope = (ahead - behind) / (2 * STEP)
+        kernel = kernel_of(result, unravel(point), kinds)
+    ends = [outputs(point + sign * step * direction, result.params, kernel) for sign in (1, -1)]
+    slope = (ends[0][0] - ends[1][0]) / (2 * step)
     mixture = rng.normal(size=slope.size)
-
-    def forward():
-        return np.abs(jax.jvp(outputs, (point,), (direction,))[1] - slope).max()
-
-    def reverse():
-        gradient = jax.grad(lambda point: mixture @ outputs(point))(point)
-        return np.abs(gradient @ direction - mixture @ slope)
-
-    found = {"forward": forward, "reverse": reverse}
-    return [found[mode]() / max(1, np.abs(slope).max()) for mode in modes]
+    (gradient,) = jax.linear_transpose(linear, point)(mixture)
+    missed = np.abs(forward - slope).max(), np.abs(gradient @ direction - mixture @ slope)
+    return [float(error / max(1, np.abs(slope).max())) for error in missed]
 
 
 def accuracy(_):
-    for kinds in itertools.product(*KINDS):
-        found = [error for seed in SEEDS if (error := errors(kinds, seed))]
-        forward, reverse = np.max(found, axis=0) if found else (None, None)
-        row = {"terms": ", ".join(kinds), "solved": len(found)}
+    """Each mixture has a seed of its own."""
+    for seed, kinds in enumerate(itertools.product(*KINDS)):
+        forward, reverse = errors(kinds, seed) or (None, None)
+        row = {"seed": seed, "terms": ", ".join(kinds), "solved": forward is not None}
         yield row | {"forward error": forward, "reverse error": reverse}
 
 
@@ -173,8 +179,43 @@ def noise(_):
     yield {"runs": len(slopes), "root mean square error": np.sqrt(np.mean(missed**2))}
 
 
+def limited_risk(kind, rewards, rows=None):
+    """The best reward with a risk of at most 1, for standard normal losses: a table or draws.
+
+    Returns the problem and k. The population's solution is rewards / (k‖rewards‖).
+    """
+
+    def term(fn, **options):
+        if rows is None:
+            return jp.Expectation(fn, lambda key: jax.random.normal(key, (2,)), **options)
+        return jp.FiniteSum(fn, rows, **options)
+
+    excess, quantile = term(lambda x, z: z @ x - 1), stats.norm.isf(0.1)
+    variance = term(lambda x, z: (z @ x, (z @ x) ** 2), outer=lambda x, m: m[1] - m[0] ** 2 - 1)
+    limit, k = {
+        "outer": (variance, 1.0),
+        "CVaR": (jp.CVaR(excess, tail=0.1), stats.norm.pdf(quantile) / 0.1),
+        "Chance": (jp.Chance(excess, at_most=0.1), quantile),
+    }[kind]
+    return jp.Problem(lambda x: -rewards @ x, inequality=limit), k
+
+
+def risk(_):
+    """On draws, the Jacobian of `limited_risk`'s solution by the rewards. It needs the curvature."""
+    rewards = np.array([0.6, 0.8])
+    for kind in ("outer", "CVaR", "Chance"):
+
+        def solution(rewards, key, kind=kind):
+            return jp.solve(limited_risk(kind, rewards)[0], jnp.full(2, 0.3), key=key).params
+
+        found = [jax.jacrev(solution)(rewards, jax.random.key(seed)) for seed in SEEDS]
+        expected = (np.eye(2) - np.outer(rewards, rewards)) / limited_risk(kind, rewards)[1]
+        missed = np.linalg.norm(np.array(found) - expected, axis=(1, 2)) / np.linalg.norm(expected)
+        yield {"term": kind, "largest relative error": missed.max()}
+
+
 def cost(folder):
-    """Median processor seconds of later calls, taken in turns."""
+    """Median processor seconds of later calls, taken in turns. Seed 0's first calls compile."""
     for seed in SEEDS:
         problem, start = paper(folder, seed, name="bank")
 
@@ -186,8 +227,9 @@ def cost(folder):
             "gradient of params": jax.grad(lambda problem: solved(problem).params.sum()),
             "gradient of objective": jax.grad(lambda problem: solved(problem).objective),
         }
-        seconds = np.median([[_seconds(f, problem) for f in calls.values()] for _ in range(11)], 0)
-        extra = {"extra solves": seconds[1] / seconds[0] - 1}
+        each = [[_seconds(f, problem) for f in calls.values()] for _ in range(11)]
+        seconds = np.median(each, axis=0)
+        extra = {"extra solves": seconds[1] / seconds[0] - 1, "first gradient": each[0][1]}
         yield {"seed": seed, **dict(zip(calls, seconds, strict=True)), **extra}
 
 
@@ -220,7 +262,7 @@ def memory(_):
 
 
 def main():
-    report.run_parts("derivatives", __doc__, (accuracy, noise, cost, memory), seeds=SEEDS)
+    report.run_parts("derivatives", __doc__, (accuracy, noise, risk, cost, memory), seeds=SEEDS)
 
 
 if __name__ == "__main__":

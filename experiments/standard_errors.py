@@ -5,6 +5,7 @@ python -m experiments.standard_errors DATA --only coverage
 """
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,11 @@ from jax.flatten_util import ravel_pytree
 
 import jaxpen as jp
 from experiments import report, workloads
+from experiments.derivatives import limited_risk
 
 KEY = jax.random.key(0)
 REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 100, 100
+RISK_RUNS = {"table": 200, "draws": 10}
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
 
@@ -119,8 +122,29 @@ def expectation(_):
         yield {"quantity": name, "coverage %": covered, "reported / actual error": ratio}
 
 
+def risk(_):
+    """Under a limit on a variance, a CVaR or a probability, from 2,000 rows or from draws."""
+    rewards, start = np.array([0.6, 0.8]), jnp.full(2, 0.3)
+    for (source, runs), kind in itertools.product(RISK_RUNS.items(), ("outer", "CVaR", "Chance")):
+        rng, missed, errors = np.random.default_rng(0), [], []
+        for key in jax.random.split(KEY, runs):
+            rows = rng.normal(size=(2000, 2)) if source == "table" else None
+            problem, k = limited_risk(kind, rewards, rows)
+            result = jp.solve(problem, start, key=key, tol=None if rows is None else 1e-3)
+            found = jp.uncertainty(problem, result, key=key)
+            if found.success:
+                missed.append(np.abs(_numbers(result)[:3] - np.append(rewards, -1) / k))
+                errors.append(_numbers(found)[:3])
+        covered = 100 * np.mean(np.array(missed) <= 1.96 * np.array(errors), axis=0)
+        row = {"rows": source, "term": kind, "runs": runs, "with errors": len(errors)}
+        row |= {
+            f"{name} %": c for name, c in zip(("x[0]", "x[1]", "objective"), covered, strict=True)
+        }
+        yield row | {"reported / actual error": np.linalg.norm(errors) / np.linalg.norm(missed)}
+
+
 def main():
-    parts = statsmodels, coverage, bootstrap, expectation
+    parts = statsmodels, coverage, bootstrap, expectation, risk
     report.run_parts("standard_errors", __doc__, parts, seeds=[0], packages=["statsmodels"])
 
 

@@ -52,13 +52,35 @@ class SmoothedRate(ChanceOracle):
         return Summary(x, tangent, tangent, divide(*densities))
 
 
+class SharpObjective(CVaROracle):
+    """A table's `CVaR` as a result reports it: exact, although its slopes are smoothed.
+
+    The run sharpens no further than the slopes need, which may leave the smoothed value well above.
+    Its derivative by the rows' weights would be off by as much.
+    """
+
+    def summary(self, x: Array, mean: Mean) -> Summary:
+        """`scales` is the exact quantile."""
+        threshold = self._sorted_quantile(*self._held(x, self._hard))
+        return super().summary(x, mean)._replace(scales=threshold)
+
+    def value(self, x: Array, batch: Any) -> Array:
+        margins, width = self._hard(x, batch)[:, None], self.tail.width
+        smoothed = width * jax.nn.softplus((margins - self._summary.inner.value) / width)
+        surplus = jax.lax.stop_gradient(smoothed - jnp.maximum(margins - self._summary.scales, 0))
+        offset = self._summary.scales - self._summary.inner.value
+        return super().value(x, batch) + offset - batch.mean(surplus) / self.tail.level
+
+
 def as_plain(term: TermOracle, summary: Any = None, *, for_spread: bool = False) -> TermOracle:
-    """The mean that stands for `term`. A `Chance` needs no `summary`."""
+    """The mean that stands for `term`. Without a `summary`, it can only make one."""
     if isinstance(term, ChanceOracle):
         rate = SmoothedRate(term.term, *term.role)
         # A table's count moves in jumps, and is within one of the smoothed rate at a solution.
         rate.is_counted = for_spread or math.isinf(term.population)
         return rate
+    if isinstance(term, CVaROracle) and term.is_objective and math.isfinite(term.population):
+        term = SharpObjective(term.term, *term.role)
     return term.about(summary) if isinstance(term, Statistic) else term
 
 

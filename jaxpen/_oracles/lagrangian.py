@@ -244,7 +244,7 @@ def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: A
 def _summary(
     terms: list[TermOracle], _: None, x: Array, words: Array, blocks: Array | int
 ) -> Summary | Tangent:
-    term = as_plain(terms[0]) if isinstance(terms[0], ChanceOracle) else terms[0]
+    term = as_plain(terms[0])
 
     def mean(on_batch: Callable[[Batch], Any]) -> Any:
         on_block = functools.partial(_mean, term, on_batch, words)

@@ -1,0 +1,67 @@
+"""Functions of means, tails and kinks, against closed forms and against differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxpen as jp
+from experiments import derivatives
+
+KEY, COUNT = jax.random.key(0), 4000
+ROWS = np.random.default_rng(0).normal(size=(COUNT, 2))
+
+
+def solved(problem, start=1.0, **options):
+    return jp.solve(problem, start, key=KEY, **options)
+
+
+def test_a_variance_limit_gives_the_closed_form_and_the_delta_method():
+    def limited(rows):
+        """The largest x with var(x·row) ≤ 1 is 1/sd."""
+        variance = jp.FiniteSum(
+            lambda x, row: (x * row, (x * row) ** 2), rows, outer=lambda x, m: m[1] - m[0] ** 2 - 1
+        )
+        return jp.Problem(jnp.negative, inequality=variance)
+
+    rows = 3 + ROWS[:, 0]
+    found, result = jax.grad(
+        lambda rows: ((run := solved(limited(rows), tol=1e-10)).params, run), has_aux=True
+    )(rows)
+    centred, sd = rows - rows.mean(), rows.std()
+    np.testing.assert_allclose(found, -centred / sd**3 / COUNT, atol=1e-10)
+    errors, expected = jp.uncertainty(limited(rows), result), (centred**2).std() / (2 * sd**3)
+    assert errors.params == pytest.approx(expected / COUNT**0.5, rel=1e-6)
+    assert errors.multipliers.inequality == pytest.approx(float(errors.params) / 2, rel=1e-6)
+
+
+def test_a_chance_and_a_function_of_means_match_central_differences():
+    assert max(derivatives.errors(("outer", "Exact", "Chance"), 0)) < 1e-5
+
+
+def test_a_chance_has_the_standard_error_of_a_quantile():
+    event = jp.Chance(jp.FiniteSum(lambda x, row: row - x, ROWS[:, 0]), at_most=0.1)
+    problem = jp.Problem(lambda x: x, inequality=event)
+    expected = (0.1 * 0.9 / COUNT) ** 0.5 / stats.norm.pdf(stats.norm.isf(0.1))
+    assert jp.uncertainty(problem, solved(problem)).params == pytest.approx(expected, rel=0.08)
+
+
+def test_a_cvar_has_its_populations_standard_errors():
+    """The loss is a + x·b. Its CVaR is k·√(1 + x²), and the tail holds b at random."""
+    problem = jp.Problem(jp.CVaR(jp.FiniteSum(lambda x, r: r[0] + x * r[1], ROWS), tail=0.2))
+    found = jp.uncertainty(problem, solved(problem))
+    quantile = stats.norm.isf(0.2)
+    curvature, excess = stats.norm.pdf(quantile) / 0.2, np.maximum(ROWS[:, 0] - quantile, 0)
+    assert found.params == pytest.approx((0.2 * COUNT) ** -0.5 / curvature, rel=0.15)
+    assert found.objective == pytest.approx(excess.std() / 0.2 / COUNT**0.5, rel=0.05)
+
+
+def test_a_solution_at_a_kink_has_no_finite_derivative():
+    def solution(centre):
+        problem = jp.Problem(lambda x: jnp.sum((x - centre) ** 2 + jnp.abs(x - 0.3)))
+        result = jp.solve(problem, jnp.array([1.0, -2.0]))
+        return result.params[0], result.success
+
+    slope, success = jax.grad(solution, has_aux=True)(0.1)
+    assert success and np.isnan(slope)
