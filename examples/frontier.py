@@ -46,18 +46,20 @@ def frontier_point(limit, returns):
 
 def main(argv=None):
     options = common.parse_options(__doc__, argv, "frontier.png", needs_data=False)
-    means, slopes, errors = jax.vmap(frontier_point, (0, None))(LIMITS, history())
+    limits = LIMITS[0] + 0.001 * np.arange(3) if options.quick else LIMITS
+    means, slopes, errors = jax.vmap(frontier_point, (0, None))(limits, history())
 
     figure = Figure(figsize=(6, 3.5), layout="constrained")
     axes, ends = figure.subplots(), np.array([[-0.07], [0.07]])
     axes.fill_between(
-        LIMITS, means - 1.96 * errors, means + 1.96 * errors, alpha=0.2, label="95% interval"
+        limits, means - 1.96 * errors, means + 1.96 * errors, alpha=0.2, label="95% interval"
     )
-    axes.plot(LIMITS, means, "o", label="best mean return")
-    axes.plot(LIMITS + ends, means + ends * slopes, "k")[0].set_label("slope, from jax.grad")
+    axes.plot(limits, means, "o", label="best mean return")
+    axes.plot(limits + ends, means + ends * slopes, "k")[0].set_label("slope, from jax.grad")
     axes.set(xlabel="limit on the root mean square return, %", ylabel="mean monthly return, %")
     axes.legend()
     figure.savefig(options.output)
+    return limits, means, slopes, errors
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def main(argv=None):
     options = common.parse_options(__doc__, argv, "learned_level.png", needs_data=False)
     rows, optimizer, log_level, path = data(), optax.sgd(1.0), jnp.log(jnp.array(0.02)), []
     state = optimizer.init(log_level)
-    for _ in range(STEPS):
+    for _ in range(8 if options.quick else STEPS):
         loss, slope = jax.value_and_grad(validation_loss)(log_level, *rows)
         path.append((np.exp(log_level), loss))
         updates, state = optimizer.update(slope, state)
@@ -47,13 +47,14 @@ def main(argv=None):
     print(f"level {path[-1][0]:.3f}, validation loss {path[-1][1]:.4f}")
 
     figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes, levels = figure.subplots(), np.geomspace(0.015, 3, 30)
+    axes, levels = figure.subplots(), np.geomspace(0.015, 3, 3 if options.quick else 30)
     losses = [validation_loss(jnp.log(level), *rows) for level in levels]
     axes.semilogx(levels, losses, color="grey", label="one solve at each level")
     axes.plot(*np.transpose(path), "o", markersize=4, label="steps of optax")
     axes.set(xlabel="limit on ‖w‖²", ylabel="validation loss")
     axes.legend()
     figure.savefig(options.output)
+    return np.array(path)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ its mixed derivatives are right too. A quantile's are not, so a `Chance` is take
 rate, which is zero on the same points.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sources import Batch
+from jaxpen._oracles.sources import Batch, Table
 from jaxpen._oracles.statistic import Mean, Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle, CVaROracle, TailOracle
 from jaxpen._oracles.term import TermOracle
@@ -61,8 +62,9 @@ class SharpObjective(CVaROracle):
 
     def summary(self, x: Array, mean: Mean) -> Summary:
         """`scales` is the exact quantile."""
-        threshold = self._sorted_quantile(*self._held(x, self._hard))
-        return super().summary(x, mean)._replace(scales=threshold)
+        assert isinstance(self.source, Table)
+        held = self.source.each_row(functools.partial(self._hard, x), self.dtype)
+        return super().summary(x, mean)._replace(scales=self._sorted_quantile(*held))
 
     def value(self, x: Array, batch: Any) -> Array:
         margins, width = self._hard(x, batch)[:, None], self.tail.width

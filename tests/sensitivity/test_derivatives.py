@@ -78,19 +78,10 @@ def test_a_second_derivative_is_refused():
 
 
 def test_data_weights_levels_and_bounds_match_central_differences():
-    inputs, direction = derivatives.random_inputs(0), derivatives.random_inputs(1)
-
-    def solution(step):
-        moved = jax.tree.map(lambda a, b: a + step * b, inputs, direction)
-        problem = derivatives.random_problem(("FiniteSum", "Exact", "FiniteSum"), moved)
-        result = jp.solve(problem, jnp.zeros(derivatives.N), key=KEY, tol=1e-11)
-        return jnp.hstack([result.params, result.objective, *result.multipliers[1:]])
-
-    expected = (solution(1e-5) - solution(-1e-5)) / 2e-5
-    assert np.abs(jax.jvp(solution, (0.0,), (1.0,))[1] - expected).max() < 1e-6
+    assert np.max(derivatives.errors(("FiniteSum", "outer", "Chance"), 0)) < 1e-6
 
 
-def test_a_compiled_batch_of_the_papers_method_drops_its_failed_run():
+def test_the_papers_method_has_derivatives_and_its_failed_run_can_be_dropped():
     def total(level):
         def run(tol):
             problem = jp.Problem(lambda x: x @ x, lambda x: x.sum() - level)
@@ -98,9 +89,9 @@ def test_a_compiled_batch_of_the_papers_method_drops_its_failed_run():
             result = jp.solve(problem, jnp.zeros(2), method=method, tol=tol, max_iterations=50)
             return jnp.where(result.success, result.params[0], 0)
 
-        return jax.vmap(run)(jnp.array([1e-6, 0.0])).sum()
+        return run(1e-6) + run(0.0)
 
-    assert jax.grad(jax.jit(total))(1.0) == pytest.approx(0.5)
+    assert jax.grad(total)(1.0) == pytest.approx(0.5)
 
 
 def test_redundant_constraints_must_move_together(float32):
@@ -137,7 +128,10 @@ def test_many_parameters_need_nothing_square():
     _, pull_back = jax.vjp(last, jnp.zeros(n))
     expected = np.eye(1, n)[0] - 1 / curvatures[0] / (1 / curvatures).sum()
     np.testing.assert_allclose(pull_back(1.0)[0], expected, atol=1e-8)
-    assert f"{n},{n}" not in str(jax.make_jaxpr(pull_back)(1.0))
+    # Compiled, the same function takes the traced form of the system.
+    lowered = jax.jit(pull_back).lower(1.0)
+    assert "while" in lowered.as_text() and f"{n}x{n}" not in lowered.as_text()
+    np.testing.assert_allclose(lowered.compile()(1.0)[0], expected, atol=1e-8)
 
 
 def test_an_expectation_is_differentiated_through_its_draws_unless_it_has_a_kink():

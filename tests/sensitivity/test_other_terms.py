@@ -36,8 +36,26 @@ def test_a_variance_limit_gives_the_closed_form_and_the_delta_method():
     assert errors.multipliers.inequality == pytest.approx(float(errors.params) / 2, rel=1e-6)
 
 
-def test_a_chance_and_a_function_of_means_match_central_differences():
-    assert max(derivatives.errors(("outer", "Exact", "Chance"), 0)) < 1e-5
+def test_a_cvar_has_the_exact_derivative_by_its_weights():
+    losses, weights = np.arange(10.0), np.ones(10)
+
+    def least(weights):
+        term = jp.FiniteSum(lambda x, row: x**2 + row, losses, weights=weights)
+        return solved(jp.Problem(jp.CVaR(term, tail=0.23))).objective
+
+    excess = np.maximum(losses - 7, 0)
+    np.testing.assert_allclose(jax.grad(least)(weights), (excess - excess.mean()) / 2.3, atol=1e-5)
+
+
+def test_a_cvar_on_draws_curves_as_its_population_does():
+    def solution(rewards):
+        return solved(
+            derivatives.limited_risk("CVaR", rewards)[0], jnp.full(2, 0.4), tol=0.1
+        ).params
+
+    rewards, across = np.array([0.6, 0.8]), np.array([0.8, -0.6])
+    k = derivatives.limited_risk("CVaR", rewards)[1]
+    np.testing.assert_allclose(k * jax.jvp(solution, (rewards,), (across,))[1], across, atol=0.1)
 
 
 def test_a_chance_has_the_standard_error_of_a_quantile():

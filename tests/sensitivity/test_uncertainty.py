@@ -7,7 +7,7 @@ import pytest
 
 import jaxpen as jp
 
-KEY, ROWS = jax.random.key(0), 400
+KEY, ROWS = jax.random.key(0), 600
 X = np.random.default_rng(0).normal(size=(ROWS, 3))
 Y = X.sum(1) + (1 + X[:, 0] ** 2) * np.random.default_rng(1).normal(size=ROWS)
 WEIGHTS = np.random.default_rng(2).integers(3, size=ROWS).astype(float)
@@ -15,7 +15,8 @@ WEIGHTS = np.random.default_rng(2).integers(3, size=ROWS).astype(float)
 
 def regression(X=X, upper=np.inf, kink=0.0, **options):
     def loss(x, row):
-        return (row[0] @ x - row[1]) ** 2 + kink * jnp.abs(row[0] @ x - row[1])
+        residual = row[0] @ x - row[1]
+        return residual**2 + kink * jnp.abs(residual)
 
     bounds = None, np.array([np.inf, np.inf, upper])
     problem = jp.Problem(jp.FiniteSum(loss, (X, Y), weights=WEIGHTS), bounds=bounds)
