@@ -8,6 +8,7 @@ nav:
   - Using it:
       - Stating a problem: problems.md
       - Ratios, risk and kinks: risk.md
+      - Many constraints: sparse.md
       - Reading a result: results.md
       - Derivatives and standard errors: sensitivity.md
       - Training with optax: constrain.md

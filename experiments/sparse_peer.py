@@ -29,26 +29,20 @@ class Solution(NamedTuple):
 class SparseIpopt:
     """Building it finds the patterns. Its first solve compiles the derivatives."""
 
-    def __init__(self, program):
+    def __init__(self, program, *, likeness=None, is_dense=False):
+        """`likeness` is a smaller program with the same patterns."""
         import asdex
 
-        self.program, x = program, jnp.asarray(program.start)
-        self.counts = program.constraint_counts()
-
-        def lagrangian(x, weights, data):
-            return weights[0] * program.objective(x, data) + weights[1:] @ _values(program, x, data)
-
-        # Patterns see the data, for its indices and zeros. Programs take it as an argument.
-        data, ones = program.data, jnp.ones(1 + sum(self.counts))
+        self.program, self.counts, n = program, program.constraint_counts(), program.start.size
         with warnings.catch_warnings(action="ignore"), _no_collection():
-            pattern = asdex.jacobian_sparsity(_folded(lambda x: _values(program, x, data)), x)
-            slope = jax.grad(lambda x, weights: lagrangian(x, weights, data))
-            second = asdex.jacobian_sparsity(_folded(slope), x, ones)
-            both = np.unique(np.c_[[second.rows, second.cols], [second.cols, second.rows]], axis=1)
-            values = functools.partial(_values, program)
-            self._jacobian = _jacobian_reader(asdex, values, pattern)
-            self._lower, self._hessian = _hessian_reader(asdex, jax.grad(lagrangian), *both, x.size)
-        self._places = pattern.rows, pattern.cols
+            if is_dense:
+                first, second = (np.indices((m, n)).reshape(2, -1) for m in (sum(self.counts), n))
+            else:
+                first, second = _patterns(asdex, likeness or program)
+            values, slope = functools.partial(_values, program), jax.grad(_lagrangian(program))
+            self._jacobian = _jacobian_reader(asdex, values, *first, (sum(self.counts), n))
+            self._lower, self._hessian = _hessian_reader(asdex, slope, *second, n)
+        self._places = tuple(first)
         self._objective = jax.jit(program.objective)
         self._gradient = jax.jit(jax.grad(program.objective))
         self._constraints = jax.jit(lambda x, data: _values(program, x, data))
@@ -117,6 +111,23 @@ def _values(program, x, data):
     return jnp.concatenate([program.equality(x, data), program.inequality(x, data)])
 
 
+def _lagrangian(program):
+    def lagrangian(x, weights, data):
+        return weights[0] * program.objective(x, data) + weights[1:] @ _values(program, x, data)
+
+    return lagrangian
+
+
+def _patterns(asdex, program):
+    """The rows and columns of the Jacobian's entries, and of the Hessian's."""
+    x, data, slope = jnp.asarray(program.start), program.data, jax.grad(_lagrangian(program))
+    ones = jnp.ones(1 + sum(program.constraint_counts()))
+    first = asdex.jacobian_sparsity(_folded(lambda x: _values(program, x, data)), x)
+    second = asdex.jacobian_sparsity(_folded(lambda x, weights: slope(x, weights, data)), x, ones)
+    both = np.c_[[second.rows, second.cols], [second.cols, second.rows]]
+    return (first.rows, first.cols), np.unique(both, axis=1)
+
+
 @contextlib.contextmanager
 def _no_collection():
     """It halves asdex's time."""
@@ -142,9 +153,8 @@ def _seeds(colors, count):
     return jax.device_put((colors[None] == np.arange(count)[:, None]).astype(float))
 
 
-def _jacobian_reader(asdex, function, pattern):
+def _jacobian_reader(asdex, function, rows, columns, shape):
     """Long rows are read in reverse mode, so that they do not spoil the columns' colours."""
-    rows, columns, shape = pattern.rows, pattern.cols, pattern.shape
     is_long = (np.bincount(rows, minlength=shape[0]) > _LONG_ROW)[rows]
     (short,), (long,) = np.nonzero(~is_long), np.nonzero(is_long)
 

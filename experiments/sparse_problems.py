@@ -1,4 +1,4 @@
-"""Jobs with many constraints. Each gives `(jaxpen.Problem, x0)`, with the parameters in a vector."""
+"""Jobs with many constraints. Each gives `(jaxpen.Problem, x0)`, where x0 is a vector."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -98,14 +98,14 @@ def dot(a: Any, b: Any) -> Array:
     return a @ b if is_host() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
-def norm(a: Array, axis: int | None = None) -> Array:
+def norm(a: Any, axis: int | None = None) -> Any:
     """The Euclidean norm; for a matrix without `axis`, the Frobenius norm."""
     if a.ndim == 1 and is_host():
         return xp.sqrt(a @ a)
     return xp.sqrt((a * a).sum(axis))
 
 
-def epsilon(a: Array) -> float:
+def epsilon(a: Any) -> float:
     return float(precision(a).eps)
 
 

@@ -16,10 +16,10 @@ from jaxpen._driver.executor import Executor, Runs, Signal
 from jaxpen._driver.task import Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files.archive import key_bits
-from jaxpen._oracles.sparse.problem import MANY_ROWS
+from jaxpen._oracles.sparse.problem import has_many_rows
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Exact, output_of
+from jaxpen._problem.terms import output_of
 from jaxpen._result.result import Result
 
 T = TypeVar("T")
@@ -30,10 +30,7 @@ _MOST_FETCHED = 2**18
 
 def suits_host(problem: Problem, params: PyTree) -> bool:
     """The rule of `jit=None`, for a traced problem."""
-    if (
-        sum(output_of(t).size for _, t in labelled_terms(problem)[1:] if isinstance(t, Exact))
-        > MANY_ROWS
-    ):
+    if has_many_rows(problem):
         return True
     if data_mesh((problem, params)) is not None:
         return False

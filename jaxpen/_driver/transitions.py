@@ -165,9 +165,9 @@ def iterate(task: Task, run: Run) -> Run:
         status=xp.where(ready & verified, _verdict(task, after), after.status),
         exhausted=_is_exhausted(task, flat, state),
     )
-    if task.method._next_samples(flat, state) is not None:
+    if task.method._next_samples(flat, state) is not None and not flat.is_sparse:
         return after
-    # This method cannot tell a step's cost beforehand, so a step past the budget is undone.
+    # This method cannot be sure of a step's cost beforehand, so a step past the budget is undone.
     return select(_samples_left(task, state) < 0, run._replace(exhausted=xp.array(True)), after)
 
 

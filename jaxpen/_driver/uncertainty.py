@@ -1,17 +1,20 @@
 """`uncertainty`: the standard errors of a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import is_staging, jitted
+from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
+from jaxpen._driver.host import for_the_user
 from jaxpen._driver.shard import with_data
+from jaxpen._oracles.sparse.problem import has_many_rows, host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.tail import Tail
@@ -19,8 +22,10 @@ from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, ou
 from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_key, checked_params, validate_problem
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
-from jaxpen._sensitivity.sandwich import Groups, sandwich
+from jaxpen._sensitivity.sandwich import Groups, fresh_blocks, sandwich
+from jaxpen._sensitivity.sparse_sandwich import sampled_rows, score_squares, sparse_sandwich
 
 _MOST_PARAMETERS = 5000
 _PROGRAMS = ProgramCache(12)
@@ -78,6 +83,12 @@ def uncertainty(
     programs = _PROGRAMS.programs((problem, result), groups, nested)
     program = programs.setdefault(_uncertainty, jitted(_uncertainty, groups, nested=nested))
     with not_debugging():
+        if not is_transformed() and has_many_rows(problem):
+            squares = programs.setdefault(
+                score_squares, jitted(score_squares, groups, nested=False)
+            )
+            if (found := _on_host(squares, problem, result, key)) is not None:
+                return found
         return program(problem, result, key)
 
 
@@ -85,6 +96,26 @@ def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -
     key = key_for(RunKey.UNCERTAINTY, key)
     problem, result = refuse_derivatives((problem, result))
     return sandwich(groups, problem, result, key)
+
+
+def _on_host(
+    squares: Callable[..., Array], problem: Problem, result: Result, key: Array
+) -> Uncertainty | None:
+    """None unless the problem takes the sparse path."""
+    key, blocks, dtype = (
+        key_for(RunKey.UNCERTAINTY, key),
+        fresh_blocks(result),
+        Packing.of(result.params).dtype,
+    )
+    with on_host(dtype):
+        if not host_problem(problem, result.params, solves=True).is_sparse:
+            return None
+        near = Neighbourhood(problem, result, key, blocks, of_population=True)
+    multipliers = np.asarray(near.multipliers, dtype)[sampled_rows(near.flat)]
+    found = np.asarray(squares(problem, result.params, multipliers, key, blocks), np.float64)
+    with on_host(dtype):
+        errors = sparse_sandwich(near, result, found)
+    return for_the_user(errors, result.params)
 
 
 def _refuse_other_problem(problem: Problem, result: Result) -> None:

@@ -92,7 +92,7 @@ class FlatProblem:
     kink_width: float = 0
     _rounded: "FlatProblem | None" = None
 
-    def __init__(self, problem: Problem, params: PyTree) -> None:
+    def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
         self.flatten, self.unflatten = packing.flatten, packing.unflatten
         self.n, self.dtype = packing.size, working_dtype(packing.dtype)
@@ -131,7 +131,8 @@ class FlatProblem:
         self.epsilon = max(
             float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
         )
-        self._refuse_large_jacobian()
+        if has_jacobian:
+            self._refuse_large_jacobian()
 
     def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
         """The same problem with each term's smoothing set. Its programs are the same."""

@@ -5,13 +5,14 @@ only near a solution, so each is judged by way of the Newton step that would tak
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import in_turn, while_loop
 from jaxpen._base.linalg import dot, epsilon, irregular, norm
 from jaxpen._base.status import Status
@@ -19,10 +20,12 @@ from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.influence import with_smoothing
 from jaxpen._oracles.lagrangian import Lagrangian
+from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
 from jaxpen._problem.box import Box, clip
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
-from jaxpen._sensitivity.system import Triple, newton_matrices
+from jaxpen._sensitivity.sparse_system import SparseMatrices
+from jaxpen._sensitivity.system import Matrices, Triple, newton_matrices
 
 _MOST_DENSE = 400
 _MOST_ROUNDS = 12
@@ -65,12 +68,13 @@ class Neighbourhood:
         *,
         of_population: bool = False,
     ) -> None:
-        flat = FlatProblem(problem, result.params)
+        form = functools.partial(host_problem, solves=True) if is_host() else FlatProblem
+        flat = form(problem, result.params)
         flat = with_smoothing(flat, result._diagnosis.get("smoothing"))
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
         self._at_kink = xp.asarray(result._diagnosis.get("kinks", False))
         self.x = x = flat.flatten(result.params)
-        dense = of_population or flat.n <= _MOST_DENSE
+        dense = not flat.is_sparse and (of_population or flat.n <= _MOST_DENSE)
         self.lagrangian = Lagrangian(flat, key, x, blocks, dense=dense, of_population=of_population)
         self.flat, self.means = self.lagrangian.flat, self.lagrangian.means
         rows = [xp.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(result.multipliers[:2])]
@@ -79,7 +83,11 @@ class Neighbourhood:
         self._room = (flat.box or Box(x - np.inf, x + np.inf)).around(x)
         guess = self._first_guess(self.solution)
         self.multipliers = xp.where(guess.rows, stacked, 0)
-        self.matrices = newton_matrices(self.lagrangian, self.multipliers)
+        self.matrices: Matrices = (
+            SparseMatrices(self.lagrangian, flat, self.multipliers)
+            if isinstance(flat, SparseProblem)
+            else newton_matrices(self.lagrangian, self.multipliers)
+        )
         (self.rows, self.sides), self.step, self._is_settled = self._settled(guess)
         self.system = self.matrices.system(self.rows, self.sides != 0)
 

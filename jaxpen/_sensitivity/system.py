@@ -77,14 +77,14 @@ def newton_matrices(lagrangian: Lagrangian, multipliers: Array) -> Matrices:
     n, dtype = jacobian.shape[1], jacobian.dtype
     if lagrangian.dense:
         hessian = lagrangian.hessian(multipliers)
-        least = _least_diagonal(xp.abs(hessian).max(1))
+        least = least_diagonal(xp.abs(hessian).max(1))
         units = balancing_units(xp.maximum(xp.abs(hessian), xp.diag(least)))
         matrix = hessian / units[:, None] / units[None]
         product: Callable[[Array], Array] = functools.partial(dot, matrix)
     else:
         times = traced_once(functools.partial(lagrangian.hessian_times, multipliers))
         sizes = equilibrated(times, xp.ones(n, dtype), xp.asarray(_PROBES), xp.int32(0))
-        units, matrix = xp.sqrt(xp.maximum(sizes, _least_diagonal(sizes))), None
+        units, matrix = xp.sqrt(xp.maximum(sizes, least_diagonal(sizes))), None
         product = traced_once(lambda vector: times(vector / units) / units)
     lengths = norm(jacobian / units[None], axis=1)
     row_units = xp.where(lengths > 0, lengths, 1)
@@ -122,7 +122,7 @@ class _Factored(NamedTuple):
         return self.factor
 
 
-def _least_diagonal(sizes: Array) -> Array:
+def least_diagonal(sizes: Array) -> Array:
     """A parameter with no curvature takes a typical unit. Rounding errors must not set one."""
     is_curved = sizes > 0
     typical = xp.exp(divide(xp.log(xp.where(is_curved, sizes, 1)).sum(), is_curved.sum()))

@@ -91,7 +91,7 @@ def solution_tangents(problem: Problem, result: Result, key: Array, changes: lis
 
 
 def push(problem: Problem, params: PyTree, anchor: Anchor, key: Array, changes: list[Any]) -> Push:
-    flat = with_smoothing(FlatProblem(problem, params), anchor.smoothing)
+    flat = with_smoothing(FlatProblem(problem, params, has_jacobian=False), anchor.smoothing)
     change, moved = _change_of_conditions(flat, anchor, key, changes)
     # In reverse mode NaN must reach every input, even one that the conditions do not show.
     every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
@@ -118,7 +118,7 @@ def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
 
 def moving(problem: Problem, result: Moving, anchor: Anchor, pushed: Push, found: Array) -> Moving:
     """The result's tangents, from the `response` that was `found`."""
-    flat = FlatProblem(problem, result.params)
+    flat = FlatProblem(problem, result.params, has_jacobian=False)
     x, rows, bounds, values = _parts(flat, found)
     x, objective, values, rows, bounds, path = (
         _unknown_where(anchor.is_defective | unknown, tangent + pushed.link)
@@ -169,7 +169,9 @@ def _change_of_conditions(
     def conditions(*values: Array) -> tuple[Conditions, Array]:
         given = dict(zip(varied, values, strict=True))
         problem = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        moved = FlatProblem(with_terms(problem, with_live_padding), flat.unflatten(anchor.x))
+        moved = FlatProblem(
+            with_terms(problem, with_live_padding), flat.unflatten(anchor.x), has_jacobian=False
+        )
         held = jnp.zeros_like(anchor.x)
         if moved.box is not None:
             held = jnp.where(anchor.sides < 0, moved.box.lower, held)

@@ -6,7 +6,7 @@ constraints. The small diagonals that make this stable are removed again by a Kr
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -16,10 +16,11 @@ from jaxpen._base.arrays import check_deadline
 from jaxpen._base.extras import import_extra
 from jaxpen._base.sparse_rows import SparseRows, diagonal_pattern
 
-Vector = np.ndarray
+Vector: TypeAlias = Any
+"""A NumPy array, which also passes for an `Array` in the code that is written against `xp`."""
 Map = Callable[[Vector], Vector]
 
-_REGULARIZATION, _DUAL_REGULARIZATION, _UNSEEN = 1e-10, 1e-12, 1e-8
+REGULARIZATION, _DUAL_REGULARIZATION, _UNSEEN = 1e-10, 1e-12, 1e-8
 _TOLERANCE, _MOST_REFINEMENTS = 1e-10, 20
 _PRODUCT_TOLERANCE, _MOST_PRODUCTS = 1e-4, 250
 _DENSE_SPEED = 12
@@ -58,7 +59,7 @@ class SparseHessian(NamedTuple):
 
 
 class Factorizer:
-    """Keeps the order of elimination for one pair of patterns. Only its latest factors are valid."""
+    """Keeps the order of elimination for one pair of patterns. Only the latest factors hold."""
 
     def __init__(self) -> None:
         self._solver: Any = None
@@ -83,7 +84,7 @@ class Factorizer:
         else:
             try:
                 self._solver = import_extra("qdldl", extra="sparse").Solver(self._upper, upper=True)
-            except ValueError:
+            except RuntimeError:  # A pivot of zero.
                 return None
         pivots = self._solver.factors()[1]
         is_right = (pivots > 0).sum() == len(primal) and (pivots < 0).sum() == len(dual)
@@ -145,13 +146,13 @@ class SparseSystem:
         self._hessian, self._jacobian, self._primal, self._dual = hessian, jacobian, primal, dual
         self._n, squares = len(primal), jacobian * jacobian
         sizes = stiffness + hessian.diagonal + primal
-        row_sizes = squares @ np.maximum(1 / sizes, _REGULARIZATION**0.8 / stiffness)
+        row_sizes = squares @ np.maximum(1 / sizes, REGULARIZATION**0.8 / stiffness)
         row_sizes = np.where(row_sizes + dual > 0, row_sizes, 1)
         self._weights = np.concatenate([sizes, row_sizes + dual]) ** -0.5
         self._inverse = factorizer.factor(
             hessian.matrix,
             jacobian,
-            primal + hessian.remainder_diagonal + _REGULARIZATION * stiffness,
+            primal + hessian.remainder_diagonal + REGULARIZATION * stiffness,
             dual + _DUAL_REGULARIZATION * row_sizes,
         )
 
@@ -218,9 +219,14 @@ class SparseSystem:
         return found
 
 
+def identity_system(jacobian: SparseRows, dual: Vector) -> SparseSystem:
+    """That with H = I, which projects."""
+    n = jacobian.shape[1]
+    nothing = SparseHessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
+    return SparseSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
+
+
 def least_squares(jacobian: SparseRows, gradient: Any, damping: Any) -> Any:
     """The λ that minimises ‖g + Jᵀλ‖² + ‖damping⊙λ‖²."""
-    n = len(gradient)
-    nothing = SparseHessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
-    system = SparseSystem(Factorizer(), nothing, jacobian, np.ones(n), damping**2, 1.0)
+    system = identity_system(jacobian, damping**2)
     return system.solve(-gradient, 0 * damping)[1] if system.is_definite else 0 * damping

@@ -37,7 +37,7 @@ class Reading(NamedTuple):
         return cls(colors.astype(np.int32), entries[order], at[order], starts)
 
     @property
-    def count(self) -> int:
+    def products(self) -> int:
         return len(self.starts) - 1
 
     def store(self, target: np.ndarray, color: int, product: np.ndarray) -> None:

@@ -37,7 +37,7 @@ _SHORT_SUM = 16
 
 
 def folded(function: Callable[..., Any], *args: Any) -> Any:
-    """The closed jaxpr of `function`, which returns one array, with nothing that it does not use."""
+    """The closed jaxpr of `function`, which returns one array, less what it does not use."""
     traced = _pruned(jax.make_jaxpr(function)(*args))
     if not _has_indices(traced.jaxpr):
         return traced

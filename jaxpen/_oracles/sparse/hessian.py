@@ -16,7 +16,7 @@ from jaxpen._step.sparse_newton import Map, SparseHessian, Vector
 
 _MOST_WHOLE, _MOST_WHOLE_SAMPLED = 2048, 300
 """The most parameters of a dense Hessian that is formed."""
-_PROBES = np.array([4, 4], np.int32)
+_PROBES: Vector = np.array([4, 4], np.int32)
 _ASSUMED_PRODUCTS = 24
 
 
@@ -49,17 +49,13 @@ class PatternedHessians:
         self.oracle = HessianOracle(flat, key, dense=self.is_whole)
         self._calls = np.zeros(len(terms), np.int32)
         self.has_dense = bool(self._others.any())
-        self.passes = self.most_passes = 1
+        self.passes = 1
         if not self.is_whole:
             self._pattern = summed_pattern(flat.n, *sparse.values())
             self._reading = hessian_reading(self._pattern)
-            self.passes = self.most_passes = (
-                self._reading.count + _ASSUMED_PRODUCTS * self.has_remainder
-            )
+            self.passes = self._reading.products + _ASSUMED_PRODUCTS * self.has_remainder
 
-    def at(
-        self, x: np.ndarray, multipliers: np.ndarray, runs: np.ndarray, units: np.ndarray
-    ) -> SparseHessian:
+    def at(self, x: Vector, multipliers: Vector, runs: Vector, units: Vector) -> SparseHessian:
         """For parameters divided by `units`. An entry that is not finite counts as zero."""
         if self.is_whole:
             self._calls += 1
@@ -68,17 +64,19 @@ class PatternedHessians:
         entries, reading = np.zeros(self._pattern.size), self._reading
         if self._patterned.any():
             times = self._counted_product(x, multipliers, runs, self._patterned)
-            for color in range(reading.count):
+            for color in range(reading.products):
                 reading.store(entries, color, times(reading.colors == color))
         hessian = SparseHessian(SparseRows(self._pattern, entries))
         if not self.has_remainder:
             return hessian.in_units(units)
         remainder = self._counted_product(x, multipliers, runs, self._others)
         hessian = hessian._replace(remainder=remainder).in_units(units)
-        sizes = equilibrated(hessian.remainder, np.ones_like(x), _PROBES, xp.int32(0))
+        sizes = equilibrated(
+            lambda v: units * remainder(units * v), xp.ones_like(x), _PROBES, xp.int32(0)
+        )
         return hessian._replace(remainder_diagonal=_finite(sizes))
 
-    def work(self, runs: np.ndarray) -> list[Work]:
+    def work(self, runs: Vector) -> list[Work]:
         """That of all the Hessians and products since the last call."""
         calls, self._calls = self._calls, 0 * self._calls
         return self.oracle.work(runs, calls)
@@ -86,12 +84,12 @@ class PatternedHessians:
     def _counted_product(self, x: Vector, multipliers: Vector, runs: Vector, among: Vector) -> Map:
         product = self.oracle.product(x, multipliers, runs, among)
 
-        def times(vector: np.ndarray) -> np.ndarray:
+        def times(vector: Vector) -> Vector:
             self._calls += among
             return _finite(product(vector.astype(float)))
 
         return times
 
 
-def _finite(array: np.ndarray) -> np.ndarray:
+def _finite(array: Vector) -> Vector:
     return np.where(np.isfinite(array), array, 0)

@@ -1,7 +1,9 @@
 """The Jacobian of many constraints, from products with the colours of its pattern."""
 
+import functools
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,14 +38,14 @@ class SparseJacobian:
         self._patterns, self._pattern = patterns, stacked_pattern(*patterns)
         readings = jacobian_readings(self._pattern, True, True)
         forward, reverse = (
-            not reading.count or self.prepare(reverse=bool(side))
+            not reading.products or self.prepare(reverse=bool(side))
             for side, reading in enumerate(readings)
         )
         self._readings = jacobian_readings(self._pattern, forward, reverse)
 
     def tangents(self, x: np.ndarray) -> list[Tangent]:
         """One for each term, once the pattern has passed a test at `x`."""
-        reverse = not self._readings[0].count and bool(self._readings[1].count)
+        reverse = not self._readings[0].products and bool(self._readings[1].products)
         probe = irregular(self._sizes[reverse], 0, x.dtype)
         everywhere = np.zeros(len(probe), np.int32)
         values, (product, *_) = self._group(_products, reverse, x, everywhere, probe, 0)
@@ -63,13 +65,13 @@ class SparseJacobian:
 
     def _read(self, entries: np.ndarray, x: np.ndarray, reading: Reading, reverse: bool) -> None:
         ones = np.ones(len(reading.colors))
-        for first in range(0, reading.count, _BLOCK):
+        for first in range(0, reading.products, _BLOCK):
             _, products = self._group(_products, reverse, x, reading.colors, ones, first)
-            for color, product in zip(range(first, reading.count), products, strict=False):
+            for color, product in zip(range(first, reading.products), products, strict=False):
                 reading.store(entries, color, product)
 
 
-def _confirm(jacobian: SparseRows, probe: np.ndarray, product: np.ndarray, reverse: bool) -> None:
+def _confirm(jacobian: SparseRows, probe: Any, product: np.ndarray, reverse: bool) -> None:
     """A pattern that missed an entry would let a wrong point pass as a solution."""
     found = probe @ jacobian if reverse else jacobian @ probe
     sizes = np.abs(jacobian).sum(0 if reverse else 1)
@@ -89,7 +91,7 @@ def _products(
     """The terms' values, and the Jacobian's products with `weights` on a block of colours."""
 
     def values(x: Array) -> Array:
-        return jnp.concatenate([t.on_all_rows(lambda batch, t=t: t.value(x, batch)) for t in terms])
+        return jnp.concatenate([t.on_all_rows(functools.partial(t.value, x)) for t in terms])
 
     seeds = jnp.where(
         colors[None] == first + np.arange(_BLOCK, dtype=np.int32)[:, None], weights[None], 0

@@ -19,10 +19,11 @@ from jaxpen._oracles.sparse.jacobian import SparseJacobian
 from jaxpen._oracles.sparse.patterns import NoPattern, term_pattern
 from jaxpen._oracles.term import Tangent
 from jaxpen._oracles.work import elements_touched
-from jaxpen._problem.problem import Problem
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import Exact, output_of
 from jaxpen._step.sparse_newton import Factorizer
 
-MANY_ROWS = 200
+_MANY_ROWS = 200
 """With more exact constraints than this, the sparse path is taken."""
 _MANY_PARAMETERS = 500
 _ELEMENTS_PER_PARAMETER = 64
@@ -37,7 +38,7 @@ class _Unsuited(Exception):
 
 
 class SparseProblem(FlatProblem):
-    """The constraints that are evaluated whole have sparse tangents. Sampled ones are dense rows."""
+    """Constraints that are evaluated whole have sparse tangents. Sampled ones are dense rows."""
 
     is_sparse = True
     _hessians: tuple[Array, PatternedHessians] | None = None
@@ -56,7 +57,7 @@ class SparseProblem(FlatProblem):
     def find_patterns(self, *, second: bool) -> None:
         """The programs compile meanwhile, with those of the `second` derivatives if asked."""
         self._jacobian = SparseJacobian([self.terms[index] for index in self._patterned])
-        self._jacobian.prepare(reverse=self.exact_rows <= MANY_ROWS)
+        self._jacobian.prepare(reverse=self.exact_rows <= _MANY_ROWS)
         if self._plain:
             self._plain_group.prepare(exact_tangents, None, np.zeros(self.n))
         any_key: Any = np.zeros(2, np.uint32)
@@ -84,7 +85,7 @@ class SparseProblem(FlatProblem):
     def no_moments(self) -> tuple[Moments, ...]:
         def blank(index: int) -> SparseRows | None:
             pattern = self._patterns.get(index)
-            return pattern and SparseRows(pattern, xp.zeros(pattern.size))
+            return SparseRows(pattern, xp.zeros(pattern.size)) if pattern else None
 
         return tuple(no_moments(t, self.spreads, blank(n)) for n, t in enumerate(self.terms))
 
@@ -99,6 +100,12 @@ class SparseProblem(FlatProblem):
                 "BCOO matrix, so that each constraint reads few parameters."
             )
         return full_pattern(term.size, self.n)
+
+
+def has_many_rows(problem: Problem) -> bool:
+    """Whether the traced `problem` has exact constraints enough for the sparse path."""
+    exact = (term for _, term in labelled_terms(problem)[1:] if isinstance(term, Exact))
+    return sum(output_of(term).size for term in exact) > _MANY_ROWS
 
 
 def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProblem:
@@ -124,11 +131,11 @@ def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProbl
 def _is_beyond_dense(flat: SparseProblem) -> bool:
     work = flat.m * flat.n * min(flat.m, flat.n)
     is_large = work > _MOST_DENSE_WORK or flat.m * flat.n > MAX_JACOBIAN_ENTRIES
-    return flat.exact_rows > MANY_ROWS and is_large
+    return flat.exact_rows > _MANY_ROWS and is_large
 
 
 def _suits_sparse(flat: SparseProblem, solves: bool) -> bool:
-    if flat.exact_rows <= MANY_ROWS:
+    if flat.exact_rows <= _MANY_ROWS:
         return solves and flat.exact_rows > 0 and _has_large_sparse_hessian(flat)
     if flat.tails:
         raise _Unsuited("that takes no `Chance` or `CVaR`. State a smooth function of each row.")

@@ -1,58 +1,74 @@
-"""The constants of the barrier. None has units. Several are those of Wächter and Biegler (2006)."""
+"""The constants of the barrier. Several are those of Wächter and Biegler (2006).
+
+Weights, shifts, errors, multipliers and penalties are multiples of the force on a parameter.
+"""
 
 import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
 class BarrierConstants:
+    # The start
     push: float = 0.01
-    """How far the start is moved from a bound, as a share of its size or of the room."""
+    """How far it is moved from a bound, as a share of its size or of the room."""
+    most_first_multiplier: float = 1e3
+
+    # The barrier's weight
     first_weight: float = 0.1
-    """Of the barrier, as a share of the force. So is the next."""
     least_weight: float = 1e-15
     least_centring: float = 1e-4
+    """The least factor by which one step lowers it."""
     weight_per_violation: float = 1e-4
-    weight_cut: float = 0.2
+    free_patience: int = 5
+    """After so many steps that leave the error, it is held."""
+    descent_share: float = 0.25
+    """What such a step counts for, if it descends."""
+    held_share: float = 0.01
+    """Of the error, at which it is held."""
     stage_error: float = 10.0
-    """A stage ends when its error is below this multiple of the barrier's weight."""
+    """It is cut once the error is below this multiple of it."""
+    weight_cut: float = 0.2
+
+    # The step
     to_boundary: float = 0.99
     dual_spread: float = 1e10
-    damping: float = 1e-5
-    """A pull towards a lone bound, from which the barrier would push for ever."""
-
+    lone_pull: float = 1e-5
+    """Towards a lone bound, from which the barrier would push for ever."""
     first_shift: float = 1e-4
     shift_rise: float = 8.0
     shift_fall: float = 3.0
-    saddle_shift: float = 1e-5
-    """A solution whose Hessian needs more is a saddle."""
     most_shift: float = 1e20
+    least_damping: float = 1e-8
+    least_hessian_rows: int = 256
 
+    # The penalty and the search
+    least_penalty: float = 1e-6
+    most_penalty: float = 1e6
+    """As a multiple of the multipliers, whatever a step asks for."""
     kept_decrease: float = 0.1
-    """The share of the penalty's fall that a step must keep."""
+    """The share of the violation's fall that the penalty function must keep."""
+    scale_tolerance: float = 10.0
     most_corrections: int = 4
     most_trials: int = 25
     short_step: float = 0.02
     short_patience: int = 3
     """After so many short steps, the linearised constraints are no longer imposed."""
-    hopeless_penalty: float = 1e7
-    """As a multiple of the force."""
-
     penalty_error: float = 1e-3
+    """The error at which the penalty then rises."""
+    hopeless_penalty: float = 1e7
+
+    # The end
     landing_error: float = 1e-5
-    """The errors, as shares of the force, at which the penalty rises and a landing is tried."""
     landing_gain: float = 30.0
     """By so much the error must fall before the next try."""
-    wild_landing: float = 10.0
-    scale_tolerance: float = 10.0
-    held_share: float = 0.01
-    descent_share: float = 0.25
-    """What a step that descends, but leaves the error, adds towards holding the weight."""
-    free_patience: int = 5
     landing_steps: int = 6
+    wild_landing: float = 10.0
+    """The error at which one is given up at once."""
+    most_failures: int = 6
+    saddle_shift: float = 1e-5
+    """A solution whose Hessian needs more is a saddle."""
     most_restarts: int = 1
     """From a nudged point: off a saddle, or before a failure is final."""
-    most_failures: int = 6
-    least_hessian_rows: int = 256
 
 
 BARRIER = BarrierConstants()

@@ -10,41 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import divide, norm
-from jaxpen._methods.auto.accuracy import Accuracy, NewtonStep, Yardsticks
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.model import Direction, Model
+from jaxpen._methods.auto.barrier.judging import Candidate, Judged, judged
+from jaxpen._methods.auto.barrier.model import Direction, Model, Walls
 from jaxpen._methods.auto.barrier.state import BarrierState
+from jaxpen._methods.auto.barrier.step import Stepped
 from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Point
-from jaxpen._methods.auto.measures import measure
-from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._step.sparse_newton import NegativeCurvature, SparseHessian, SparseSystem, Vector
-
-
-class Judged(NamedTuple):
-    sticks: Yardsticks
-    accuracy: Accuracy
-
-
-def judged(
-    bench: Workbench,
-    state: BarrierState,
-    evaluation: Evaluation,
-    point: Point,
-    multipliers: Any,
-    diagonal: Any,
-    step: Any,
-    decrement: Any,
-    idle: float,
-) -> Judged:
-    """The point by the same yardsticks as any of `Auto`'s. `step` is Newton's from it."""
-    measures = measure(bench.frame, point, evaluation, None, multipliers)
-    sticks = Yardsticks(bench.frame, point, evaluation, measures, state.scaling.origin, state.goal)
-    one: Any = np.float64(1)
-    newton = NewtonStep(step, decrement, one, one < 0, True)
-    rows, first = bench.sample.rows(bench.size), state.scaling.first_variation
-    return Judged(sticks, sticks.accuracy(newton, diagonal, first, rows, idle * one))
 
 
 class Face(NamedTuple):
@@ -52,151 +25,154 @@ class Face(NamedTuple):
     """The constraints that hold as equalities."""
     sides: Vector
     """Whether each parameter is held at its lower bound, and at its upper."""
+    walls: Walls
+
+    @classmethod
+    def apparent(cls, model: Model, predictor: Direction) -> "Face":
+        """Where a step with no barrier cuts a gap by more than its multiplier (Tapia's test)."""
+        walls, change, (_, slacks, multipliers, bounds) = (
+            model.walls,
+            predictor.change,
+            model.interior,
+        )
+        shares = model.gap_steps(change) / model.gaps
+        sides = walls.exists & (shares < np.minimum(divide(change.bounds, bounds), 0))
+        rows = divide(change.slacks, slacks) < divide(change.multipliers, multipliers)
+        return cls(rows | ~walls.is_inequality, sides, walls)
+
+    @property
+    def is_free(self) -> Vector:
+        return self.walls.is_free & ~self.sides.any(0)
+
+    def onto(self, x: Vector) -> Vector:
+        lower, upper = self.walls.sides
+        return np.where(self.sides[0], lower, np.where(self.sides[1], upper, x))
+
+    def revised(self, x: Vector, multipliers: Vector, at: Any) -> "Face":
+        """What was crossed is held, and what pulls the wrong way is let go."""
+        walls, slope = self.walls, at.gradient + multipliers @ at.jacobian
+        is_crossed = np.array([x < walls.sides[0], x > walls.sides[1]])
+        sides = walls.exists & np.where(self.sides, np.array([slope, -slope]) >= 0, is_crossed)
+        rows = np.where(self.rows, multipliers >= 0, at.values > 0)
+        return Face(rows | ~walls.is_inequality, sides, walls)
+
+
+class _Near(NamedTuple):
+    x: Vector
+    multipliers: Vector
+    at: Any
 
 
 class Landing:
-    def __init__(
-        self, bench: Workbench, state: BarrierState, model: Model, face: Face, force: float
-    ) -> None:
-        self._bench, self._state, self._model, self._force = bench, state, model, force
-        self._walls, self._face, self._apparent, self.shift = model.walls, face, face, 0.0
+    """From the point that `stepped` reached.
 
-    def attempt(self, hessian: SparseHessian, idle: float) -> Judged | None:
-        """A solution, if one is reached. `hessian` is from near the interior point."""
-        bench, interior, evaluation = self._bench, self._model.interior, self._state.evaluation
-        x, multipliers, at = interior.x, interior.multipliers, self._model.at
-        least = np.inf
+    Attributes:
+        shift: That which the latest Hessian needed to be positive along the face.
+    """
+
+    def __init__(
+        self, bench: Workbench, state: BarrierState, stepped: Stepped, predictor: Direction
+    ) -> None:
+        self._bench, self._state, self._stepped, self._predictor = bench, state, stepped, predictor
+        self._face, self.shift = Face.apparent(stepped.before, predictor), 0.0
+        self._idle = max(float(state.setbacks.failures) - 1, 0)
+
+    def solution(self) -> Judged | None:
+        found = self._by_newton()
+        return found or (self._interior() if self._state.setbacks.failures else None)
+
+    def _by_newton(self) -> Judged | None:
+        bench, model, evaluation = self._bench, self._stepped.after, self._state.evaluation
+        near = _Near(model.interior.x, model.interior.multipliers, model.at)
+        face, hessian, least = self._face, self._stepped.hessian, np.inf
         for number in range(BARRIER.landing_steps):
             if not bench.may_go_on:
                 break
-            hessian = bench.hessian(evaluation, multipliers) if number else hessian
-            if (found := self._step(hessian, x, multipliers, at)) is None:
+            hessian = bench.hessian(evaluation, near.multipliers) if number else hessian
+            if (solved := self._solved(face, hessian, near)) is None:
                 break
-            system, (step, multipliers), self.shift = found
-            face, x = self._face, self._on_face(x + step)
-            evaluation = bench.evaluate(np.clip(x, *self._walls.sides), evaluation)
+            system, (step, multipliers), self.shift = solved
+            x = face.onto(near.x + step)
+            evaluation = bench.evaluate(x, evaluation)
             if (point := bench.point(evaluation)) is None:
                 break
-            self._face, (x, at) = self._revised(x, multipliers, point.at), point
-            multipliers = np.where(
-                self._walls.is_inequality, np.maximum(multipliers, 0), multipliers
-            )
+            signed = np.where(face.walls.is_inequality, np.maximum(multipliers, 0), multipliers)
+            near = _Near(point.x, signed, point.at)
             try:
-                step, _ = self._newton(system, face, hessian, x, multipliers, at)
+                step, _ = _newton_step(system, face, hessian, near)
             except NegativeCurvature:
                 break
-            decrement = step @ (at.gradient + multipliers @ at.jacobian)
-            given = (
-                bench,
-                self._state,
-                evaluation,
-                point,
-                multipliers,
-                hessian.diagonal,
-                step,
-                decrement,
-            )
-            verdict = judged(*given, 0)
-            error = verdict.sticks.measures.error
+            decrement = step @ (point.at.gradient + signed @ point.at.jacobian)
+            found = Candidate(evaluation, point, signed, hessian.diagonal, step, decrement)
+            verdict = judged(bench, self._state, found, 0)
+            error = float(verdict.sticks.measures.error)
             if not verdict.accuracy.solved and error > least / 2:
-                verdict = judged(*given, idle + 1)
-            if self._is_solved(verdict):
+                verdict = judged(bench, self._state, found, self._idle + 1)
+            if self._passes(verdict):
                 return verdict
-            if error > least * CONSTANTS.progress or error > BARRIER.wild_landing * self._force:
+            if error > min(CONSTANTS.progress * least, BARRIER.wild_landing * self._stepped.force):
                 break
-            least = error
+            face, least = face.revised(x, multipliers, point.at), error
         return None
 
-    def settle(self, hessian: SparseHessian, step: Vector, idle: float) -> Judged | None:
+    def _interior(self) -> Judged | None:
         """The interior point itself, if it will do; moved onto its bounds, if that will do too."""
-        bench, (x, _, multipliers, _) = self._bench, self._model.interior
-        evaluation, found = self._state.evaluation, None
-        decrement = step @ hessian.times(step)
-        for moves in (False, True):
-            if moves:
-                is_near = self._model.gaps < BARRIER.push**2 * found.sticks.longest_step
-                x = self._on_face(x, Face(self._apparent.rows, self._apparent.sides & is_near))
-                evaluation = bench.evaluate(x, evaluation) if bench.may_go_on else evaluation
+        bench, model, evaluation = self._bench, self._stepped.after, self._state.evaluation
+        hessian, step = self._stepped.hessian, self._predictor.change.x
+        rest = model.interior.multipliers, hessian.diagonal, step, step @ hessian.times(step)
+
+        def if_solved(evaluation: Any) -> Judged | None:
             point = bench.point(evaluation)
-            given = evaluation, point, multipliers, hessian.diagonal, step, decrement, idle
-            if not point or not self._is_solved(verdict := judged(bench, self._state, *given)):
-                break
-            found = verdict
-        return found
+            verdict = point and judged(
+                bench, self._state, Candidate(evaluation, point, *rest), self._idle
+            )
+            return verdict if verdict and self._passes(verdict) else None
 
-    def _is_solved(self, verdict: Judged) -> bool:
-        """Wild multipliers raise the rounding floor, and with it the default tolerance."""
-        sticks, model = verdict.sticks, self._model
-        force = (
-            norm(model.at.gradient)
-            + min(self._force, self._state.setbacks.first_force) * sticks.point.size
-        )
-        return bool(
-            verdict.accuracy.solved
-            and sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force
-        )
+        if (found := if_solved(evaluation)) is None or not bench.may_go_on:
+            return found
+        is_near = model.gaps < BARRIER.push**2 * found.sticks.longest_step
+        x = self._face._replace(sides=self._face.sides & is_near).onto(model.interior.x)
+        return if_solved(bench.evaluate(x, evaluation)) or found
 
-    def _step(self, hessian: SparseHessian, x: Vector, multipliers: Vector, at: Any) -> Any:
-        face, bench, force, scales = self._face, self._bench, self._force, self._model.course.scales
-        is_free = self._is_free(face)
-        free = hessian.in_units(1.0 * is_free)
-        jacobian = at.jacobian * is_free[None] * face.rows[:, None]
-        dual = np.where(face.rows, bench.flat.epsilon, 1) / (force * scales**2)
-        # Where the solution is not unique, the barrier's curvature keeps the step within bounds.
-        primal = np.where(is_free, self._kept_stiffening(is_free), force)
+    def _passes(self, verdict: Judged) -> bool:
+        """Wild multipliers would raise the rounding floor, and with it the default tolerance."""
+        sticks, force = verdict.sticks, min(self._stepped.force, self._state.setbacks.first_force)
+        force = norm(sticks.point.at.gradient) + force * sticks.point.size
+        is_balanced = sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force
+        return bool(verdict.accuracy.solved and is_balanced)
+
+    def _solved(self, face: Face, hessian: SparseHessian, near: _Near) -> Any:
+        flat, model, force, is_free = (
+            self._bench.flat,
+            self._stepped.after,
+            self._stepped.force,
+            face.is_free,
+        )
+        free, jacobian = (
+            hessian.in_units(1.0 * is_free),
+            near.at.jacobian * is_free[None] * face.rows[:, None],
+        )
+        dual = np.where(face.rows, flat.epsilon, 1) / (force * model.course.scales**2)
+        # Where the solution is not unique, a trace of the barrier keeps the step within bounds.
+        primal = np.where(is_free, np.minimum(model.stiffening, model.course.weight), force)
         return with_least_shift(
             lambda shift: SparseSystem(
-                bench.flat.factorizer, free, jacobian, primal + shift, dual, force
+                flat.factorizer, free, jacobian, primal + shift, dual, force
             ),
-            lambda system: self._newton(system, face, hessian, x, multipliers, at),
+            lambda system: _newton_step(system, face, hessian, near),
             0.0,
-            max(self.shift, BARRIER.saddle_shift**1.5 * force),
+            max(self.shift, BARRIER.least_damping * force),
             force,
         )
 
-    def _kept_stiffening(self, is_free: Vector) -> Vector:
-        return np.minimum(self._model.stiffening, self._model.course.weight)
 
-    def _newton(
-        self,
-        system: SparseSystem,
-        face: Face,
-        hessian: SparseHessian,
-        x: Vector,
-        multipliers: Vector,
-        at: Any,
-    ) -> tuple[Vector, Vector]:
-        """The step onto the face and along it, and the multipliers at its end."""
-        is_free, multipliers = self._is_free(face), multipliers * face.rows
-        onto = self._on_face(x, face) - x
-        slope = at.gradient + multipliers @ at.jacobian + (hessian.times(onto) if onto.any() else 0)
-        can_be_met = face.rows & (np.abs(at.jacobian) @ is_free > 0)
-        step, change = system.solve(
-            -slope * is_free, -(at.values + at.jacobian @ onto) * can_be_met
-        )
-        return onto + step * is_free, multipliers + change * can_be_met
-
-    def _is_free(self, face: Face) -> Vector:
-        return self._walls.is_free & ~face.sides.any(0)
-
-    def _on_face(self, x: Vector, face: Face | None = None) -> Vector:
-        (below, above), (lower, upper) = (face or self._face).sides, self._walls.sides
-        return np.where(below, lower, np.where(above, upper, x))
-
-    def _revised(self, x: Vector, multipliers: Vector, at: Any) -> Face:
-        """What was crossed is held, and what pulls the wrong way is let go."""
-        walls, face = self._walls, self._face
-        slope = at.gradient + multipliers @ at.jacobian
-        is_crossed = np.array([x < walls.sides[0], x > walls.sides[1]])
-        sides = walls.exists & np.where(face.sides, np.array([slope, -slope]) >= 0, is_crossed)
-        rows = np.where(face.rows, multipliers >= 0, at.values > 0) | ~walls.is_inequality
-        return Face(rows, sides)
-
-
-def apparent_face(model: Model, predictor: Direction) -> Face:
-    """Where a step with no barrier cuts the gap by more than the multiplier (Tapia's indicator)."""
-    walls, (_, slacks, multipliers, bounds), change = model.walls, model.interior, predictor.change
-    shares = model.gap_steps(change) / model.gaps
-    sides = walls.exists & (shares < np.minimum(divide(change.bounds, bounds), 0))
-    rows = divide(change.slacks, slacks) < divide(change.multipliers, multipliers)
-    return Face(rows | ~walls.is_inequality, sides)
+def _newton_step(
+    system: SparseSystem, face: Face, hessian: SparseHessian, near: _Near
+) -> tuple[Vector, Vector]:
+    """The step onto the face and along it, and the multipliers at its end."""
+    at, is_free, multipliers = near.at, face.is_free, near.multipliers * face.rows
+    onto = face.onto(near.x) - near.x
+    slope = at.gradient + multipliers @ at.jacobian + (hessian.times(onto) if onto.any() else 0)
+    can_be_met = face.rows & (np.abs(at.jacobian) @ is_free > 0)
+    step, change = system.solve(-slope * is_free, -(at.values + at.jacobian @ onto) * can_be_met)
+    return onto + step * is_free, multipliers + change * can_be_met

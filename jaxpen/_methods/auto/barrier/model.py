@@ -31,7 +31,7 @@ class Walls:
         self.count = int(self.exists.sum() + self.is_inequality.sum())
         self._known = np.where(self.exists, self.sides, 0)
         self._least = 4 * np.spacing(np.abs(self._known)) + np.finfo(float).tiny ** 0.25
-        self.pull = BARRIER.damping * (1.0 * self.exists[0] - self.exists[1])
+        self.pull = BARRIER.lone_pull * (1.0 * self.exists[0] - self.exists[1])
 
     def gaps(self, x: Vector) -> Vector:
         """To the lower bounds and to the upper; 1 where there is none."""

@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxpen._base.arrays import xp
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Model
 from jaxpen._methods.auto.barrier.state import (
     BarrierState,
     Course,
     Interior,
+    Setbacks,
     no_points,
-    no_setbacks,
 )
 from jaxpen._methods.auto.barrier.workbench import Workbench
-from jaxpen._methods.auto.frame import Point, Scaling, measured_units
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.frame import Scaling, measured_units
 from jaxpen._methods.auto.merit import row_scales
 from jaxpen._step.sparse_newton import SparseHessian
-
-_MOST_FIRST_MULTIPLIER = 1e3
 
 
 def force_of(model: Model, hessian: SparseHessian, least_size: float = 0) -> float:
@@ -30,7 +30,7 @@ def force_of(model: Model, hessian: SparseHessian, least_size: float = 0) -> flo
 
 def opened(bench: Workbench, state: BarrierState) -> BarrierState:
     """`state` at the planned start, moved off its bounds. Its evaluation may not be finite."""
-    flat, start, no_multipliers = bench.flat, state.plan.x, np.zeros(bench.flat.m)
+    start, no_multipliers = state.plan.x, np.zeros(bench.flat.m)
     evaluation = bench.evaluate(start / bench.frame.units, state.evaluation)
     if not state.scaling.first_sizes.any():
         state = _with_units(bench, state._replace(evaluation=evaluation))
@@ -59,7 +59,7 @@ def opened(bench: Workbench, state: BarrierState) -> BarrierState:
     lasting = {
         name: getattr(state.setbacks, name) for name in ("restarts", "was_feasible", "effort")
     }
-    setbacks = no_setbacks()._replace(first_force=force, **lasting)
+    setbacks = Setbacks()._replace(first_force=force, **lasting)
     return state._replace(interior=interior, course=course, setbacks=setbacks)
 
 
@@ -71,14 +71,17 @@ def _with_units(bench: Workbench, state: BarrierState) -> BarrierState:
     if (point := bench.point(evaluation)) is None:
         return state
     diagonal: Any = bench.hessian(evaluation, np.zeros(bench.flat.m)).diagonal
-    units = measured_units(bench.frame, point, diagonal, 0 * start, np.True_)
+    units: Any = measured_units(bench.frame, point, diagonal, 0 * start, xp.array(True))
     # The units are never measured again, so a vote that the bounds contradict must not stand.
     room = np.diff(bench.walls.sides, axis=0)[0]
-    units = np.minimum(units, np.where(room > 0, np.exp2(np.ceil(np.log2(room)) + 4), np.inf))
+    units = np.minimum(
+        units,
+        np.where(room > 0, CONSTANTS.unit_tolerance * np.exp2(np.ceil(np.log2(room))), np.inf),
+    )
     bench.use_units(units)
-    sizes = np.abs(point.x)
+    sizes = xp.abs(point.x)
     variation = (diagonal * sizes + np.abs(point.at.gradient)) @ sizes
-    return state._replace(scaling=Scaling(units, start, np.maximum(sizes, units), variation))
+    return state._replace(scaling=Scaling(units, start, xp.maximum(sizes, units), variation))
 
 
 def _with_fitted_multipliers(
@@ -89,13 +92,13 @@ def _with_fitted_multipliers(
     is_curved = ~walls.is_inequality & ~bench.flat.is_affine
     if not is_curved.any() or not model.at.gradient.any():
         return interior
-    flat = SparseHessian(hessian.matrix * 0.0)
-    system = model.system(bench.flat.factorizer, flat, force, force, 1e-8)
+    nothing, ridge = SparseHessian(hessian.matrix * 0.0), bench.flat.epsilon**0.5
+    system = model.system(bench.flat.factorizer, nothing, force, force, ridge)
     if not system.is_definite:
         return interior
     slope = model.lagrangian_slope + model.course.weight * model.barrier_slope
     _, fitted = system.solve(-slope * walls.is_free, 0 * interior.slacks)
-    if not np.abs(fitted / model.course.scales).max() <= _MOST_FIRST_MULTIPLIER * force:
+    if not np.abs(fitted / model.course.scales).max() <= BARRIER.most_first_multiplier * force:
         return interior
     return interior._replace(
         multipliers=np.where(walls.is_inequality, interior.multipliers, fitted)

@@ -34,7 +34,11 @@ def needed_penalty(model: Model, direction: Direction, curvature: float) -> floa
     change, gain = direction.change, linear_gain(model, direction)
     rise = model.slope(change) + curvature / 2
     pull = norm((model.interior.multipliers + change.multipliers) / model.course.scales)
-    return min(max(rise, 0) / ((1 - BARRIER.kept_decrease) * gain), 1e6 * pull) if gain > 0 else 0.0
+    return (
+        min(max(rise, 0) / ((1 - BARRIER.kept_decrease) * gain), BARRIER.most_penalty * pull)
+        if gain > 0
+        else 0.0
+    )
 
 
 class Search:

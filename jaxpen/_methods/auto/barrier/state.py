@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxpen._base.counts import Counts, difference, sample_digits
+from jaxpen._base.arrays import xp
+from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.constants import CONSTANTS
@@ -17,6 +18,8 @@ from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._step.sparse_newton import Vector
+
+_OPENING_EVALUATIONS = 4
 
 
 class Interior(NamedTuple):
@@ -46,21 +49,28 @@ class Course(NamedTuple):
 
 
 class Setbacks(NamedTuple):
-    shift: Any
+    """What went wrong lately, and what was learnt from it."""
+
+    shift: Any = np.float64(0)
     """The last that made the Hessian positive along the constraints."""
-    damping: Any
+    damping: Any = np.float64(0)
     """The least shift, after steps that were much too long."""
-    short_steps: Any
-    failures: Any
-    """Searches and landings that came to nothing, since the last clear progress."""
-    least_error: Any
-    idle: Any
+    short_steps: Any = np.int32(0)
+    least_error: Any = np.float64(np.inf)
+    idle: Any = np.float64(0)
     """The steps since the error reached a new low."""
-    landing_error: Any
-    restarts: Any
-    first_force: Any
-    was_feasible: Any
-    effort: Any
+    landing_error: Any = np.float64(np.inf)
+    """The least error from which a landing was tried."""
+    failures: Any = np.int32(0)
+    """The landings that were tried where no further step seemed to help."""
+    first_force: Any = np.float64(0)
+    restarts: Any = np.int32(0)
+    was_feasible: Any = np.False_
+    effort: Any = np.int32(1)
+    """The factor on a sampled Hessian's rows."""
+
+    def with_more_effort(self) -> "Setbacks":
+        return self._replace(effort=min(2 * self.effort, CONSTANTS.most_effort))
 
 
 class BarrierState(NamedTuple):
@@ -80,16 +90,10 @@ class BarrierState(NamedTuple):
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         return flat
 
-    @property
-    def samples_left(self) -> Array:
-        return difference(self.goal.max_samples, sample_digits(self.counts))
-
-
-def no_setbacks() -> Setbacks:
-    zero, none = np.float64(0), np.int32(0)
-    return Setbacks(
-        zero, zero, none, none, zero + np.inf, zero, zero + np.inf, none, zero, np.False_, none + 1
-    )
+    def with_changed_terms(self) -> "BarrierState":
+        """The state without what it remembers of the terms' values."""
+        setbacks = self.setbacks._replace(least_error=np.inf, landing_error=np.inf, failures=0)
+        return self._replace(course=self.course._replace(recent=no_points()), setbacks=setbacks)
 
 
 def no_points() -> Vector:
@@ -101,7 +105,7 @@ def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> Barrie
     key = key_words(as_threefry(key))
     sample, rows = Sample(flat, key), np.zeros(flat.m)
     size: Any = sample.first_size()
-    zero, none, no = np.float64(0), np.int32(0), np.False_
+    zero, none, no = xp.float64(0), xp.int32(0), xp.array(False)
     for sequence in filter(None, flat.sequences):
         sequence.prepare(x, key, is_whole=False)
     return BarrierState(
@@ -109,11 +113,11 @@ def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> Barrie
         counts=Counts.zero(),
         goal=default_goal(flat),
         key=key,
-        plan=Plan(none + RESTART, x, size, sample.cost(size)),
+        plan=Plan(none + RESTART, x, size, _OPENING_EVALUATIONS * sample.cost(size)),
         evaluation=sample.unevaluated(x),
         scaling=Scaling(np.ones_like(x), x, 0 * x, zero),
         stage=Stage(none, zero + 1, zero + np.inf, none),
         interior=Interior(x, rows, rows, np.zeros((2, flat.n))),
         course=Course(zero, zero, rows + 1, no, no, no_points()),
-        setbacks=no_setbacks(),
+        setbacks=Setbacks(),
     )

@@ -82,7 +82,7 @@ def _with_weight(
 
 
 def _with_scales(state: BarrierState, sticks: Yardsticks) -> BarrierState:
-    """They follow the rows' slopes only when far off, since each change is a new penalty function."""
+    """They follow the rows' slopes only when far off: each change is a new penalty function."""
     course, scales = state.course, sticks.measures.scales
     ratios = course.scales / scales
     if course.is_elastic or (np.maximum(ratios, 1 / ratios) <= BARRIER.scale_tolerance).all():

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Aim, Direction, Model
 from jaxpen._methods.auto.barrier.opening import force_of
 from jaxpen._methods.auto.barrier.search import Search, linear_gain, needed_penalty
-from jaxpen._methods.auto.barrier.state import BarrierState
+from jaxpen._methods.auto.barrier.state import BarrierState, Setbacks
 from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Point
@@ -26,7 +25,6 @@ class Stepped(NamedTuple):
     """The step from `before` with no barrier."""
     share: float = 0.0
     """Of the Newton step; zero if the search failed."""
-    longest: float = 1.0
     shift: float = 0.0
 
 
@@ -43,7 +41,7 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     force = force_of(model, hessian)
     found = with_least_shift(
         lambda shift: model.system(bench.flat.factorizer, hessian, shift, force, rounding),
-        lambda system: _proposal(model, system, force, rounding),
+        lambda system: _proposal(model, system, force),
         setbacks.damping,
         setbacks.shift,
         force,
@@ -56,34 +54,30 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     curvature = model.curvature(direction.change, hessian)
     if not course.is_elastic:
         penalty = CONSTANTS.penalty_margin * needed_penalty(model, direction, curvature)
-        model.course = model.course._replace(penalty=max(penalty, course.penalty / 2, 1e-6 * force))
-    reached = Search(bench, model, state.evaluation, system, aim).along(direction)
-    share = reached.share if reached else 0.0
-    cut = share / direction.longest
-    # A step that the search cut short was too long for the Hessian to foresee.
-    damping = setbacks.damping / 10 if cut > 0.9 else setbacks.damping
-    if cut < 0.1:
-        damping = max(4 * shift, 1e-8 * force)
-    damping = damping if damping > 1e-10 * force else 0.0
-    setbacks = setbacks._replace(
-        shift=shift if shift > setbacks.damping else setbacks.shift, damping=damping
-    )
-    state = state._replace(course=model.course, setbacks=setbacks)
-    if reached:
-        course = model.course._replace(recent=np.vstack([course.recent[1:], model.parts]))
-        state = state._replace(
-            interior=reached.model.interior, evaluation=reached.evaluation, course=course
+        model.course = model.course._replace(
+            penalty=max(penalty, course.penalty / 2, BARRIER.least_penalty * force)
         )
-    return state, Stepped(
-        model,
-        reached.model if reached else model,
-        hessian,
-        force,
-        predictor,
-        share,
-        direction.longest,
-        shift,
+    reached = Search(bench, model, state.evaluation, system, aim).along(direction)
+    share, course = reached.share if reached else 0.0, model.course
+    setbacks = _after_search(setbacks, shift, share / direction.longest, force)
+    if reached:
+        course = course._replace(recent=np.vstack([course.recent[1:], model.parts]))
+        state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation)
+    stepped = Stepped(
+        model, reached.model if reached else model, hessian, force, predictor, share, shift
     )
+    return state._replace(course=course, setbacks=setbacks), stepped
+
+
+def _after_search(setbacks: Setbacks, shift: float, kept: float, force: float) -> Setbacks:
+    """A step of which the search `kept` little was too long for the Hessian to foresee."""
+    least, damping = BARRIER.least_damping * force, setbacks.damping
+    if kept < CONSTANTS.least_cut:
+        setbacks, damping = setbacks.with_more_effort(), max(CONSTANTS.radius_growth * shift, least)
+    elif kept > CONSTANTS.progress:
+        damping = damping / 10 if damping > least / 10 else 0.0
+    last = shift if shift > setbacks.damping else setbacks.shift
+    return setbacks._replace(shift=last, damping=damping)
 
 
 def _with_tangential_multipliers(
@@ -98,7 +92,7 @@ def _with_tangential_multipliers(
     return direction._replace(change=direction.change._replace(multipliers=multipliers))
 
 
-def _proposal(model: Model, system: SparseSystem, force: float, rounding: float) -> _Proposal:
+def _proposal(model: Model, system: SparseSystem, force: float) -> _Proposal:
     """It also sets the model's weight."""
     course, free = model.course, model.aim(0, force)
     predictor = model.direction(system, free)
@@ -114,7 +108,7 @@ def _proposal(model: Model, system: SparseSystem, force: float, rounding: float)
         least = max(least, BARRIER.least_weight * force)
         weight = np.clip(centring * mean, least, max(force, course.weight))
         model.course = course._replace(weight=weight)
-        if min(predictor.longest, predictor.longest_dual) > 0.05:
+        if min(predictor.longest, predictor.longest_dual) > CONSTANTS.near:
             aim = model.aim(weight, force, predictor)
             direction = model.direction(system, aim)
             if model.slope(direction.change) < model.course.penalty * linear_gain(model, direction):

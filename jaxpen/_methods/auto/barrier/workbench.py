@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts, Work, charge_all, difference, sample_digits
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
@@ -35,14 +36,8 @@ class Workbench:
         self.walls = Walls(self.frame)
 
     def evaluate(self, x: Vector, latest: Evaluation, *, extends: bool = False) -> Evaluation:
-        given: Any = (
-            self.frame.moved(x, 0 * x),
-            self.size,
-            self.frame.units,
-            latest,
-            np.bool_(extends),
-        )
-        found, work = self.sample.evaluate(*given, np.float64(-1))
+        x, units, no_drift = self.frame.moved(x, 0 * x), self.frame.units, xp.float64(-1)
+        found, work = self.sample.evaluate(x, self.size, units, latest, xp.array(extends), no_drift)
         self._work += work
         return found
 
@@ -67,7 +62,7 @@ class Workbench:
     def cost(self, size: Any) -> Any:
         """The samples of an evaluation and a Hessian on a sample of `size`."""
         rows = self._hessian_runs(size, self._effort) @ self._hessians.oracle.run_rows
-        return self.sample.cost(size) + np.float32(self._hessians.most_passes * rows)
+        return self.sample.cost(size) + np.float32(self._hessians.passes * rows)
 
     @property
     def may_go_on(self) -> bool:
@@ -93,7 +88,7 @@ def with_least_shift(
     last: float,
     force: float,
 ) -> tuple[SparseSystem, T, float] | None:
-    """A system whose Hessian is shifted until it is positive, what `use` makes of it, and the shift.
+    """A system with its Hessian shifted until positive, what `use` makes of it, and the shift.
 
     The search starts from `least`, and goes on from just below the `last` shift that was needed.
     """
