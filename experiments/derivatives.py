@@ -201,7 +201,7 @@ def limited_risk(kind, rewards, rows=None):
 
 
 def risk(_):
-    """On draws, the Jacobian of `limited_risk`'s solution by the rewards. It needs the curvature."""
+    """On draws, the Jacobian of `limited_risk`'s solution, which rests on the curvature."""
     rewards = np.array([0.6, 0.8])
     for kind in ("outer", "CVaR", "Chance"):
 

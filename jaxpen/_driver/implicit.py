@@ -94,7 +94,7 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[Anchor, Arra
             anchor = Anchor.of(near)
         anchor = for_the_user(anchor, result.params)
 
-    def at_once(right: np.ndarray) -> np.ndarray:
+    def at_once(right: Any) -> Any:
         with on_host(dtype), not_debugging():
             return response(near, right.astype(np.float64))
 

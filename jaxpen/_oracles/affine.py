@@ -28,7 +28,7 @@ def is_affine(code: Code) -> bool:
 
 def affine_frontier(jaxpr: Any, source: Any) -> list[Any]:
     """The variables that are affine in `source`, and through which all else depends on it."""
-    affine, curved, frontier = {id(source)}, set[int](), {}
+    affine, curved, frontier = {id(source)}, set[int](), dict[int, Any]()
     for equation in jaxpr.eqns:
         operands = [id(variable) in affine for variable in equation.invars]
         is_curved = any(id(variable) in curved for variable in equation.invars)
