@@ -1,5 +1,6 @@
 """`jax.jit`, with options that suit the solver's programs on a CPU."""
 
+import contextlib
 import functools
 import math
 import os
@@ -44,8 +45,14 @@ def is_staging() -> bool:
     return is_transformed() and is_traced(jax.device_put(np.int32(0)))
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For matrix products, unless the user chose a precision. Accelerators keep three digits."""
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    return contextlib.nullcontext() if chosen else jax.default_matmul_precision("highest")
+
+
 def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
-    """The options that this XLA knows and that the user has not set.
+    """A CPU's options that this XLA knows and that the user has not set.
 
     Args:
         unsplit: Keep each elementwise operation on one core.
@@ -53,8 +60,10 @@ def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
     return _known(_CPU_OPTIONS | _UNSPLIT_OPTIONS if unsplit else _CPU_OPTIONS)
 
 
-def compiled_oracle(lowered: Any, *, unsplit: bool, is_tiny: bool) -> Any:
+def compiled_oracle(lowered: Any, *, on_cpu: bool, unsplit: bool, is_tiny: bool) -> Any:
     """Oracles compile side by side, so each keeps to one thread. A tiny one is not optimised."""
+    if not on_cpu:
+        return lowered.compile()
     options = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 1}
     options |= _UNSPLIT_OPTIONS if unsplit else {}
     options |= {"xla_backend_optimization_level": 0} if is_tiny else {}
@@ -65,25 +74,33 @@ def compiled_oracle(lowered: Any, *, unsplit: bool, is_tiny: bool) -> Any:
 
 
 def _unset(options: dict[str, Any]) -> dict[str, Any]:
-    flags, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
-    return {name: value for name, value in options.items() if on_cpu and name not in flags}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags}
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in _unset(options).items() if _is_accepted(name, value)}
 
 
-def jitted(function: Callable[..., Any], *static: Any, nested: bool, unsplit: bool = False) -> Any:
+def jitted(
+    function: Callable[..., Any],
+    *static: Any,
+    nested: bool,
+    on_cpu: bool = False,
+    unsplit: bool = False,
+) -> Any:
     """`function` under a `jit` of its own, so that JAX's caches let go of it when the caller does.
 
-    Only an outermost `jit` takes options.
+    Only an outermost `jit` on a CPU takes options.
     """
 
     def call(*args: Any) -> Any:
-        return function(*static, *args)
+        # A term's custom backward rule is traced only here.
+        with full_precision():
+            return function(*static, *args)
 
     call.__name__ = function.__name__
-    options = None if nested else compiler_options(unsplit=unsplit) or None
+    options = None if nested or not on_cpu else compiler_options(unsplit=unsplit) or None
     return jax.jit(call, compiler_options=options)
 
 
@@ -115,6 +132,9 @@ def _is_concurrent(equation: Any) -> bool:
     if name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1:
         return False
     inner = jax.tree.leaves(equation.params)
+    if platforms := equation.params.get("branches_platforms"):
+        own = (n for n, names in enumerate(platforms) if names is None or "cpu" in names)
+        inner = [equation.params["branches"][next(own)]]
     return all(may_run_concurrently(part) for part in inner if hasattr(part, "eqns"))
 
 

@@ -28,10 +28,22 @@ def _routine(on_host: Callable[..., Any], traced: Callable[..., Any]) -> Callabl
     def call(*arrays: Array, **options: Any) -> Any:
         if is_host():
             return on_host(*arrays, **options)
-        single = functools.partial(traced, **options)
-        if jax.default_backend() != "cpu":
-            return single(*arrays)
-        return jax.custom_batching.sequential_vmap(lambda *arrays: single(*arrays))(*arrays)
+        plain = functools.partial(traced, **options)
+        single = jax.custom_batching.custom_vmap(lambda *arrays: plain(*arrays))
+
+        @single.def_vmap
+        def _(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+            def member(index: Array) -> Any:
+                return single(*(a[index] if b else a for a, b in zip(arrays, batched, strict=True)))
+
+            # The choice waits until JAX knows the device.
+            found = jax.lax.platform_dependent(
+                cpu=lambda: jax.lax.map(member, np.arange(size, dtype=np.int32)),
+                default=lambda: jax.vmap(plain, [0 if b else None for b in batched])(*arrays),
+            )
+            return found, jax.tree.map(lambda _: True, found)
+
+        return single(*arrays)
 
     return call
 

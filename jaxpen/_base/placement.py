@@ -1,7 +1,7 @@
-"""Arrays on a mesh of devices."""
+"""Where arrays are: on which kind of device, and on which mesh."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,27 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding
 
 from jaxpen._base.tree import PyTree, is_key, is_traced
+
+
+class Site(NamedTuple):
+    """Where a problem is evaluated."""
+
+    platform: str
+    runs: int = 1
+    """Those of a sweep that one device evaluates together."""
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+
+def platform_of(tree: PyTree) -> str:
+    """Where JAX would compute with `tree`: beside its committed arrays, or else by default."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
+            return next(iter(leaf.sharding.device_set)).platform
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
 def data_mesh(tree: PyTree) -> Mesh | None:

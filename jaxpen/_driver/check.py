@@ -18,7 +18,7 @@ from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
@@ -67,7 +67,8 @@ def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Che
             return for_the_user(_check(samples, problem, params, key), params)
     nested = is_staging()
     programs = PROGRAMS.programs((problem, params), samples, nested)
-    return programs.setdefault(_check, jitted(_check, samples, nested=nested))(problem, params, key)
+    program = jitted(_check, samples, nested=nested, on_cpu=site_of(problem).is_cpu)
+    return programs.setdefault(_check, program)(problem, params, key)
 
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:

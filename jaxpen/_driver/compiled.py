@@ -28,6 +28,7 @@ from jaxpen._driver.transitions import STEP, Run, Transition, phase
 from jaxpen._files.archive import key_bits
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.terms import FiniteSum
+from jaxpen._problem.tracing import site_of
 from jaxpen._result.result import Result
 
 PROGRAMS = ProgramCache(12)
@@ -56,6 +57,7 @@ class Blocks(NamedTuple):
 class CompiledExecutor(Executor):
     def __init__(self, task: Task, params: PyTree, blocks: Blocks) -> None:
         self._blocks, self._nested = blocks, is_staging()
+        self._on_cpu = site_of(task.problem).is_cpu
         # Tables are read a cache-sized chunk at a time, so no operation of a small model is large.
         few = Packing.of(params).size <= FEW_PARAMETERS
         self._unsplit = blocks.threads > 1 or (
@@ -132,7 +134,9 @@ class CompiledExecutor(Executor):
         runs, _, mesh, threads = self._blocks
         if function not in self._programs:
             static = (_on_each_device, function, mesh) if mesh else (function, runs is not None)
-            self._programs[function] = jitted(*static, nested=self._nested, unsplit=self._unsplit)
+            self._programs[function] = jitted(
+                *static, nested=self._nested, on_cpu=self._on_cpu, unsplit=self._unsplit
+            )
         program, first = self._programs[function], [block[0] for block in blocks]
         call = functools.partial(program, shared)
         if threads > 1 and may_run_concurrently(program.trace(shared, *first).jaxpr):

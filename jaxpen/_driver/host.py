@@ -20,6 +20,7 @@ from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import output_of
+from jaxpen._problem.tracing import site_of
 from jaxpen._result.result import Result
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ def suits_host(problem: Problem, params: PyTree) -> bool:
     if data_mesh((problem, params)) is not None:
         return False
     rows = sum(output_of(term).size for _, term in labelled_terms(problem))
-    return jax.default_backend() == "cpu" or rows * Packing.of(params).size <= _MOST_FETCHED
+    return site_of(problem).is_cpu or rows * Packing.of(params).size <= _MOST_FETCHED
 
 
 def for_the_user(found: T, params: PyTree) -> T:

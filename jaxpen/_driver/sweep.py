@@ -15,16 +15,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
 from jaxpen._base.compile import in_another_thread, is_transformed, usable_cores
-from jaxpen._base.placement import data_mesh
+from jaxpen._base.placement import Site, data_mesh
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
 from jaxpen._driver.shard import checked_devices
-from jaxpen._driver.task import prepare
+from jaxpen._driver.task import Call, prepare
 from jaxpen._methods.protocol import Method
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem
+from jaxpen._problem.tracing import site_of, with_site
 from jaxpen._result.result import Result
 
 # Over the runs that one CPU core vmaps at a time.
@@ -75,20 +76,31 @@ def sweep(
     supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
     keys, budgets = _checked_keys(keys), (max_samples, max_iterations)
     call = prepare(problem, params, keys, method, tol, *budgets, record, is_sweep=True)
+    platform = site_of(call.task.problem).platform
     if is_transformed() or data_mesh(call.problem) is not None:
         if devices is not None:
             raise ValueError(
                 "`devices` cannot be chosen here: with sharded data every run uses the data's "
                 "devices, and under jit or vmap JAX places the runs. Leave it out."
             )
+        call = _at(Site(platform, len(keys)), call)
         run = functools.partial(drive, blocks=Blocks(len(keys)), supervision=supervision)
         return differentiable(run, call, supervision) if is_transformed() else run(call)
-    blocks = _spread(len(keys), Packing.of(call.params).size, devices)
+    blocks = _spread(len(keys), Packing.of(call.params).size, devices, platform)
+    mesh, together = blocks.mesh, blocks.width or len(keys)
+    site = (
+        Site(mesh.devices[0].platform, together // mesh.size) if mesh else Site(platform, together)
+    )
+    call = _at(site, call)
     if blocks.mesh is not None:
         everywhere = NamedSharding(blocks.mesh, PartitionSpec())
         task, params = _replicated((call.task, call.params), everywhere)
         call = call._replace(task=task, params=params)
     return drive(call, blocks, supervision)
+
+
+def _at(site: Site, call: Call) -> Call:
+    return call._replace(task=call.task._replace(problem=with_site(call.task.problem, site)))
 
 
 def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
@@ -98,9 +110,10 @@ def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
     return jax.tree.map(lambda leaf: placed[id(leaf)], tree)
 
 
-def _spread(runs: int, parameters: int, devices: Sequence[Any] | None) -> Blocks:
+def _spread(runs: int, parameters: int, devices: Sequence[Any] | None, platform: str) -> Blocks:
     """Share the runs evenly between the devices, or between the cores of a lone CPU device."""
     local = jax.local_devices()
+    local = local if platform == jax.default_backend() else jax.local_devices(backend=platform)
     chosen = local if devices is None else checked_devices(devices, local, "jax.local_devices()")
     on_cpu = chosen[0].platform == "cpu"
     uses_mesh = devices is not None or len(chosen) > 1

@@ -16,7 +16,7 @@ from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, output_of
-from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_key, checked_params, validate_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.report import Uncertainty
@@ -76,7 +76,8 @@ def uncertainty(
     problem, (result, key) = with_data(problem, (result, key))
     nested = is_staging()
     programs = _PROGRAMS.programs((problem, result), groups, nested)
-    program = programs.setdefault(_uncertainty, jitted(_uncertainty, groups, nested=nested))
+    program = jitted(_uncertainty, groups, nested=nested, on_cpu=site_of(problem).is_cpu)
+    program = programs.setdefault(_uncertainty, program)
     with not_debugging():
         return program(problem, result, key)
 

@@ -82,7 +82,11 @@ class TermGroup:
             unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
             compiling = _threads(os.getpid()).submit(
-                compiled_oracle, lowered, unsplit=unsplit, is_tiny=work <= _TINY_WORK
+                compiled_oracle,
+                lowered,
+                on_cpu=first.term.fn.site.is_cpu,
+                unsplit=unsplit,
+                is_tiny=work <= _TINY_WORK,
             )
             self._programs[oracle, settings] = compiling, may_run_concurrently(traced.jaxpr)
         return self._programs[oracle, settings]

@@ -15,7 +15,7 @@ from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.compiled import Oracle, TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sequence import parts_of, sum_of_runs
+from jaxpen._oracles.sequence import sum_of_runs
 from jaxpen._oracles.sources import Batch
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
@@ -114,7 +114,9 @@ class HessianOracle:
                 count = xp.minimum(rows * runs[index], min(sequence.term.population, _MOST_ROWS))
                 ranges: list[Any] = [(0, runs[index])]
                 if is_host():
-                    ranges = parts_of(int(runs[index]), int(count) * float(self.row_work[index]))
+                    ranges = sequence.parts(
+                        int(runs[index]), int(count) * float(self.row_work[index])
+                    )
                 cursors = (sequence.cursor(self._key, first, rows) for first, _ in ranges)
                 counts = (xp.minimum(last * rows, count) - first * rows for first, last in ranges)
                 summary = None

@@ -33,7 +33,8 @@ def smoothed_term(term: TermOracle, width: float) -> Any:
     function = functools.partial(call_smoothed, term.term.fn, lambda _: jnp.asarray(held)[0])
     others = [term.source.row] if term.source else _arguments(term)
     with in_jax():
-        return dataclasses.replace(term.term, fn=trace(function, term.packing.like, *others))
+        smoothed = trace(function, term.packing.like, *others).at(term.term.fn.site)
+    return dataclasses.replace(term.term, fn=smoothed)
 
 
 def kink_scales(terms: list[TermOracle], _: None, x: Array, nearby: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.influence import as_plain, draws_for, widened
 from jaxpen._oracles.single_index import single_index_expansion
-from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, mean_of_draws
+from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, in_pieces, mean_of_draws
 from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle
 from jaxpen._oracles.term import Tangent, TermOracle, or_forward
@@ -287,7 +287,7 @@ def _expansion(
     terms: list[TermOracle], _: None, x: Array, weights: Array, summary: Any, words: Array
 ) -> tuple[Array, Array, Array]:
     """The term's share of the Lagrangian, with its gradient and its Hessian."""
-    term = as_plain(terms[0], summary)
+    term, width = as_plain(terms[0], summary), min(len(x), _MOST_COLUMNS)
 
     def share(x: Array, batch: Batch | None) -> Array:
         return dot(weights, term.value(x, batch))
@@ -297,11 +297,13 @@ def _expansion(
             return found
         gradient = functools.partial(_weighted_gradient, term, batch, weights=weights)
         (slope, value), linear = jax.linearize(gradient, x)
-        axes, width = jnp.eye(len(x), dtype=x.dtype), min(len(x), _MOST_COLUMNS)
+        axes = jnp.eye(len(x), dtype=x.dtype)
         columns = jax.lax.map(lambda axis: linear(axis)[0], axes, batch_size=width)
         return dot(weights, value), slope, columns
 
-    return _mean(term, on_batch, words)
+    if term.source is None:
+        return on_batch(None)
+    return _mean(term, in_pieces(on_batch, term.source.capacity.fitting(width)), words)
 
 
 def _weighted_gradient(

@@ -1,9 +1,10 @@
 """A sampled term's rows in a fixed random order, and the passes over them."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.linalg import compensated_add, dot
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.moments import Moments, merged
-from jaxpen._oracles.sources import Batch, Source, Table
+from jaxpen._oracles.sources import Batch, Source, Table, in_pieces
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.term import Tangent, TermOracle
 
-_STREAM_GROUP = 16
+T = TypeVar("T")
+
+_STREAM_GROUP, _MOST_GROUPS, _GROUPS_ENTRIES = 16, 16, 2**15
 # A group this large hides the loop's overhead, and a Jacobian this small the cost of its spread.
 _AMPLE_GROUP_WORK, _SMALL_JACOBIAN = 2**12, 2**12
 # The parts of a long pass depend on its size alone, so the bits do not depend on the cores.
@@ -58,12 +61,11 @@ class RowSequence:
             self.groups = 1
             group_rows = min(max(32, term.source.count // 512), term.source.chunk)
         else:
-            entries, most = (2**15, 16) if jax.default_backend() == "cpu" else (2**24, 256)
             fitting = min(
-                entries // (term.packing.size * max(term.size, 1)),
+                _GROUPS_ENTRIES // (term.packing.size * max(term.size, 1)),
                 term.source.chunk // _STREAM_GROUP,
             )
-            self.groups, group_rows = min(max(fitting, 1), most), _STREAM_GROUP
+            self.groups, group_rows = min(max(fitting, 1), _MOST_GROUPS), _STREAM_GROUP
         self.chunk_rows, self._chunking = (
             self.groups * group_rows,
             _Chunking(self.groups, group_rows),
@@ -72,6 +74,10 @@ class RowSequence:
     def cursor(self, key: Array, run: Array | int, rows: int) -> Any:
         """The place of run number `run`, when the sequence is cut into runs of `rows`."""
         return self._source.cursor(key, self._salt, run, rows)
+
+    def parts(self, runs: int, work: float) -> list[tuple[int, int]]:
+        """An accelerator takes a pass in one call."""
+        return parts_of(runs, work * self._source.capacity.site.is_cpu)
 
     def extend(
         self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
@@ -87,7 +93,7 @@ class RowSequence:
         if is_host():
             if not added:
                 return moments
-            parts = parts_of(int(added), int(added) * rows * self.term.pass_work)
+            parts = self.parts(int(added), int(added) * rows * self.term.pass_work)
         # The host's program may also serve for a whole pass, whose last chunk is short.
         last_rows = rows if is_host() else None
         calls: list[Any] = [
@@ -135,7 +141,8 @@ class RowSequence:
         table, chunking, work = self._source, self._chunking, self.term.pass_work
         assert isinstance(table, Table)
         # Where the sample's program is about as fast, it spares compiling another.
-        if self.chunk_rows * work < _AMPLE_GROUP_WORK or self.term.size * len(x) > _SMALL_JACOBIAN:
+        is_short = self.chunk_rows * work < _AMPLE_GROUP_WORK or not table.capacity.site.is_cpu
+        if is_short or self.term.size * len(x) > _SMALL_JACOBIAN:
             chunking = _Chunking(1, table.even_chunk, has_spread=False)
         rows, shared = chunking.group_rows, (x, self._ones, self._zeros)
         return chunking, [
@@ -145,7 +152,7 @@ class RowSequence:
                 b - a,
                 min(table.count - (b - 1) * rows, rows),
             )
-            for a, b in parts_of(math.ceil(table.count / rows), table.count * work)
+            for a, b in self.parts(math.ceil(table.count / rows), table.count * work)
         ]
 
 
@@ -159,6 +166,26 @@ def parts_of(runs: int, work: float) -> list[tuple[int, int]]:
     return list(itertools.pairwise(runs * part // parts for part in range(parts + 1)))
 
 
+def several_runs(
+    source: Source, on_run: Callable[[Any, Batch], T], cursor: Any, rows: int, runs: int
+) -> tuple[T, Any]:
+    """`on_run(number, batch)` for each of the next `runs`, stacked, and the cursor after them."""
+    if runs == 1:
+        batch, cursor = source.read(cursor, rows)
+        return jax.tree.map(lambda a: a[None], on_run(0, batch)), cursor
+    cursors, after = source.cursors(cursor, runs)
+    each = jax.vmap(lambda number, cursor: on_run(number, source.read(cursor, rows)[0]))
+    return each(np.arange(runs, dtype=np.int32), cursors), after
+
+
+def leading(stacked: Array, count: Array) -> Array:
+    """Zeros past the first `count` entries, of which there is at least one."""
+    if len(stacked) == 1:
+        return stacked
+    is_counted = np.arange(len(stacked), dtype=np.int32) < count
+    return jnp.where(is_counted.reshape(-1, *[1] * (stacked.ndim - 1)), stacked, 0)
+
+
 def sum_of_runs(
     source: Source,
     batch_mean: Callable[[Batch], Array],
@@ -168,13 +195,21 @@ def sum_of_runs(
     zeros: Array,
 ) -> Array:
     """The sum of the means of runs of `rows` from `cursor` on. Only `count` rows have weight."""
+    # A Hessian takes each row in as many directions as it has columns.
+    directions = len(zeros) if zeros.ndim == 2 else 0
+    runs = source.capacity.runs(rows, zeros.nbytes, directions)
+    batch_mean = in_pieces(batch_mean, source.capacity.fitting(directions))
 
     def add(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         left, total, cursor = carry
-        batch, cursor = source.read(cursor, rows)
-        if isinstance(source, Table):
-            batch = batch.masked(np.arange(rows, dtype=np.int32) < left, zeros.dtype)
-        return left - rows, total + batch_mean(batch), cursor
+
+        def on_run(number: Any, batch: Batch) -> Array:
+            counted = np.arange(rows, dtype=np.int32) < left - number * rows
+            is_table = isinstance(source, Table)
+            return batch_mean(batch.masked(counted, zeros.dtype) if is_table else batch)
+
+        found, cursor = several_runs(source, on_run, cursor, rows, runs)
+        return left - runs * rows, total + leading(found, -(-left // rows)).sum(0), cursor
 
     return jax.lax.while_loop(lambda carry: carry[0] > 0, add, (count, zeros, cursor))[1]
 
@@ -196,29 +231,40 @@ def _sums(
         term = term.about(*about)
     source, rows = term.source, groups * group_rows
     assert source is not None
+    fitting = source.capacity.fitting()
+    runs = source.capacity.runs(rows, groups * zeros.total.nbytes)
 
     def group_tangent(batch: Batch) -> Array:
-        value, jacobian = term.tangent(x, batch)
+        value, jacobian = in_pieces(functools.partial(term.tangent, x), fitting)(batch)
         return jnp.concatenate([jacobian, value[:, None]], axis=1)
 
-    def absorb(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        cursor, first, total, residue, spreads = carry
-        batch, cursor = source.read(cursor, rows)
+    def of_chunk(index: Array, batch: Batch) -> Array:
         if isinstance(source, Table) and last_rows is not None:
             counted = (np.arange(rows, dtype=np.int32) < last_rows) | (index < chunks - 1)
             batch = batch.masked(counted, x.dtype)
         if groups == 1:
-            found = group_tangent(batch)[None]
-        else:
-            by_group = jax.tree.map(lambda a: a.reshape(groups, group_rows, *a.shape[1:]), batch)
-            found = jax.vmap(group_tangent)(by_group)
+            return group_tangent(batch)[None]
+        by_group = jax.tree.map(lambda a: a.reshape(groups, group_rows, *a.shape[1:]), batch)
+        if rows > 2 * fitting:
+            return jax.lax.map(group_tangent, by_group)
+        return jax.vmap(group_tangent)(by_group)
+
+    def absorb(trip: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (cursor, first, total, residue, spreads), done = carry, trip * runs
+        found, cursor = several_runs(source, lambda n, b: of_chunk(done + n, b), cursor, rows, runs)
+
+        def counted(stacked: Array) -> Array:
+            return leading(stacked, chunks - done).reshape(runs * groups, *stacked.shape[2:])
+
         if has_spread:
-            first = jax.lax.select(index == 0, found[0], first)
-            spreads = jax.tree.map(jnp.add, spreads, _squares(found - first[None], units))
-        return cursor, first, *compensated_add(total, residue, found.sum(0)), spreads
+            first = jax.lax.select(trip == 0, found[0, 0], first)
+            spreads = jax.tree.map(
+                jnp.add, spreads, _squares(counted(found - first[None, None]), units)
+            )
+        return cursor, first, *compensated_add(total, residue, counted(found).sum(0)), spreads
 
     start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
-    _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), chunks, absorb, start)
+    _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), -(-chunks // runs), absorb, start)
     return _Sums(first, total, *spreads)
 
 

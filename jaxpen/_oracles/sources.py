@@ -14,7 +14,7 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.keys import from_words, hashed, key_words
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import PyTree, is_traced
-from jaxpen._oracles.chunks import chunk_rows
+from jaxpen._oracles.chunks import Capacity, chunk_rows
 from jaxpen._oracles.row_split import row_split
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tracing import row_of
@@ -60,10 +60,10 @@ class Table:
         self.count = jax.tree.leaves(data)[0].shape[0]
         self.row = row_of(data)
         self.chunk = chunk_rows(self.row, parameters)
-        self.even_chunk = _even_chunk(self.count, self.chunk)
         self._whole = Batch(data, weights)
         self._split = row_split(self._whole)
         self.is_split = self._split is not None
+        self.capacity = Capacity(term, self.row, parameters, self.count)
         # The host reads only the sizes.
         if weights is not None and not is_host():
             self._mean_weight = weights.astype(dtype).mean()
@@ -96,6 +96,18 @@ class Table:
         within = (np.arange(rows, dtype=np.int64) * stride % count).astype(np.int32)
         return self._wrapped(self._wrapped(offset + start) + within), np.int32(jump)
 
+    @property
+    def even_chunk(self) -> int:
+        return _even_chunk(self.count, self.capacity.rows(self.chunk))
+
+    def cursors(self, cursor: tuple[Array, Any], runs: int) -> tuple[Any, Any]:
+        """Those of a power of two of `runs` from `cursor` on, stacked, and that of the next."""
+        indices, leap = cursor[0][None], cursor[1]
+        while len(indices) < runs:
+            indices = jnp.concatenate([indices, self._wrapped(indices + leap)])
+            leap = self._wrapped(jnp.asarray(leap + leap))
+        return (indices, jnp.full(runs, cursor[1])), (self._wrapped(cursor[0] + leap), cursor[1])
+
     def in_order(self, first: int, rows: int) -> tuple[np.ndarray, int]:
         """The cursor of a sequential pass from row `first` on."""
         return np.arange(first, first + rows) % self.count, rows % self.count
@@ -113,7 +125,8 @@ class Table:
                 rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), held)
                 return batch_mean(self._weighted(rows))
 
-            return chunked_mean(part, len(jax.tree.leaves(held)[0]), chunk or self.chunk)
+            rows = self.capacity.rows(chunk or self.chunk)
+            return chunked_mean(part, len(jax.tree.leaves(held)[0]), rows)
 
         return self._split.mean(mean_of, self._whole) if self._split else mean_of(self._whole)
 
@@ -124,7 +137,7 @@ class Table:
             def of_row(row: Batch) -> Array:
                 return function(self._weighted(jax.tree.map(lambda a: a[None], row)))[0]
 
-            found = jax.lax.map(of_row, held, batch_size=self.chunk)
+            found = jax.lax.map(of_row, held, batch_size=self.capacity.rows(self.chunk))
             return found, jnp.ones_like(found) if held.weights is None else held.weights.astype(
                 dtype
             )
@@ -163,6 +176,7 @@ class Stream:
         self._sample = term.sample
         self.row = term.sample.code.outputs  # type: ignore[attr-defined]
         self.chunk = chunk_rows(self.row, parameters)
+        self.capacity = Capacity(term, self.row, parameters, math.inf)
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.split(key, shape)
@@ -179,6 +193,11 @@ class Stream:
         key = jax.random.fold_in(from_words(words), run)
         return self.fetch(self.tickets(key, (rows,))), (words, run + 1)
 
+    def cursors(self, cursor: tuple[Array, Any], runs: int) -> tuple[Any, Any]:
+        words, run = cursor
+        each = jnp.broadcast_to(words, (runs, 2)), run + np.arange(runs, dtype=np.int32)
+        return each, (words, run + runs)
+
 
 Source = Table | Stream
 
@@ -189,16 +208,31 @@ def mean_of_tickets(source: Source, batch_mean: Callable[[Batch], T], tickets: A
     def part(start: Array | int, size: int) -> T:
         return batch_mean(source.fetch(jax.lax.dynamic_slice_in_dim(tickets, start, size)))
 
-    return chunked_mean(part, len(tickets), 4 * source.chunk)
+    return chunked_mean(part, len(tickets), source.capacity.rows(4 * source.chunk))
 
 
 def mean_of_draws(source: Source, batch_mean: Callable[[Batch], T], key: Array, count: int) -> T:
     """The mean over `count` fresh rows, drawn a chunk at a time."""
 
     def part(start: Array | int, size: int) -> T:
-        return batch_mean(source.fetch(source.tickets(jax.random.fold_in(key, start), (size,))))
+        tickets = source.tickets(jax.random.fold_in(key, start), (size,))
+        return mean_of_tickets(source, batch_mean, tickets)
 
     return chunked_mean(part, count, 4 * source.chunk)
+
+
+def in_pieces(batch_mean: Callable[[Batch], T], most_rows: int) -> Callable[[Batch], T]:
+    """`batch_mean`, for batches that may be too large to evaluate at once."""
+
+    def mean(batch: Batch) -> T:
+        def part(start: Array | int, size: int) -> T:
+            rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), batch)
+            return batch_mean(rows)
+
+        count = len(jax.tree.leaves(batch)[0])
+        return batch_mean(batch) if count <= most_rows else chunked_mean(part, count, most_rows)
+
+    return mean
 
 
 def chunked_mean(part: Callable[[Array | int, int], T], count: int, chunk: int) -> T:

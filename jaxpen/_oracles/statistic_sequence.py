@@ -12,9 +12,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import refuse_derivatives
+from jaxpen._oracles.chunks import row_bytes
 from jaxpen._oracles.moments import Moments, no_moments
-from jaxpen._oracles.sequence import RowSequence
-from jaxpen._oracles.sources import Batch, Source, Table
+from jaxpen._oracles.sequence import RowSequence, leading, several_runs
+from jaxpen._oracles.sources import Batch, Source, Table, in_pieces
 from jaxpen._oracles.statistic import Mean, Statistic, Summary
 from jaxpen._oracles.term import Tangent, TermOracle
 
@@ -69,23 +70,28 @@ def sample_mean(source: Source, cursor: Any, rows: int, chunks: Array, dtype: An
         count = jnp.minimum(count, source.count / rows)
 
     def mean(batch_mean: Callable[[Batch], Any]) -> Any:
-        def read(index: Array, cursor: Any) -> tuple[Any, Any]:
-            batch, cursor = source.read(cursor, rows)
+        on_batch = in_pieces(batch_mean, source.capacity.fitting())
+
+        def on_run(index: Any, batch: Batch) -> Any:
             if isinstance(source, Table):
                 left = source.count - index * rows
                 batch = batch.masked(np.arange(rows, dtype=np.int32) < left, dtype)
-            return batch_mean(batch), cursor
+            return on_batch(batch)
 
-        def add(index: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            found, cursor = read(index, carry[0])
-            pairs = zip(carry[1], jax.tree.leaves(found), strict=True)
-            return cursor, [
-                compensated_add(total, residue, term) for (total, residue), term in pairs
-            ]
+        def add(trip: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
+            done = trip * runs
+            found, cursor = several_runs(
+                source, lambda n, b: on_run(done + n, b), carry[0], rows, runs
+            )
+            terms = (leading(a, chunks - done).sum(0) for a in jax.tree.leaves(found))
+            pairs = zip(carry[1], terms, strict=True)
+            return cursor, [compensated_add(*pair, term) for pair, term in pairs]
 
-        shapes, structure = jax.tree.flatten(jax.eval_shape(read, jnp.int32(0), cursor)[0])
+        one = jax.eval_shape(lambda place: on_run(np.int32(0), source.read(place, rows)[0]), cursor)
+        runs = source.capacity.runs(rows, row_bytes(one))
+        shapes, structure = jax.tree.flatten(one)
         zeros = [(jnp.zeros(s.shape, s.dtype),) * 2 for s in shapes]
-        _, sums = jax.lax.fori_loop(jnp.int32(0), chunks, add, (cursor, zeros))
+        _, sums = jax.lax.fori_loop(jnp.int32(0), -(-chunks // runs), add, (cursor, zeros))
         return jax.tree.unflatten(structure, [total / count for total, _ in sums])
 
     return mean

@@ -28,6 +28,21 @@ def operations(jaxpr: Any) -> int:
     return sum(max(1, sum(operations(p) for p in inner if hasattr(p, "eqns"))) for inner in parts)
 
 
+def row_memory(code: Code, on_row: Sequence[bool]) -> int:
+    """The bytes of all the values that depend on the marked inputs, as reverse mode keeps them."""
+    jaxpr = code.jaxpr.jaxpr
+    pairs = zip(jaxpr.eqns, _reached(jaxpr, on_row), strict=True)
+    return sum(_memory(equation) for equation, is_reached in pairs if is_reached)
+
+
+def _memory(equation: Any) -> int:
+    if inner := [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]:
+        trips = equation.params["length"] if equation.primitive.name == "scan" else 1
+        return trips * sum(_memory(each) for part in inner for each in part.eqns)
+    arrays = (v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
 def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     """Whether each equation depends on the marked inputs."""
     marked = {id(variable) for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
+from jaxpen._base.placement import Site
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.jaxpr_key import closed, jaxpr_key, values_in, without_stale_copies
 
@@ -51,8 +52,14 @@ class Code:
 class Traced:
     """A callable pytree. Its leaves are arguments of a program, so new values compile nothing."""
 
-    def __init__(self, code: Code, constants: list[Any], literals: list[Any]) -> None:
-        self.code, self._constants, self._literals = code, constants, literals
+    def __init__(
+        self, code: Code, constants: list[Any], literals: list[Any], site: Any = None
+    ) -> None:
+        self.code, self._constants, self._literals, self.site = code, constants, literals, site
+
+    def at(self, site: Site) -> "Traced":
+        """The same function, to be evaluated at `site`, which sizes its chunks."""
+        return Traced(self.code, self._constants, self._literals, site)
 
     def __call__(self, *args: PyTree) -> PyTree:
         outputs = jaxpr_as_fun(self._typed_for(args))(*self.inputs(args))
@@ -81,12 +88,12 @@ class Traced:
             return self.code.jaxpr
         return trace(self.code.function, *args, rules=False).code.jaxpr
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Code]:
-        return (self._constants, self._literals), self.code
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Code, Any]]:
+        return (self._constants, self._literals), (self.code, self.site)
 
     @classmethod
-    def tree_unflatten(cls, code: Code, children: tuple[Any, ...]) -> "Traced":
-        return cls(code, *children)
+    def tree_unflatten(cls, static: tuple[Code, Any], children: tuple[Any, ...]) -> "Traced":
+        return cls(static[0], children[0], children[1], static[1])
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree, rules: bool = True) -> Traced:

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import in_jax
+from jaxpen._base.compile import full_precision
 from jaxpen._base.keys import any_key
+from jaxpen._base.placement import Site, platform_of
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
@@ -18,7 +20,7 @@ from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, with_terms
+from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
@@ -30,7 +32,18 @@ _WORTH_SHARING = 2**12
 def traced_problem(problem: Problem, params: PyTree) -> Problem:
     """`problem`, with a `Traced` in the place of each function."""
     packing = Packing.of(params)
-    return with_terms(problem, lambda label, term: traced_term(label, term, packing))
+    with full_precision():
+        traced = with_terms(problem, lambda label, term: traced_term(label, term, packing))
+    return with_site(traced, site_of(traced) or Site(platform_of((traced, params))))
+
+
+def site_of(problem: Problem) -> Any:
+    """The `Site` of a traced problem."""
+    return next((term.fn.site for _, term in labelled_terms(problem) if term.fn.site), None)
+
+
+def with_site(problem: Problem, site: Site) -> Problem:
+    return with_terms(problem, lambda _, term: dataclasses.replace(term, fn=term.fn.at(site)))
 
 
 def traced_term(label: str, term: Any, packing: Packing) -> Any:

@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxpen as jp
 from jaxpen._driver.fingerprint import checksum
-from jaxpen._oracles.sources import Table
+from jaxpen._oracles.flat import FlatProblem
 from tests.quick_method import (
     KEY,
     ON_PLANE,
@@ -70,11 +70,11 @@ def test_a_split_table_gives_numpys_means_and_rows(shape, kind):
     weights = rng.uniform(size=20_001) * (np.arange(20_001) > 6000)
     values = np.where(weights[:, None] > 0, rng.normal(size=(20_001, 3)), np.nan)
     flags, keys = rng.uniform(size=20_001) < 0.5, jax.random.split(KEY, 20_001)
-    term = jp.FiniteSum(distance, (values, flags, keys), weights=weights)
+    term = jp.FiniteSum(lambda x, row: distance(x, row[0]), (values, flags, keys), weights=weights)
     tickets = np.array([20_000, 6001, 10_001, 10_002, 6001], np.int32)
 
     def read(term, x):
-        table = Table(term, 3, x.dtype)
+        table = FlatProblem(jp.Problem(term), x).objective.source
         mean = table.mean(lambda b: (b.weights[:, None] * (b.rows[0] - x[None])).mean(0))
         return mean, table.fetch(jnp.asarray(tickets)).rows
 

@@ -91,7 +91,7 @@ def test_blocks_and_threads_do_not_change_the_runs(monkeypatch):
 
 @given(st.integers(1, 5000), st.integers(1, 10**7))
 def test_no_thread_is_without_a_block(runs, parameters):
-    runner = _sweep._spread(runs, parameters, None)
+    runner = _sweep._spread(runs, parameters, None, "cpu")
     width = runner.width or runs
     assert 1 <= width <= runs
     assert runner.threads <= -(-runs // width)
