@@ -86,6 +86,9 @@ class Factorizer:
                 self._solver = import_extra("qdldl", extra="sparse").Solver(self._upper, upper=True)
             except RuntimeError:  # A pivot of zero.
                 return None
+        # Reading the pivots copies the whole factor, and a dominant diagonal foretells their signs.
+        if (2 * hessian.matrix.diagonal() + primal > np.abs(hessian).sum(1)).all():
+            return self._solver.solve
         pivots = self._solver.factors()[1]
         is_right = (pivots > 0).sum() == len(primal) and (pivots < 0).sum() == len(dual)
         return self._solver.solve if is_right else None
