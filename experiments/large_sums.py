@@ -129,7 +129,7 @@ def _peak_megabytes():
     return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
-def _in_fresh_process(function, *args):
+def in_fresh_process(function, *args):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
@@ -169,7 +169,7 @@ def main():
         print(f"\n{name}")
         report.print_table({"solver": solver, **row} for solver, row in entry["solvers"].items())
         if name in ("bank", *GROWING) and "jaxpen" in options.solvers and not options.no_first_call:
-            entry["first call"] = _in_fresh_process(first_call, name, options.data)
+            entry["first call"] = in_fresh_process(first_call, name, options.data)
             report.print_table([entry["first call"]])
         if not options.no_save:
             # A workload is replaced whole: times from different runs are not comparable.

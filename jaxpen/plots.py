@@ -12,7 +12,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._driver.check import check
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import validate_problem
+from jaxpen._problem.validation import checked_problem
 from jaxpen._result.result import Result
 
 if TYPE_CHECKING:
@@ -183,7 +183,7 @@ def _checked(problem: Problem, points: PyTree, key: Array | None, samples: int |
     """The objective and both residuals, 3 × points, in groups of one size that compile once."""
     count = len(jax.tree.leaves(points)[0])
     first = jax.tree.map(lambda leaf: leaf[0], points)
-    validate_problem(problem, first)
+    problem = checked_problem(problem, first)
     problem, groups = on_device(traced_problem(problem, first)), []
     on_group = jax.vmap(lambda params: check(problem, params, key=key, samples=samples)[:3])
     for start in range(0, count, _POINTS_AT_ONCE):

@@ -13,7 +13,7 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = [
     "_version",
     "_base",
-    "_files",
+    "_files _data",
     "_problem",
     "_step",
     "_oracles",
@@ -65,6 +65,6 @@ import sys, jax, optax
 before = dict(jax.config.values)
 import jaxpen
 assert {name: jax.config.values[name] for name in before} == before
-assert not {"pandas", "sklearn", "matplotlib"} & set(sys.modules)
+assert not {"pandas", "h5py", "zarr", "sklearn", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

@@ -19,7 +19,7 @@ from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_count, checked_key, checked_params, validate_problem
+from jaxpen._problem.validation import checked_count, checked_key, checked_params, checked_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.kinks import best_rounded
@@ -46,7 +46,7 @@ def check(
             rounded up to whole chunks. A constraint has as many again, to fit the multipliers.
     """
     params = checked_params(params)
-    validate_problem(problem, params)
+    problem = checked_problem(problem, params, streams=True)
     sampled = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
     key = checked_key(key, sampled)

@@ -5,6 +5,7 @@ The solver holds NaN for what it does not know yet, and tries points outside a t
 
 import contextlib
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ import numpy as np
 
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree
+from jaxpen._data.disk import DiskArray
 from jaxpen._problem.advice import advising
+from jaxpen._problem.forms import row_count, with_rows_alone
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 
@@ -37,6 +40,7 @@ def raise_at_nan(problem: Problem, params: PyTree) -> None:
             if not isinstance(term, FiniteSum | Expectation):
                 _differentiate(term, params)
                 continue
+            term = with_rows_alone(term) if isinstance(term, FiniteSum) else term
             for rows in _chunks(term):
                 _differentiate(jax.vmap(term.fn, (None, 0)), params, rows)
 
@@ -58,8 +62,8 @@ def _chunks(term: FiniteSum | Expectation) -> Iterator[PyTree]:
         for keys in jax.random.split(any_key(), (_CHUNKS_OF_DRAWS, _CHUNK_ROWS)):
             yield jax.vmap(term.sample)(keys)
         return
-    data = jax.tree.map(np.asarray, term.data)
-    count = len(jax.tree.leaves(data)[0])
-    counted = np.arange(count) if term.weights is None else np.flatnonzero(np.asarray(term.weights))
-    for rows in np.split(counted, range(_CHUNK_ROWS, len(counted), _CHUNK_ROWS)):
-        yield jax.tree.map(lambda a, rows=rows: a[rows], data)
+    whole = term.data, term.weights
+    whole = jax.tree.map(lambda a: a if isinstance(a, DiskArray) else np.asarray(a), whole)
+    for first in range(0, row_count(term.data), _CHUNK_ROWS):
+        rows, weights = jax.tree.map(itemgetter(slice(first, first + _CHUNK_ROWS)), whole)
+        yield rows if weights is None else jax.tree.map(itemgetter(weights > 0), rows)

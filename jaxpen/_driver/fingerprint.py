@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxpen._base.processes import sum_over_processes
 from jaxpen._base.tree import PyTree
+from jaxpen._data.disk import DiskArray
 from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
 from jaxpen._problem.problem import labelled_terms
@@ -60,6 +61,10 @@ def first_difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None
 
 def checksum(array: Any) -> int:
     """A 64-bit sum over the elements' bits, weighted by position, so that shards can be added."""
+    if isinstance(array, DiskArray):
+        rest = (slice(None),) * (array.ndim - 1)
+        blocks = ((block, (slice(first, None), *rest)) for first, block in array.scan())
+        return sum(_block_sum(block, array.shape, index) for block, index in blocks) % 2**64
     if not isinstance(array, Array) or array.is_fully_replicated:
         whole = np.atleast_1d(np.asarray(array))
         return _block_sum(whole, whole.shape, (slice(None),) * whole.ndim)
@@ -103,7 +108,7 @@ def _contents(name: str, tree: PyTree) -> dict[str, str]:
 
 
 def _content(leaf: Any) -> str:
-    if not isinstance(leaf, Array):
+    if not isinstance(leaf, Array | DiskArray):
         leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
     return f"{_type(leaf)} with checksum {checksum(key_bits(leaf)):016x}"
 

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpen._base.arrays import on_host
 from jaxpen._base.placement import data_mesh
 from jaxpen._base.tree import PyTree
+from jaxpen._data.disk import streamed_parts
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs, Signal
 from jaxpen._driver.task import Task
@@ -30,6 +31,8 @@ _MOST_FETCHED = 2**18
 
 def suits_host(problem: Problem, params: PyTree) -> bool:
     """The rule of `jit=None`, for a traced problem."""
+    if streamed_parts(problem):
+        return True
     if data_mesh((problem, params)) is not None:
         return False
     rows = sum(output_of(term).size for _, term in labelled_terms(problem))

@@ -13,9 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxpen._base.compile import is_staging, is_transformed
 from jaxpen._base.placement import assembled, data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._data.disk import DiskArray
+from jaxpen._data.sparse import is_sparse_data, with_head
+from jaxpen._problem.forms import Converter, is_table, row_count, tables_in
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import FiniteSum
-from jaxpen._problem.validation import callers_level, validate_term
+from jaxpen._problem.validation import callers_level, checked_term
 
 Shardable = TypeVar("Shardable", Problem, FiniteSum)
 
@@ -23,9 +26,9 @@ Shardable = TypeVar("Shardable", Problem, FiniteSum)
 def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Shardable:
     """The same problem, with the rows of every `FiniteSum` split evenly over the devices.
 
-    Rows of weight zero pad a table that does not divide evenly. NumPy data, memory-mapped too, goes
+    Rows of weight zero pad a table that does not divide evenly. Data in NumPy or on disk goes
     straight to its devices. With several processes each makes the same call, and reads only the
-    rows of its own devices.
+    rows of its own devices. The ends of a sparse matrix's longest rows are on every device.
 
     Args:
         problem: A `Problem`, or one `FiniteSum`.
@@ -43,18 +46,18 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
     sums = [(label, term) for label, term in terms if isinstance(term, FiniteSum)]
     if not sums:
         raise ValueError("The problem has no FiniteSum, so it has no rows to shard.")
-    for label, term in sums:
-        validate_term(label, term)
+    convert = Converter()
+    checked = {id(term): checked_term(label, term, convert) for label, term in sums}
     mesh = _mesh_of(devices)
     # Terms often share a table, and should go on sharing it.
-    arrays = {id(leaf): leaf for _, term in sums for leaf in jax.tree.leaves(term)}
-    placed = {identity: _split(leaf, mesh) for identity, leaf in arrays.items()}
+    tables = {id(table): table for table in tables_in(list(checked.values()))}
+    placed = {identity: _split_table(table, mesh) for identity, table in tables.items()}
 
     def split_term(term: Any) -> Any:
         if not isinstance(term, FiniteSum):
             return term
-        rows = len(jax.tree.leaves(term.data)[0])
-        term = jax.tree.map(lambda leaf: placed[id(leaf)], term)
+        rows = row_count(checked[id(term)].data)
+        term = jax.tree.map(lambda table: placed[id(table)], checked[id(term)], is_leaf=is_table)
         if term.weights is not None or rows % mesh.size == 0:
             return term
         return dataclasses.replace(term, weights=_split(np.broadcast_to(True, rows), mesh))
@@ -131,6 +134,15 @@ def _mesh_of(devices: Any) -> Mesh:
     return Mesh(np.array(checked_devices(devices, jax.devices(), "jax.devices()")), ("rows",))
 
 
+def _split_table(table: Any, mesh: Mesh) -> Any:
+    if not is_sparse_data(table):
+        return _split(table, mesh)
+    table, everywhere = with_head(table, mesh.size), NamedSharding(mesh, PartitionSpec())
+    rows = jax.tree.map(lambda a: _split(a, mesh), dataclasses.replace(table, entries=None))
+    entries = jax.tree.map(lambda a: placed_as(a, everywhere), table.entries)
+    return dataclasses.replace(rows, entries=entries)
+
+
 def _split(array: Any, mesh: Mesh) -> Array:
     """`array` padded with zeros and split along its first axis."""
     sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
@@ -138,10 +150,13 @@ def _split(array: Any, mesh: Mesh) -> Array:
     if isinstance(array, Array) and rows == len(array) and len(array.sharding.device_set) > 1:
         return jax.device_put(array, sharding)
 
-    def block(whole: np.ndarray, index: tuple[slice, ...]) -> np.ndarray:
+    def block(whole: Any, index: tuple[slice, ...]) -> np.ndarray:
         start, stop, _ = index[0].indices(rows)
         held = whole[start:stop]
         padding = np.zeros((stop - start - len(held), *whole.shape[1:]), whole.dtype)
         return np.concatenate([held, padding])
 
-    return assembled(array, (rows, *array.shape[1:]), sharding, block)
+    shape = (rows, *array.shape[1:])
+    if isinstance(array, DiskArray):
+        return jax.make_array_from_callback(shape, sharding, lambda index: block(array, index))
+    return assembled(array, shape, sharding, block)

@@ -72,7 +72,8 @@ def solve(
     supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
-    call = prepare(problem, params, key, method, tol, max_samples, max_iterations, record)
+    budgets = max_samples, max_iterations
+    call = prepare(problem, params, key, method, tol, *budgets, record, may_stream=not jit)
     if is_transformed():
         return differentiable(lambda call: _solved(call, supervision, jit), call, supervision)
     return _solved(call, supervision, jit)

@@ -25,8 +25,8 @@ from jaxpen._problem.validation import (
     checked_count,
     checked_key,
     checked_params,
+    checked_problem,
     require_between,
-    validate_problem,
 )
 
 DEFAULT_ITERATIONS = 2000
@@ -86,10 +86,12 @@ def prepare(
     record: Sequence[int] | None = None,
     *,
     is_sweep: bool = False,
+    may_stream: bool = False,
 ) -> Call:
     """The arguments, checked, traced and on the data's devices."""
     params = checked_params(params)
-    validate_problem(problem, params)
+    on_host = method is None or (isinstance(method, Driven) and method._runs_on_host)
+    problem = checked_problem(problem, params, streams=may_stream and on_host)
     terms = unwrapped_terms(problem)
     sampled = [label for label, term in terms if isinstance(term, FiniteSum | Expectation)]
     keys = keys if is_sweep else checked_key(keys, sampled)

@@ -12,11 +12,12 @@ from jaxpen._base.keys import as_threefry
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.shard import with_data
+from jaxpen._problem.forms import row_count
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation, FiniteSum, labelled
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, statistics_of, validate_problem
+from jaxpen._problem.validation import checked_key, checked_params, checked_problem, statistics_of
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.sandwich import Groups, sandwich
@@ -59,7 +60,7 @@ def uncertainty(
             "jax.vmap(lambda run: uncertainty(problem, run))(result)."
         )
     params = checked_params(result.params)
-    validate_problem(problem, params)
+    problem = checked_problem(problem, params)
     for label in statistics_of(problem):
         raise ValueError(
             f"{label} is not a plain mean, and there are no standard errors with `outer`, `Chance` "
@@ -109,7 +110,7 @@ def _refuse_other_problem(problem: Problem, result: Result) -> None:
 def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Groups:
     terms = labelled_terms(problem)
     rows = {
-        index: len(jax.tree.leaves(term.data)[0])
+        index: row_count(term.data)
         for index, (_, term) in enumerate(terms)
         if isinstance(term, FiniteSum)
     }

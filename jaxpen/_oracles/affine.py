@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxpen._data.sparse_product import PRODUCT
 from jaxpen._problem.traced import Code
 
 _IN_EVERY_OPERAND = {
@@ -12,7 +13,7 @@ _IN_EVERY_OPERAND = {
     *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
     *("stack", "unstack"),
 }
-_IN_ONE_OPERAND = {"mul", "dot_general"}
+_IN_ONE_OPERAND = {"mul", "dot_general", PRODUCT}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}
 _PRINTING = {"debug_print", "debug_callback"}

@@ -21,6 +21,8 @@ from jaxpen._base.compile import (
 )
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
+from jaxpen._data.disk import DiskArray
+from jaxpen._oracles.disk_table import disk_arrays, raise_failed_read
 from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.term import TermOracle
 
@@ -55,9 +57,14 @@ class TermGroup:
         program = compiling.result()
 
         def run(arrays: tuple[PyTree, ...]) -> PyTree:
-            return jax.tree.map(_widened, program(self._leaves, *arrays))
+            found = jax.tree.map(_widened, program(self._leaves, *arrays))
+            raise_failed_read(self._on_disk)
+            return found
 
-        in_threads = len(calls) > 1 and is_concurrent and self._mesh is None
+        # Ctrl-C reaches the main thread, and must not find it answering a program's read.
+        in_threads = (
+            (len(calls) > 1 or bool(self._on_disk)) and is_concurrent and self._mesh is None
+        )
         return list((_threads(os.getpid()).map if in_threads else map)(run, calls))
 
     def prepare(self, oracle: Oracle, settings: Any, *arrays: PyTree) -> bool:
@@ -96,6 +103,10 @@ class TermGroup:
     def _leaves(self) -> list[Any]:
         leaves = jax.tree.leaves([term.term for term in self.terms])
         return [leaf if isinstance(leaf, jax.Array) else self._placed(leaf) for leaf in leaves]
+
+    @functools.cached_property
+    def _on_disk(self) -> list[DiskArray]:
+        return disk_arrays([term.term for term in self.terms])
 
     @functools.cached_property
     def _mesh(self) -> Any:

@@ -13,10 +13,12 @@ from jax import Array
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
+from jaxpen._data.sparse import sparse_parts
+from jaxpen._data.sparse_curvature import beside_products, diagonal_of_products
 from jaxpen._oracles.compiled import Oracle, TermGroup
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sequence import parts_of, sum_of_runs
-from jaxpen._oracles.sources import Batch
+from jaxpen._oracles.sources import Batch, Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.term import TermOracle, or_forward
@@ -48,6 +50,7 @@ class HessianOracle:
         curved: Which terms are not affine.
         run_rows: The rows of one run: all of a short sum, and none of an exact or affine term.
         row_work: The work of one row, or of an exact term, in one call.
+        has_sparse_rows: Which terms are curved, and have a sparse matrix among their data.
     """
 
     def __init__(self, flat: FlatProblem, key: Array, *, dense: bool) -> None:
@@ -61,6 +64,9 @@ class HessianOracle:
                 entries = flat.n**2 if dense else flat.n
                 wanted = _RUN_WORK_PER_ENTRY * entries / max(self.row_work[index], 1)
                 rows[index] = 8 * math.ceil(min(wanted, _MOST_RUN_ROWS) / 8)
+                if isinstance(table := sequence.term.source, Table):
+                    rows[index] = max(rows[index], min(table.least_run, table.count))
+        self.has_sparse_rows = self.curved & [bool(sparse_parts(t.term)) for t in flat.terms]
         self.run_rows = self.curved * np.array(rows, np.int64)
 
     def exists(self) -> bool:
@@ -79,6 +85,24 @@ class HessianOracle:
         calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32), is_blank=True)
         vector = None if self._dense else x
         return all(call.group.prepare(*call[1:3], *call.parts[0], vector) for call in calls)
+
+    def for_diagonal(
+        self, x: Array, multipliers: Array, few: Array, runs: Array
+    ) -> Callable[[Array], Array]:
+        """A product to probe for the diagonal: on a `few` runs, but for sparse products on all."""
+        if not self.has_sparse_rows.any():
+            return self.product(x, multipliers, few)
+
+        def part(call: _Call, change: Any) -> _Call:
+            is_sparse = sparse_parts([term.term for term in call.group.terms])
+            oracle = _changed(call.oracle, change) if is_sparse else call.oracle
+            return call._replace(oracle=oracle)
+
+        calls = (part(call, diagonal_of_products) for call in self._calls(x, multipliers, runs))
+        ones, plain = xp.ones_like(x), (_on_runs, _on_all_rows)
+        diagonal = xp.abs(sum(call.mean(ones) for call in calls if call.oracle not in plain))
+        others = [part(call, beside_products) for call in self._calls(x, multipliers, few)]
+        return lambda vector: sum((call.mean(vector) for call in others), diagonal * vector)
 
     def matrix(self, x: Array, multipliers: Array, runs: Array) -> Array:
         parts = (call.mean(None) for call in self._calls(x, multipliers, runs))
@@ -130,12 +154,24 @@ class HessianOracle:
         return calls
 
 
-def _on_batch(
-    term: TermOracle, x: Array, weights: Array, vector: Array | None, batch: Batch | None
-) -> Array:
-    def gradient(x: Array) -> Array:
-        return or_forward(jax.grad)(lambda x: dot(weights, term.value(x, batch)))(x)
+@functools.cache
+def _changed(oracle: Oracle, change: Any) -> Oracle:
+    """`oracle`, for the Hessian of `change` of each term. It is one object, as programs' keys ask."""
+    return functools.partial(oracle, change=change)
 
+
+def _on_batch(
+    term: TermOracle,
+    x: Array,
+    weights: Array,
+    vector: Array | None,
+    batch: Batch | None,
+    change: Any = None,
+) -> Array:
+    def weighted(x: Array) -> Array:
+        return dot(weights, term.value(x, batch))
+
+    gradient = or_forward(jax.grad)(change(weighted) if change else weighted)
     return jax.jacfwd(gradient)(x) if vector is None else jax.jvp(gradient, (x,), (vector,))[1]
 
 
@@ -148,21 +184,22 @@ def _on_runs(
     cursor: Any,
     count: Array,
     vector: Array | None,
+    change: Any = None,
 ) -> Array:
     (term,), (rows, _) = terms, settings
     if isinstance(term, Statistic):
         term = term.about(summary)
     assert term.source is not None
-    on_batch = functools.partial(_on_batch, term, x, weights, vector)
+    on_batch = functools.partial(_on_batch, term, x, weights, vector, change=change)
     zeros = jnp.zeros(x.shape * (1 + (vector is None)), x.dtype)
     return sum_of_runs(term.source, on_batch, cursor, rows, count, zeros)
 
 
 def _on_all_rows(
-    terms: list[TermOracle], _: bool, x: Array, weights: list[Array], vector: Array | None
+    terms: list[TermOracle], _: bool, x: Array, weights: list[Array], vector: Array | None, change: Any = None
 ) -> Any:
     return sum(
-        term.on_all_rows(functools.partial(_on_batch, term, x, weight, vector))
+        term.on_all_rows(functools.partial(_on_batch, term, x, weight, vector, change=change))
         for term, weight in zip(terms, weights, strict=True)
         if not term.is_affine
     )

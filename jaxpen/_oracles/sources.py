@@ -1,6 +1,5 @@
 """Where a sampled term's rows come from, and means over many rows in little memory."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -14,14 +13,17 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.keys import from_words, hashed, key_words
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._data.disk_order import golden_stride
+from jaxpen._data.sparse import sparse_parts
 from jaxpen._oracles.chunks import chunk_rows
 from jaxpen._oracles.row_split import row_split
+from jaxpen._problem.forms import row_count, row_of
 from jaxpen._problem.terms import Expectation, FiniteSum
-from jaxpen._problem.tracing import row_of
 
 T = TypeVar("T")
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
+# A run of sparse rows adds up a dense result, so it needs several entries for each column.
+_WORK_PER_COLUMN, _MOST_SPARSE_ROWS = 8, 2**17
 
 
 class Batch(NamedTuple):
@@ -45,30 +47,31 @@ def _even_chunk(count: int, chunk: int) -> int:
     return count if count <= 2 * chunk else math.ceil(count / math.ceil(count / chunk))
 
 
-@functools.lru_cache(64)
-def _golden_stride(count: int) -> int:
-    candidates = range(max(1, round(_GOLDEN * count)), count + 1)
-    return next(stride for stride in candidates if math.gcd(stride, count) == 1)
-
-
 class Table:
     """The rows of a `FiniteSum`, on one device or split over several. A ticket is a row's index."""
 
     def __init__(self, term: FiniteSum, parameters: int, dtype: np.dtype) -> None:
         data = jax.tree.map(jnp.asarray, term.data)
-        weights = None if term.weights is None else jnp.asarray(term.weights)
-        self.count = jax.tree.leaves(data)[0].shape[0]
+        weights = jax.tree.map(jnp.asarray, term.weights)
+        self.count = row_count(data)
         self.row = row_of(data)
         self.chunk = chunk_rows(self.row, parameters)
-        self.even_chunk = _even_chunk(self.count, self.chunk)
         self._whole = Batch(data, weights)
+        self.chunk = self._chunk_for_form(self.chunk)
+        self.even_chunk = _even_chunk(self.count, self.chunk)
         self._split = row_split(self._whole)
         self.is_split = self._split is not None
         # The host reads only the sizes.
         if weights is not None and not is_host():
-            self._mean_weight = weights.astype(dtype).mean()
-            first = self._split.first_positive(weights) if self._split else jnp.argmax(weights > 0)
-            self._stand_in = self._take(first[None]).rows
+            self._mean_weight, first = self._weighing(weights, dtype)
+            self._stand_in = self._row_at(first).rows
+
+    @property
+    def least_run(self) -> int:
+        """The fewest rows that are worth evaluating at once, given the form of the data."""
+        parts = sparse_parts(self._whole)
+        columns, work = sum(p.width for p in parts), sum(p.row_work for p in parts)
+        return min(math.ceil(_WORK_PER_COLUMN * columns / max(work, 1)), _MOST_SPARSE_ROWS)
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
         # int32, so that a key gives the same rows with and without x64.
@@ -83,7 +86,7 @@ class Table:
         It repeats no row and covers a sorted table evenly, and unlike a shuffle it costs nothing.
         Loops carry the indices, since XLA would otherwise compute each once per element.
         """
-        count, stride = self.count, _golden_stride(self.count)
+        count, stride = self.count, golden_stride(self.count)
         # Python's integers do the products that overflow.
         jump = stride * rows % count
         if is_host() or isinstance(run, int):
@@ -130,6 +133,21 @@ class Table:
             )
 
         return self._split.joined(of_all, self._whole) if self._split else of_all(self._whole)
+
+    def _chunk_for_form(self, chunk: int) -> int:
+        return max(chunk, self.least_run)
+
+    def _weighing(self, weights: Array, dtype: np.dtype) -> tuple[Array, Array]:
+        """The mean weight, and the row that stands in for those of none."""
+        mean = weights.astype(dtype).mean()
+        if parts := sparse_parts(self._whole):
+            # A long one would make all of those long.
+            lengths = jnp.where(weights > 0, sum(part.spans[:, 1] for part in parts), 2**31 - 1)
+            weights = lengths == lengths.min()
+        return mean, self._split.first_positive(weights) if self._split else jnp.argmax(weights > 0)
+
+    def _row_at(self, index: Array) -> Batch:
+        return self._take(index[None])
 
     def _wrapped(self, index: Any) -> Any:
         """`index % count`, for the sum of two indices."""

@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxpen._base.linalg import dot
 from jaxpen._base.tree import refuse_derivatives
+from jaxpen._data.disk import streamed_parts
 from jaxpen._oracles.affine import is_affine
+from jaxpen._oracles.disk_table import DiskTable
 from jaxpen._oracles.sources import Batch, Source, Stream, Table
 from jaxpen._oracles.work import forward_work
 from jaxpen._problem.dataflow import Dataflow
@@ -76,7 +78,8 @@ class TermOracle:
         self.source: Source | None = None
         self.population: float = 0
         if isinstance(term, FiniteSum):
-            self.source = Table(term, packing.size, self.dtype)
+            kind = DiskTable if streamed_parts((term.data, term.weights)) else Table
+            self.source = kind(term, packing.size, self.dtype)
             self.population = self.source.count
         elif isinstance(term, Expectation):
             self.source, self.population = Stream(term, packing.size), math.inf

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxpen._data.sparse_product import PRODUCT
 from jaxpen._problem.traced import Code
 
 MATRIX_SPEED = 8
@@ -47,6 +48,8 @@ def _work(equation: Any) -> float:
     if name == "dot_general":
         contracted = (equation.invars[0].aval.shape[a] for a in settings["dimension_numbers"][0][0])
         return sizes[-1] * (1 + math.prod(contracted) / MATRIX_SPEED)
+    if name == PRODUCT:
+        return sizes[-1] * settings["form"].pieces.row_work
     if name.startswith("cum"):
         return 2 * sizes[0] * math.log2(1 + sizes[0])
     if name == "conv_general_dilated":

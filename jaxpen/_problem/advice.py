@@ -34,6 +34,10 @@ _ONE_ROW = (
     "`fn` sees one row or draw at a time, without the leading axis. Write row[0] for X[:, 0], and "
     "leave the mean over the rows to jaxpen."
 )
+_SPARSE_ROW = (
+    "a sparse row is never made dense, so it supports only `row @ w` and `w @ row`, for a vector or "
+    "a matrix. Scale `w` in place of the row, and pass any other column as an array of its own."
+)
 _MISSING_AXIS = ("too many indices", "out of bounds for array of dimension", "tuple index out of")
 
 
@@ -51,6 +55,8 @@ def advising(label: str, *, sees_rows: bool = False) -> Iterator[None]:
 
 
 def _remedy(error: Exception, sees_rows: bool) -> str | None:
+    if sees_rows and "SparseData" in str(error):
+        return _SPARSE_ROW
     if sees_rows and any(words in str(error).lower() for words in _MISSING_AXIS):
         return _ONE_ROW
     # NumPy raises an error of its own from JAX's.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxpen._base.tree import PyTree
+from jaxpen._data.disk import DiskArray
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.jaxpr_key import has_x64, values_in
 from jaxpen._problem.traced import Traced
@@ -29,8 +30,15 @@ def would_wrap(value: Any) -> bool:
 def refuse_wrapped_arguments(label: str, flow: Dataflow, arguments: PyTree) -> None:
     """`arguments` are the last of the function's. Those that it never reads may hold anything."""
     for leaf, node in zip(jax.tree.leaves(arguments)[::-1], flow.inputs[::-1], strict=False):
+        if isinstance(leaf, DiskArray) and leaf.may_wrap and flow.depends_on([node]):
+            leaf = np.array(leaf.survey[:2])
         if would_wrap(leaf) and flow.depends_on([node]):
             raise _refusal(f"{label}: its data or arguments hold", leaf)
+
+
+def refuse_wrapped_entries(label: str, entries: PyTree) -> None:
+    for array in filter(would_wrap, jax.tree.leaves(entries)):
+        raise _refusal(f"{label}: its sparse matrix holds", array)
 
 
 def refuse_wrapped_constants(

@@ -15,14 +15,15 @@ from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, with_terms
+from jaxpen._problem.problem import Problem, unwrapped_terms, with_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
-from jaxpen._problem.validation import checked_output
+from jaxpen._problem.validation import checked_output, checked_problem
 
 _WORTH_SHARING = 2**12
 
@@ -30,7 +31,16 @@ _WORTH_SHARING = 2**12
 def traced_problem(problem: Problem, params: PyTree) -> Problem:
     """`problem`, with a `Traced` in the place of each function."""
     packing = Packing.of(params)
+    # A method's own `init` and `step`, and `Oracles`, may be called with the problem as it came.
+    if any(
+        needs_converting(term) for _, term in unwrapped_terms(problem) if _is_untraced_sum(term)
+    ):
+        problem = checked_problem(problem, params)
     return with_terms(problem, lambda label, term: traced_term(label, term, packing))
+
+
+def _is_untraced_sum(term: Any) -> bool:
+    return isinstance(term, FiniteSum) and not isinstance(term.fn, Traced)
 
 
 def traced_term(label: str, term: Any, packing: Packing) -> Any:
@@ -43,7 +53,9 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     if isinstance(term, Exact):
         others = [given := term.args]
     elif isinstance(term, FiniteSum):
+        term = with_rows_alone(term)
         others = [row_of(given := term.data)]
+        term = with_streamed(term, packing.dtype)
     elif isinstance(term, Expectation):
         term = dataclasses.replace(term, sample=_traced_sampler(label, term.sample))
         others = [term.sample.code.outputs]
@@ -123,10 +135,6 @@ def _traced_sampler(label: str, sample: Callable[[Array], PyTree]) -> Traced:
     mistakes.refuse_frozen_draws(label, sample, traced)
     refuse_wrapped_constants(label, traced, sample, any_key())
     return traced
-
-
-def row_of(data: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), data)
 
 
 def on_device(tree: PyTree) -> PyTree:

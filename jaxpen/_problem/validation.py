@@ -1,5 +1,6 @@
 """Checks of what users pass in, made at the entry points before anything compiles."""
 
+import dataclasses
 import inspect
 import numbers
 import traceback
@@ -13,9 +14,14 @@ from jax import Array
 
 from jaxpen._base.keys import any_key
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._data.disk import DiskArray
+from jaxpen._data.frames import are_misaligned, is_frame
+from jaxpen._data.sparse import is_sparse_data, sparse_parts
 from jaxpen._problem.box import validate_bounds
+from jaxpen._problem.forms import Converter, refuse_missing_values, tables_in, within_reach
+from jaxpen._problem.integers import refuse_wrapped_entries
 from jaxpen._problem.outer import refuse_bad_outer
-from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import (
     Chance,
     CVaR,
@@ -72,12 +78,15 @@ def checked_params(params: PyTree) -> PyTree:
     return params
 
 
-def validate_problem(problem: Problem, params: PyTree) -> None:
-    validate_bounds(checked_terms(problem).bounds, params)
+def checked_problem(problem: Problem, params: PyTree, *, streams: bool = False) -> Problem:
+    """`problem`, ready to be traced. If the caller `streams`, arrays on disk may stay there."""
+    problem = checked_terms(problem)
+    validate_bounds(problem.bounds, params)
+    return within_reach(problem, streams=streams)
 
 
 def checked_terms(problem: Problem) -> Problem:
-    """`problem`, once all that does not depend on the parameters has been checked."""
+    """`problem` with its data converted, once all but the parameters has been checked."""
     if not isinstance(problem, Problem):
         raise TypeError(
             f"problem is a {type(problem).__name__}. Wrap the objective: Problem(objective)."
@@ -87,9 +96,8 @@ def checked_terms(problem: Problem) -> Problem:
     for role, terms in (("equality", problem.equality), ("inequality", problem.inequality)):
         if isinstance(terms, dict) and len({isinstance(name, str) for name in terms}) > 1:
             raise TypeError(f"{role} has the names {list(terms)}. Make them all strings.")
-    for label, term in labelled_terms(problem):
-        validate_term(label, term)
-    return problem
+    convert = Converter()
+    return with_terms(problem, lambda label, term: checked_term(label, term, convert))
 
 
 def refuse_statistics(problem: Problem, user: str) -> None:
@@ -197,10 +205,10 @@ def _validate_tail(label: str, term: Chance | CVaR) -> None:
         )
 
 
-def validate_term(label: str, term: Any) -> None:
+def checked_term(label: str, term: Any, convert: Converter) -> Any:
     if isinstance(term, Chance | CVaR):
         _validate_tail(label, term)
-        term = term.term
+        return dataclasses.replace(term, term=checked_term(label, term.term, convert))
     if not isinstance(term, Term):
         several = "" if label == "objective" else " Give several constraints as a dict by name."
         raise TypeError(
@@ -219,26 +227,43 @@ def validate_term(label: str, term: Any) -> None:
         )
     refuse_bad_outer(label, outer_of(term))
     if isinstance(term, FiniteSum):
-        _validate_weights(label, term.weights, _checked_rows(label, term.data))
+        term = _checked_sum(label, term, convert)
     for leaf in jax.tree.leaves(term):
         if not isinstance(leaf, numbers.Number) and not _is_numeric_array(leaf):
             raise TypeError(
                 f"{label}: its arguments hold a {type(leaf).__name__} that is not numeric. Pass "
                 "numbers and arrays only, and let the function close over the rest."
             )
+    return term
+
+
+def _checked_sum(label: str, given: FiniteSum, convert: Converter) -> FiniteSum:
+    term = convert(label, given)
+    _validate_weights(label, term.weights, _checked_rows(label, term.data))
+    refuse_missing_values(label, given, term.weights)
+    for matrix in sparse_parts(term.data):
+        refuse_wrapped_entries(label, matrix.entries)
+    if are_misaligned(list(filter(is_frame, tables_in((given.data, given.weights))))):
+        warnings.warn(
+            f"{label}: its frames have the same index in different orders, but rows are paired by "
+            "position. Align them, as with y.loc[X.index], or pass .to_numpy() if this is meant.",
+            stacklevel=callers_level(),
+        )
+    return term
 
 
 def _is_numeric_array(leaf: Any) -> bool:
-    return isinstance(leaf, Array) or (isinstance(leaf, _ARRAY) and leaf.dtype.kind in "biufcV")
+    is_numpys = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, Array | DiskArray) or is_sparse_data(leaf) or is_numpys
 
 
 def _checked_rows(label: str, data: PyTree) -> int:
-    leaves = jax.tree.leaves(data)
+    leaves = tables_in(data)
     if not leaves or not all(_is_numeric_array(leaf) and leaf.ndim for leaf in leaves):
         raise TypeError(
             f"{label}: `data` must be numeric arrays with one row per example, or a pytree of "
-            "them. Convert a list or a data frame with np.asarray, and a sparse matrix with "
-            ".toarray()."
+            "them. A pandas frame, a sparse matrix or an array on disk is one. Convert a list or "
+            "any other kind of table with np.asarray."
         )
     rows, *others = dict.fromkeys(leaf.shape[0] for leaf in leaves)
     if others:
@@ -263,6 +288,8 @@ def _validate_weights(label: str, weights: Any, rows: int) -> None:
         raise ValueError(f"{label}: `weights` must be an array of shape ({rows},), one per row.")
     if is_traced(weights):
         return
+    if isinstance(weights, DiskArray):
+        weights = np.array(weights.survey[:2])
     if not isinstance(weights, Array) or len(weights.devices()) == 1:
         # In NumPy, which compiles nothing.
         weights = np.asarray(weights)

@@ -1,6 +1,7 @@
 """Hessian-vector products: for the metric's diagonal, for negative curvature, and for the step."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -35,8 +36,9 @@ class HessianProducts(Hessians):
         # Under a tight budget, rows do more good in the gradient.
         budget = CONSTANTS.tight_hessian_share * now.budget
         probed = xp.where(now.is_fresh, probes.sum(), probes[-1]).astype(np.int32)
-        is_due &= now.allowed & (probed * self.samples(few) <= budget)
-        curvature = when(is_due, lambda old: self._with_diagonal(old, now, few), curvature)
+        sparse = runs * self.oracle.has_sparse_rows
+        is_due &= now.allowed & (probed * self.samples(few) + self.samples(sparse) <= budget)
+        curvature = when(is_due, lambda old: self._with_diagonal(old, now, few, runs), curvature)
         metric = curvature.metric
         assert isinstance(metric, LimitedMemory)
 
@@ -60,20 +62,23 @@ class HessianProducts(Hessians):
         )
         charged = self.oracle.work(few, is_due * probed + searched)
         charged += self.oracle.work(runs, solved + confirmed)
+        if self.oracle.has_sparse_rows.any():
+            charged += self.oracle.work(sparse, is_due.astype(np.int32))
         curvature = curvature._replace(examination=examination)
         return Refreshed(curvature, step_metric, is_due | examines, charged)
 
-    def _product(self, now: Occasion, runs: Array) -> Callable[[Array], Array]:
+    def _product(self, now: Occasion, *runs: Array, form: Any = None) -> Callable[[Array], Array]:
         # A limited-memory step's multipliers are too rough for the Hessian.
-        units = now.frame.units
-        times = self.oracle.product(now.point.x * units, now.measures.own.multipliers, runs)
+        units, form = now.frame.units, form or self.oracle.product
+        times = form(now.point.x * units, now.measures.own.multipliers, *runs)
         return lambda vector: units * times(units * vector)
 
-    def _with_diagonal(self, curvature: Curvature, now: Occasion, runs: Array) -> Curvature:
+    def _with_diagonal(self, curvature: Curvature, now: Occasion, few: Array, runs: Array) -> Curvature:
         metric, probes = curvature.metric, xp.array(CONSTANTS.probes, np.int32)
         assert isinstance(metric, LimitedMemory)
         first_round = xp.where(now.is_fresh, 0, len(probes) - 1).astype(np.int32)
-        found = equilibrated(self._product(now, runs), metric.diagonal, probes, first_round)
+        times = self._product(now, few, runs, form=self.oracle.for_diagonal)
+        found = equilibrated(times, metric.diagonal, probes, first_round)
         found = xp.where(xp.isfinite(found), found, 0)
         typical = _geometric_mean(found)
         diagonal = xp.where(found > 0, xp.maximum(found, CONSTANTS.negligible * typical), typical)

@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import tree
 
 from jaxpen._base.tree import is_traced
 from jaxpen._methods.paper.epochs import MAX_STEPS
 from jaxpen._methods.paper.estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE
+from jaxpen._problem.forms import row_count
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.validation import require_between
@@ -91,7 +91,7 @@ def settings_from_theory(
         plan = _spider_plan(constants, rho, step_size, gap, epsilon, sampled_objective, sampled)
         work = plan.epochs * (rows(plan.anchor_sizes) + (plan.length - 1) * rows(plan.batch_sizes))
     elif terms:
-        counts = [len(tree.leaves(term.data)[0]) for term in terms]
+        counts = [row_count(term.data) for term in terms]
         plan = _svrg_plan(max(counts), step_size, gap, epsilon)
         work = plan.epochs * (sum(counts) + (plan.length - 1) * rows(plan.batch_sizes))
     else:

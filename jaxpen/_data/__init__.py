@@ -1,0 +1,1 @@
+"""The forms that a table comes in: data frames, sparse matrices and arrays on disk."""

@@ -1,0 +1,249 @@
+"""An array on disk: a memory map, or anything else with a shape, a dtype and slices."""
+
+import collections
+import functools
+import itertools
+import math
+import mmap
+import os
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpen._base.compile import usable_cores
+from jaxpen._data.disk_order import IN_ORDER, DiskOrder, Stretch
+
+# A stored chunk that is larger is read in parts, although each part may unpack all of it.
+_LARGEST_BLOCK_BYTES = 2**26
+_BLOCKS_PER_CORE = 4
+
+_SERIALS = itertools.count()
+_OPEN: weakref.WeakValueDictionary[int, "DiskArray"] = weakref.WeakValueDictionary()
+
+
+def is_on_disk(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array | DiskArray):
+        return _mapping(leaf) is not None and _is_numeric(leaf.dtype) and leaf.ndim > 0
+    has_all = all(hasattr(leaf, name) for name in ("shape", "dtype", "__getitem__"))
+    return has_all and bool(leaf.shape) and _is_numeric(leaf.dtype)
+
+
+class Survey(NamedTuple):
+    """What one pass found in an array, as it is stored."""
+
+    least: Any
+    most: Any
+    mean: float
+    first_positive: int
+
+
+class DiskArray:
+    """One call's view of `source`. It gives NumPy arrays, in the dtype that JAX will hold.
+
+    Attributes:
+        labels: Of the terms that read it.
+        failure: The error of a read on behalf of a compiled program, which cannot raise it.
+    """
+
+    order: DiskOrder
+
+    def __init__(self, source: Any, name: str, *, is_weights: bool) -> None:
+        self.source, self.name, self.labels = source, name, list[str]()
+        self.shape, stored = tuple(map(int, source.shape)), np.dtype(source.dtype).newbyteorder("=")
+        self.ndim, self.dtype = len(self.shape), jax.dtypes.canonicalize_dtype(stored)
+        self.may_wrap = stored.kind in "iu" and self.dtype != stored
+        if is_weights and self.may_wrap:
+            self.dtype, self.may_wrap = np.dtype(np.float32), False
+        self.row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
+        self.failure: Exception | None = None
+        self.serial = next(_SERIALS) % 2**31
+        self._lock, self._pool_lock = threading.Lock(), threading.Lock()
+        self._blocks: collections.OrderedDict[int, Future[np.ndarray]] = collections.OrderedDict()
+        self._most_blocks = _BLOCKS_PER_CORE * usable_cores()
+        self._pool: np.ndarray | None = None
+        _OPEN[self.serial] = self
+
+    @staticmethod
+    def numbered(serial: Any) -> "DiskArray":
+        """Compiled programs know an array by its number, so that they do not keep it alive."""
+        return _OPEN[int(serial)]
+
+    @property
+    def subject(self) -> str:
+        return f"{' and '.join(self.labels)}: `{self.name}`"
+
+    @functools.cached_property
+    def stored_rows(self) -> int:
+        """The rows in a chunk of h5py's or Zarr's, which is unpacked whole."""
+        chunks = getattr(self.source, "chunks", None)
+        rows = chunks[0] if isinstance(chunks, tuple) and isinstance(chunks[0], int) else 1
+        return math.ceil(rows / max(math.ceil(rows * self.row_bytes / _LARGEST_BLOCK_BYTES), 1))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: slice) -> np.ndarray:
+        first, end, _ = rows.indices(len(self))
+        return self._read(first, max(first, end), self.dtype)
+
+    def whole(self) -> np.ndarray:
+        """All of it in memory, as it is stored if narrowing would hide that integers wrap."""
+        dtype = np.dtype(self.source.dtype) if self.may_wrap else self.dtype
+        whole = np.empty(self.shape, dtype)
+        for first, end in self._edges():
+            whole[first:end] = self._read(first, end, dtype)
+        return whole
+
+    def scan(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Each block with the number of its first row, reading ahead."""
+        for stretch in self.order.stretches(0, IN_ORDER, len(self)):
+            yield int(stretch.rows[0]), self.take(stretch)
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        extremes, total, first_positive = [], 0.0, -1
+        for first, end in self._edges():
+            block = self._read(first, end, np.dtype(self.source.dtype))
+            extremes += [block.min(), block.max()] if block.size else [0]
+            total += float(block.sum(dtype=np.float64))
+            if first_positive < 0 and extremes[-1] > 0:
+                first_positive = first + int(np.nonzero(block > 0)[0][0])
+        return Survey(np.min(extremes), np.max(extremes), total / len(self), first_positive)
+
+    def take(self, stretch: Stretch) -> np.ndarray:
+        """The rows of `stretch`, while those that come next are read in the background."""
+        if stretch.pooled is not None:
+            return self._pooled()[stretch.pooled]
+        rows, size = stretch.rows, self._block_rows
+        first, last = int(rows[0]), int(rows[-1])
+        numbers = range(first // size, last // size + 1)
+        ahead = [row // size for row in stretch.upcoming]
+        with self._lock:
+            reads = [self._reading(number) for number in (*numbers, *ahead)][: len(numbers)]
+            if stretch.ends_block:
+                for number in set(numbers).difference(ahead):
+                    self._blocks.pop(number, None)
+        blocks = [read.result() for read in reads]
+        held, origin = np.concatenate(blocks) if blocks[1:] else blocks[0], numbers[0] * size
+        if last - first + 1 == len(rows):
+            return held[first - origin : last + 1 - origin]
+        return held.take(rows - origin, axis=0)
+
+    @functools.cached_property
+    def _block_rows(self) -> int:
+        return self.stored_rows * math.ceil(self.order.block_rows / self.stored_rows)
+
+    def _edges(self) -> Iterator[tuple[int, int]]:
+        return itertools.pairwise([*range(0, len(self), self._block_rows), len(self)])
+
+    def _reading(self, number: int) -> Future[np.ndarray]:
+        if number not in self._blocks:
+            first = number * self._block_rows
+            end = min(first + self._block_rows, len(self))
+            self._blocks[number] = _reader(os.getpid()).submit(self._fetched, first, end)
+            # What a pass read ahead and never came to.
+            if len(self._blocks) > self._most_blocks:
+                self._blocks.popitem(last=False)
+        self._blocks.move_to_end(number)
+        return self._blocks[number]
+
+    def _pooled(self) -> np.ndarray:
+        with self._pool_lock:
+            if self._pool is None:
+                rows, places = self.order.pool_rows, self.order.pool_places
+                pool = np.empty((len(rows), *self.shape[1:]), self.dtype)
+                for first, block in self.scan():
+                    chosen = slice(*rows.searchsorted(np.int32([first, first + len(block)])))
+                    pool[places[chosen]] = block[rows[chosen] - first]
+                self._pool = pool
+            return self._pool
+
+    def _fetched(self, first: int, end: int) -> np.ndarray:
+        block = self._read(first, end, self.dtype)
+        # A slice of a memory map is no copy, and is read only when its pages are touched.
+        block.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max(initial=0)
+        return block
+
+    def _read(self, first: int, end: int, dtype: np.dtype) -> np.ndarray:
+        try:
+            _refuse_truncated(self.source)
+            with np.errstate(over="ignore"):
+                block = np.ascontiguousarray(self.source[first:end], dtype)
+            if block.shape != (expected := (end - first, *self.shape[1:])):
+                raise ValueError(f"the slice has shape {block.shape}, not {expected}")
+        except Exception as error:
+            raise OSError(
+                f"{self.subject} could not be read in rows {first:,} to {end:,} "
+                f"({type(error).__name__}: {error}). Keep its file open and unchanged during the "
+                "call. A `checkpoint` keeps the last good step, so the same call resumes from it."
+            ) from error
+        return block
+
+
+def set_orders(arrays: Sequence[DiskArray]) -> None:
+    """Arrays of one length may be columns of one table, so they share an order and its pool."""
+    for count in {len(array) for array in arrays} - {0}:
+        table = [array for array in arrays if len(array) == count]
+        widest = max(table, key=lambda array: array.row_bytes)
+        order = DiskOrder(count, sum(array.row_bytes for array in table), widest.stored_rows)
+        for array in table:
+            array.order = order
+
+
+@jax.tree_util.register_pytree_node_class
+class Streamed:
+    """A `DiskArray` within a traced term. Weights also carry their mean and first positive row."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, serial: Any, weighing: Any) -> None:
+        self.shape, self.dtype, self.serial, self.weighing = shape, dtype, serial, weighing
+        self.ndim = len(shape)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return (self.serial, self.weighing), (self.shape, self.dtype)
+
+    @classmethod
+    def tree_unflatten(cls, kind: tuple[Any, ...], children: tuple[Any, ...]) -> "Streamed":
+        return cls(*kind, *children)
+
+
+def is_streamed(node: Any) -> bool:
+    return isinstance(node, Streamed)
+
+
+def streamed_parts(tree: Any) -> list[Streamed]:
+    return list(filter(is_streamed, jax.tree.leaves(tree, is_leaf=is_streamed)))
+
+
+def _is_numeric(dtype: Any) -> bool:
+    try:
+        return np.dtype(dtype).kind in "biufc" or jnp.issubdtype(np.dtype(dtype), jnp.floating)
+    except TypeError:
+        return False
+
+
+def _mapping(array: Any) -> mmap.mmap | None:
+    """A copy of a memmap is one by type only."""
+    base = array if isinstance(array, np.memmap) else None
+    while isinstance(base, np.ndarray):
+        base = base.base
+    return base if isinstance(base, mmap.mmap) else None
+
+
+def _refuse_truncated(source: Any) -> None:
+    """Touching a mapped page past the end of its file kills the process."""
+    if (mapping := _mapping(source)) is not None:
+        skipped = source.offset - source.offset % mmap.ALLOCATIONGRANULARITY
+        if mapping.size() < skipped + len(mapping):
+            raise EOFError(f"{source.filename} has been cut short")
+
+
+@functools.cache
+def _reader(process: int) -> ThreadPoolExecutor:
+    """One thread reads for all, since a source may not be safe in several. It ends at a fork."""
+    return ThreadPoolExecutor(1, "jaxpen-disk")

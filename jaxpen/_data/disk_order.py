@@ -1,0 +1,118 @@
+"""An order of a table's rows that is cheap to read from a disk, and fair if the table is sorted.
+
+A disk gives blocks, and the rows of a block of a sorted table are all alike. So the order begins
+with a pool: one row from every few, picked out in one sequential pass and then kept in memory. The
+other rows follow block by block, and by then a sample takes so many blocks that it covers the table
+evenly. Both parts jump by the golden ratio, as the order of a table in memory does.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpen._base.keys import mixed
+
+IN_ORDER = -1
+"""In the place of an offset: the rows as they are stored."""
+
+_POOL_BYTES, _MOST_POOLED = 2**27, 2**21
+# `Auto` reads a table whole rather than sample more than a quarter of it.
+_LEAST_STRIDE = 4
+_BLOCK_BYTES, _FEWEST_BLOCKS = 2**21, 16
+_BLOCKS_AHEAD = 2
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@functools.lru_cache(64)
+def golden_stride(count: int) -> int:
+    """The jump that visits each of `count` places once, and covers them evenly all along."""
+    candidates = range(max(1, round(_GOLDEN * count)), count + 1)
+    return next(stride for stride in candidates if math.gcd(stride, count) == 1)
+
+
+def _golden_order(count: int) -> np.ndarray:
+    return np.arange(count, dtype=np.int64) * golden_stride(count) % count
+
+
+class Stretch(NamedTuple):
+    """Rows that are read together: from the pool, or else from one block."""
+
+    rows: np.ndarray
+    pooled: slice | None = None
+    upcoming: tuple[int, ...] = ()
+    """A row of each block that the order comes to next."""
+    ends_block: bool = False
+
+
+class DiskOrder:
+    """For all the arrays on disk that have `count` rows, and `row_bytes` in a row between them."""
+
+    def __init__(self, count: int, row_bytes: int, stored_rows: int) -> None:
+        """The widest array is stored in chunks of `stored_rows`, which blocks should not cut."""
+        self.count = count
+        wanted = min(_BLOCK_BYTES // max(row_bytes, 1), count // _FEWEST_BLOCKS)
+        self.block_rows = stored_rows * max(round(wanted / stored_rows), 1)
+        shares = (_LEAST_STRIDE, count * row_bytes / _POOL_BYTES, count / _MOST_POOLED)
+        self._stride = min(math.ceil(max(shares)), count)
+        self._blocks = math.ceil(count / self.block_rows)
+
+    @functools.cached_property
+    def pool_rows(self) -> np.ndarray:
+        """Rising. Each has a place of its own among its neighbours, in case the table has a period."""
+        strata = np.arange(self.count // self._stride, dtype=np.uint32)
+        return (strata * self._stride + mixed(strata + 1) % self._stride).astype(np.int32)
+
+    @functools.cached_property
+    def pool_places(self) -> np.ndarray:
+        """Where each of `pool_rows` comes in the order."""
+        return np.argsort(_golden_order(len(self.pool_rows))).astype(np.int32)
+
+    def stretches(self, position: int, offset: int, size: int) -> Iterator[Stretch]:
+        """`size` rows from `position` on, round and round. `offset` turns each part of the order."""
+        while size:
+            position %= self.count
+            if offset == IN_ORDER:
+                stretch = self._stored(position, size)
+            elif position < (pooled := len(self.pool_rows)):
+                first = (position + offset) % pooled
+                taken = slice(first, min(first + min(size, pooled - position), pooled))
+                stretch = Stretch(self._pool_in_order[taken], taken)
+            else:
+                place = (position - pooled + offset) % (self.count - pooled)
+                stretch = self._unpooled(place, min(size, self.count - position))
+            yield stretch
+            position, size = position + len(stretch.rows), size - len(stretch.rows)
+
+    def _stored(self, first: int, size: int) -> Stretch:
+        end = min((first // self.block_rows + 1) * self.block_rows, self.count)
+        upcoming = tuple(range(end, self.count, self.block_rows)[:_BLOCKS_AHEAD])
+        rows = np.arange(first, min(first + size, end), dtype=np.int32)
+        return Stretch(rows, None, upcoming, first + size >= end)
+
+    def _unpooled(self, place: int, size: int) -> Stretch:
+        starts, before = self._unpooled_blocks
+        turn = int(before.searchsorted(place, side="right")) - 1
+        first, skipped = int(starts[turn]), place - int(before[turn])
+        end = min(first + self.block_rows, self.count)
+        pooled = self.pool_rows[first // self._stride : end // self._stride + 1]
+        is_left = np.ones(end - first, bool)
+        is_left[pooled[(pooled >= first) & (pooled < end)] - first] = False
+        rows = first + np.flatnonzero(is_left)[skipped:].astype(np.int32)
+        upcoming = tuple(starts[turn + 1 : turn + 1 + _BLOCKS_AHEAD].tolist())
+        return Stretch(rows[:size], None, upcoming, size >= len(rows))
+
+    @functools.cached_property
+    def _pool_in_order(self) -> np.ndarray:
+        return self.pool_rows[_golden_order(len(self.pool_rows))]
+
+    @functools.cached_property
+    def _unpooled_blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each block's first row, in their order, and the unpooled rows that come before it."""
+        edges = np.minimum(np.arange(self._blocks + 1) * self.block_rows, self.count)
+        sizes = np.diff(edges - self.pool_rows.searchsorted(edges))
+        order = _golden_order(self._blocks)
+        return edges[order], np.cumsum(sizes[order]) - sizes[order]

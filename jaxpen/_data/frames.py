@@ -1,0 +1,71 @@
+"""pandas frames and series as arrays. Whoever passes one has imported pandas already."""
+
+import itertools
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def is_frame(leaf: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(leaf, pandas.DataFrame | pandas.Series | pandas.Index)
+
+
+def frame_values(name: str, frame: Any) -> np.ndarray:
+    """The columns side by side, in the dtype that holds them all. A missing value is NaN."""
+    columns = _columns(name, frame)
+    if not columns:
+        raise ValueError(f"{name} has no columns. Select those that `fn` reads.")
+    dtypes = [_numeric_dtype(subject, column) for subject, column in columns]
+    if frame.ndim == 2 and all(isinstance(dtype, np.dtype) for dtype in frame.dtypes):
+        # pandas holds columns, and the solver reads rows.
+        return np.ascontiguousarray(frame.to_numpy(np.result_type(*dtypes)))
+    arrays = [
+        column.to_numpy(np.result_type(dtype, np.float32), na_value=np.nan)
+        if column.hasnans
+        else column.to_numpy(dtype)
+        for (_, column), dtype in zip(columns, dtypes, strict=True)
+    ]
+    return np.stack(arrays, axis=1) if frame.ndim == 2 else arrays[0]
+
+
+def refuse_missing(name: str, frame: Any, weights: Any = None) -> None:
+    """In the rows that have weight."""
+    for subject, column in _columns(name, frame):
+        if not column.hasnans:
+            continue
+        counted = True if weights is None else np.asarray(weights[:]) > 0
+        if (rows := np.flatnonzero(np.asarray(column.isna()) & counted)).size:
+            raise ValueError(
+                f"{subject} has missing values: {len(rows):,}, the first in row {rows[0]:,} "
+                "counted from 0. Fill them with .fillna, or drop those rows with .dropna or a "
+                "weight of 0."
+            )
+
+
+def are_misaligned(frames: Sequence[Any]) -> bool:
+    """Whether two hold the same row labels in different orders, which pandas would align."""
+    indexes = [frame.index for frame in frames if hasattr(frame, "index")]
+    return any(
+        not a.equals(b) and a.nlevels == b.nlevels and a.is_unique and a.isin(b).all()
+        for a, b in itertools.pairwise(indexes)
+    )
+
+
+def _columns(name: str, frame: Any) -> list[tuple[str, Any]]:
+    """Each column, with the words that a message names it by."""
+    columns = frame.items() if frame.ndim == 2 else [(frame.name, frame)]
+    return [(name if title is None else f"{name}, column {title!r},", c) for title, c in columns]
+
+
+def _numeric_dtype(subject: str, column: Any) -> np.dtype:
+    if column.dtype.kind not in "biufc":
+        raise TypeError(
+            f"{subject} has the dtype {column.dtype}, which is not numeric. Encode categories with "
+            "pd.get_dummies, convert numbers with pd.to_numeric, or drop the column."
+        )
+    # Nullable and Arrow columns have the first, and sparse ones the second.
+    dtype = column.dtype
+    return np.dtype(getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)))

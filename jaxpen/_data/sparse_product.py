@@ -1,0 +1,105 @@
+"""Products of chosen rows of a sparse matrix, in work that follows those rows' own entries.
+
+Shapes in JAX are fixed, so under `vmap` every row would be as long as the longest. A loop can take
+just the entries that there are, but has no reverse mode. So the product is a primitive, with rules
+for `vmap` and for derivatives. It is one of the three contractions of
+
+    Σ entries[e] · rows[r, k] · columns[column of e, k]   over rows r, their entries e, outputs k
+
+each of which takes two of the factors and gives the third. They are each other's transposes.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxpen._data.sparse_kernels import Contraction, Factor, Pieces, by_pieces, on_cpu
+
+PRODUCT = "sparse_product"
+
+
+def row_times(values: Array, columns: Array, span: Array, w: Array, pieces: Pieces) -> Array:
+    """`row @ w` for a matrix `w`. The row's `span` is its first entry and its length."""
+    w = w.astype(jnp.result_type(values, w))
+    spans = jnp.concatenate([span, np.zeros(1, np.int32)])[None]
+    form = Contraction(Factor.ROWS, (1, w.shape[1]), w.dtype, pieces)
+    return contracted(columns, spans, values, w, form=form)[0]
+
+
+def contracted(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
+    """Each of `spans` is a row's first entry, its length, and a shift of its columns."""
+    return _product.bind(columns, spans, a, b, form=form)
+
+
+def _transposed(
+    cotangent: Any, columns: Array, spans: Array, *operands: Any, form: Contraction
+) -> list[Any]:
+    factors = form.by_factor(*operands)
+    wanted = next(factor for factor in factors if ad.is_undefined_primal(factors[factor]))
+    aval, known = factors[wanted].aval, factors | {form.gives: ad.instantiate_zeros(cotangent)}
+    form = dataclasses.replace(form, gives=wanted, shape=aval.shape, dtype=aval.dtype)
+    found = contracted(columns, spans, *(known[f] for f in Factor if f != wanted), form=form)
+    return [None, None, *(found if factor == wanted else None for factor in factors)]
+
+
+def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
+    """A batch is one larger product: with more outputs if it can be, and otherwise more rows."""
+    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
+    (columns, spans, *_), shape = operands, form.shape
+    factors = form.by_factor(*zip(operands[2:], axes[2:], strict=True))
+    differs = {form.gives: True} | {f: axis is not None for f, (_, axis) in factors.items()}
+    differs[Factor.ENTRIES] |= axes[0] is not None
+
+    if axes[1] is None and not differs[Factor.ENTRIES]:
+        (values, _), (dense, axis) = factors.values()
+        wider = dataclasses.replace(form, shape=(shape[0], size * shape[1]))
+        dense = lax.collapse(jnp.moveaxis(dense, axis, 1), 1, 3)
+        found = contracted(columns, spans, values, dense, form=wider)
+        return found.reshape(shape[0], size, shape[1]), 1
+
+    def leading(array: Array, axis: int | None) -> Array:
+        return lax.broadcast(array, (size,)) if axis is None else jnp.moveaxis(array, axis, 0)
+
+    def joined(array: Array, axis: int | None) -> Array:
+        return lax.collapse(leading(array, axis), 0, 2)
+
+    # Each instance has its own rows, and its own entries and columns where those differ.
+    lengths = {form.gives: shape[0]} | {f: a.shape[n == 0] for f, (a, n) in factors.items()}
+    strides = [differs[f] * lengths[f] * (f != Factor.ROWS) for f in Factor]
+    if size * max(strides) >= 2**31:
+        raise ValueError(
+            f"A batch of {size:,} products of a sparse row, each with its own {max(strides):,} "
+            "numbers, is too large. In `row @ w`, let `w` be the same for every row."
+        )
+    spans = leading(spans, axes[1])
+    if any(strides):
+        spans += jnp.arange(size, dtype=np.int32)[:, None, None] * np.int32([[strides]])
+    found = contracted(
+        joined(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
+        joined(spans, 0),
+        *(joined(*pair) if differs[f] or f == Factor.ROWS else pair[0] for f, pair in factors.items()),
+        form=dataclasses.replace(form, shape=(size * shape[0], *shape[1:])),
+    )
+    return found.reshape(size, *shape), 0
+
+
+_product = Primitive(PRODUCT)
+_product.def_impl(jax.jit(by_pieces, static_argnames="form"))
+_product.def_abstract_eval(lambda *_, form: jax.core.ShapedArray(form.shape, form.dtype))
+mlir.register_lowering(_product, mlir.lower_fun(by_pieces, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+ad.defjvp(
+    _product,
+    None,
+    None,
+    lambda change, columns, spans, _, b, form: contracted(columns, spans, change, b, form=form),
+    lambda change, columns, spans, a, _, form: contracted(columns, spans, a, change, form=form),
+)
+ad.primitive_transposes[_product] = _transposed
+batching.primitive_batchers[_product] = _batched
