@@ -186,7 +186,9 @@ def summarised(runs, data):
     (results, seconds, cpu), oracle = zip(*runs, strict=True), NumpyOracle(*data)
     points = [np.asarray(result.params) for result in results]
     samples = [int(r.counts.samples) + int(r.counts.check_samples) for r in results]
-    solved = all(r.success for r in results) and all(kkt.passes(oracle.point(x), TOL) for x in points)
+    solved = all(r.success for r in results) and all(
+        kkt.passes(oracle.point(x), TOL) for x in points
+    )
     return {
         "solved": solved,
         "first call s": seconds[0],

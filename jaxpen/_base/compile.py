@@ -53,10 +53,12 @@ def compiler_options(*, unsplit: bool = False) -> dict[str, Any]:
     return _known(_CPU_OPTIONS | _UNSPLIT_OPTIONS if unsplit else _CPU_OPTIONS)
 
 
-def compiled_oracle(lowered: Any, *, unsplit: bool, is_tiny: bool) -> Any:
+def compiled_oracle(lowered: Any, *, unsplit: bool, is_tiny: bool, is_sparse: bool) -> Any:
     """Oracles compile side by side, so each keeps to one thread. A tiny one is not optimised."""
     options = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 1}
     options |= _UNSPLIT_OPTIONS if unsplit else {}
+    # Its time goes into scalar loops, which gain from LLVM's full optimisation.
+    options |= _UNSPLIT_OPTIONS | {"xla_backend_optimization_level": 2} if is_sparse else {}
     options |= {"xla_backend_optimization_level": 0} if is_tiny else {}
     try:
         return lowered.compile(_unset(options) or None)

@@ -74,7 +74,9 @@ def _evaluated(function: Any, inputs: list[Any], product: Callable[..., Array]) 
             outputs = _evaluated(equation.params["jaxpr"], values(equation.invars), product)
         else:
             read = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
-            alone = jaxpr.replace(constvars=[], invars=read, outvars=equation.outvars, eqns=[equation])
+            alone = jaxpr.replace(
+                constvars=[], invars=read, outvars=equation.outvars, eqns=[equation]
+            )
             outputs = jaxpr_as_fun(ClosedJaxpr(alone, ()))(*values(read))
         known.update(zip(equation.outvars, outputs, strict=True))
     return values(jaxpr.outvars)

@@ -15,7 +15,7 @@ _PIECE_OVERHEAD, _WIDEST_PIECE = 6, 256
 _CPU_TRIP, _ACCELERATOR_TRIP = 2**15, 2**23
 _LENGTHS_SEEN = 2**14
 # XLA compiles a loop to one native function only if each trip reads little.
-_MOST_NATIVE_BYTES = 64
+_MOST_NATIVE_BYTES, _MOST_LANES = 64, 4
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 
@@ -81,6 +81,8 @@ def on_cpu(columns: Array, spans: Array, a: Array, b: Array, *, form: Contractio
 
 def _by_entries(columns: Array, spans: Array, a: Array, b: Array, form: Contraction) -> Array:
     gives, factors = form.gives, form.by_factor(a, b)
+    # The loop keeps its state in memory, so a trip costs more than an entry.
+    lanes = min(_MOST_NATIVE_BYTES // (b.shape[1] * b.dtype.itemsize), _MOST_LANES)
     at = functools.partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def add(out: Array, index: Array, term: Array) -> Array:
@@ -90,14 +92,19 @@ def _by_entries(columns: Array, spans: Array, a: Array, b: Array, form: Contract
     def add_row(row: Array, out: Array) -> Array:
         start, length, shift = at(spans, row)
 
-        def add_entry(entry: Array, total: Array) -> Array:
-            places = entry, row, at(columns, entry) + shift
-            term = form.times(*(at(array, places[factor]) for factor, array in factors.items()))
-            if gives == Factor.ROWS:
-                return total + term
-            return add(total, places[gives], term.sum() if gives == Factor.ENTRIES else term)
+        def add_entries(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, total = carry
+            for lane in range(lanes):
+                places = first + lane, row, at(columns, first + lane) + shift
+                term = form.times(*(at(a, places[factor]) for factor, a in factors.items()))
+                term = jnp.where(first + lane < start + length, term, 0) if lane else term
+                term = term.sum() if gives == Factor.ENTRIES else term
+                total = total + term if gives == Factor.ROWS else add(total, places[gives], term)
+            return first + lanes, total
 
-        over_entries = functools.partial(lax.fori_loop, start, start + length, add_entry)
+        def over_entries(total: Array) -> Array:
+            return lax.while_loop(lambda c: c[0] < start + length, add_entries, (start, total))[1]
+
         if gives == Factor.ROWS:
             return add(out, row, over_entries(jnp.zeros(form.shape[1], form.dtype)))
         return over_entries(out)

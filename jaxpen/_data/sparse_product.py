@@ -83,7 +83,10 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
     found = contracted(
         joined(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
         joined(spans, 0),
-        *(joined(*pair) if differs[f] or f == Factor.ROWS else pair[0] for f, pair in factors.items()),
+        *(
+            joined(*pair) if differs[f] or f == Factor.ROWS else pair[0]
+            for f, pair in factors.items()
+        ),
         form=dataclasses.replace(form, shape=(size * shape[0], *shape[1:])),
     )
     return found.reshape(size, *shape), 0

@@ -88,8 +88,13 @@ class TermGroup:
                 lowered = traced.lower()
             unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
+            is_sparse = any(term.source and term.source.sparse_columns for term in self.terms)
             compiling = _threads(os.getpid()).submit(
-                compiled_oracle, lowered, unsplit=unsplit, is_tiny=work <= _TINY_WORK
+                compiled_oracle,
+                lowered,
+                unsplit=unsplit,
+                is_tiny=work <= _TINY_WORK,
+                is_sparse=is_sparse,
             )
             self._programs[oracle, settings] = compiling, may_run_concurrently(traced.jaxpr)
         return self._programs[oracle, settings]

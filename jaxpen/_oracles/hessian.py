@@ -140,6 +140,15 @@ class HessianOracle:
                 if is_host():
                     ranges = parts_of(int(runs[index]), int(count) * float(self.row_work[index]))
                 cursors = (sequence.cursor(self._key, first, rows) for first, _ in ranges)
+                table = sequence.term.source
+                if (
+                    is_host()
+                    and isinstance(table, Table)
+                    and table.least_run
+                    and count == table.count
+                ):
+                    # Scattered sparse rows take several times as long to read.
+                    cursors = (table.in_order(first * rows, rows) for first, _ in ranges)
                 counts = (xp.minimum(last * rows, count) - first * rows for first, last in ranges)
                 summary = None
                 if isinstance(sequence, StatisticSequence):
@@ -196,7 +205,12 @@ def _on_runs(
 
 
 def _on_all_rows(
-    terms: list[TermOracle], _: bool, x: Array, weights: list[Array], vector: Array | None, change: Any = None
+    terms: list[TermOracle],
+    _: bool,
+    x: Array,
+    weights: list[Array],
+    vector: Array | None,
+    change: Any = None,
 ) -> Any:
     return sum(
         term.on_all_rows(functools.partial(_on_batch, term, x, weight, vector, change=change))

@@ -23,7 +23,7 @@ from jaxpen._problem.terms import Expectation, FiniteSum
 T = TypeVar("T")
 
 # A run of sparse rows adds up a dense result, so it needs several entries for each column.
-_WORK_PER_COLUMN, _MOST_SPARSE_ROWS = 8, 2**17
+_WORK_PER_COLUMN, _RUNS_PER_CHUNK, _MOST_SPARSE_ROWS = 4, 8, 2**14
 
 
 class Batch(NamedTuple):
@@ -69,9 +69,13 @@ class Table:
     @property
     def least_run(self) -> int:
         """The fewest rows that are worth evaluating at once, given the form of the data."""
-        parts = sparse_parts(self._whole)
-        columns, work = sum(p.width for p in parts), sum(p.row_work for p in parts)
-        return min(math.ceil(_WORK_PER_COLUMN * columns / max(work, 1)), _MOST_SPARSE_ROWS)
+        work = sum(part.row_work for part in sparse_parts(self._whole))
+        rows = math.ceil(_WORK_PER_COLUMN * self.sparse_columns / max(work, 1))
+        return min(rows, _MOST_SPARSE_ROWS)
+
+    @property
+    def sparse_columns(self) -> int:
+        return sum(part.width for part in sparse_parts(self._whole))
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
         # int32, so that a key gives the same rows with and without x64.
@@ -135,7 +139,7 @@ class Table:
         return self._split.joined(of_all, self._whole) if self._split else of_all(self._whole)
 
     def _chunk_for_form(self, chunk: int) -> int:
-        return max(chunk, self.least_run)
+        return max(chunk, _RUNS_PER_CHUNK * self.least_run)
 
     def _weighing(self, weights: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The mean weight, and the row that stands in for those of none."""
@@ -176,6 +180,7 @@ class Stream:
     """The draws of an `Expectation`. A ticket is a PRNG key."""
 
     is_split = False
+    sparse_columns = 0
 
     def __init__(self, term: Expectation, parameters: int) -> None:
         self._sample = term.sample

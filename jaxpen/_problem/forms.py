@@ -77,7 +77,9 @@ class Converter:
                     refuse_missing(subject, leaf)
                 self._converted[key] = values.ravel() if is_vector else values
             elif is_sparse(leaf):
-                self._converted[key] = as_vector(leaf) if is_vector else as_sparse_data(subject, leaf)
+                self._converted[key] = (
+                    as_vector(leaf) if is_vector else as_sparse_data(subject, leaf)
+                )
             else:
                 self._converted[key] = DiskArray(leaf, name, is_weights=is_weights)
                 set_orders([a for a in self._converted.values() if isinstance(a, DiskArray)])

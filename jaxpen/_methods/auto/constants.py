@@ -14,6 +14,8 @@ class AutoConstants:
     first_rows: int = 64
     """For a constraint. The objective starts with twice as many, or two for each parameter."""
     most_first_rows: int = 4096
+    rows_per_column: int = 8
+    """Of a sparse matrix. A row tells of few columns, so a smaller sample fits its own noise."""
     most_search_rows: int = 2**20
     """A function of means that is undefined on so many draws is taken to be undefined."""
     stage_growth: float = 5.0

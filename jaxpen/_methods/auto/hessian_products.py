@@ -73,7 +73,9 @@ class HessianProducts(Hessians):
         times = form(now.point.x * units, now.measures.own.multipliers, *runs)
         return lambda vector: units * times(units * vector)
 
-    def _with_diagonal(self, curvature: Curvature, now: Occasion, few: Array, runs: Array) -> Curvature:
+    def _with_diagonal(
+        self, curvature: Curvature, now: Occasion, few: Array, runs: Array
+    ) -> Curvature:
         metric, probes = curvature.metric, xp.array(CONSTANTS.probes, np.int32)
         assert isinstance(metric, LimitedMemory)
         first_round = xp.where(now.is_fresh, 0, len(probes) - 1).astype(np.int32)

@@ -48,7 +48,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         state.watch, was_restoring, outcome, state.evaluation.x, measures, sticks.is_infeasible
     )
     stage = state.stage.after(outcome, measures.error, remedy.restoring)
-    state = _with_merit(state._replace(watch=watch, stage=stage), point, measures, remedy)
+    state = _with_merit(flat, state._replace(watch=watch, stage=stage), point, measures, remedy)
     occasion = Occasion(
         frame=frame,
         point=point,
@@ -126,7 +126,9 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
     )
 
 
-def _with_merit(state: AutoState, point: Point, measures: Measures, remedy: Remedy) -> AutoState:
+def _with_merit(
+    flat: FlatProblem, state: AutoState, point: Point, measures: Measures, remedy: Remedy
+) -> AutoState:
     """The merit for the next step. To start afresh, a new metric, radius and ρ too."""
     restoring, merit, restarts = remedy.restoring, state.trial.merit, state.watch.restarts
 
@@ -135,6 +137,9 @@ def _with_merit(state: AutoState, point: Point, measures: Measures, remedy: Reme
         # Each restart after a failed restoration takes more care than the last.
         exponent = xp.where(state.plan.kind == RESTART, restarts, 0).astype(force.dtype)
         damping, region = CONSTANTS.restart_damping**exponent, fresh_region(point)
+        if columns := max(t.source.sparse_columns if t.source else 0 for t in flat.terms):
+            # A sparse row feels little of a step, so each column may move by a unit at once.
+            region = region._replace(radius=xp.maximum(region.radius, min(columns, flat.n) ** 0.5))
         # The last restoration minimises the violation that the user is shown.
         scales = row_scales(point, uniform=restoring & (restarts >= CONSTANTS.most_restarts))
         merit = Merit((damping - 1) * force, scales, restoring)

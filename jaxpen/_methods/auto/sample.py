@@ -47,6 +47,7 @@ class Sample:
         self.chunk_rows = np.array([s.chunk_rows if s else 1 for s in flat.sequences], np.float32)
         self.rereads = np.array([bool(s and s.rereads) for s in flat.sequences])
         self.least_rows = np.array([term.least_rows for term in flat.terms], np.float32)
+        self.sparse_columns = [t.source.sparse_columns if t.source else 0 for t in flat.terms]
         self.is_partial = bool(self.can_grow.any())
         self.predictor = Predictor(flat, key, self.is_partial)
         # Those that an iteration may need, at one chunk of each term.
@@ -75,6 +76,7 @@ class Sample:
         for index, sequence in enumerate(self.flat.sequences):
             rows = max(least, CONSTANTS.whole_from_share * first) if index else first
             rows = max(rows, self.flat.terms[index].least_rows)
+            rows = max(rows, CONSTANTS.rows_per_column * self.sparse_columns[index])
             if sequence and 2 * rows < self.population[index]:
                 size[index] = math.ceil(max(rows / sequence.chunk_rows, 2 / sequence.groups))
         return size
