@@ -28,19 +28,21 @@ from experiments.oracle import Oracle
 TOL = 1e-6
 REPEATS = 3
 SPARSE_SHAPE, DISK_SHAPE = (1_000_000, 100_000), (5_000_000, 100)
-LIMITS = np.array([0.45, 0.47, 0.43])
-"""On the mean predicted probability in each of three groups."""
+MARGINS = np.array([0.05, 0.03, 0.07])
+"""Each of three groups' mean predicted probability must be so far below the labels' rate."""
 _ROWS_AT_ONCE = 100_000
 
 
 def limited_regression(X, y, groups, ridge):
+    limits = np.mean(y > 0) - MARGINS
+
     def loss(w, row):
         features, label = row
         return jax.nn.softplus(-label * (features @ w)) + ridge / 2 * (w @ w)
 
     def excess(w, row):
         features, group = row
-        return (group == np.arange(len(LIMITS))) * (jax.nn.sigmoid(features @ w) - LIMITS)
+        return (group == np.arange(len(MARGINS))) * (jax.nn.sigmoid(features @ w) - limits)
 
     return jp.Problem(jp.FiniteSum(loss, (X, y)), inequality=jp.FiniteSum(excess, (X, groups)))
 
@@ -51,23 +53,23 @@ class NumpyOracle:
     point, verdict = Oracle.point, Oracle.verdict
 
     def __init__(self, X, y, groups, ridge):
-        self.X, self.y, self.ridge = X, y, ridge
-        self.members = (groups[:, None] == np.arange(len(LIMITS))) / len(y)
+        self.X, self.y, self.ridge, self.limits = X, y, ridge, np.mean(y > 0) - MARGINS
+        self.members = (groups[:, None] == np.arange(len(MARGINS))) / len(y)
         self.program = types.SimpleNamespace(start=np.zeros(X.shape[1]), bounds=None)
-        self.counts, self._w = (0, len(LIMITS)), None
+        self.counts, self._w = (0, len(MARGINS)), None
 
     def values(self, w):
         if not np.array_equal(w, self._w):
             self._w, self._scores = w.copy(), self.X @ w
             self._chances = special.expit(self._scores)
             loss = np.logaddexp(0, -self.y * self._scores).mean() + self.ridge / 2 * (w @ w)
-            excess = self._chances @ self.members - LIMITS * self.members.sum(0)
+            excess = self._chances @ self.members - self.limits * self.members.sum(0)
             self._values = loss, np.zeros(0), excess
         return self._values
 
     def first_order(self, w):
         values, chances = self.values(w), self._chances
-        slopes = np.empty((len(chances), 1 + len(LIMITS)))
+        slopes = np.empty((len(chances), 1 + len(MARGINS)))
         slopes[:, 0] = (chances - (self.y > 0)) / len(chances)
         np.multiply(self.members, (chances * (1 - chances))[:, None], out=slopes[:, 1:])
         found = (self.X.T @ slopes).T
@@ -77,7 +79,7 @@ class NumpyOracle:
 def labelled(scores, random):
     """Labels from a logistic model, and each row's group."""
     labels = np.where(random.random(len(scores)) < special.expit(2 * scores), 1.0, -1.0)
-    return labels, random.integers(0, len(LIMITS), len(scores), dtype=np.int32)
+    return labels, random.integers(0, len(MARGINS), len(scores), dtype=np.int32)
 
 
 def write_sparse(folder, scale, columns):
@@ -121,7 +123,6 @@ def sparse_by_ipopt(folder):
 
 
 def compare_sparse(folder, scale):
-    # Long enough for it to finish.
     for columns in ("uniform", "Zipf"):
         in_fresh_process(write_sparse, folder, scale, columns)
         for solver, run in (("jaxpen", sparse_by_jaxpen), ("IPOPT", sparse_by_ipopt)):
@@ -145,7 +146,7 @@ def write_table(folder, scale, *, is_sorted):
             block[:, 0] = 1
             X[part] = dataset[part] = block
     X.flush()
-    np.savez(folder / "rest.npz", labels, random.integers(0, len(LIMITS), rows, dtype=np.int32))
+    np.savez(folder / "rest.npz", labels, random.integers(0, len(MARGINS), rows, dtype=np.int32))
 
 
 def table_by_jaxpen(folder, form):

@@ -17,7 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpen._base.compile import usable_cores
-from jaxpen._data.disk_order import IN_ORDER, DiskOrder, Stretch
+from jaxpen._data.disk_order import DiskOrder, Stretch
+
+ALIGNMENT = 64
+"""XLA takes an array without a copy if it starts at a multiple of so many bytes."""
 
 # A stored chunk that is larger is read in parts, although each part may unpack all of it.
 _LARGEST_BLOCK_BYTES = 2**26
@@ -78,6 +81,13 @@ class DiskArray:
     def subject(self) -> str:
         return f"{' and '.join(self.labels)}: `{self.name}`"
 
+    @property
+    def is_copied(self) -> bool:
+        """Whether a read takes memory of its own, as all but a plain memory map's do."""
+        source = self.source
+        is_view = isinstance(source, np.ndarray) and source.flags.c_contiguous
+        return not (is_view and source.dtype == self.dtype and source.ctypes.data % ALIGNMENT == 0)
+
     @functools.cached_property
     def stored_rows(self) -> int:
         """The rows in a chunk of h5py's or Zarr's, which is unpacked whole."""
@@ -100,10 +110,15 @@ class DiskArray:
             whole[first:end] = self._read(first, end, dtype)
         return whole
 
-    def scan(self) -> Iterator[tuple[int, np.ndarray]]:
-        """Each block with the number of its first row, reading ahead."""
-        for stretch in self.order.stretches(0, IN_ORDER, len(self)):
-            yield int(stretch.rows[0]), self.take(stretch)
+    def scan(self, ahead: int = 1) -> Iterator[tuple[int, np.ndarray]]:
+        """Each window with the number of its first row, while so many are read `ahead`."""
+        reader = _reader(os.getpid())
+        reads = ((first, reader.submit(self._fetched, first, end)) for first, end in self._edges())
+        pending = collections.deque(itertools.islice(reads, ahead))
+        while pending:
+            pending.extend(itertools.islice(reads, 1))
+            first, read = pending.popleft()
+            yield first, read.result()
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -140,7 +155,7 @@ class DiskArray:
         return self.stored_rows * math.ceil(self.order.block_rows / self.stored_rows)
 
     def _edges(self) -> Iterator[tuple[int, int]]:
-        return itertools.pairwise([*range(0, len(self), self._block_rows), len(self)])
+        return itertools.pairwise([*range(0, len(self), self.order.window_rows), len(self)])
 
     def _reading(self, number: int) -> Future[np.ndarray]:
         if number not in self._blocks:
@@ -191,7 +206,10 @@ def set_orders(arrays: Sequence[DiskArray]) -> None:
     for count in {len(array) for array in arrays} - {0}:
         table = [array for array in arrays if len(array) == count]
         widest = max(table, key=lambda array: array.row_bytes)
-        order = DiskOrder(count, sum(array.row_bytes for array in table), widest.stored_rows)
+        row_bytes = sum(array.row_bytes for array in table)
+        aligned = ALIGNMENT // math.gcd(ALIGNMENT, widest.row_bytes)
+        unit = aligned if widest.stored_rows == 1 else widest.stored_rows
+        order = DiskOrder(count, row_bytes, unit, is_copied=widest.is_copied)
         for array in table:
             array.order = order
 

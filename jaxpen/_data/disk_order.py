@@ -22,6 +22,8 @@ _POOL_BYTES, _MOST_POOLED = 2**27, 2**21
 # `Auto` reads a table whole rather than sample more than a quarter of it.
 _LEAST_STRIDE = 4
 _BLOCK_BYTES, _FEWEST_BLOCKS = 2**21, 16
+# Handing a window to a program costs as much as evaluating a few megabytes.
+_COPY_BYTES, _VIEW_BYTES = 2**24, 2**26
 _BLOCKS_AHEAD = 2
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -49,20 +51,28 @@ class Stretch(NamedTuple):
 
 
 class DiskOrder:
-    """For all the arrays on disk that have `count` rows, and `row_bytes` in a row between them."""
+    """For all the arrays on disk that have `count` rows, and `row_bytes` in a row between them.
 
-    def __init__(self, count: int, row_bytes: int, stored_rows: int) -> None:
-        """The widest array is stored in chunks of `stored_rows`, which blocks should not cut."""
-        self.count = count
-        wanted = min(_BLOCK_BYTES // max(row_bytes, 1), count // _FEWEST_BLOCKS)
-        self.block_rows = stored_rows * max(round(wanted / stored_rows), 1)
+    Attributes:
+        block_rows: Those that a sample reads at once.
+        window_rows: Those that a whole pass reads at once.
+    """
+
+    def __init__(self, count: int, row_bytes: int, unit: int, *, is_copied: bool) -> None:
+        """Blocks are whole `unit`s of rows. Windows may be larger unless reading `is_copied`."""
+
+        def rows_in(size: int, unit: int) -> int:
+            return unit * max(min(size // max(row_bytes, 1), count // _FEWEST_BLOCKS) // unit, 1)
+
+        self.count, self.block_rows = count, rows_in(_BLOCK_BYTES, unit)
+        self.window_rows = min(rows_in(_COPY_BYTES if is_copied else _VIEW_BYTES, unit), count)
         shares = (_LEAST_STRIDE, count * row_bytes / _POOL_BYTES, count / _MOST_POOLED)
         self._stride = min(math.ceil(max(shares)), count)
         self._blocks = math.ceil(count / self.block_rows)
 
     @functools.cached_property
     def pool_rows(self) -> np.ndarray:
-        """Rising. Each has a place of its own among its neighbours, in case the table has a period."""
+        """Rising. Their spacing is irregular, in case the table has a period."""
         strata = np.arange(self.count // self._stride, dtype=np.uint32)
         return (strata * self._stride + mixed(strata + 1) % self._stride).astype(np.int32)
 
@@ -72,7 +82,7 @@ class DiskOrder:
         return np.argsort(_golden_order(len(self.pool_rows))).astype(np.int32)
 
     def stretches(self, position: int, offset: int, size: int) -> Iterator[Stretch]:
-        """`size` rows from `position` on, round and round. `offset` turns each part of the order."""
+        """`size` rows from `position` on, round and round. `offset` rotates each of the parts."""
         while size:
             position %= self.count
             if offset == IN_ORDER:

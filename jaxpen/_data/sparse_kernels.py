@@ -75,7 +75,8 @@ class Contraction:
 
 def on_cpu(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
     if columns.size and 0 < b.shape[1] * b.dtype.itemsize <= _MOST_NATIVE_BYTES:
-        return _by_entries(columns, spans, a, b, form)
+        # XLA would move a constant matrix into the inner loop, and copy it there for every row.
+        return _by_entries(*lax.optimization_barrier((columns, spans, a, b)), form)
     return by_pieces(columns, spans, a, b, form=form, most=_CPU_TRIP)
 
 

@@ -10,6 +10,7 @@ each of which takes two of the factors and gives the third. They are each other'
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxpen._data.sparse_kernels import Contraction, Factor, Pieces, by_pieces, on_cpu
 
@@ -50,6 +52,10 @@ def _transposed(
 
 def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
     """A batch is one larger product: with more outputs if it can be, and otherwise more rows."""
+    for array, axis in zip(operands, axes, strict=True):
+        sharding = jax.typeof(array).sharding
+        if axis is not None and len(sharding.spec) and sharding.spec[axis] is not None:
+            return _on_each_device(operands, axes, form, sharding.mesh, sharding.spec[axis]), 0
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     (columns, spans, *_), shape = operands, form.shape
     factors = form.by_factor(*zip(operands[2:], axes[2:], strict=True))
@@ -92,11 +98,45 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
     return found.reshape(size, *shape), 0
 
 
+def _on_each_device(operands: Any, axes: Any, form: Contraction, mesh: Any, split: Any) -> Array:
+    """For a batch that is `split` over explicit axes. Joined, it would be one loop for all."""
+    operands = [
+        a if n is None else jnp.moveaxis(a, n, 0) for a, n in zip(operands, axes, strict=True)
+    ]
+    axes = tuple(None if axis is None else 0 for axis in axes)
+    specs = tuple(PartitionSpec() if axis is None else PartitionSpec(split) for axis in axes)
+    operands = jax.sharding.reshard(operands, [NamedSharding(mesh, spec) for spec in specs])
+    own = jax.vmap(functools.partial(contracted, form=form), axes)
+    on_each = jax.shard_map(
+        own, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(split), check_vma=False
+    )
+    return on_each(*operands)
+
+
+def _mesh_of(types: Any) -> Any:
+    return next((kind.sharding.mesh for kind in types if not kind.sharding.mesh.empty), None)
+
+
+def _output_type(*types: Any, form: Contraction) -> Any:
+    sharding = NamedSharding(mesh, PartitionSpec()) if (mesh := _mesh_of(types)) else None
+    return jax.core.ShapedArray(form.shape, form.dtype, sharding=sharding)
+
+
+def _lowering(kernel: Any) -> Any:
+    def on_mesh(*operands: Array, form: Contraction) -> Array:
+        # The arrays that a kernel makes must name the same mesh as those that it is given.
+        mesh = _mesh_of(map(jax.typeof, operands)) or jax.sharding.get_abstract_mesh()
+        with jax.sharding.use_abstract_mesh(mesh):
+            return kernel(*operands, form=form)
+
+    return mlir.lower_fun(on_mesh, multiple_results=False)
+
+
 _product = Primitive(PRODUCT)
 _product.def_impl(jax.jit(by_pieces, static_argnames="form"))
-_product.def_abstract_eval(lambda *_, form: jax.core.ShapedArray(form.shape, form.dtype))
-mlir.register_lowering(_product, mlir.lower_fun(by_pieces, multiple_results=False))
-mlir.register_lowering(_product, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+_product.def_abstract_eval(_output_type)
+mlir.register_lowering(_product, _lowering(by_pieces))
+mlir.register_lowering(_product, _lowering(on_cpu), platform="cpu")
 ad.defjvp(
     _product,
     None,

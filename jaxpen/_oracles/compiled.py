@@ -22,9 +22,10 @@ from jaxpen._base.compile import (
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._data.disk import DiskArray
-from jaxpen._oracles.disk_table import disk_arrays, raise_failed_read
+from jaxpen._oracles.disk_table import Window, disk_arrays, raise_failed_read
 from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.term import TermOracle
+from jaxpen._problem.jaxpr_key import has_x64
 
 Oracle = Callable[..., PyTree]
 """`oracle(terms, settings, *arrays)`, a pure JAX function. `settings` shapes its code."""
@@ -52,12 +53,14 @@ class TermGroup:
         if not is_host():
             return [oracle(self.terms, settings, *arrays) for arrays in calls]
         check_deadline()
-        calls = [jax.tree.map(self._narrowed, arrays) for arrays in calls]
+        calls = [jax.tree.map(self._narrowed, arrays, is_leaf=_is_window) for arrays in calls]
         compiling, is_concurrent = self._program(oracle, settings, calls[0])
-        program = compiling.result()
+        program, is_wide = compiling.result(), has_x64()
 
         def run(arrays: tuple[PyTree, ...]) -> PyTree:
-            found = jax.tree.map(_widened, program(self._leaves, *arrays))
+            # The caller's `with` block does not reach other threads.
+            with jax.enable_x64(is_wide):
+                found = jax.tree.map(_widened, program(self._leaves, *arrays))
             raise_failed_read(self._on_disk)
             return found
 
@@ -124,6 +127,8 @@ class TermGroup:
         return placed_as(whole, NamedSharding(self._mesh, PartitionSpec()))
 
     def _narrowed(self, array: Any) -> Any:
+        if _is_window(array):
+            return array
         array = np.asarray(array)
         dtype = {"f": self.terms[0].dtype, "u": np.uint32}.get(array.dtype.kind, np.int32)
         return self._placed(array.astype(dtype, copy=False))
@@ -135,6 +140,10 @@ def _on_leaves(
     """The terms are rebuilt from the program's arguments, so that it holds none of their data."""
     pairs = zip(structure.unflatten(leaves), roles, strict=True)
     return oracle([oracle_for(term, *role) for term, role in pairs], settings, *arrays)
+
+
+def _is_window(node: Any) -> bool:
+    return isinstance(node, Window)
 
 
 def _widened(array: jax.Array) -> np.ndarray:

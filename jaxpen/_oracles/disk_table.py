@@ -1,9 +1,9 @@
-"""The rows of a `FiniteSum` that has arrays on disk. Its programs ask the host for each run."""
+"""The rows of a `FiniteSum` that has arrays on disk. It serves the host's programs only."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,18 @@ from jaxpen._problem.jaxpr_key import has_x64
 
 T = TypeVar("T")
 
-# Asking the host for fewer would take longer than evaluating them.
-_RUN_BYTES = 2**20
-_MOST_GROWTH = 8
+
+class Window(NamedTuple):
+    """A cursor that brings its rows along: the first `count` of each block, from `origin` on."""
+
+    indices: Any
+    origin: Any
+    count: Any  # type: ignore[assignment]
+    blocks: list[Any]
 
 
 class DiskTable(Table):
-    """A cursor is a position in the table's `DiskOrder`, and that order's offset. Host only."""
+    """A cursor is a position in the table's `DiskOrder`, and its offset; or a `Window`."""
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Any, Any]:
         offset = hashed(key_words(key), salt) % self.count
@@ -37,7 +42,12 @@ class DiskTable(Table):
     def in_order(self, first: int, rows: int) -> tuple[Any, Any]:
         return np.int32(first), np.int32(IN_ORDER)
 
-    def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
+    def read(self, cursor: Any, rows: int) -> tuple[Batch, Any]:
+        if isinstance(cursor, Window):
+            indices, origin, count, blocks = cursor
+            batch = self._joined(origin + indices, (_rows(block, indices) for block in blocks))
+            following = cursor._replace(indices=jnp.minimum(indices + rows, count - 1))
+            return self._weighted(batch), following
         position, offset = cursor
         batch = self._weighted(self._run(position, offset, rows))
         return batch, (self._wrapped(position + rows % self.count), offset)
@@ -58,12 +68,6 @@ class DiskTable(Table):
         runs = jax.lax.map(of_run, np.arange(0, self.count, self.even_chunk, dtype=np.int32))
         return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2)[: self.count], runs)
 
-    def _chunk_for_form(self, chunk: int) -> int:
-        parts = streamed_parts(self._whole)
-        row_bytes = sum(math.prod(part.shape[1:]) * part.dtype.itemsize for part in parts)
-        wanted = min(_RUN_BYTES // max(row_bytes, 1), _MOST_GROWTH * chunk)
-        return max(super()._chunk_for_form(chunk), wanted)
-
     def _weighing(self, weights: Any, dtype: np.dtype) -> tuple[Array, Array]:
         return weights.weighing if is_streamed(weights) else super()._weighing(weights, dtype)
 
@@ -78,12 +82,19 @@ class DiskTable(Table):
         kinds = [((rows, *part.shape[1:]), part.dtype) for part in parts]
         sent = [_in_halves(*kind) if in_halves else kind for kind in kinds]
         indices, *blocks = _read.bind(request, kinds=(((rows,), np.dtype(np.int32)), *sent))
-        each = (_rejoined(block, *kind) for block, kind in zip(blocks, kinds, strict=True))
+        return self._joined(indices, map(_rejoined, blocks, kinds))
+
+    def _joined(self, indices: Array, streamed: Iterator[Array]) -> Batch:
+        """The rows that were read, with the same rows of the arrays that are in memory."""
         return jax.tree.map(
-            lambda a: next(each) if is_streamed(a) else a.at[indices].get(mode="promise_in_bounds"),
+            lambda a: next(streamed) if is_streamed(a) else _rows(a, indices),
             self._whole,
             is_leaf=is_streamed,
         )
+
+
+def _rows(array: Array, indices: Array) -> Array:
+    return array.at[indices].get(mode="promise_in_bounds")
 
 
 def disk_arrays(terms: Any) -> list[DiskArray]:
@@ -121,7 +132,8 @@ def _in_halves(shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...]
     return (math.prod(shape) * dtype.itemsize // 4,), np.dtype(np.uint32)
 
 
-def _rejoined(block: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def _rejoined(block: Array, kind: tuple[tuple[int, ...], np.dtype]) -> Array:
+    shape, dtype = kind
     return block.view(dtype).reshape(shape)
 
 

@@ -14,6 +14,8 @@ from jaxpen._base.arrays import is_host, working_dtype, xp
 from jaxpen._base.linalg import epsilon, norm
 from jaxpen._base.tree import PyTree
 from jaxpen._oracles.compiled import TermGroup
+from jaxpen._oracles.disk_sequence import DiskSequence
+from jaxpen._oracles.disk_table import DiskTable
 from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.kinks import can_be_smoothed, smoothed_term
 from jaxpen._oracles.moments import Moments, no_moments
@@ -205,7 +207,8 @@ class FlatProblem:
         if isinstance(term, Statistic):
             return StatisticSequence(term, index, self.spreads)
         is_long = term.population > _ALWAYS_WHOLE_ROWS
-        return RowSequence(term, index, self.spreads) if is_long else None
+        kind = DiskSequence if isinstance(term.source, DiskTable) else RowSequence
+        return kind(term, index, self.spreads) if is_long else None
 
     def _refuse_large_jacobian(self) -> None:
         for label, term in zip(self.labels, self.terms, strict=True):

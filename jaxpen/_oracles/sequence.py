@@ -106,7 +106,7 @@ class RowSequence:
         if not is_host() or self._source.is_split:
             return self.compiled(exact_tangents, None, x)[0]
         chunking, calls = self._whole_pass(x)
-        total: Any = sum(sums.total for sums in self.compiled.each(_sums, chunking, calls))
+        total: Any = sum(self._totals(chunking, calls))
         mean = total * (chunking.group_rows / self.term.population)
         return Tangent(mean[:, -1], mean[:, :-1])
 
@@ -129,6 +129,9 @@ class RowSequence:
         k, dtype = self.term.size, self.term.dtype
         packed = xp.zeros((k, self.term.packing.size + 1), dtype)
         return _Sums(packed, packed, xp.zeros(k, dtype), xp.zeros((self._spreads, k, k), dtype))
+
+    def _totals(self, chunking: _Chunking, calls: list[Any]) -> list[Any]:
+        return [sums.total for sums in self.compiled.each(_sums, chunking, calls)]
 
     def _whole_pass(self, x: Array) -> tuple[_Chunking, list[Any]]:
         """The calls of `_sums` that read each row once."""

@@ -57,7 +57,7 @@ class Table:
         self.row = row_of(data)
         self.chunk = chunk_rows(self.row, parameters)
         self._whole = Batch(data, weights)
-        self.chunk = self._chunk_for_form(self.chunk)
+        self.chunk = max(self.chunk, _RUNS_PER_CHUNK * self.least_run)
         self.even_chunk = _even_chunk(self.count, self.chunk)
         self._split = row_split(self._whole)
         self.is_split = self._split is not None
@@ -137,9 +137,6 @@ class Table:
             )
 
         return self._split.joined(of_all, self._whole) if self._split else of_all(self._whole)
-
-    def _chunk_for_form(self, chunk: int) -> int:
-        return max(chunk, _RUNS_PER_CHUNK * self.least_run)
 
     def _weighing(self, weights: Array, dtype: np.dtype) -> tuple[Array, Array]:
         """The mean weight, and the row that stands in for those of none."""

@@ -16,8 +16,8 @@ from jaxpen._data.frames import frame_values, is_frame, refuse_missing
 from jaxpen._data.sparse import (
     as_sparse_data,
     as_vector,
-    is_sparse_data,
     is_sparse,
+    is_sparse_data,
     sparse_parts,
     with_entries,
     with_placed_entries,

@@ -91,7 +91,7 @@ def test_the_order_has_each_row_once_however_it_is_cut(count, row_bytes, stored)
         stretches = (order.stretches(first, offset, run) for first in range(0, count, run))
         return np.concatenate([s.rows for each in stretches for s in each])[:count]
 
-    order = DiskOrder(count, row_bytes, stored)
+    order = DiskOrder(count, row_bytes, stored, is_copied=True)
     np.testing.assert_array_equal(rows(IN_ORDER, 37), np.arange(count))
     np.testing.assert_array_equal(rows(count // 3, 37), rows(count // 3, 1000))
     np.testing.assert_array_equal(np.sort(rows(count // 3, 37)), np.arange(count))
@@ -99,7 +99,7 @@ def test_the_order_has_each_row_once_however_it_is_cut(count, row_bytes, stored)
 
 def test_every_sample_is_fair_to_a_sorted_table_and_to_a_periodic_one():
     count = 2**21
-    order = DiskOrder(count, 2**11, 1)
+    order = DiskOrder(count, 2**11, 1, is_copied=True)
     assert len(order.pool_rows) * 2**11 <= 2**27
     stretches = list(order.stretches(0, 12_345, count // 4))
     rows = np.concatenate([stretch.rows for stretch in stretches])

@@ -5,12 +5,14 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxpen as jp
 from jaxpen._driver.fingerprint import checksum
 from jaxpen._oracles.sources import Table
+from tests.data import regression
 from tests.quick_method import (
     KEY,
     ON_PLANE,
@@ -100,6 +102,21 @@ def test_auto_solves_data_that_the_user_sharded(jit):
     )
     assert result.success
     np.testing.assert_allclose(result.params, SPHERE_SOLUTION, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [AUTO, EXPLICIT])
+def test_each_form_of_data_is_split_and_keeps_its_solution(kind):
+    forms = regression.CSR, pd.Series(regression.Y), regression.Sliced(regression.WEIGHTS)
+    problem = jp.shard(regression.problem_of(*forms), mesh_of((4,), kind))
+    matrix = problem.objective.data[0]
+    assert matrix is problem.equality.data
+    held = sum(leaf.addressable_shards[0].data.size for leaf in (matrix.head[0], matrix.entries[0]))
+    assert held < regression.CSR.nnz / 2
+    if kind == AUTO:
+        regression.assert_solves(problem, jit=False)
+    else:
+        found = jp.check(problem, regression.solution_of())
+        assert found.stationarity < 1e-9 and found.violation < 1e-12
 
 
 def test_autos_step_never_gathers_the_rows():
