@@ -15,10 +15,11 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, checked_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
@@ -67,11 +68,14 @@ def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Che
             return for_the_user(_check(samples, problem, params, key), params)
     nested = is_staging()
     programs = PROGRAMS.programs((problem, params), samples, nested)
-    return programs.setdefault(_check, jitted(_check, samples, nested=nested))(problem, params, key)
+    program = jitted(_check, samples, nested=nested, on_cpu=site_of(problem).is_cpu)
+    return programs.setdefault(_check, program)(problem, params, key)
 
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
-    flat = FlatProblem(problem, params)
+    flat = (
+        host_problem(problem, params, solves=False) if is_host() else FlatProblem(problem, params)
+    )
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)
     )
@@ -83,7 +87,9 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = is_host() and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    has_kinks = (
+        is_host() and not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    )
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_rounded(smoothed, x, stationarity)

@@ -1,31 +1,34 @@
 """`uncertainty`: the standard errors of a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import is_staging, jitted
-from jaxpen._base.keys import as_threefry
+from jaxpen._base.compile import is_staging, is_transformed, jitted
+from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
+from jaxpen._driver.host import for_the_user
 from jaxpen._driver.shard import with_data
+from jaxpen._oracles.sparse.problem import has_many_rows, host_problem
 from jaxpen._problem.forms import row_count
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Expectation, FiniteSum, labelled
-from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, checked_problem, statistics_of
+from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
+from jaxpen._problem.tail import Tail
+from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, output_of
+from jaxpen._problem.tracing import on_device, site_of, traced_problem
+from jaxpen._problem.validation import checked_key, checked_params, checked_problem
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
-from jaxpen._sensitivity.sandwich import Groups, sandwich
+from jaxpen._sensitivity.sandwich import Groups, fresh_blocks, sandwich
+from jaxpen._sensitivity.sparse_sandwich import sampled_rows, score_squares, sparse_sandwich
 
 _MOST_PARAMETERS = 5000
 _PROGRAMS = ProgramCache(12)
-# Not one that a run folds in, so its own key gives fresh draws too.
-_DRAWS_PURPOSE = 2**32 - 4
 
 
 def uncertainty(
@@ -61,17 +64,12 @@ def uncertainty(
         )
     params = checked_params(result.params)
     problem = checked_problem(problem, params)
-    for label in statistics_of(problem):
-        raise ValueError(
-            f"{label} is not a plain mean, and there are no standard errors with `outer`, `Chance` "
-            "or `CVaR`. Give each mean a parameter of its own, held by an equality, or bootstrap."
-        )
     if (size := Packing.of(params).size) > _MOST_PARAMETERS:
         raise ValueError(
             f"params holds {size:,} numbers, and their dense covariance is limited to "
             f"{_MOST_PARAMETERS:,}. Fix the rest, or bootstrap with the tables' `weights`."
         )
-    streams = [label for label, term in labelled_terms(problem) if isinstance(term, Expectation)]
+    streams = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     key, groups = checked_key(key, streams), _groups(problem, same_rows)
     if not groups and not streams:
         raise ValueError(
@@ -83,22 +81,53 @@ def uncertainty(
     problem, (result, key) = with_data(problem, (result, key))
     nested = is_staging()
     programs = _PROGRAMS.programs((problem, result), groups, nested)
-    program = programs.setdefault(_uncertainty, jitted(_uncertainty, groups, nested=nested))
+    program = jitted(_uncertainty, groups, nested=nested, on_cpu=site_of(problem).is_cpu)
+    program = programs.setdefault(_uncertainty, program)
     with not_debugging():
+        if not is_transformed() and has_many_rows(problem):
+            squares = programs.setdefault(
+                score_squares, jitted(score_squares, groups, nested=False)
+            )
+            if (found := _on_host(squares, problem, result, key)) is not None:
+                return found
         return program(problem, result, key)
 
 
 def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
-    key = jax.random.fold_in(as_threefry(key), _DRAWS_PURPOSE)
+    key = key_for(RunKey.UNCERTAINTY, key)
     problem, result = refuse_derivatives((problem, result))
     return sandwich(groups, problem, result, key)
 
 
+def _on_host(
+    squares: Callable[..., Array], problem: Problem, result: Result, key: Array
+) -> Uncertainty | None:
+    """None unless the problem takes the sparse path."""
+    key, blocks, dtype = (
+        key_for(RunKey.UNCERTAINTY, key),
+        fresh_blocks(result),
+        Packing.of(result.params).dtype,
+    )
+    with on_host(dtype):
+        if not host_problem(problem, result.params, solves=True).is_sparse:
+            return None
+        near = Neighbourhood(problem, result, key, blocks, of_population=True)
+    multipliers = np.asarray(near.multipliers, dtype)[sampled_rows(near.flat)]
+    found = np.asarray(squares(problem, result.params, multipliers, key, blocks), np.float64)
+    with on_host(dtype):
+        errors = sparse_sandwich(near, result, found)
+    return for_the_user(errors, result.params)
+
+
 def _refuse_other_problem(problem: Problem, result: Result) -> None:
+    has_tails = any(isinstance(outer_of(term), Tail) for _, term in labelled_terms(problem))
+    if has_tails != ("smoothing" in result._diagnosis):
+        raise ValueError(
+            "Only one of problem and result has a Chance or a CVaR. Pass the problem that was "
+            "solved."
+        )
     for role in ("equality", "inequality"):
-        stated = {
-            k: term.fn.code.outputs.shape for k, term in labelled(role, getattr(problem, role))
-        }
+        stated = {k: output_of(term).shape for k, term in labelled(role, getattr(problem, role))}
         found = {k: np.shape(a) for k, a in labelled(role, getattr(result.multipliers, role))}
         if stated != found:
             raise ValueError(
@@ -108,7 +137,7 @@ def _refuse_other_problem(problem: Problem, result: Result) -> None:
 
 
 def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Groups:
-    terms = labelled_terms(problem)
+    terms = unwrapped_terms(problem)
     rows = {
         index: row_count(term.data)
         for index, (_, term) in enumerate(terms)

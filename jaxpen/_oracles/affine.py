@@ -11,9 +11,10 @@ from jaxpen._problem.traced import Code
 _IN_EVERY_OPERAND = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "broadcast_in_dim"),
     *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
-    *("stack", "unstack"),
+    *("stack", "unstack", "tile"),
 }
-_IN_ONE_OPERAND = {"mul", "dot_general", PRODUCT}
+_IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general", PRODUCT}
+_IN_ALL_BUT_THE_SECOND = {"scatter", "scatter-add", "scatter_add"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}
 _PRINTING = {"debug_print", "debug_callback"}
@@ -25,6 +26,20 @@ def is_affine(code: Code) -> bool:
     A constant Jacobian would be no proof, since `x + sign(x)` has one.
     """
     return _varying_outputs(code.jaxpr.jaxpr, code.first_argument) is not None
+
+
+def affine_frontier(jaxpr: Any, source: Any) -> list[Any]:
+    """The variables that are affine in `source`, and through which all else depends on it."""
+    affine, curved, frontier = {id(source)}, set[int](), dict[int, Any]()
+    for equation in jaxpr.eqns:
+        operands = [id(variable) in affine for variable in equation.invars]
+        is_curved = any(id(variable) in curved for variable in equation.invars)
+        if any(operands) and not is_curved and _keeps_affine(equation, operands):
+            affine |= set(map(id, equation.outvars))
+        elif any(operands) or is_curved:
+            frontier |= {id(v): v for v in equation.invars if id(v) in affine}
+            curved |= set(map(id, equation.outvars))
+    return list(frontier.values())
 
 
 def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
@@ -63,6 +78,8 @@ def _keeps_affine(equation: Any, operands: list[bool]) -> bool:
         return not operands[0]
     if name in _IN_THE_FIRST_OPERAND:
         return not any(operands[1:])
+    if name in _IN_ALL_BUT_THE_SECOND:
+        return not operands[1]
     if name in _IN_ONE_OPERAND:
         return sum(operands) == 1
     return name in _IN_EVERY_OPERAND or name == "convert_element_type"

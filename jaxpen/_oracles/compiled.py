@@ -95,6 +95,7 @@ class TermGroup:
             compiling = _threads(os.getpid()).submit(
                 compiled_oracle,
                 lowered,
+                on_cpu=first.term.fn.site.is_cpu,
                 unsplit=unsplit,
                 is_tiny=work <= _TINY_WORK,
                 is_sparse=is_sparse,

@@ -17,8 +17,10 @@ from jaxpen._base.compile import in_another_thread
 from jaxpen._base.keys import hashed, key_words
 from jaxpen._data.disk import DiskArray, is_streamed, streamed_parts
 from jaxpen._data.disk_order import IN_ORDER
+from jaxpen._oracles.chunks import Capacity
 from jaxpen._oracles.sources import Batch, Table, chunked_mean
 from jaxpen._problem.jaxpr_key import has_x64
+from jaxpen._problem.terms import FiniteSum
 
 T = TypeVar("T")
 
@@ -32,8 +34,18 @@ class Window(NamedTuple):
     blocks: list[Any]
 
 
+class _OneRunAtATime(Capacity):
+    def runs(self, rows: int, result: int, directions: int = 0) -> int:
+        """Each run waits for the host in any case."""
+        return 1
+
+
 class DiskTable(Table):
     """A cursor is a position in the table's `DiskOrder`, and its offset; or a `Window`."""
+
+    def __init__(self, term: FiniteSum, parameters: int, dtype: np.dtype) -> None:
+        super().__init__(term, parameters, dtype)
+        self.capacity = _OneRunAtATime(term, self.row, parameters, self.count)
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Any, Any]:
         offset = hashed(key_words(key), salt) % self.count
@@ -56,7 +68,7 @@ class DiskTable(Table):
         def part(start: Array | int, size: int) -> T:
             return batch_mean(self._weighted(self._run(start, IN_ORDER, size)))
 
-        return chunked_mean(part, self.count, chunk or self.chunk)
+        return chunked_mean(part, self.count, self.capacity.rows(chunk or self.chunk))
 
     def each_row(self, function: Callable[[Batch], Array], dtype: Any) -> tuple[Array, Array]:
         def of_run(start: Array) -> tuple[Array, Array]:

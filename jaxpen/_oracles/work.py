@@ -23,10 +23,30 @@ def forward_work(code: Code, *, per_row: bool) -> float:
     return sum(_work(e) for e, pair in zip(jaxpr.eqns, pairs, strict=True) if all(pair))
 
 
+def elements_touched(code: Code) -> float:
+    """All the work, where a matrix product has no advantage."""
+    return sum(_work(equation, 1) for equation in code.jaxpr.jaxpr.eqns)
+
+
 def operations(jaxpr: Any) -> int:
     """The length of the code, on which the time to compile depends."""
     parts = (jax.tree.leaves(equation.params) for equation in jaxpr.eqns)
     return sum(max(1, sum(operations(p) for p in inner if hasattr(p, "eqns"))) for inner in parts)
+
+
+def row_memory(code: Code, on_row: Sequence[bool]) -> int:
+    """The bytes of all the values that depend on the marked inputs, as reverse mode keeps them."""
+    jaxpr = code.jaxpr.jaxpr
+    pairs = zip(jaxpr.eqns, _reached(jaxpr, on_row), strict=True)
+    return sum(_memory(equation) for equation, is_reached in pairs if is_reached)
+
+
+def _memory(equation: Any) -> int:
+    if inner := [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]:
+        trips = equation.params["length"] if equation.primitive.name == "scan" else 1
+        return trips * sum(_memory(each) for part in inner for each in part.eqns)
+    arrays = (v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
 def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
@@ -39,20 +59,20 @@ def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     return reached
 
 
-def _work(equation: Any) -> float:
+def _work(equation: Any, speed: int = MATRIX_SPEED) -> float:
     name, settings = equation.primitive.name, equation.params
     if inner := [part for part in jax.tree.leaves(settings) if hasattr(part, "eqns")]:
         trips = settings["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
-        return trips * sum(_work(each) for part in inner for each in part.eqns)
+        return trips * sum(_work(each, speed) for part in inner for each in part.eqns)
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
     if name == "dot_general":
         contracted = (equation.invars[0].aval.shape[a] for a in settings["dimension_numbers"][0][0])
-        return sizes[-1] * (1 + math.prod(contracted) / MATRIX_SPEED)
+        return sizes[-1] * (1 + math.prod(contracted) / speed)
     if name == PRODUCT:
         return sizes[-1] * settings["form"].pieces.row_work
     if name.startswith("cum"):
         return 2 * sizes[0] * math.log2(1 + sizes[0])
     if name == "conv_general_dilated":
         channels = equation.invars[1].aval.shape[settings["dimension_numbers"].rhs_spec[0]]
-        return sizes[-1] * (1 + sizes[1] / max(channels, 1) / MATRIX_SPEED)
+        return sizes[-1] * (1 + sizes[1] / max(channels, 1) / speed)
     return max(sizes, default=0) if name.startswith("reduce") else sizes[-1] if sizes else 0

@@ -35,8 +35,8 @@ _ONE_ROW = (
     "leave the mean over the rows to jaxpen."
 )
 _SPARSE_ROW = (
-    "a sparse row is never made dense, so it supports only `row @ w` and `w @ row`, for a vector or "
-    "a matrix. Scale `w` in place of the row, and pass any other column as an array of its own."
+    "a sparse row is never made dense, so it supports only `row @ w` and `w @ row`, for a vector "
+    "or a matrix. Scale `w` in place of the row, and pass any other column as an array of its own."
 )
 _MISSING_AXIS = ("too many indices", "out of bounds for array of dimension", "tuple index out of")
 

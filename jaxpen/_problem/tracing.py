@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import in_jax
+from jaxpen._base.compile import full_precision
 from jaxpen._base.keys import any_key
+from jaxpen._base.placement import Site, platform_of
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
@@ -19,7 +21,7 @@ from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, wit
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, unwrapped_terms, with_terms
+from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms, with_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
@@ -32,15 +34,21 @@ def traced_problem(problem: Problem, params: PyTree) -> Problem:
     """`problem`, with a `Traced` in the place of each function."""
     packing = Packing.of(params)
     # A method's own `init` and `step`, and `Oracles`, may be called with the problem as it came.
-    if any(
-        needs_converting(term) for _, term in unwrapped_terms(problem) if _is_untraced_sum(term)
-    ):
+    sums = [term for _, term in unwrapped_terms(problem) if isinstance(term, FiniteSum)]
+    if needs_converting([(term.data, term.weights) for term in sums]):
         problem = checked_problem(problem, params)
-    return with_terms(problem, lambda label, term: traced_term(label, term, packing))
+    with full_precision():
+        traced = with_terms(problem, lambda label, term: traced_term(label, term, packing))
+    return with_site(traced, site_of(traced) or Site(platform_of((traced, params))))
 
 
-def _is_untraced_sum(term: Any) -> bool:
-    return isinstance(term, FiniteSum) and not isinstance(term.fn, Traced)
+def site_of(problem: Problem) -> Any:
+    """The `Site` of a traced problem."""
+    return next((term.fn.site for _, term in labelled_terms(problem) if term.fn.site), None)
+
+
+def with_site(problem: Problem, site: Site) -> Problem:
+    return with_terms(problem, lambda _, term: dataclasses.replace(term, fn=term.fn.at(site)))
 
 
 def traced_term(label: str, term: Any, packing: Packing) -> Any:
