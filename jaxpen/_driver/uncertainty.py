@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,12 +14,13 @@ from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.host import for_the_user
 from jaxpen._driver.shard import with_data
 from jaxpen._oracles.sparse.problem import has_many_rows, host_problem
+from jaxpen._problem.forms import row_count
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, output_of
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, validate_problem
+from jaxpen._problem.validation import checked_key, checked_params, checked_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
@@ -63,7 +63,7 @@ def uncertainty(
             "jax.vmap(lambda run: uncertainty(problem, run))(result)."
         )
     params = checked_params(result.params)
-    validate_problem(problem, params)
+    problem = checked_problem(problem, params)
     if (size := Packing.of(params).size) > _MOST_PARAMETERS:
         raise ValueError(
             f"params holds {size:,} numbers, and their dense covariance is limited to "
@@ -139,7 +139,7 @@ def _refuse_other_problem(problem: Problem, result: Result) -> None:
 def _groups(problem: Problem, same_rows: Sequence[Sequence[str]] | None) -> Groups:
     terms = unwrapped_terms(problem)
     rows = {
-        index: len(jax.tree.leaves(term.data)[0])
+        index: row_count(term.data)
         for index, (_, term) in enumerate(terms)
         if isinstance(term, FiniteSum)
     }

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxpen._data.sparse_product import PRODUCT
 from jaxpen._problem.traced import Code
 
 _IN_EVERY_OPERAND = {
@@ -12,7 +13,7 @@ _IN_EVERY_OPERAND = {
     *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
     *("stack", "unstack", "tile"),
 }
-_IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general"}
+_IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general", PRODUCT}
 _IN_ALL_BUT_THE_SECOND = {"scatter", "scatter-add", "scatter_add"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _CALLS = {"jit", "pjit"}

@@ -21,8 +21,11 @@ from jaxpen._base.compile import (
 )
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
+from jaxpen._data.disk import DiskArray
+from jaxpen._oracles.disk_table import Window, disk_arrays, raise_failed_read
 from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.term import TermOracle
+from jaxpen._problem.jaxpr_key import has_x64
 
 Oracle = Callable[..., PyTree]
 """`oracle(terms, settings, *arrays)`, a pure JAX function. `settings` shapes its code."""
@@ -50,14 +53,21 @@ class TermGroup:
         if not is_host():
             return [oracle(self.terms, settings, *arrays) for arrays in calls]
         check_deadline()
-        calls = [jax.tree.map(self._narrowed, arrays) for arrays in calls]
+        calls = [jax.tree.map(self._narrowed, arrays, is_leaf=_is_window) for arrays in calls]
         compiling, is_concurrent = self._program(oracle, settings, calls[0])
-        program = compiling.result()
+        program, is_wide = compiling.result(), has_x64()
 
         def run(arrays: tuple[PyTree, ...]) -> PyTree:
-            return jax.tree.map(_widened, program(self._leaves, *arrays))
+            # The caller's `with` block does not reach other threads.
+            with jax.enable_x64(is_wide):
+                found = jax.tree.map(_widened, program(self._leaves, *arrays))
+            raise_failed_read(self._on_disk)
+            return found
 
-        in_threads = len(calls) > 1 and is_concurrent and self._mesh is None
+        # Ctrl-C reaches the main thread, and must not find it answering a program's read.
+        in_threads = (
+            (len(calls) > 1 or bool(self._on_disk)) and is_concurrent and self._mesh is None
+        )
         return list((_threads(os.getpid()).map if in_threads else map)(run, calls))
 
     def prepare(self, oracle: Oracle, settings: Any, *arrays: PyTree) -> bool:
@@ -81,12 +91,14 @@ class TermGroup:
                 lowered = traced.lower()
             unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
+            is_sparse = any(term.source and term.source.sparse_columns for term in self.terms)
             compiling = _threads(os.getpid()).submit(
                 compiled_oracle,
                 lowered,
                 on_cpu=first.term.fn.site.is_cpu,
                 unsplit=unsplit,
                 is_tiny=work <= _TINY_WORK,
+                is_sparse=is_sparse,
             )
             self._programs[oracle, settings] = compiling, may_run_concurrently(traced.jaxpr)
         return self._programs[oracle, settings]
@@ -102,6 +114,10 @@ class TermGroup:
         return [leaf if isinstance(leaf, jax.Array) else self._placed(leaf) for leaf in leaves]
 
     @functools.cached_property
+    def _on_disk(self) -> list[DiskArray]:
+        return disk_arrays([term.term for term in self.terms])
+
+    @functools.cached_property
     def _mesh(self) -> Any:
         return data_mesh([term.term for term in self.terms])
 
@@ -112,6 +128,8 @@ class TermGroup:
         return placed_as(whole, NamedSharding(self._mesh, PartitionSpec()))
 
     def _narrowed(self, array: Any) -> Any:
+        if _is_window(array):
+            return array
         array = np.asarray(array)
         dtype = {"f": self.terms[0].dtype, "u": np.uint32}.get(array.dtype.kind, np.int32)
         return self._placed(array.astype(dtype, copy=False))
@@ -123,6 +141,10 @@ def _on_leaves(
     """The terms are rebuilt from the program's arguments, so that it holds none of their data."""
     pairs = zip(structure.unflatten(leaves), roles, strict=True)
     return oracle([oracle_for(term, *role) for term, role in pairs], settings, *arrays)
+
+
+def _is_window(node: Any) -> bool:
+    return isinstance(node, Window)
 
 
 def _widened(array: jax.Array) -> np.ndarray:

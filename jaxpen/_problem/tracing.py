@@ -17,14 +17,15 @@ from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, labelled_terms, with_terms
+from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms, with_terms
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
-from jaxpen._problem.validation import checked_output
+from jaxpen._problem.validation import checked_output, checked_problem
 
 _WORTH_SHARING = 2**12
 
@@ -32,6 +33,10 @@ _WORTH_SHARING = 2**12
 def traced_problem(problem: Problem, params: PyTree) -> Problem:
     """`problem`, with a `Traced` in the place of each function."""
     packing = Packing.of(params)
+    # A method's own `init` and `step`, and `Oracles`, may be called with the problem as it came.
+    sums = [term for _, term in unwrapped_terms(problem) if isinstance(term, FiniteSum)]
+    if needs_converting([(term.data, term.weights) for term in sums]):
+        problem = checked_problem(problem, params)
     with full_precision():
         traced = with_terms(problem, lambda label, term: traced_term(label, term, packing))
     return with_site(traced, site_of(traced) or Site(platform_of((traced, params))))
@@ -56,7 +61,9 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     if isinstance(term, Exact):
         others = [given := term.args]
     elif isinstance(term, FiniteSum):
+        term = with_rows_alone(term)
         others = [row_of(given := term.data)]
+        term = with_streamed(term, packing.dtype)
     elif isinstance(term, Expectation):
         term = dataclasses.replace(term, sample=_traced_sampler(label, term.sample))
         others = [term.sample.code.outputs]
@@ -136,10 +143,6 @@ def _traced_sampler(label: str, sample: Callable[[Array], PyTree]) -> Traced:
     mistakes.refuse_frozen_draws(label, sample, traced)
     refuse_wrapped_constants(label, traced, sample, any_key())
     return traced
-
-
-def row_of(data: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], jax.typeof(a).dtype), data)
 
 
 def on_device(tree: PyTree) -> PyTree:
