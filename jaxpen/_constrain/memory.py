@@ -53,7 +53,7 @@ class Memory(NamedTuple):
     """One array, since each leaf of the state adds to the time that a call of a step takes."""
     vectors: Vectors
     centres: Any = None
-    """By label, the running means of each term with `outer`."""
+    """By label, the running means of each term with `outer`, and the quantile of each tail."""
 
 
 def new_memory(rows: Rows, x: Leaves, structure: Any) -> Memory:

@@ -14,6 +14,7 @@ from jaxpen._constrain.memory import Memory, Vectors, new_memory
 from jaxpen._constrain.running import Running
 from jaxpen._constrain.saved import filled
 from jaxpen._constrain.steering import scattered
+from jaxpen._constrain.tails import counted_excess, rate_per_margin
 from jaxpen._constrain.terms import GivenTerms, Named, Route, Rows
 from jaxpen._step.subproblem import excess
 
@@ -75,19 +76,37 @@ class Observed(NamedTuple):
     lost: dict[str, Array]
 
 
+def own_multipliers(
+    state: ConstrainState, terms: GivenTerms, centres: dict[str, Any]
+) -> dict[str, Array]:
+    """By label. A `Chance` is reported as a probability, and steered as a quantile."""
+    found = terms.by_label(state.multipliers)
+    return found | {n: found[n] * rate_per_margin(centres[n]) for n in terms.chances}
+
+
 def reported(
-    state: ConstrainState, terms: GivenTerms, rows: Rows, run: Running, report: Observed
+    state: ConstrainState,
+    terms: GivenTerms,
+    rows: Rows,
+    run: Running,
+    report: Observed,
+    before: dict[str, Array],
+    centres: dict[str, Any],
 ) -> ConstrainState:
+    """`before` holds the step's `own_multipliers`."""
     now, filtered = run.statistics, rows.filtered
     # The integral is the feedback's multiplier without the noise of its proportional part.
     multipliers = now.integral.at[: len(now.fit.multipliers)].set(now.fit.multipliers)
     # Once a schedule has all but stopped the parameters, a multiplier no longer acts on anything.
-    last = filtered.join(terms.by_label(state.multipliers), multipliers.dtype)
+    last = filtered.join(before, multipliers.dtype)
     multipliers += (1 - now.response.decay) * (last - multipliers)
     values, no_slope = terms.by_label(state.constraints), terms.by_label(state.no_slope)
     values |= filtered.split(now.filter.latest)
     no_slope |= filtered.split(_lacks_slope(run, filtered))
-    missing = filtered.split(~report.seen)
+    missing, by_label = filtered.split(~report.seen), filtered.split(multipliers) | report.tables
+    for label, chance in terms.chances.items():
+        values[label] = counted_excess(chance, centres[label])
+        by_label[label] /= rate_per_margin(centres[label])
 
     def violated(is_inequality: bool, values: Array) -> Array:
         return jnp.maximum(values, 0) if is_inequality else values
@@ -104,7 +123,7 @@ def reported(
     }
     norms = [norm(violated(term.is_inequality, values[term.label])) for term in rows.terms]
     return state._replace(
-        multipliers=terms.named(filtered.split(multipliers) | report.tables),
+        multipliers=terms.named(by_label),
         violation=norm(jnp.stack(norms)),
         skipped=terms.named(skipped),
         constraints=terms.named(values),

@@ -14,6 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.tree import PyTree
+from jaxpen._constrain import tails
+from jaxpen._constrain.means import no_centre, with_batch
 from jaxpen._constrain.replicas import Replicas, replicated
 from jaxpen._problem.outer import as_averaged, first_order, refuse_bad_outer
 from jaxpen._problem.problem import as_terms
@@ -28,8 +30,9 @@ from jaxpen._problem.terms import (
     labelled,
     named_like,
     outer_of,
+    unwrapped,
 )
-from jaxpen._problem.validation import checked_output
+from jaxpen._problem.validation import checked_output, validate_level
 
 _SMALL_JACOBIAN = 2**17
 """The entries up to which a Jacobian stays in the cache. One row is kept at any size."""
@@ -138,29 +141,46 @@ class GivenTerms:
         self._given = Named(as_terms(equality), as_terms(inequality))
         equalities = labelled("equality", self._given.equality)
         self._equalities = len(equalities)
-        self._terms = dict(equalities + labelled("inequality", self._given.inequality))
+        given = dict(equalities + labelled("inequality", self._given.inequality))
+        self._tails = {label: t for label, t in given.items() if isinstance(t, Chance | CVaR)}
+        self._terms = {label: unwrapped(term) for label, term in given.items()}
         for label, term in self._terms.items():
+            if label in self._tails:
+                _validate_tail(label, self._tails[label])
             _validate(label, term)
         self.batched = {
             label: type(term).__name__
             for label, term in self._terms.items()
             if isinstance(term, Minibatch | PerExample)
         }
-        self.with_outer = [label for label, term in self._terms.items() if outer_of(term)]
+        self.chances = {label: t for label, t in self._tails.items() if isinstance(t, Chance)}
 
-    def means(self, label: str, params: PyTree, batch: PyTree) -> PyTree:
-        """What a term's `fn` gives its `outer`."""
+    def no_centres(self, params: PyTree, replicas: Replicas) -> dict[str, Any]:
+        """By label, the running estimates that the terms which are no plain mean start with."""
+        centres: dict[str, Any] = {}
+        for label, term in self._terms.items():
+            if label in self._tails:
+                centres[label] = tails.no_quantile(self._tails[label], _dtype(params))
+            elif outer_of(term):
+                means = functools.partial(self._means, label, params, term.example)
+                centres[label] = no_centre(replicas.output_shape(means))
+        return centres
+
+    def recentred(
+        self, label: str, centre: Any, params: PyTree, batch: PyTree, replicas: Replicas
+    ) -> tuple[PyTree, Any]:
+        """What a term is expanded about in this step, and its running estimates for the next."""
+        if tail := self._tails.get(label):
+            return tails.with_margins(tail, centre, self._margins(label, params, batch), replicas)
+        return with_batch(centre, self._means(label, params, batch), replicas)
+
+    def _means(self, label: str, params: PyTree, batch: PyTree) -> PyTree:
         output = self._terms[label].fn(params, jax.tree.map(lambda leaf: leaf, batch))
-        dtype = jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(params)))
-        return jax.tree.map(replicated, as_averaged(label, output, dtype))
+        return jax.tree.map(replicated, as_averaged(label, output, _dtype(params)))
 
-    def shapes_of_means(self, params: PyTree, replicas: Replicas) -> dict[str, PyTree]:
-        return {
-            label: replicas.output_shape(
-                functools.partial(self.means, label, params, self._terms[label].example)
-            )
-            for label in self.with_outer
-        }
+    def _margins(self, label: str, params: PyTree, batch: PyTree) -> tails.Margins:
+        output = self._terms[label].fn(params, jax.tree.map(lambda leaf: leaf, batch))
+        return tails.checked_margins(label, self._tails[label], output, _dtype(params))
 
     def evaluate(
         self,
@@ -172,15 +192,19 @@ class GivenTerms:
     ) -> tuple[Array, Array | None]:
         """A term's values, which must have `shape`, or a `PerExample`'s values and indices.
 
-        `outer` is expanded about the means `centre`.
+        `outer` and a tail are expanded about `centre`.
         """
         term = self._terms[label]
         # New containers, since a term may use one up, as Equinox does its state.
         batch = jax.tree.map(lambda leaf: leaf, batch)
         if isinstance(term, PerExample):
             return _checked_pair(label, term.fn(params, batch), term.count)
-        if label in self.with_outer:
-            means = self.means(label, params, batch)
+        if tail := self._tails.get(label):
+            margins = self._margins(label, params, batch)
+            centre = centre or tails.no_quantile(tail, margins.values.dtype)
+            output = tails.expanded(tail, centre, margins)
+        elif outer_of(term):
+            means = self._means(label, params, batch)
             output = first_order(
                 lambda means: _checked_values(label, term.outer(params, means)),
                 means if centre is None else centre,
@@ -237,6 +261,10 @@ class GivenTerms:
         return dict(zip(self._terms, jax.tree.leaves(named), strict=True))
 
 
+def _dtype(params: PyTree) -> Any:
+    return jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(params)))
+
+
 def _checked_values(label: str, output: Any) -> Array:
     return replicated(checked_output(label, output))
 
@@ -263,13 +291,16 @@ def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:
     return values, jnp.where(is_padding, -1, indices)
 
 
-def _validate(label: str, term: Any) -> None:
-    if isinstance(term, Chance | CVaR):
+def _validate_tail(label: str, term: Chance | CVaR) -> None:
+    if not isinstance(term.term, Minibatch) or term.term.outer is not None:
         raise TypeError(
-            f"{label}: {type(term).__name__} is for `solve` and `check`, which can find a quantile "
-            "of all the rows; `constrain` sees one batch. Use `solve`, or a Minibatch of a smooth "
-            "rate such as jax.nn.sigmoid(g / width).mean()."
+            f"{label}: in `constrain`, {type(term).__name__} needs the rows of a batch. Give it "
+            "Minibatch(fn, example), without `outer`, whose fn returns a value for each row."
         )
+    validate_level(label, term)
+
+
+def _validate(label: str, term: Any) -> None:
     if isinstance(term, FiniteSum | Expectation):
         raise TypeError(
             f"{label}: {type(term).__name__} is for `solve` and `check`; `constrain` draws no "

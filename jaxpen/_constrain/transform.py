@@ -12,12 +12,18 @@ from jaxpen._constrain import dense, inner, leaves
 from jaxpen._constrain.bounds import bounded, leaf_bounds
 from jaxpen._constrain.derivatives import Products, TermFunction, dense_rows
 from jaxpen._constrain.leaves import Leaves, ParamsLayout
-from jaxpen._constrain.means import no_centre, with_batch
 from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpacked
 from jaxpen._constrain.observation import observe, tangents
 from jaxpen._constrain.replicas import Replicas
 from jaxpen._constrain.running import Running
-from jaxpen._constrain.state import ConstrainState, Observed, marked, new_state, reported
+from jaxpen._constrain.state import (
+    ConstrainState,
+    Observed,
+    marked,
+    new_state,
+    own_multipliers,
+    reported,
+)
 from jaxpen._constrain.steering import steer
 from jaxpen._constrain.terms import GivenTerms, Route, Rows
 from jaxpen._problem.box import validate_bounds
@@ -58,7 +64,8 @@ def constrain(
             `lookahead` and `dpsgd` are refused too.
         equality: One term or a dict of named terms. A term is a callable `fn(params)`, an `Exact`
             or a `Minibatch`, which return an array of any shape, or a `PerExample`.
-        inequality: The same.
+        inequality: The same, or a `Chance` or a `CVaR` of a `Minibatch`, whose `fn` then returns a
+            value for each row of the batch, or `(values, weights)`.
         bounds: `(lower, upper)`, each a pytree prefix of the parameters, such as a scalar.
             `None` and `±inf` mean no bound. They hold exactly after `optax.apply_updates`.
         axis_name: The axis of `pmap` or `shard_map` over which the batch is split, or a tuple of
@@ -90,8 +97,7 @@ def constrain(
         inner.refuse_state(inner_state)
         rows = terms.plan(terms.shapes(layout.params, replicas), layout.size)
         state = new_state(terms, rows, layout, inner_state)
-        means = terms.shapes_of_means(layout.params, replicas)
-        centres = {label: no_centre(like) for label, like in means.items()} or None
+        centres = terms.no_centres(layout.params, replicas) or None
         state = state._replace(memory=state.memory._replace(centres=centres))
         last_structure[:] = [jax.tree.structure(state)]
         return state
@@ -108,13 +114,12 @@ def constrain(
         replicas.require_bound()
         layout = ParamsLayout(params)
         x, gradient = layout.leaves(params), layout.leaves(updates)
-        multipliers = terms.by_label(state.multipliers)
-        rows = terms.plan({label: each.shape for label, each in multipliers.items()}, layout.size)
         steps, numbers, vectors, _ = state.memory
         used, centres = {}, {}
-        for label in terms.with_outer:
-            means = terms.means(label, params, batch)
-            used[label], centres[label] = with_batch(state.memory.centres[label], means, replicas)
+        for label, centre in (state.memory.centres or {}).items():
+            used[label], centres[label] = terms.recentred(label, centre, params, batch, replicas)
+        multipliers = own_multipliers(state, terms, used)
+        rows = terms.plan({label: each.shape for label, each in multipliers.items()}, layout.size)
         run = Running(x, steps, unpacked(numbers, rows, x), as_leaves(vectors))
 
         def evaluate(label: str, x: Leaves) -> tuple[Array, Array | None]:
@@ -136,7 +141,7 @@ def constrain(
         proposal, inner_state = run_inner(gradient)
         if rows.size:
             run = run.with_response(gradient, proposal)
-            state = reported(state, terms, rows, run, report)
+            state = reported(state, terms, rows, run, report, multipliers, centres)
         run, updates_out = _corrected(run, rows, layout, bounds, proposal, run_inner)
         memory = Memory(
             optax.safe_increment(steps),

@@ -121,9 +121,12 @@ class Chance:
     Its `fn` returns the margins themselves, not a comparison. The constraint's value is the counted
     rate minus `at_most`, and no tolerance applies to it: a table's count must be within the limit,
     and so must a binomial bound on fresh draws.
+
+    For `constrain`, `term` is a `Minibatch` whose `fn` returns the margins of each row along the
+    first axis, or `(margins, weights)`.
     """
 
-    term: FiniteSum | Expectation
+    term: FiniteSum | Expectation | Minibatch
     at_most: float = dataclasses.field(kw_only=True, metadata={"static": True})
 
 
@@ -132,10 +135,11 @@ class Chance:
 class CVaR:
     """The mean of the worst (largest) share `tail` of a scalar `fn`: an objective or an inequality.
 
-    `term` is a `FiniteSum` or an `Expectation`. For a limit, subtract it within `fn`.
+    `term` is a `FiniteSum` or an `Expectation`. For a limit, subtract it within `fn`. For `constrain`
+    it is a `Minibatch`, as for `Chance`.
     """
 
-    term: FiniteSum | Expectation
+    term: FiniteSum | Expectation | Minibatch
     tail: float = dataclasses.field(kw_only=True, metadata={"static": True})
 
 

@@ -175,14 +175,10 @@ def callers_level() -> int:
     return next((level for level, name in enumerate(packages) if name != "jaxpen"), 1)
 
 
-def _validate_tail(label: str, term: Chance | CVaR) -> None:
+def validate_level(label: str, term: Chance | CVaR) -> None:
+    """Refuse a tail in the wrong role, or with a share that cannot be met."""
     kind, level = type(term).__name__, level_of(term)
     name = f"{label}: `{'at_most' if isinstance(term, Chance) else 'tail'}`"
-    if not isinstance(term.term, FiniteSum | Expectation) or term.term.outer is not None:
-        raise TypeError(
-            f"{label}: {kind} needs the rows of a term. Give it FiniteSum(fn, data) or "
-            "Expectation(fn, sample), without `outer`."
-        )
     if label.startswith("equality") or (label == "objective" and isinstance(term, Chance)):
         raise ValueError(
             f"{label} is a {kind}, which cannot stand there. Pass it as an inequality."
@@ -195,6 +191,15 @@ def _validate_tail(label: str, term: Chance | CVaR) -> None:
             f"{name} is {level:g}, and plain draws cannot resolve a share below {_RAREST_DRAW:g}. "
             "Use a FiniteSum of importance samples, with their `weights`."
         )
+
+
+def _validate_tail(label: str, term: Chance | CVaR) -> None:
+    if not isinstance(term.term, FiniteSum | Expectation) or term.term.outer is not None:
+        raise TypeError(
+            f"{label}: {type(term).__name__} needs the rows of a term. Give it FiniteSum(fn, data) "
+            "or Expectation(fn, sample), without `outer`."
+        )
+    validate_level(label, term)
 
 
 def validate_term(label: str, term: Any) -> None:
