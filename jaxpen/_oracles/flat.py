@@ -21,7 +21,7 @@ from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
-from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tail_sequence import TailSequence, tail_sequence
 from jaxpen._oracles.tails import TailOracle
 from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.box import clip, flat_box
@@ -107,7 +107,7 @@ class FlatProblem:
         self.is_sharpened = any(
             not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
         )
-        self.counted_draws = np.array([term.counted_draws for term in self.terms], np.float32)
+        self.solved_draws = np.array([term.solved_draws for term in self.terms], np.float32)
         self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
@@ -120,6 +120,8 @@ class FlatProblem:
         self.is_affine = np.repeat([term.is_affine for term in self.constraints], sizes).astype(
             bool
         )
+        several = [isinstance(t, TailOracle) and t.has_several_margins for t in self.constraints]
+        self.is_soft_maximum = np.repeat(np.array(several, bool), np.array(sizes, int))
         self.has_second_derivatives: dict[bool, bool] = {}
         dtypes = [*packing.dtypes, *(term.output.dtype for term in self.terms if term.size)]
         self.epsilon = max(
@@ -201,7 +203,7 @@ class FlatProblem:
     def _sequence(self, index: int) -> RowSequence | None:
         term = self.terms[index]
         if isinstance(term, TailOracle):
-            return TailSequence(term, index, self.spreads)
+            return tail_sequence(term, index, self.spreads)
         if isinstance(term, Statistic):
             return StatisticSequence(term, index, self.spreads)
         is_long = term.population > _ALWAYS_WHOLE_ROWS

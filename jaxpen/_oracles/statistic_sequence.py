@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import when
 from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import refuse_derivatives
@@ -24,6 +24,7 @@ class StatisticSequence(RowSequence):
 
     term: Statistic
     rereads = True
+    _latest: tuple[bytes, Summary] | None = None
 
     def extend(
         self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
@@ -38,14 +39,14 @@ class StatisticSequence(RowSequence):
         return moments if self._is_short else when(chunks > moments.chunks, afresh, moments)
 
     def whole(self, x: Array) -> Tangent:
-        return self.compiled(_of_table, None, x).tangent
+        return self._of_table(x).tangent
 
     def summary(self, x: Array, key: Array, rows: Array, *, is_blank: bool = False) -> Summary:
         """That of the chunks that hold the first `rows` rows. A blank one reads nothing."""
         if is_blank:
             return self.term.blank(x)
         if self._is_short:
-            return self.compiled(_of_table, None, x)
+            return self._of_table(x)
         return self._of_chunks(x, key, xp.ceil(rows / self.chunk_rows).astype(np.int32))
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
@@ -56,6 +57,14 @@ class StatisticSequence(RowSequence):
     def _is_short(self) -> bool:
         """Whether it is a table that is never read in part."""
         return self.term.population <= 2 * self.term.least_rows
+
+    def _of_table(self, x: Array) -> Summary:
+        """The host keeps the latest, since a Hessian asks for it again."""
+        if not is_host():
+            return self.compiled(_of_table, None, x)
+        if self._latest is None or self._latest[0] != x.tobytes():
+            self._latest = x.tobytes(), self.compiled(_of_table, None, x)
+        return self._latest[1]
 
     def _of_chunks(self, x: Array, key: Array, chunks: Array) -> Summary:
         cursor = self.cursor(key, 0, self.chunk_rows)

@@ -2,61 +2,137 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.control import when
+from jaxpen._base.tree import refuse_derivatives
 from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.sequence import parts_of
 from jaxpen._oracles.sources import Stream
+from jaxpen._oracles.statistic import Summary
 from jaxpen._oracles.statistic_sequence import StatisticSequence, sample_mean
-from jaxpen._oracles.tails import ChanceOracle, Count, CVaROracle, TailOracle
+from jaxpen._oracles.tails import ChanceOracle, Count, CVaROracle, Scatter, TailOracle
+
+FRESH = 2**30
+"""No sample reaches the chunks from this one on."""
 
 
 class TailSequence(StatisticSequence):
-    """`key` and `chunks` name a sample of draws. A table is read whole."""
+    """A table, which is always read whole. `key` and `chunks` matter only for draws."""
 
     term: TailOracle
-
-    @property
-    def is_stream(self) -> bool:
-        return isinstance(self.term.source, Stream)
-
-    def extend(
-        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
-    ) -> Moments:
-        found = super().extend(x, moments, chunks, key, units)
-        # The error in a `Chance`'s quantile is covered by the margin below its limit.
-        is_chance = self.term.tail.is_chance
-        return found._replace(value_spread=0 * found.value_spread) if is_chance else found
+    is_stream = False
 
     def chunks_for(self, rows: Any) -> Array:
         return xp.ceil(xp.asarray(rows / self.chunk_rows, np.float32)).astype(np.int32)
 
     def spread(self, x: Array) -> Array:
-        return self.compiled(_spread, None, x)
+        return self.compiled(_of_term, TailOracle.spread, x)
 
     def count(self, x: Array, key: Array, chunks: Array) -> Count:
-        return self._ask(ChanceOracle.count, x, key, chunks)
+        return self.compiled(_of_term, ChanceOracle.count_of_table, x)
 
-    def exact_quantile(self, x: Array, key: Array, chunks: Array, smoothed: Array) -> Array:
-        return self._ask(ChanceOracle.exact_quantile, x, key, chunks, smoothed)
+    def exact_quantile(
+        self, x: Array, key: Array, chunks: Array, near: Array, first: Any = 0
+    ) -> Array:
+        """For draws, that of the rate `aim` in the chunks from `first` on, if it is `near` that."""
+        return self.compiled(_of_term, TailOracle.quantile_of_table, x)
 
     def exact_cvar(self, x: Array, key: Array, chunks: Array) -> tuple[Array, Array]:
-        return self._ask(CVaROracle.exact, x, key, chunks)
-
-    def _ask(self, question: Any, x: Array, key: Array, chunks: Array, *more: Array) -> Any:
-        cursor = self.cursor(key, 0, self.chunk_rows) if self.is_stream else None
-        return self.compiled(_answer, (question, self.chunk_rows), x, cursor, chunks, *more)
+        return self.compiled(_of_term, CVaROracle.exact_of_table, x)
 
 
-def _spread(terms: list[Any], _: None, x: Array) -> Array:
-    return terms[0].spread(x)
+class DrawnTailSequence(TailSequence):
+    """Making a draw costs more than all that is done with it, so one pass finds all that it can."""
+
+    is_stream = True
+
+    def extend(
+        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
+    ) -> Moments:
+        def afresh(_: Moments) -> Moments:
+            summary, scatter = self._pass(x, key, chunks)
+            groups = (chunks * self.groups).astype(x.dtype)
+            # The error in a `Chance`'s quantile is covered by the margin below its limit.
+            value = groups * scatter.value[None] * (not self.term.tail.is_chance)
+            jacobian = groups * (units**2 * scatter.jacobian[None]).sum(1)
+            return Moments(chunks, summary.tangent, value, jacobian[:, None, None])
+
+        return when(chunks > moments.chunks, afresh, moments)
+
+    def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
+        place = self.cursor(key, 0, self.chunk_rows), 0
+        self.compiled.prepare(_of_draws, self._chunking[:2], x, *place)
+
+    def count(self, x: Array, key: Array, chunks: Array) -> Count:
+        rate, *others = self._mean(ChanceOracle.marks, x, key, 0, chunks)
+        return Count(rate, rate <= self.term.tail.level, *others)
+
+    def exact_quantile(
+        self, x: Array, key: Array, chunks: Array, near: Array, first: Any = 0
+    ) -> Array:
+        assert isinstance(self.term, ChanceOracle)
+        histogram = self._mean(ChanceOracle.histogram, x, key, first, chunks, near)
+        return self.term.quantile_of_histogram(histogram, near)
+
+    def exact_cvar(self, x: Array, key: Array, chunks: Array) -> tuple[Array, Array]:
+        (quantile,) = self._of_chunks(x, key, chunks).inner.value
+        excess, gap = self._mean(CVaROracle.excess_of_draws, x, key, 0, chunks, quantile)
+        return quantile + excess, gap
+
+    def _of_chunks(self, x: Array, key: Array, chunks: Array) -> Summary:
+        return self._pass(x, key, chunks)[0]
+
+    def _pass(self, x: Array, key: Array, chunks: Array) -> tuple[Summary, Scatter]:
+        cursor = self.cursor(key, 0, self.chunk_rows)
+        return self.compiled(_of_draws, self._chunking[:2], x, cursor, chunks)
+
+    def _mean(
+        self, of_batch: Any, x: Array, key: Array, first: Any, chunks: Array, *more: Array
+    ) -> Array:
+        rows, parts = self.chunk_rows, [(0, chunks)]
+        if is_host():
+            parts = parts_of(int(chunks), int(chunks) * rows * self.term.pass_work)  # type: ignore[assignment]
+        calls = [(x, self.cursor(key, first + a, rows), b - a, *more) for a, b in parts]
+        found = self.compiled.each(_mean_of_draws, (of_batch, rows), calls)
+        shares = (xp.asarray((b - a) / chunks, x.dtype) for a, b in parts)
+        return sum(share * mean for share, mean in zip(shares, found, strict=True))
 
 
-def _answer(
+def tail_sequence(term: TailOracle, salt: int, spreads: int) -> TailSequence:
+    kind = DrawnTailSequence if isinstance(term.source, Stream) else TailSequence
+    return kind(term, salt, spreads)
+
+
+def _of_term(terms: list[Any], question: Any, x: Array) -> Any:
+    return question(terms[0], x)
+
+
+def _of_draws(
+    terms: list[Any], chunking: tuple[int, int], x: Array, cursor: Any, chunks: Array
+) -> tuple[Summary, Scatter]:
+    (term,), (groups, group_rows) = terms, chunking
+    rows = groups * group_rows
+    mean = sample_mean(term.source, cursor, rows, chunks, x.dtype)
+
+    def over_groups(of_group: Any) -> Any:
+        def of_chunk(batch: Any) -> Any:
+            by_group = jax.tree.map(lambda a: a.reshape(*chunking, *a.shape[1:]), batch)
+            return jax.tree.map(lambda a: a.mean(0), jax.vmap(of_group)(by_group))
+
+        return mean(of_chunk)
+
+    first = term.drawn_margins(x, cursor, rows, term.least_rows)
+    return refuse_derivatives(term.summary_of_draws(x, first, over_groups))
+
+
+def _mean_of_draws(
     terms: list[Any], settings: Any, x: Array, cursor: Any, chunks: Array, *more: Array
-) -> Any:
-    (term,), (question, rows) = terms, settings
+) -> Array:
+    (term,), (of_batch, rows) = terms, settings
     mean = sample_mean(term.source, cursor, rows, jnp.asarray(chunks), x.dtype)
-    return question(term, x, mean, *more)
+    return mean(lambda batch: of_batch(term, x, batch, *more))

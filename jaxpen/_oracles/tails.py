@@ -8,7 +8,6 @@ same quantile, so it is found here and is no parameter of the problem.
 import abc
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.keys import any_key
 from jaxpen._base.linalg import divide
+from jaxpen._oracles.quantile import Shares, smoothed_quantile
 from jaxpen._oracles.sources import Batch, Stream, Table
 from jaxpen._oracles.statistic import Mean, Statistic, Summary
 from jaxpen._oracles.term import NO_LIMIT, Tangent
@@ -28,17 +28,22 @@ BAND = 1 / 64
 """A `Chance` is at its limit if its exact quantile is within this share of the width below zero."""
 
 _PILOT_DRAWS = 4096
-_FIRST_EVENTS, _MOST_FIRST_DRAWS = 512, 2**20
-_MOST_ROOT_STEPS = 200
-_STREAM_ROOT_STEP = 0.2
-"""In widths. A last Newton step so short leaves an error far below the sampling's."""
-_BINS, _WINDOW = 4096, 8
-_LEAST_EVENTS, _AMPLE_EVENTS, _AMPLE_DRAWS = 2**10, 2**16, 2**23
-_MARGIN = 6
-"""In standard errors: three for the verdict's bound, and two for each of two samples' noise."""
+_FIRST_EVENTS, _MOST_FIRST_DRAWS = 24, 2**20
+_STEP_AT_LIMIT, _STEP_ELSEWHERE, _NEAR_LIMIT = 0.2, 0.01, 1.5
+"""In widths: the last Newton steps on draws, and how far the first few draws may be off."""
+_BINS, _WINDOW = 2048, 4
+_LEAST_EVENTS, _AMPLE_EVENTS, _AMPLE_DRAWS = 2**10, 40_000, 2**22
+_MARGIN = 5
+"""In standard errors: 2.2 for the verdict's bound, and 2 of the difference of two samples."""
+_SOLVED_SHARE, _LEAST_SOLVED = 1 / 8, 2**15
+"""The objective loses only the square of a gradient's error, so steps need fewer draws."""
 
-Over = Callable[[Callable[[Array], Array]], Array]
-"""From a function of a vector of margins, with a row for each, to the mean of those rows."""
+
+class Scatter(NamedTuple):
+    """The variances over groups of draws, of the value and of each entry of the gradient."""
+
+    value: Array
+    jacobian: Array
 
 
 class Count(NamedTuple):
@@ -61,13 +66,22 @@ class TailOracle(Statistic):
         return self.term.outer
 
     @property
+    def has_several_margins(self) -> bool:
+        return self.term.fn.code.outputs.size > 1
+
+    @property
     def least_rows(self) -> float:  # type: ignore[override]
         draws = min(max(_PILOT_DRAWS, _FIRST_EVENTS / self.tail.level), _MOST_FIRST_DRAWS)
         return draws if math.isinf(self.population) else self.population
 
     def spread(self, x: Array) -> Array:
         """The margins' standard deviation, from their mean deviation, which outliers move less."""
-        margins, weights = self._held(x, self._hard)
+        if isinstance(self.source, Table):
+            margins, weights = self._held(x)
+        else:
+            cursor = self.source.cursor(any_key(), 0, 0, self.source.chunk)
+            margins = self.drawn_margins(x, cursor, self.source.chunk, _PILOT_DRAWS, is_hard=True)
+            weights = jnp.ones_like(margins)
         weights = jnp.where(jnp.abs(margins) < -NO_LIMIT / 2, weights, 0)
         margins, weights = jnp.where(weights > 0, margins, 0), divide(weights, weights.sum())
         centre = (weights * margins).sum()
@@ -79,25 +93,75 @@ class TailOracle(Statistic):
         """For a sample of `rows`. A table's is a power of two, so that `check` can find it."""
 
     def summary(self, x: Array, mean: Mean) -> Summary:
-        quantile = self._smoothed_quantile(x, mean)
+        quantile, _ = self._smoothed_quantile(*self._held(x, is_hard=False))
+        beyond = mean(functools.partial(self._beyond_tangent, x, quantile))
+        return self._summarised(x, quantile, quantile, beyond)
 
-        def beyond(joined: Array, batch: Batch) -> Array:
-            return self._beyond(joined[:-1], batch, joined[-1])
+    def summary_of_draws(
+        self, x: Array, first_margins: Array, over_groups: Mean
+    ) -> tuple[Summary, Scatter]:
+        """Each of Newton's steps on the quantile is a whole pass, and one is usually enough."""
+        tail, (start, stride) = self.tail, self._smoothed_quantile(first_margins, None)
+        # At its limit, the shift is a better guess than a few draws give.
+        is_near = tail.is_chance & (jnp.abs(start + tail.shift) < _NEAR_LIMIT * tail.width)
 
-        size, joined = 2 - self.tail.is_chance, jnp.append(x, quantile)
-        value, jacobian = mean(functools.partial(self.tangent_of, beyond, size, joined))
-        found, density = Tangent(value, jacobian[:, :-1]), -jacobian[0, -1]
-        inner = Tangent(quantile[None], divide(found.jacobian[:1], density))
-        if self.counted_draws:
-            # This pass is one more of Newton's steps.
-            inner = inner._replace(value=quantile + divide(value - self.tail.level, density))
-        return Summary(x, self._tangent(inner, found), inner, density)
+        def shares_at(threshold: Array) -> Shares:
+            def of_group(batch: Batch) -> tuple[Any, ...]:
+                found = self._beyond_tangent(x, threshold, batch)
+                slopes = found.jacobian[-1]
+                return found, found.value[-1] ** 2, slopes**2, slopes * slopes[-1]
+
+            found, *squares = over_groups(of_group)
+            above, is_limit = found.value[0], is_near & (threshold == -tail.shift)
+            short = tail.width * jnp.where(is_limit, _STEP_AT_LIMIT, _STEP_ELSEWHERE)
+            more = threshold, found, squares
+            return Shares(above, 1 - above, -found.jacobian[0, -1], short, more)
+
+        start = jnp.where(is_near, -tail.shift, start)
+        quantile, (threshold, found, (values, squares, products)) = smoothed_quantile(
+            shares_at, tail.level, start, stride / 4
+        )
+        summary = self._summarised(x, quantile, threshold, found)
+        # The stand-in's gradient on a group, in which the threshold moves with the quantile.
+        slopes, along = found.jacobian[-1], summary.inner.jacobian[0]
+        squares, products = squares - slopes**2, products - slopes * slopes[-1]
+        variances = squares[:-1] + 2 * along * products[:-1] + along**2 * squares[-1]
+        scatter = Scatter(values - found.value[-1] ** 2, variances)
+        return summary, jax.tree.map(lambda a: divide(jnp.maximum(a, 0), slopes[-1] ** 2), scatter)
 
     def blank(self, x: Array) -> Summary:
         return Summary(x, self._zeros(1, x), self._zeros(1, x), xp.zeros((), x.dtype))
 
+    def drawn_margins(
+        self, x: Array, cursor: Any, rows: int, draws: float, *, is_hard: bool = False
+    ) -> Array:
+        """Those of at least `draws` from `cursor` on, in runs of `rows`."""
+
+        def read(cursor: Any, _: None) -> tuple[Any, Array]:
+            batch, cursor = self.source.read(cursor, rows)
+            return cursor, (self._hard if is_hard else self._soft)(x, batch)
+
+        return jax.lax.scan(read, cursor, length=math.ceil(draws / rows))[1].ravel()
+
+    def quantile_of_table(self, x: Array) -> Array:
+        return self._sorted_quantile(*self._held(x))
+
     @abc.abstractmethod
-    def _tangent(self, quantile: Tangent, beyond: Tangent) -> Tangent: ...
+    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent: ...
+
+    def _summarised(self, x: Array, quantile: Array, threshold: Array, beyond: Tangent) -> Summary:
+        """From the `_beyond_tangent` at a `threshold` next to the quantile."""
+        found, density = Tangent(beyond.value, beyond.jacobian[:, :-1]), -beyond.jacobian[0, -1]
+        inner = Tangent(quantile[None], divide(found.jacobian[:1], density))
+        return Summary(x, self._tangent(inner, threshold, found), inner, density)
+
+    def _beyond_tangent(self, x: Array, threshold: Array, batch: Batch) -> Tangent:
+        """The last column is the slope by the threshold."""
+
+        def beyond(joined: Array, batch: Batch) -> Array:
+            return self._beyond(joined[:-1], batch, joined[-1])
+
+        return self.tangent_of(beyond, 2 - self.tail.is_chance, jnp.append(x, threshold), batch)
 
     def _beyond(self, x: Array, batch: Batch, quantile: Array) -> Array:
         """The smoothed share of margins above `quantile`, and for CVaR their mean excess."""
@@ -114,37 +178,28 @@ class TailOracle(Statistic):
 
     def _soft(self, x: Array, batch: Batch) -> Array:
         entries, width = self._entries(x, batch), self.tail.width
-        if entries.shape[1] == 1:
+        if not self.has_several_margins:
             return entries[:, 0]
         return width * jax.nn.logsumexp(entries / width, axis=1)
 
-    def _held(self, x: Array, margins: Callable[[Array, Batch], Array]) -> tuple[Array, Array]:
-        """The margins and weights of a whole table, or of a few fixed draws."""
-        if isinstance(self.source, Table):
-            return self.source.each_row(functools.partial(margins, x), self.dtype)
-        stream, rows = self.source, min(self.source.chunk, _PILOT_DRAWS)
-        keys = stream.tickets(any_key(), (_PILOT_DRAWS // rows, rows))
-        found = jax.lax.map(lambda keys: margins(x, stream.fetch(keys)), keys).ravel()
-        return found, jnp.ones_like(found)
+    def _held(self, x: Array, *, is_hard: bool = True) -> tuple[Array, Array]:
+        """The margins and weights of a whole table."""
+        assert isinstance(self.source, Table)
+        margins = functools.partial(self._hard if is_hard else self._soft, x)
+        return self.source.each_row(margins, self.dtype)
 
-    def _streamed(self, x: Array, mean: Mean, margins: Callable[[Array, Batch], Array]) -> Over:
-        return lambda function: mean(lambda batch: batch.mean(function(margins(x, batch))))
+    def _smoothed_quantile(self, margins: Array, weights: Array | None) -> tuple[Array, Array]:
+        """With the distance from the margins' mean to the largest."""
+        width = self.tail.width
+        start = _mean(jnp.where(margins > NO_LIMIT / 2, margins, 0), weights)
+        stride = jnp.maximum(margins.max() - start, width)
 
-    def _smoothed_quantile(self, x: Array, mean: Mean) -> Array:
-        margins, weights = self._held(x, self._soft)
-        over = _over(margins, weights)
-        start = over(lambda m: jnp.where(m > NO_LIMIT / 2, m, 0)[:, None])[0]
-        stride = jnp.maximum(margins.max() - start, self.tail.width)
-        found = _root(over, self.tail, start, stride, jnp.finfo(self.dtype).eps ** 0.5)
-        if isinstance(self.source, Table):
-            return found
-        over = self._streamed(x, mean, self._soft)
-        if self.tail.is_chance:
-            # Near its limit, the shift is a better guess than a few draws give.
-            found = jnp.where(
-                jnp.abs(found + self.tail.shift) < stride / 8, -self.tail.shift, found
-            )
-        return _root(over, self.tail, found, stride / 4, _STREAM_ROOT_STEP)
+        def shares_at(point: Array) -> Shares:
+            above, below = (jax.nn.sigmoid(s * (margins - point) / width) for s in (1, -1))
+            means = (_mean(a, weights) for a in (above, below, above * below / width))
+            return Shares(*means, width * jnp.finfo(self.dtype).eps ** 0.5)  # type: ignore[call-arg]
+
+        return smoothed_quantile(shares_at, self.tail.level, start, stride)[0], stride
 
     def _sorted_quantile(self, margins: Array, weights: Array) -> Array:
         """The least margin that no more than the share `level` of the weight exceeds."""
@@ -157,12 +212,14 @@ class ChanceOracle(TailOracle):
     """Its value is the smoothed quantile of the margin, plus the shift."""
 
     @property
-    def counted_draws(self) -> float:  # type: ignore[override]
-        events = min(
-            max(min(self.tail.level, 1 - self.tail.level) * _AMPLE_DRAWS, _LEAST_EVENTS),
-            _AMPLE_EVENTS,
-        )
-        return events / min(self.tail.level, 1 - self.tail.level) * math.isinf(self.population)
+    def counted_draws(self) -> float:
+        """Those on which the rate is set, and as many on which it is verified."""
+        rarity = min(self.tail.level, 1 - self.tail.level)
+        return min(max(rarity * _AMPLE_DRAWS, _LEAST_EVENTS), _AMPLE_EVENTS) / rarity
+
+    @property
+    def solved_draws(self) -> float:  # type: ignore[override]
+        return max(_SOLVED_SHARE * self.counted_draws, _LEAST_SOLVED) * math.isinf(self.population)
 
     def standard_error(self, draws: Any) -> Any:
         return (self.tail.level * (1 - self.tail.level) / draws) ** 0.5
@@ -182,39 +239,41 @@ class ChanceOracle(TailOracle):
         surplus = self._beyond(x, batch, quantile[0]) - self.tail.level
         return quantile + divide(1, self._summary.scales) * surplus + self.tail.shift
 
-    def exact_quantile(self, x: Array, mean: Mean, smoothed: Array) -> Array:
-        """For draws, that of the rate `aim`: the upper edge of its bin in one pass's histogram."""
-        if isinstance(self.source, Table):
-            return self._sorted_quantile(*self._held(x, self._hard))
-        step = 2 * _WINDOW * self.tail.width / _BINS
-        lowest = smoothed - step * _BINS / 2
+    def histogram(self, x: Array, batch: Batch, centre: Array) -> Array:
+        """The shares of the margins in fine bins about `centre`, which hold their upper edges."""
+        bins = jnp.ceil((self._hard(x, batch) - centre) / self._bin_width) + _BINS // 2
+        bins = jnp.clip(bins, 0, _BINS - 1).astype(np.int32)
+        return jnp.zeros(_BINS, self.dtype).at[bins].add(1 / len(bins))
 
-        def histogram(batch: Batch) -> Array:
-            bins = jnp.clip(jnp.ceil((self._hard(x, batch) - lowest) / step), 0, _BINS - 1)
-            return jnp.zeros(_BINS, self.dtype).at[bins.astype(np.int32)].add(1 / len(bins))
+    def quantile_of_histogram(self, shares: Array, centre: Array) -> Array:
+        """That of the rate `aim`, rounded up."""
+        from_top = xp.argmax(xp.cumsum(shares[::-1]) > self.aim)
+        return centre + self._bin_width * (_BINS // 2 - 1 - from_top).astype(shares.dtype)
 
-        at_or_above = jnp.cumsum(mean(histogram)[::-1])
-        return lowest + step * (_BINS - 1 - jnp.argmax(at_or_above > self.aim)).astype(self.dtype)
+    def marks(self, x: Array, batch: Batch) -> Array:
+        """The rate, the near rate and the density of a `Count`."""
+        return batch.mean(jnp.stack(self._marks(self._hard(x, batch)), axis=1))
 
-    def count(self, x: Array, mean: Mean) -> Count:
-        """The event itself, with no smoothing. A margin that is NaN counts as one."""
-        level, width = self.tail.level, self.tail.width
-
-        def marks(margins: Array) -> Array:
-            slopes = jax.nn.sigmoid(margins / width) * jax.nn.sigmoid(-margins / width) / width
-            return jnp.stack([~(margins <= 0), ~(margins < -BAND * width), slopes], axis=1)
-
-        if isinstance(self.source, Stream):
-            rate, near_rate, density = self._streamed(x, mean, self._hard)(marks)
-            return Count(rate, rate <= level, near_rate, density)
-        margins, weights = self._held(x, self._hard)
-        rate, near_rate, density = _over(margins, weights)(marks)
+    def count_of_table(self, x: Array) -> Count:
+        margins, weights = self._held(x)
+        marks, level = self._marks(margins), self.tail.level
+        rate, near_rate, density = (_mean(mark, weights) for mark in marks)
         holds = rate <= level
         if self.term.weights is None:
-            holds = (~(margins <= 0)).sum() <= math.floor(level * self.population * (1 + 1e-15))
+            holds = marks[0].sum() <= math.floor(level * self.population * (1 + 1e-15))
         return Count(rate, holds, near_rate, density)
 
-    def _tangent(self, quantile: Tangent, beyond: Tangent) -> Tangent:
+    @property
+    def _bin_width(self) -> Array:
+        return 2 * _WINDOW * self.tail.width / _BINS
+
+    def _marks(self, margins: Array) -> list[Array]:
+        """The event itself, with no smoothing. A margin that is NaN counts as one."""
+        width = self.tail.width
+        slopes = jax.nn.sigmoid(margins / width) * jax.nn.sigmoid(-margins / width) / width
+        return [~(margins <= 0), ~(margins < -BAND * width), slopes]
+
+    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent:
         return quantile._replace(value=quantile.value + self.tail.shift)
 
 
@@ -232,76 +291,27 @@ class CVaROracle(TailOracle):
         quantile = self._summary.inner_at(x)
         return quantile + self._beyond(x, batch, quantile[0])[1:] / self.tail.level
 
-    def exact(self, x: Array, mean: Mean) -> tuple[Array, Array]:
+    def exact_of_table(self, x: Array) -> tuple[Array, Array]:
         """The CVaR, and by how much the mean under the gradient's weights falls short of it."""
-        smoothed = self._smoothed_quantile(x, mean)
-        over, threshold = self._streamed(x, mean, self._hard), smoothed
-        if isinstance(self.source, Table):
-            held = self._held(x, self._hard)
-            over, threshold = _over(*held), self._sorted_quantile(*held)
-
-        def parts(margins: Array) -> Array:
-            excess, scaled = margins - threshold, (margins - smoothed) / self.tail.width
-            misweight = jax.nn.sigmoid(jnp.where(excess > 0, -scaled, scaled))
-            return jnp.stack([jnp.maximum(excess, 0), jnp.abs(excess) * misweight], axis=1)
-
-        excess, gap = over(parts) / self.tail.level
+        held = self._held(x)
+        threshold, (smoothed, _) = self._sorted_quantile(*held), self._smoothed_quantile(*held)
+        excess, gap = (_mean(a, held[1]) for a in self._excess(held[0], threshold, smoothed))
         return threshold + excess, gap
 
-    def _tangent(self, quantile: Tangent, beyond: Tangent) -> Tangent:
+    def excess_of_draws(self, x: Array, batch: Batch, quantile: Array) -> Array:
+        """The same pair, less the smoothed `quantile` in the first."""
+        return batch.mean(jnp.stack(self._excess(self._hard(x, batch), quantile, quantile), axis=1))
+
+    def _excess(self, margins: Array, threshold: Array, smoothed: Array) -> list[Array]:
+        excess, scaled = margins - threshold, (margins - smoothed) / self.tail.width
+        misweight = jax.nn.sigmoid(jnp.where(excess > 0, -scaled, scaled))
+        return [a / self.tail.level for a in (jnp.maximum(excess, 0), jnp.abs(excess) * misweight)]
+
+    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent:
         value, jacobian = (part[1:] / self.tail.level for part in beyond)
-        return Tangent(quantile.value + value, jacobian)
+        # A search that failed leaves no value.
+        return Tangent(threshold + value + 0 * quantile.value, jacobian)
 
 
-def _over(margins: Array, weights: Array) -> Over:
-    return lambda function: (weights[:, None] * function(margins)).sum(0) / weights.sum()
-
-
-class _Search(NamedTuple):
-    point: Array
-    lower: Array
-    upper: Array
-    stride: Array
-    steps: Array
-    done: Array
-
-
-def _root(over: Over, tail: Tail, start: Array, stride: Array, last_step: Any) -> Array:
-    """Where the smoothed share of larger margins is `level`.
-
-    Newton's method on the share's logit, which is nearly straight, within a bracket.
-    """
-    level, width, eps = tail.level, tail.width, jnp.finfo(start.dtype).eps
-
-    def advance(search: _Search) -> _Search:
-        point = search.point
-
-        def kernel(margins: Array) -> Array:
-            above, below = (jax.nn.sigmoid(s * (margins - point) / width) for s in (1, -1))
-            return jnp.stack([above, below, above * below / width], axis=1)
-
-        above, below, density = over(kernel)
-        surplus = jnp.log(above * (1 - level)) - jnp.log(below * level)
-        lower = jnp.where(surplus > 0, point, search.lower)
-        upper = jnp.where(surplus > 0, search.upper, point)
-        step = surplus * above * below / density
-        is_short = jnp.abs(step) <= jnp.maximum(last_step * width, 2 * eps * jnp.abs(point))
-        is_safe = jnp.abs(step) <= jnp.minimum(search.stride, (upper - lower) / 2)
-        is_bracketed = jnp.isfinite(upper - lower)
-        halved = jnp.where(
-            is_bracketed, (lower + upper) / 2, point + jnp.sign(surplus) * search.stride
-        )
-        # Between two distant margins the share is level, and any point there is a root.
-        is_root = jnp.abs(surplus) <= 8 * eps
-        moved = jnp.where(is_root, point, jnp.where(is_safe | is_short, point + step, halved))
-        done = is_root | is_short | (moved == point) | jnp.isnan(moved)
-        stride = search.stride * jnp.where(is_safe | is_bracketed, 1, 2)
-        return _Search(moved, lower, upper, stride, search.steps + 1, done)
-
-    far = jnp.full_like(start, np.inf)
-    last = jax.lax.while_loop(
-        lambda search: ~search.done & (search.steps < _MOST_ROOT_STEPS),
-        advance,
-        _Search(start, -far, far, stride, jnp.int32(0), jnp.array(False)),
-    )
-    return jnp.where(last.done, last.point, np.nan)
+def _mean(by_row: Array, weights: Array | None) -> Array:
+    return by_row.mean() if weights is None else (weights * by_row).sum() / weights.sum()

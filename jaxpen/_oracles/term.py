@@ -56,11 +56,11 @@ class TermOracle:
     Attributes:
         population: The term's rows: none if it is exact, and infinitely many for an expectation.
         least_rows: The fewest rows from which the term can be estimated.
-        counted_draws: Those on which a `Chance`'s rate is set, and verified.
+        solved_draws: Those on which the steps of a `Chance` end.
     """
 
     least_rows: float = 0
-    counted_draws: float = 0
+    solved_draws: float = 0
 
     def __init__(
         self,

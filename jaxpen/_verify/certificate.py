@@ -70,7 +70,7 @@ def certify(
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
-    if flat.counted_draws.any():
+    if flat.solved_draws.any():
         # Half for the events, and half for the residuals.
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
     is_drawn = any(rows.is_stream for rows in flat.tails.values())

@@ -8,7 +8,7 @@ from jax import Array
 from jaxpen._base.arrays import precision, xp
 from jaxpen._base.control import fori_loop
 from jaxpen._base.counts import Counts, charge
-from jaxpen._base.linalg import divide, norm
+from jaxpen._base.linalg import divide, norm, normal_quantile
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.tail_sequence import TailSequence
@@ -50,7 +50,7 @@ class Unsmoothed:
         for index, rows in flat.tails.items():
             if isinstance(rows.term, ChanceOracle):
                 chunks = rows.chunks_for(xp.clip(rows.term.counted_draws, *draws))
-                rate = error_rate / max(int(np.count_nonzero(flat.counted_draws)), 1)
+                rate = error_rate / max(int(np.count_nonzero(flat.solved_draws)), 1)
                 self._events[index] = _counted(rows, rows.term, x, key, chunks, rate)
             else:
                 chunks = rows.chunks_for(xp.minimum(draws[0], _GAP_DRAWS))
@@ -123,8 +123,12 @@ def _counted(
 
 
 def binomial_bound(rate: Array, draws: Array, error_rate: Any) -> Array:
-    """Chernoff's upper bound on a probability. It holds for any number of draws and of events."""
-    allowed = -xp.log(xp.asarray(error_rate, rate.dtype)) / draws
+    """An upper bound on a probability, for any number of draws and of events.
+
+    It is Zubkov and Serov's (2013), which is within one event of Clopper and Pearson's.
+    """
+    allowed = normal_quantile(xp.asarray(error_rate, rate.dtype)) ** 2 / (2 * draws)
+    rate = xp.minimum(rate + 1 / draws, 1)
 
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2

@@ -131,12 +131,12 @@ class Yardsticks:
         # Where the solution is zero, one draw's noise is the only scale that there is.
         spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
         least = floor
-        if (draws := self.frame.flat.counted_draws).any():
+        if (draws := self.frame.flat.solved_draws).any():
             # A `Chance` sets its own sample, and the default is what that can resolve.
             shares = xp.where(draws > 0, rows / np.maximum(draws, 1), 0).astype(rows.dtype)
             resolved = xp.sqrt(dot(noise.stationarity, shares)) / CONSTANTS.error_share
             least = xp.maximum(floor, xp.array([resolved, 0 * resolved]))
-            lacking = xp.maximum(lacking, CONSTANTS.size_margin * divide(1, shares))
+            lacking = xp.where(draws > 0, CONSTANTS.size_margin * divide(1, shares), lacking)
         tol = self._fitted(self.tol * xp.maximum(sums, spreads), least)
         allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
         lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))

@@ -117,6 +117,8 @@ class AutoConstants:
     width_period: int = 8
     """The steps between two looks at whether the widths still suit the margins."""
     stream_width_slack: float = 1.5
+    final_shift: float = 0.5
+    """In widths. After a longer shift, a `Chance` is counted on fresh draws again."""
     kink_trials: int = 60
     """After so many steps on all the rows, a small problem's kinks are taken to be at fault."""
     first_gap_multiple: float = 100.0

@@ -84,7 +84,9 @@ def measured_units(
     lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
     # Later the gradient says only which parameters have yet to converge.
     slopes = [xp.sqrt(diagonal), is_start * at.gradient, *(1 / length for length in lengths)]
-    shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), xp.abs(at.jacobian))
+    # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
+    telling = xp.abs(at.jacobian) * ~frame.flat.is_soft_maximum[:, None]
+    shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), telling)
     first, later = (
         _if_beyond(shifts, CONSTANTS.unit_tolerance),
         _if_beyond(shifts, CONSTANTS.size_tolerance),

@@ -115,12 +115,18 @@ def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Sample
     hessians, trial, size = found.hessians, state.trial, state.plan.size
     budget = state.samples_left - hessians.sample.prediction_rows
     is_full = (trial.fraction == 1) & ~trial.merit.restoring
+    may_grow = state.known & ~decision.escapes & ~decision.rescales
+    if hessians.flat.solved_draws.any():
+        # A quantile's gradient is so noisy that almost any point would pass as settled.
+        is_short = norm(trial.direction) <= CONSTANTS.near * found.sticks.point.size
+        is_over = found.accuracy.solved | (decision.status != RUNNING)
+        may_grow &= is_short | is_over | (state.stage.trials >= CONSTANTS.width_period)
     standing = Standing(
         measures=found.sticks.measures,
         accuracy=found.accuracy,
         verdict=decision.status,
         is_minimum=decision.is_minimum,
-        may_grow=state.known & ~decision.escapes & ~decision.rescales,
+        may_grow=may_grow,
         point_size=found.sticks.point.size,
         is_unmoved=(state.evaluation.x == state.scaling.origin).all(),
         is_converging=is_full & (norm(trial.direction) <= norm(state.curvature.step)),

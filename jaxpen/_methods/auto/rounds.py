@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
+from jaxpen._base.counts import Work, charge_all
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.accuracy import Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
@@ -31,17 +32,25 @@ def with_next_round(
         weights=sample.flat.weights(sticks.measures.reported.multipliers),
         is_settled=has_ended | plan.adds_rows,
         is_solved=report.ready | (plan.adds_rows & sample.flat.has_streams),
+        is_ready=report.ready,
+        samples_left=state.samples_left,
         tol=assessment.tol[0],
         relative_tol=sticks.tol,
     )
     is_due = now.is_settled | ((state.stage.trials + 1) % CONSTANTS.width_period == 0)
     is_due &= state.known & (old.rounds < CONSTANTS.most_rounds) & (plan.kind < RESTART)
-    new, floor = when(is_due, lambda _: retuned(sample, old, now), (old, 0 * now.tol))
+    new, floor, drawn = when(
+        is_due, lambda _: retuned(sample, old, now), (old, 0 * now.tol, 0 * old.counted)
+    )
     x = state.evaluation.x
     is_sharper = report.ready & (new.widths == old.widths / 4).any()
     start = xp.where(is_sharper, extrapolated(sample.flat, x, old.last_solution), x)
     new = new._replace(last_solution=xp.where(is_sharper, x, new.last_solution))
-    state = state._replace(smoothing=new)
+    work = [
+        Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0))
+        for n, s in sample.flat.tails.items()
+    ]
+    state = state._replace(smoothing=new, counts=charge_all(state.counts, work))
     # These residuals are the smoothed problem's.
     report = with_least_tol(state, report._replace(exact=xp.array(False)), floor)
     afresh = started_afresh(sample, state, report, start, now.next_size)
@@ -72,6 +81,7 @@ def started_afresh(
         plan=Plan(xp.int32(RESCALE), x, size, samples),
         stage=state.stage._replace(trials=xp.int32(0)),
         trial=state.trial._replace(merit=state.trial.merit._replace(restoring=no)),
+        curvature=state.curvature._replace(effort=xp.int32(1)),
         watch=fresh_watch(x),
     ), report._replace(
         status=xp.int32(RUNNING),

@@ -14,19 +14,21 @@ from jaxpen._base.control import when
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.tail_sequence import TailSequence
-from jaxpen._oracles.tails import BAND
+from jaxpen._oracles.tail_sequence import FRESH, TailSequence
+from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
 
 class Smoothing(NamedTuple):
-    """The first four have an entry for each term."""
+    """The first five have an entry for each term."""
 
     widths: Array
     shifts: Array
     changes: Array
     """The latest change in a `Chance`'s shift, or in a `CVaR`'s width by sharpening."""
     first_spreads: Array
+    counted: Array
+    """The size of the sample whose shift was set by fresh draws."""
     last_solution: Array
     """That of the last round that was sharpened; NaN before."""
     rounds: Array
@@ -54,6 +56,8 @@ class Round(NamedTuple):
     is_settled: Array
     """Whether steps on this sample have ended."""
     is_solved: Array
+    is_ready: Array
+    samples_left: Array
     tol: Array
     relative_tol: Array
 
@@ -61,7 +65,12 @@ class Round(NamedTuple):
 def no_smoothing(flat: FlatProblem) -> Smoothing | None:
     zeros = xp.zeros(len(flat.terms), flat.dtype)
     unknown = xp.full(flat.n, np.nan, flat.dtype)
-    return Smoothing(zeros + 1, zeros, zeros, zeros, unknown, xp.int32(0)) if flat.tails else None
+    none = xp.zeros(len(flat.terms), np.int32)
+    return (
+        Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0))
+        if flat.tails
+        else None
+    )
 
 
 def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
@@ -74,13 +83,14 @@ def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smo
     return when(smoothing.rounds == 0, first, smoothing)
 
 
-def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array]:
-    """The next round's smoothing, and the least tolerance that the precision leaves."""
+def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array, Array]:
+    """The next smoothing, the least tolerance that the precision leaves, and the chunks drawn."""
     flat, x = sample.flat, now.evaluation.x
     ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
     first_spreads = xp.where(old.first_spreads > 0, old.first_spreads, spreads)
     scales = xp.maximum(spreads, CONSTANTS.negligible * first_spreads)
     widths, shifts, changes, floor = list(old.widths), list(old.shifts), list(old.changes), 0 * x[0]
+    counted, drawn = list(old.counted), list(0 * old.counted)
     for index, rows in flat.tails.items():
         width, is_chance = widths[index], rows.term.tail.is_chance
         slack = CONSTANTS.stream_width_slack if rows.is_stream else 2 if is_chance else 4
@@ -88,11 +98,14 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
         wanted = xp.where(spreads[index] < scales[index], width, ideal[index])
         is_off = (wanted > 1.01 * slack * width) | (1.01 * slack * wanted < width)
         if is_chance:
-            change = when(
-                now.is_settled & ~is_off,
+            change, drawn[index] = when(
+                now.is_settled & ~is_off & (counted[index] != now.size[index]),
                 lambda _, index=index: _shift_needed(sample, index, old, now),  # type: ignore[misc]
-                0 * width,
+                (0 * width, drawn[index]),
             )
+            # After a long shift the smoothing's bias is another.
+            is_final = (drawn[index] > 0) & (xp.abs(change) < CONSTANTS.final_shift * width)
+            counted[index] = xp.where(is_final, now.size[index], counted[index] * ~is_off)
             shifts[index] = xp.where(is_off, shifts[index] * wanted / width, shifts[index] + change)
         elif rows.is_stream:
             change = 0 * width
@@ -113,26 +126,36 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
         xp.array(shifts),
         xp.array(changes),
         first_spreads,
+        xp.array(counted),
         old.last_solution,
         old.rounds,
     )
     differs = (new.widths != old.widths).any() | (new.shifts != old.shifts).any()
-    return new._replace(rounds=old.rounds + differs), floor
+    return new._replace(rounds=old.rounds + differs), floor, xp.array(drawn)
 
 
-def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> Array:
-    """What would put the exact quantile in the middle of its band, if it is not near there."""
+def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
+    """What would put the exact quantile in the middle of its band, if it is not near there.
+
+    On draws, the last shift is counted on many fresh chunks. Their number comes second.
+    """
     rows, last = sample.flat.tails[index], old.changes[index]
     value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
-    exact = rows.exact_quantile(
-        now.evaluation.x, sample.key, now.size[index], value - old.shifts[index]
-    )
+    fresh = xp.int32(0)
+    if rows.is_stream:
+        assert isinstance(rows.term, ChanceOracle)
+        # A run that goes on after its last shift has failed a check.
+        draws = rows.term.counted_draws * xp.where(old.counted[index] > 0, 2, 1)
+        draws = xp.minimum(draws, now.samples_left / len(sample.flat.terms) / 2)
+        fresh = rows.chunks_for(draws) * (now.is_ready & (draws > sample.rows(now.size)[index]))
+    chunks, first = xp.where(fresh > 0, fresh, now.size[index]), xp.where(fresh > 0, FRESH, 0)
+    exact = rows.exact_quantile(now.evaluation.x, sample.key, chunks, value, first)
     change = exact + band / 2 - value
     is_off = xp.abs(change) > (1 if rows.is_stream else 0.4) * band
     is_slack = xp.maximum(value, exact) < -band
     # One row sets a table's quantile, and may move faster than the rest.
     most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
-    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0)
+    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0), fresh
 
 
 def _sharpening(
