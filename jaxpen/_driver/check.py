@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import is_host, on_host, xp
+from jaxpen._base.arrays import on_host, xp
 from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
@@ -83,7 +83,7 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = is_host() and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    has_kinks = flat.n <= CONSTANTS.dense_hessian and flat.kinked
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_rounded(smoothed, x, stationarity)

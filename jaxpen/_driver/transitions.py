@@ -257,9 +257,7 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding": run.certificate.residuals.rounding,
             "bounded": flat.has_streams & run.verified,
             "draws": run.check_draws,
-            "kinks": np.bool_(
-                is_host() and task.method._as_solved(flat, run.state).sharp is not None
-            ),
+            "kinks": xp.asarray(task.method._as_solved(flat, run.state).kink_width > 0),
             "steps": {
                 label: np.bool_(term.is_step)
                 for label, term in zip(flat.labels[1:], flat.constraints, strict=True)

@@ -83,7 +83,7 @@ class FlatProblem:
     """
 
     sharp: "FlatProblem | None" = None
-    kink_width: float = 0
+    kink_width: Any = 0
     _rounded: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
@@ -104,7 +104,7 @@ class FlatProblem:
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
         self.sequences = [self._sequence(index) for index in range(len(self.terms))]
         self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
-        self.is_sharpened = any(
+        self.is_sharpened: Any = any(
             not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
         )
         self.solved_draws = np.array([term.solved_draws for term in self.terms], np.float32)
@@ -155,15 +155,20 @@ class FlatProblem:
         return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
 
     def rounded(self, width: Any) -> "FlatProblem":
-        """The problem with its kinks smoothed over `width`. Only the host changes its programs."""
-        if not is_host() or not width:
+        """The problem with its kinks smoothed over `width`, or as it is if that is zero."""
+        if is_host() and not width:
             return self
-        if self._rounded is None or self._rounded.kink_width != width:
-            terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
-            self._rounded = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
-            self._rounded.sharp, self._rounded.kink_width = self, float(width)
-            self._rounded.is_sharpened = True
-        return self._rounded
+        if is_host() and self._rounded is not None and self._rounded.kink_width == width:
+            return self._rounded
+        terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
+        flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+        flat.sharp, flat.kink_width, flat.is_sharpened = (
+            self,
+            width,
+            self.is_sharpened | (width > 0),
+        )
+        self._rounded = flat if is_host() else None
+        return flat
 
     def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""

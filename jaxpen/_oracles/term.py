@@ -71,7 +71,7 @@ class TermOracle:
         is_inequality: bool = False,
     ) -> None:
         self.term, self.role = term, (is_objective, packing, mode, is_inequality)
-        self._is_inequality = is_inequality
+        self.is_inequality = is_inequality
         self.is_objective, self.packing, self.dtype = is_objective, packing, packing.dtype
         self.source: Source | None = None
         self.population: float = 0
@@ -99,7 +99,7 @@ class TermOracle:
 
     def _as_numbers(self, outputs: Array) -> Array:
         outputs = outputs.astype(self.dtype)
-        return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self._is_inequality else outputs
+        return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self.is_inequality else outputs
 
     def tangent(self, x: Array, batch: Batch | None) -> Tangent:
         return self.tangent_of(self.value, self.size, x, batch)

@@ -4,9 +4,9 @@ The smoothed maximum is Chen, Harker, Kanzow and Smale's, (a + b + √((a − b)
 slope is a convex combination of the two pieces' slopes.
 """
 
-import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,18 @@ from jaxpen._problem.dataflow import CALLS, WITHOUT_SLOPE, Dataflow
 from jaxpen._problem.jaxpr_key import closed
 from jaxpen._problem.traced import Code, Traced
 
-Width = Callable[[Array], Array]
-"""From the distances to a kink, one for each of its outputs, to the width of its smoothing."""
-
 FAR = 2.0**50
 _KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+
+
+class Rounding(NamedTuple):
+    width: Callable[[Array], Array]
+    """From the distances to a kink, one for each of its outputs, to the width of its smoothing."""
+    is_lowered: bool = False
+    """Whether a smoothed maximum lies below the true one, and touches it at the kink. Above it,
+    an inequality such as relu(g) ≤ 0 could never hold."""
+    is_on: Array | None = None
+    """If given and false, each kink stays as it is."""
 
 
 def has_kinks(code: Code) -> bool:
@@ -37,14 +44,14 @@ def has_kinks(code: Code) -> bool:
     return False
 
 
-def call_smoothed(function: Traced, width: Width, *args: PyTree) -> Array:
+def call_smoothed(function: Traced, rounding: Rounding, *args: PyTree) -> Array:
     """`function(*args)`, with each kink that the first argument reaches smoothed."""
-    code, smooth = function.code, functools.partial(_smoothed, width=width)
-    return _evaluated(code.jaxpr, function.inputs(args), code.first_argument, smooth)[0][0]
+    jaxpr, sloped = function.typed_for(args), function.code.first_argument
+    return _evaluated(jaxpr, function.inputs(args), sloped, rounding)[0][0]
 
 
 def _evaluated(
-    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], smooth: Callable[..., Array]
+    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], rounding: Rounding
 ) -> list[tuple[Any, bool]]:
     """Each output, and whether it has a slope. Loops and branches are left as they are."""
     jaxpr = getattr(function, "jaxpr", function)
@@ -55,24 +62,31 @@ def _evaluated(
     def read(atom: Any) -> tuple[Any, bool]:
         return (atom.val, False) if isinstance(atom, Literal) else known[atom]
 
+    def as_written(equation: Any) -> list[Any]:
+        variables = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
+        alone = jaxpr.replace(
+            constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
+        )
+        return jaxpr_as_fun(closed(alone))(*(known[variable][0] for variable in variables))
+
     for equation in jaxpr.eqns:
         name, settings = equation.primitive.name, equation.params
         operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
-        if any(slopes) and (name in CALLS or _is_rectifier(name, settings)):
-            inner = settings["jaxpr" if name in CALLS else "call_jaxpr"]
-            outputs = _evaluated(inner, operands, slopes, smooth)
-        elif any(slopes) and name in _KINKS and not jnp.iscomplexobj(operands[0]):
-            outputs = [(smooth(name, settings, operands), True)]
+        is_kink = name in _KINKS and not jnp.iscomplexobj(operands[0])
+        if any(slopes) and name in CALLS:
+            outputs = _evaluated(settings["jaxpr"], operands, slopes, rounding)
+        elif any(slopes) and (is_kink or _is_rectifier(name, settings)):
+            always = rounding._replace(is_on=None)
+            if is_kink:
+                outputs = [(_smoothed(name, settings, operands, always), True)]
+            else:
+                outputs = _evaluated(settings["call_jaxpr"], operands, slopes, always)
+            if rounding.is_on is not None:
+                pairs = zip(outputs, as_written(equation), strict=True)
+                outputs = [(jnp.where(rounding.is_on, a, b), slope) for (a, slope), b in pairs]
         else:
-            variables = list(
-                dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal))
-            )
-            alone = jaxpr.replace(
-                constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
-            )
-            values = jaxpr_as_fun(closed(alone))(*(known[variable][0] for variable in variables))
             passes = any(slopes) and name not in WITHOUT_SLOPE
-            outputs = [(value, passes and _is_inexact(value)) for value in values]
+            outputs = [(value, passes and _is_inexact(value)) for value in as_written(equation)]
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -96,28 +110,34 @@ def _is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
     return inner is not None and bool(inner.eqns) and has_only_kinks(inner)
 
 
-def _smoothed(name: str, settings: dict[str, Any], operands: list[Any], *, width: Width) -> Array:
+def _smoothed(
+    name: str, settings: dict[str, Any], operands: list[Any], rounding: Rounding
+) -> Array:
     if name == "abs":
-        return _maximum(operands[0], -operands[0], width)
+        return _maximum(operands[0], -operands[0], rounding)
     sign = -1 if name.endswith("min") else 1
     if not name.startswith("reduce"):
-        return sign * _maximum(sign * operands[0], sign * operands[1], width)
+        return sign * _maximum(sign * operands[0], sign * operands[1], rounding)
     values, axes = sign * operands[0], settings["axes"]
     largest = jax.lax.stop_gradient(values.max(axes, keepdims=True))
     behind = _finite(values - largest)
     is_tie = (behind == 0).sum(axes, keepdims=True) > 1
     runner_up = jnp.where(behind == 0, -FAR, behind).max(axes, keepdims=True)
-    scale = width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
+    scale = rounding.width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
     softened = scale * jnp.log(jnp.exp(behind / scale).sum(axes, keepdims=True))
+    if rounding.is_lowered:
+        softened -= jax.lax.stop_gradient(scale) * math.log(values.size / largest.size)
     return sign * (largest + softened).squeeze(axes)
 
 
-def _maximum(a: Array, b: Array, width: Width) -> Array:
+def _maximum(a: Array, b: Array, rounding: Rounding) -> Array:
     lead = _finite(a - b)
     # One test picks both the piece and the sign, so the derivatives are right at a tie too.
-    distance, scale = jnp.where(lead >= 0, lead, -lead), width(lead).astype(lead.dtype)
-    rounding = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
-    return jnp.where(lead >= 0, a, b) + rounding
+    distance, scale = jnp.where(lead >= 0, lead, -lead), rounding.width(lead).astype(lead.dtype)
+    rise = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
+    if rounding.is_lowered:
+        rise -= jax.lax.stop_gradient(scale) / 2
+    return jnp.where(lead >= 0, a, b) + rise
 
 
 def _finite(lead: Array) -> Array:

@@ -135,8 +135,8 @@ class Chance:
 class CVaR:
     """The mean of the worst (largest) share `tail` of a scalar `fn`: an objective or an inequality.
 
-    `term` is a `FiniteSum` or an `Expectation`. For a limit, subtract it within `fn`. For `constrain`
-    it is a `Minibatch`, as for `Chance`.
+    `term` is a `FiniteSum` or an `Expectation`, or for `constrain` a `Minibatch`, as for `Chance`.
+    For a limit, subtract it within `fn`.
     """
 
     term: FiniteSum | Expectation | Minibatch

@@ -55,7 +55,7 @@ class Traced:
         self.code, self._constants, self._literals = code, constants, literals
 
     def __call__(self, *args: PyTree) -> PyTree:
-        outputs = jaxpr_as_fun(self._typed_for(args))(*self.inputs(args))
+        outputs = jaxpr_as_fun(self.typed_for(args))(*self.inputs(args))
         return jax.tree.unflatten(jax.tree.structure(self.code.outputs), outputs)
 
     def inputs(self, args: tuple[PyTree, ...]) -> list[Any]:
@@ -73,7 +73,7 @@ class Traced:
         returned = [atom.val for atom in self.code.jaxpr.jaxpr.outvars if isinstance(atom, Literal)]
         return [*self.captured, *values_in(self.code.jaxpr), *returned]
 
-    def _typed_for(self, args: tuple[PyTree, ...]) -> Any:
+    def typed_for(self, args: tuple[PyTree, ...]) -> Any:
         """A jaxpr's types name the mesh that it was traced on, so another needs another trace."""
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
         is_plain = all(mesh.empty for mesh in (jax.sharding.get_abstract_mesh(), *meshes))

@@ -73,7 +73,7 @@ def certify(
     if flat.solved_draws.any():
         # Half for the events, and half for the residuals.
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
-    is_drawn = any(rows.is_stream for rows in flat.tails.values())
+    is_drawn = flat.has_streams and (flat.tails or flat.sharp)
     key = jax.random.fold_in(sampling.key, _COUNT) if is_drawn else sampling.key
     exact = Unsmoothed(flat, x, key, sampling.error_rate, (sampling.least_rows, sampling.most_rows))
     if flat.has_streams:

@@ -1,65 +1,102 @@
-"""The evidence at a kink, where a term has no gradient to be small. All of it runs on the host."""
+"""The evidence at a kink, where a term has no gradient to be small."""
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import irregular, norm
+from jaxpen._base.control import select, when, while_loop
+from jaxpen._base.keys import key_words
+from jaxpen._base.linalg import divide, irregular, norm
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.kinks import kink_gap, kink_scales, near_share
+from jaxpen._oracles.kinks import KinkError, kink_errors, kink_scales, near_share
 
 _NEARBY = 0.1
-_RUNGS_PER_DIGIT = 1.7
+_RUNGS_PER_DIGIT, _RUNGS_ON_DRAWS = 1.7, 8
 
 
-def first_width(flat: FlatProblem, x: Array, size: float) -> float:
+def first_width(flat: FlatProblem, x: Array, size: Array) -> Array:
     """A power of 4 well within the kinks' distances, for parameters of typical `size`."""
     nearby = flat.representable(x + _NEARBY * size * irregular(flat.n, xp.int32(1), x.dtype))
     scales = _kinked(flat)(kink_scales, None, x, nearby)
-    scales = scales[np.isfinite(scales) & (scales > 0)]
-    return 4.0 ** round(np.log2(scales / 16).mean() / 2) if scales.size else 0.0
+    is_known = xp.isfinite(scales) & (scales > 0)
+    logs = xp.where(is_known, xp.log2(scales / 16), 0)
+    exponent = 2 * xp.round(divide(logs.sum(), is_known.sum().astype(x.dtype)) / 2)
+    return xp.ldexp(is_known.any().astype(x.dtype), exponent.astype(np.int32))
 
 
-def is_near_kink(flat: FlatProblem, x: Array, reach: float) -> bool:
-    return bool(_kinked(flat)(near_share, None, x, reach).any())
+def is_near_kink(flat: FlatProblem, x: Array, reach: Array) -> Array:
+    return _kinked(flat)(near_share, None, x, reach) > 0
 
 
 class Kinks:
-    """The terms of a problem whose kinks were smoothed, as they truly are at `x`."""
+    """The terms of a problem whose kinks are smoothed, as they truly are at `x`.
 
-    def __init__(self, flat: FlatProblem, x: Array) -> None:
+    Attributes:
+        doubt: On draws, a bound on the error that `values` adds to the violation.
+    """
+
+    def __init__(self, flat: FlatProblem, x: Array, key: Array) -> None:
         assert flat.sharp is not None
-        self._sharp, self._width, self._x = flat.sharp, flat.kink_width, x
-        self.values = {index: self._value(index) for index in flat.sharp.kinked}
+        self._sharp, self._width, self._x, self._key = flat.sharp, flat.kink_width, x, key
+        sharp, zero = flat.sharp, xp.zeros((), x.dtype)
+        self._unweighted = self._errors([xp.zeros(term.size, x.dtype) for term in sharp.terms])
+        self._tails = {
+            index: sharp.tails[index].exact_cvar(x, key, xp.int32(0))[0][None]
+            for index in sharp.kinked
+            if index in sharp.tails
+        }
+        doubts = [error.doubt for index, error in self._unweighted.items() if index]
+        self.doubt = norm(xp.concatenate([zero[None], *doubts]))
+
+    def values(self, smoothed: list[Array]) -> dict[int, Array]:
+        """The true values, by index, from each term's smoothed one."""
+        found = {n: smoothed[n] - error.offset for n, error in self._unweighted.items()}
+        return found | self._tails
 
     def gap(self, weights: list[Array], smoothed: list[Array]) -> Array:
         """The ε for which the smoothed Lagrangian's gradient is an ε-subgradient."""
-        chosen = [weights[index] for index in self.values]
-        gap = _kinked(self._sharp)(kink_gap, None, self._x, self._width, chosen)
-        offsets = (weights[n] * (smoothed[n] - value) for n, value in self.values.items())
-        return gap + sum(xp.abs(offset).sum() for offset in offsets)
+        gap = 0 * self.doubt
+        for index, error in self._errors(weights).items():
+            offset = smoothed[index] - self._tails[index] if index in self._tails else error.offset
+            gap += error.gap + (xp.abs(weights[index]) * (xp.abs(offset) + error.doubt)).sum()
+        return gap * (self._width > 0)
 
-    def _value(self, index: int) -> Array:
-        flat, x = self._sharp, self._x
-        if index in flat.tails:
-            return flat.tails[index].exact_cvar(x, x, xp.int32(0))[0][None]
-        rows = flat.sequences[index]
-        return (rows.whole(x) if rows else flat.unsampled_tangents(x)[index]).value
+    def _errors(self, weights: list[Array]) -> dict[int, KinkError]:
+        chosen, words = [weights[index] for index in self._sharp.kinked], key_words(self._key)
+        errors = when(
+            self._width > 0,
+            lambda _: _kinked(self._sharp)(kink_errors, None, self._x, self._width, chosen, words),
+            [KinkError(*map(xp.zeros_like, (self._x[0], each, each))) for each in chosen],
+        )
+        return dict(zip(self._sharp.kinked, errors, strict=True))
 
 
 def best_rounded(
     flat: FlatProblem, x: Array, stationarity: Callable[[FlatProblem], Array]
 ) -> FlatProblem:
-    """`flat`, or whichever smoothing of its kinks shows the least stationarity at `x`."""
-    widest = 16 * first_width(flat, x, max(float(norm(x)) / math.sqrt(flat.n), 1))
-    rungs = round(-_RUNGS_PER_DIGIT * math.log10(flat.epsilon)) if widest else 0
-    widths = [0.0, *(widest / 4**rung for rung in range(rungs))]
-    found = [stationarity(flat.rounded(width)) for width in widths]
-    return flat.rounded(widths[int(np.argmin(np.nan_to_num(found, nan=np.inf)))])
+    """`flat` with whichever smoothing of its kinks, if any, shows the least stationarity."""
+    widest = 16 * first_width(flat, x, xp.maximum(norm(x) / math.sqrt(flat.n), 1))
+    rungs = round(-_RUNGS_PER_DIGIT * math.log10(flat.epsilon))
+    rungs = _RUNGS_ON_DRAWS if flat.has_streams else rungs
+
+    def goes_on(search: tuple[Any, ...]) -> Array:
+        rung, (_, least) = search
+        is_plainly_solved = (rung == 1) & (least <= flat.default_tol**1.5)
+        return (rung <= rungs * (widest > 0)) & ~is_plainly_solved
+
+    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
+        rung, best = search
+        width = xp.ldexp(widest, 2 - 2 * rung) * (rung > 0)
+        found = stationarity(flat.rounded(width))
+        return rung + 1, select(found < best[1], (width, found), best)
+
+    _, (width, _) = while_loop(goes_on, attempt, (xp.int32(0), (0 * widest, np.inf + widest)))
+    return flat.rounded(width)
 
 
 def _kinked(flat: FlatProblem) -> TermGroup:

@@ -1,5 +1,6 @@
 """The terms that were smoothed, as the user stated them. The verdict is on these."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxpen._base.control import fori_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import divide, norm, normal_quantile
 from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.kinks import GAP_DRAWS
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.tail_sequence import TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
@@ -58,7 +60,10 @@ class Unsmoothed:
                 # For draws the smoothed value stays. It is the larger, and has a standard error.
                 self._values |= {} if rows.is_stream else {index: value[None]}
             self._read += [(chunks, rows.chunk_rows)] * rows.is_stream
-        self._kinks = Kinks(flat, x) if flat.sharp else None
+        self._kinks = Kinks(flat, x, key) if flat.sharp else None
+        for index in flat.sharp.kinked if flat.sharp else []:
+            is_drawn = math.isinf(flat.terms[index].population)
+            self._read += [(xp.asarray(flat.kink_width > 0, np.int32), GAP_DRAWS)] * is_drawn
 
     @property
     def events_hold(self) -> Array | None:
@@ -72,7 +77,13 @@ class Unsmoothed:
 
     def linearization(self, smoothed: tuple[Moments, ...]) -> Linearization:
         """With exact values. A `Chance` shows only its slack: its violation is the count's."""
-        values = self._values | (self._kinks.values if self._kinks else {})
+        values = dict(self._values)
+        for index, value in self._true_values(smoothed).items():
+            # Where relu(g) ≤ 0 holds it has no slack, and so would take any multiplier.
+            slack = xp.minimum(value, smoothed[index].mean.value)
+            values[index] = xp.where(
+                self._flat.terms[index].is_inequality & (value <= 0), slack, value
+            )
         for index, event in self._events.items():
             band = BAND * self._flat.tails[index].term.tail.width
             by_count = xp.maximum(divide(event.excess, event.density), NO_LIMIT)
@@ -87,20 +98,27 @@ class Unsmoothed:
         weights = flat.weights(found.multipliers)
         values = [found.objective[None], *(found.values[rows] for rows in flat.slices)]
         gap = sum((xp.abs(weights[index]) * gap).sum() for index, gap in self._gaps.items())
+        violation = found.violation
         if self._kinks:
             gap += self._kinks.gap(weights, [term.mean.value for term in smoothed])
+            violation += self._kinks.doubt
+        for index, value in self._true_values(smoothed).items():
+            values[index] = value
         for index, event in self._events.items():
             values[index], weights[index] = (
                 event.excess[None],
                 divide(weights[index], event.density),
             )
-        violations = [found.violation, *(event.violation for event in self._events.values())]
+        violations = [violation, *(event.violation for event in self._events.values())]
         return found._replace(
             stationarity=xp.hypot(found.stationarity, gap),
             violation=norm(xp.array(violations)),
             values=xp.concatenate(values)[1:],
             multipliers=xp.concatenate(weights)[1:],
         )
+
+    def _true_values(self, smoothed: tuple[Moments, ...]) -> dict[int, Array]:
+        return self._kinks.values([term.mean.value for term in smoothed]) if self._kinks else {}
 
 
 def _counted(

@@ -79,7 +79,7 @@ def test_a_chance_on_draws_holds_truly_and_has_the_multiplier_of_its_probability
 def test_the_binomial_bound_is_valid_and_not_slack(events, draws):
     with on_host(np.float64):
         bound = binomial_bound(np.float64(events / draws), np.float64(draws), 0.01)
-    assert bound == 1 if events == draws else 5e-4 < stats.binom.cdf(events, draws, bound) <= 0.0101
+    assert bound == 1 if events == draws else 2e-3 < stats.binom.cdf(events, draws, bound) <= 0.01
 
 
 def test_cvar_of_a_table_matches_the_linear_programme():

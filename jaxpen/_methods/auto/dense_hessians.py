@@ -61,7 +61,8 @@ class DenseHessians(Hessians):
         for_last = xp.maximum(self._ample_rows, share * self._cheapness * rows)
         enough = effort.astype(np.float32) * xp.where(is_last, for_last, self._ample_rows / 2)
         lead = xp.where(is_tight, CONSTANTS.tight_hessian_share, CONSTANTS.hessian_lead)
-        return self.runs(xp.minimum(enough, lead * rows))
+        # Few rows lie at a smoothed kink, and they hold all its curvature.
+        return self.runs(select(self.flat.kink_width > 0, rows, xp.minimum(enough, lead * rows)))
 
     def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed:
         rows, is_tight = self.sample.rows(now.size), self.sample.is_tight(now.size, now.budget)

@@ -102,8 +102,6 @@ class Hessians(abc.ABC):
     def runs(self, rows: Array) -> Array:
         """The runs that cover `rows` of each term."""
         rows = xp.maximum(rows, self.sample.least_rows)
-        if self.flat.sharp:
-            rows = xp.where(np.isinf(self.sample.population), rows, np.inf)
         rows = xp.minimum(rows, np.minimum(self.sample.population, 2**29))
         runs = xp.maximum(xp.ceil(rows / np.maximum(self.run_rows, 1)), 1)
         return xp.where(self.sample.can_grow, runs, 1).astype(np.int32)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
@@ -18,7 +18,6 @@ from jaxpen._methods.auto.curvature import Curvature, after_secant, forgotten
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.hessians import Occasion
-from jaxpen._methods.auto.kinks import with_kinks
 from jaxpen._methods.auto.measures import Measures, measure
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import Findings, plan_next
@@ -34,7 +33,7 @@ from jaxpen._step.metric import Dense, LimitedMemory
 
 
 def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
-    if state.smoothing is not None:
+    if state.smoothing is not None and flat.tails:
         smoothing = measured(Sample(flat, state.key), state.smoothing, *state.plan[1:3])
         state = state._replace(smoothing=smoothing)
     flat = state.as_solved(flat)
@@ -80,8 +79,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     planned = plan_next(
         state, Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
     )
-    tuned = planned if state.smoothing is None else with_next_round(sample, sticks, plan, *planned)
-    return with_kinks(hessians, sticks, plan, planned, tuned) if is_host() else tuned
+    return planned if state.smoothing is None else with_next_round(sample, sticks, plan, *planned)
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:

@@ -1,77 +1,67 @@
-"""Once steps stall among kinks, `Auto` smooths them and lets the width fall. On the host only."""
+"""Once steps stall among kinks, `Auto` smooths them and lets the width fall."""
 
 import numpy as np
+from jax import Array
 
 from jaxpen._base.arrays import xp
+from jaxpen._base.control import select, when
 from jaxpen._base.linalg import norm
 from jaxpen._base.status import Status
-from jaxpen._methods.auto.accuracy import Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.hessians import Hessians
-from jaxpen._methods.auto.rounds import extrapolated, started_afresh, with_least_tol
-from jaxpen._methods.auto.sample import WHOLE
-from jaxpen._methods.auto.smoothing import Rounding
-from jaxpen._methods.auto.state import AutoState, Plan
-from jaxpen._methods.protocol import Report
+from jaxpen._methods.auto.sample import WHOLE, Sample
+from jaxpen._methods.auto.smoothing import KinkWidth, Round
+from jaxpen._methods.auto.state import AutoState
 from jaxpen._step.subproblem import excess
 from jaxpen._verify.kinks import Kinks, first_width, is_near_kink
 
-Planned = tuple[AutoState, Report]
 
+def kinks_retuned(
+    sample: Sample, old: KinkWidth, now: Round, state: AutoState
+) -> tuple[KinkWidth, Array]:
+    """The next round's width, and the least tolerance that the precision leaves."""
+    flat, is_on, is_stalled = sample.flat, old.width > 0, now.status == Status.STALLED
+    trials, is_slow = state.stage.trials + 1, (now.size == WHOLE).all()
+    is_slow &= trials % CONSTANTS.kink_trials == 0
+    if flat.has_streams:
+        # No sample is the last, and each larger one would stall at a greater cost.
+        is_slow = (trials % CONSTANTS.stage_trials == 0) | (
+            state.watch.idle + 1 >= CONSTANTS.patience
+        )
+    is_slow &= ~now.is_ready & (flat.n <= CONSTANTS.dense_metric)
+    new = when(~is_on & (is_stalled | is_slow), lambda _: _first(sample, state, is_stalled), old)
 
-def with_kinks(
-    hessians: Hessians, sticks: Yardsticks, last: Plan, planned: Planned, tuned: Planned
-) -> Planned:
-    """`last` was just carried out, and `tuned` is `planned` after the tails' own round.
-
-    All widths fall together, since a step that one of them calls for must cross the others.
-    """
-    if planned[0].rounding.width:
-        return _sharpened(hessians, sticks, last, planned, tuned)
-    (state, report), flat = planned, hessians.flat
-    is_slow = flat.n <= CONSTANTS.dense_metric and (last.size == WHOLE).all() and not report.ready
-    is_slow = is_slow and (state.stage.trials + 1) % CONSTANTS.kink_trials == 0
-    if not (report.status == Status.STALLED or is_slow) or not (hessians.is_dense and flat.kinked):
-        return tuned
-    x = flat.flatten(state.params)
-    size = max(norm(x), norm(state.scaling.origin)) / np.sqrt(flat.n)
-    width = first_width(flat, x, size if size > flat.epsilon**0.5 else 1)
-    # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
-    if not width or not is_near_kink(
-        flat, x, width if report.status == Status.STALLED else width / 16
-    ):
-        return tuned
-    finest = width * 16 * flat.epsilon**CONSTANTS.width_exponent
-    rounding = Rounding(xp.asarray(width), xp.asarray(finest), xp.zeros(()), np.nan * x)
-    state = state._replace(rounding=rounding)
-    return started_afresh(hessians.sample, state, report, x, last.size)
-
-
-def _sharpened(
-    hessians: Hessians, sticks: Yardsticks, last: Plan, planned: Planned, tuned: Planned
-) -> Planned:
-    (state, report), flat = planned, hessians.flat
-    rounding, x = state.rounding, state.evaluation.x
-    assert report.assessment is not None
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
-    is_coarse = report.status in (Status.STALLED, Status.INFEASIBLE)
-    gap, next_x = 0 * rounding.width, x
-    if report.ready:
-        kinks, found = Kinks(flat, x), sticks.measures.reported
-        values = [term.mean.value for term in state.evaluation.moments]
-        gap = kinks.gap(flat.weights(found.multipliers), values)
-        exact = xp.concatenate([kinks.values.get(n, value) for n, value in enumerate(values)])[1:]
-        added = norm(excess(exact, flat.is_inequality)) - found.violation
-        first_gap = rounding.first_gap or gap
-        is_coarse = (xp.array([gap, added]) > CONSTANTS.gap_share * report.assessment.tol).any()
-        # In small units any gap is within the tolerance.
-        is_coarse |= gap > CONSTANTS.first_gap_multiple * sticks.tol * first_gap
-        next_x = extrapolated(flat, x, rounding.last_solution)
-        rounding = rounding._replace(first_gap=first_gap, last_solution=x)
-    if not is_coarse:
-        return tuned
-    if rounding.width / 4 < rounding.finest:
-        return tuned[0], with_least_tol(*tuned, 2 * gap)
-    rounding = rounding._replace(width=rounding.width / 4)
-    state = state._replace(rounding=rounding, smoothing=tuned[0].smoothing)
-    return started_afresh(hessians.sample, state, report, next_x, last.size)
+    is_coarse = is_on & (is_stalled | (now.status == Status.INFEASIBLE))
+    is_coarse, gap = when(
+        is_on & now.is_ready, lambda _: _judged(sample, old, now), (is_coarse, 0 * old.width)
+    )
+    may_fall = old.width / 4 >= old.finest
+    return new._replace(
+        width=xp.where(is_coarse & may_fall, old.width / 4, new.width),
+        first_gap=xp.where(new.first_gap > 0, new.first_gap, gap),
+    ), 2 * gap * (is_coarse & ~may_fall)
+
+
+def _first(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
+    flat = sample.flat.sharp or sample.flat
+    x = flat.flatten(state.params)
+    size = xp.maximum(norm(x), norm(state.scaling.origin)) / flat.n**0.5
+    width = first_width(flat, x, xp.where(size > flat.epsilon**0.5, size, 1))
+    # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
+    width = select(is_near_kink(flat, x, xp.where(is_stalled, width, width / 16)), width, 0 * width)
+    return KinkWidth(width, width * 16 * flat.epsilon**CONSTANTS.width_exponent, 0 * width)
+
+
+def _judged(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
+    """Whether the smoothing takes too much of the tolerance, and its gap."""
+    flat, values = sample.flat, [term.mean.value for term in now.evaluation.moments]
+    kinks = Kinks(flat, now.evaluation.x, sample.key)
+    gap, true = kinks.gap(now.weights, values), kinks.values(values)
+    exact = xp.concatenate([true.get(index, value) for index, value in enumerate(values)])[1:]
+    after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
+    is_coarse = (
+        xp.array([gap, after - before + kinks.doubt]) > CONSTANTS.gap_share * now.tols
+    ).any()
+    # In small units any gap is within the tolerance.
+    first_gap = xp.where(old.first_gap > 0, old.first_gap, np.inf)
+    return is_coarse | (gap > CONSTANTS.first_gap_multiple * now.relative_tol * first_gap), gap

@@ -205,6 +205,6 @@ def _reported(
         status,
         ready=ready,
         certificate=Certificate(residuals, finite),
-        exact=whole & known & (returned == x).all() & (state.rounding.width == 0),
+        exact=whole & known & (returned == x).all(),
         assessment=found.accuracy.assessment._replace(accurate=accurate & known),
     )

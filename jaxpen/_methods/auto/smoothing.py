@@ -1,4 +1,4 @@
-"""The widths with which `Auto` smooths a `Chance` or a `CVaR`, and the rounds that set them.
+"""The widths with which `Auto` smooths tails and kinks, and how those of the tails are set.
 
 Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is shifted to meet its
 count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too.
@@ -19,6 +19,13 @@ from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
 
+class KinkWidth(NamedTuple):
+    width: Array
+    """Zero until steps have stalled."""
+    finest: Array
+    first_gap: Array
+
+
 class Smoothing(NamedTuple):
     """The first five have an entry for each term."""
 
@@ -32,17 +39,16 @@ class Smoothing(NamedTuple):
     last_solution: Array
     """That of the last round that was sharpened; NaN before."""
     rounds: Array
-    """Zero until the widths have been measured."""
+    """Zero until the tails' widths have been measured."""
+    kinks: KinkWidth | None
 
+    @property
+    def kink_width(self) -> Array:
+        return 0 * self.widths[0] if self.kinks is None else self.kinks.width
 
-class Rounding(NamedTuple):
-    """The smoothing of kinks."""
-
-    width: Array
-    """Zero until steps have stalled."""
-    finest: Array
-    first_gap: Array
-    last_solution: Array
+    def applied(self, flat: FlatProblem) -> FlatProblem:
+        flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
+        return flat if self.kinks is None else flat.rounded(self.kinks.width)
 
 
 class Round(NamedTuple):
@@ -53,24 +59,25 @@ class Round(NamedTuple):
     next_size: Array
     weights: list[Array]
     """Each term's, in the Lagrangian."""
+    status: Array
     is_settled: Array
     """Whether steps on this sample have ended."""
     is_solved: Array
     is_ready: Array
     samples_left: Array
-    tol: Array
+    tols: Array
     relative_tol: Array
 
 
-def no_smoothing(flat: FlatProblem) -> Smoothing | None:
-    zeros = xp.zeros(len(flat.terms), flat.dtype)
-    unknown = xp.full(flat.n, np.nan, flat.dtype)
-    none = xp.zeros(len(flat.terms), np.int32)
-    return (
-        Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0))
-        if flat.tails
-        else None
+def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | None:
+    """None if nothing can be smoothed. Kinks need Newton's method."""
+    zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
+    kinks = (
+        KinkWidth(*[xp.zeros((), flat.dtype)] * 3) if has_dense_hessians and flat.kinked else None
     )
+    unknown = xp.full(flat.n, np.nan, flat.dtype)
+    smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
+    return smoothing if flat.tails or kinks else None
 
 
 def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
@@ -83,7 +90,7 @@ def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smo
     return when(smoothing.rounds == 0, first, smoothing)
 
 
-def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array, Array]:
+def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array, Array]:
     """The next smoothing, the least tolerance that the precision leaves, and the chunks drawn."""
     flat, x = sample.flat, now.evaluation.x
     ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
@@ -121,17 +128,14 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
             width, floor = width + change, floor + least
         widths[index] = xp.where(is_off, wanted, width)
         changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
-    new = Smoothing(
-        xp.array(widths),
-        xp.array(shifts),
-        xp.array(changes),
-        first_spreads,
-        xp.array(counted),
-        old.last_solution,
-        old.rounds,
+    new = old._replace(
+        widths=xp.array(widths),
+        shifts=xp.array(shifts),
+        changes=xp.array(changes),
+        first_spreads=first_spreads,
+        counted=xp.array(counted),
     )
-    differs = (new.widths != old.widths).any() | (new.shifts != old.shifts).any()
-    return new._replace(rounds=old.rounds + differs), floor, xp.array(drawn)
+    return new, floor, xp.array(drawn)
 
 
 def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
@@ -165,7 +169,7 @@ def _sharpening(
     smoothed, width = now.evaluation.moments[index].mean.value[0], rows.term.tail.width
     exact, gap = rows.exact_cvar(now.evaluation.x, sample.key, now.size[index])
     error, weight = gap + (index > 0) * (smoothed - exact), now.weights[index][0]
-    is_coarse = weight * error > CONSTANTS.gap_share * now.tol / len(sample.flat.tails)
+    is_coarse = weight * error > CONSTANTS.gap_share * now.tols[0] / len(sample.flat.tails)
     is_coarse |= (weight > 0) & (error > now.relative_tol * scale)
     finest = sample.flat.epsilon**CONSTANTS.width_exponent * xp.maximum(scale, xp.abs(exact))
     may_fall = width / 4 >= finest

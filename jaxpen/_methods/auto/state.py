@@ -17,7 +17,7 @@ from jaxpen._methods.auto.recovery import Watch, fresh_watch
 from jaxpen._methods.auto.saddles import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.schedule import Stage
-from jaxpen._methods.auto.smoothing import Rounding, Smoothing, no_smoothing
+from jaxpen._methods.auto.smoothing import Smoothing, no_smoothing
 from jaxpen._methods.auto.trial import Trial, no_trial
 from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
@@ -61,12 +61,10 @@ class AutoState(NamedTuple):
     watch: Watch
     saddle: Saddle
     smoothing: Smoothing | None
-    rounding: Rounding
 
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         """`flat`, smoothed as it is in this round."""
-        flat = flat if self.smoothing is None else flat.smoothed(*self.smoothing[:2])
-        return flat.rounded(self.rounding.width)
+        return flat if self.smoothing is None else self.smoothing.applied(flat)
 
     @property
     def samples_left(self) -> Array:
@@ -79,6 +77,7 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
     size, evaluation = xp.asarray(sample.first_size()), sample.unevaluated(x)
     one, none = xp.ones((), flat.dtype), xp.int32(0)
     tol = xp.full(2, flat.default_tol, flat.dtype)
+    is_dense = hessians_for(sample).is_dense
     return AutoState(
         params=flat.unflatten(x),
         counts=Counts.zero(),
@@ -89,11 +88,10 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
         known=xp.array(False),
         scaling=Scaling(xp.ones_like(x), x, xp.zeros_like(x), 0 * one),
         stage=Stage(none, one, np.inf * one, none),
-        curvature=unknown_curvature(flat, dense=hessians_for(sample).is_dense),
+        curvature=unknown_curvature(flat, dense=is_dense),
         trial=no_trial(flat, x),
         region=fresh_region(Point(x, evaluation.at)),
         watch=fresh_watch(x),
         saddle=no_saddle(flat),
-        smoothing=no_smoothing(flat),
-        rounding=Rounding(0 * one, 0 * one, 0 * one, xp.zeros_like(x)),
+        smoothing=no_smoothing(flat, has_dense_hessians=is_dense),
     )
