@@ -33,7 +33,7 @@ def kinks_retuned(
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
     is_coarse = is_on & (is_stalled | (now.status == Status.INFEASIBLE))
     is_coarse, gap = when(
-        is_on & now.is_ready, lambda _: _judged(sample, old, now), (is_coarse, 0 * old.width)
+        is_on & now.is_solved, lambda _: _judged(sample, old, now), (is_coarse, 0 * old.width)
     )
     may_fall = old.width / 4 >= old.finest
     return new._replace(

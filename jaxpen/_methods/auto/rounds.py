@@ -47,7 +47,7 @@ def with_next_round(
 
     before, after = (xp.append(each.widths, each.kink_width) for each in (old, new))
     x, is_first = state.evaluation.x, (before[-1] == 0) & (after[-1] > 0)
-    is_sharper = report.ready & ((after == before / 4) & (before > 0)).any()
+    is_sharper = now.is_solved & ((after == before / 4) & (before > 0)).any()
     # As a width falls by fours, the solution moves along a path that becomes straight.
     ahead = flat.representable(x + (x - old.last_solution) / 4)
     start = xp.where(is_sharper & xp.isfinite(ahead).all(), ahead, x)
@@ -59,8 +59,10 @@ def with_next_round(
     state = state._replace(smoothing=new._replace(last_solution=solution, rounds=rounds))
     # A shift changes no derivative, so what the steps have learnt still holds.
     kind = xp.where(is_reshaped | has_ended | state.trial.merit.restoring, RESCALE, EXTEND)
-    samples = sample.cost(now.next_size) * (1 + 1e-6) + sample.prediction_rows
-    plan = Plan(kind.astype(np.int32), start, now.next_size, samples)
+    # Kinks are sharpened while the sample is small, where a round is cheap.
+    size = xp.where(after[-1] != before[-1], last.size, now.next_size)
+    samples = sample.cost(size) * (1 + 1e-6) + sample.prediction_rows
+    plan = Plan(kind.astype(np.int32), start, size, samples)
     shifted = state._replace(evaluation=_shifted(state.evaluation, new.shifts - old.shifts))
     return select(rounds > old.rounds, _started(sample, shifted, report, plan), (state, report))
 
