@@ -12,6 +12,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from scipy import optimize, special, stats
 
 import jaxpen as jp
@@ -42,6 +43,54 @@ def chance(make, limit, options):
             "loss, %": 100 * (result.objective - optimum) / abs(optimum),
             "seconds": seconds,
         }
+
+
+def training(options, steps=2000, rows=128):
+    """A small network under `constrain`, trained on fresh batches and judged on 200,000 rows."""
+
+    def draw(key, rows=rows):
+        X, noise = (jax.random.normal(k, (rows, 5)) for k in jax.random.split(key))
+        return X, jnp.sign(X[:, 0] + X[:, 1] - 1 + 1.8 * noise[:, 0])
+
+    def score(p, X):
+        return jax.nn.relu(X @ p[0] + p[1]) @ p[2] + p[3]
+
+    def losses(p, batch):
+        return jax.nn.softplus(-batch[1] * score(p, batch[0]))
+
+    def missed(p, batch):
+        return -score(p, batch[0]), batch[1] > 0
+
+    start = jax.random.normal(KEY, (5, 16)) / 2, jnp.zeros(16), jnp.zeros(16), jnp.zeros(())
+    adam, test = optax.adam(optax.cosine_decay_schedule(0.01, steps)), draw(KEY, 200_000)
+    cases = {
+        "miss rate of at most 0.1": (
+            jp.Chance(jp.Minibatch(missed, draw(KEY)), at_most=0.1),
+            lambda p: np.mean(score(p, test[0])[test[1] > 0] < 0),
+        ),
+        "worst tenth's loss of at most 1.2": (
+            jp.CVaR(jp.Minibatch(lambda p, b: losses(p, b) - 1.2, draw(KEY)), tail=0.1),
+            lambda p: np.sort(losses(p, test))[-20_000:].mean(),
+        ),
+    }
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def trained(optimizer, key):
+        def step(carry, key):
+            (p, state), batch = carry, draw(key)
+            grads = jax.grad(lambda p: losses(p, batch).mean())(p)
+            updates, state = optimizer.update(grads, state, p, batch=batch)
+            return (optax.apply_updates(p, updates), state), None
+
+        return jax.lax.scan(step, (start, optimizer.init(start)), jax.random.split(key, steps))[0][
+            0
+        ]
+
+    for name, (term, measure) in cases.items():
+        optimizer, keys = jp.constrain(adam, inequality=term), range(1, options.seeds + 1)
+        found = [measure(trained(optimizer, jax.random.key(seed))) for seed in keys]
+        free = measure(trained(adam, KEY))
+        yield {"limit": name, "mean": np.mean(found), "largest": np.max(found), "free": free}
 
 
 def alternatives(options, limit=0.05):
@@ -96,19 +145,19 @@ def recall(options):
 
 
 def shortfall(options):
-    case = Shortfall(options.rows)
-    peers = {method: timed(case.highs, method) for method in ("highs-ds", "highs-ipm")}
-    truth = peers["highs-ds"][0].fun
-    for method, (found, seconds) in peers.items():
-        yield {"form": method, "success": found.success, "seconds": seconds}
+    """HiGHS stops at five times our slower form, or a minute. Then the forms check each other."""
+    case, rows = Shortfall(options.rows), []
     for form in (case.with_threshold, case.with_cvar):
         result, seconds = timed(jp.solve, *form(), key=KEY)
-        yield {
-            "form": form.__name__,
-            "success": bool(result.success),
-            "seconds": seconds,
-            "relative error": result.objective / truth - 1,
-        }
+        rows.append((form.__name__, bool(result.success), seconds, float(result.objective)))
+        yield dict(zip(("form", "success", "seconds", "objective"), rows[-1], strict=True))
+    limit = max(60, *(5 * seconds for _, _, seconds, _ in rows))
+    for method in ("highs-ipm", "highs-ds"):
+        found, seconds = timed(case.highs, method, time_limit=limit)
+        row = {"form": method, "success": found.success, "seconds": seconds}
+        if found.success:
+            row["our largest relative error"] = max(abs(ours[3] / found.fun - 1) for ours in rows)
+        yield row
 
 
 def means(options, rows=10**6, n=20):
@@ -217,7 +266,9 @@ PARTS = {
     "stock": functools.partial(chance, stock, 0.05),
     "portfolio": functools.partial(chance, portfolio, 0.05),
     "rare": functools.partial(chance, stock, 0.001),
-    **{part.__name__: part for part in (alternatives, recall, shortfall, means, coverage)},
+    **{
+        part.__name__: part for part in (training, alternatives, recall, shortfall, means, coverage)
+    },
 }
 
 

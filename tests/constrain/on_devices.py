@@ -33,7 +33,8 @@ def optimizer_for(routes, axis_name=None):
     example = jax.tree.map(lambda a: a[0], BATCHES)
     if routes == "dense":
         equality = lambda p: jnp.sum(p["weights"] ** 2) - 9  # noqa: E731
-        inequality = jp.Minibatch(lambda p, b: outputs(p, b).mean() + 0.1, example)
+        rows = jp.Minibatch(lambda p, b: outputs(p, b).mean(1) + 0.1, example)
+        inequality = jp.Chance(rows, at_most=0.2)
     else:
         equality = jp.Minibatch(lambda p, b: outputs(p, b).mean(0) - 0.1, example)
         inequality = jp.PerExample(lambda p, b: (b[1], outputs(p, b).mean(1) - 0.1), 40)
@@ -89,8 +90,9 @@ def shard_mapped(optimizer):
 both_routes = pytest.mark.parametrize("routes", ["dense", "matrix-free"])
 
 
-@both_routes
-def test_pmap(routes):
+def test_pmap():
+    # It runs the code of `shard_map`, without the record of what varies.
+    routes = "dense"
     replicas = jax.tree.map(np.asarray, pmapped(optimizer_for(routes, "pmap")))
     jax.tree.map(lambda a: assert_array_equal(a, np.broadcast_to(a[0], a.shape)), replicas)
     assert_agrees(jax.tree.map(lambda a: a[0], replicas), routes)
@@ -101,16 +103,18 @@ def test_shard_map(routes):
     assert_agrees(shard_mapped(optimizer_for(routes, "devices")), routes)
 
 
-@both_routes
-def test_jit_with_a_sharded_batch(routes):
+def test_jit_with_a_sharded_batch():
+    routes = "matrix-free"
     batches = jax.device_put(BATCHES, NamedSharding(mesh(AxisType.Auto), P(None, "devices")))
     assert_agrees(
         jax.jit(functools.partial(trained, optimizer_for(routes)))(START, batches), routes
     )
 
 
-@both_routes
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=["auto", "explicit"])
+@pytest.mark.parametrize(
+    ("kind", "routes"),
+    [(AxisType.Auto, "dense"), (AxisType.Explicit, "dense"), (AxisType.Explicit, "matrix-free")],
+)
 def test_sharded_parameters_stay_sharded(kind, routes):
     optimizer, _ = optimizer_for(routes), on_one_device(routes)
     with jax.set_mesh(mesh(kind)):

@@ -102,6 +102,20 @@ def test_auto_solves_data_that_the_user_sharded(jit):
     np.testing.assert_allclose(result.params, SPHERE_SOLUTION, atol=1e-6)
 
 
+def test_tails_and_functions_of_means_leave_out_the_padding():
+    term = jp.FiniteSum(lambda x, row: row @ x, ROWS)
+    limits = {
+        "rate": jp.Chance(term, at_most=0.1),
+        "square": jp.FiniteSum(term.fn, ROWS, outer=lambda x, mean: mean**2),
+    }
+    problem = jp.shard(jp.Problem(jp.CVaR(term, tail=100 / 601), inequality=limits))
+    start, values = np.ones(3), np.sort(ROWS.sum(1))
+    found = jp.solve(problem, start, key=KEY, max_iterations=0, jit=False)
+    assert found.objective == pytest.approx(values[-100:].mean())
+    expected = {"rate": np.mean(values > 0) - 0.1, "square": values.mean() ** 2}
+    assert found.constraints.inequality == pytest.approx(expected)
+
+
 def test_autos_step_never_gathers_the_rows():
     problem, method = jp.shard(ON_SPHERE), jp.Auto()
     state = jax.eval_shape(method.init, problem, START, KEY)

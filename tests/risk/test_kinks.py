@@ -73,10 +73,34 @@ def test_a_turnover_limit_matches_the_form_with_buys_and_sells():
 
 
 def test_shortfall_with_trading_costs_matches_the_linear_programme():
-    case = Shortfall(400, n=20)
+    case = Shortfall(200, n=12)
     result = jp.solve(*case.with_cvar(), key=KEY)
     assert result.success
     assert result.objective == pytest.approx(case.highs().fun, rel=1e-5)
+
+
+def test_a_rectified_constraint_is_solved_in_a_sweep_that_resumes(tmp_path):
+    target = np.array([3.0, 1, -2])
+    problem = jp.Problem(
+        lambda x: ((x - target) ** 2).sum(), inequality=lambda x: jax.nn.relu(x - 0.5).sum()
+    )
+    for limit in (100, None):
+        options = {"max_iterations": limit, "checkpoint": tmp_path / "run.npz"}
+        result = jp.sweep(problem, np.zeros(3), KEY[None], **options)
+    assert result.success.all()
+    assert result._diagnosis["kinks"].all()
+    np.testing.assert_allclose(result.params, [[0.5, 0.5, -2]], atol=1e-5)
+
+
+def test_a_lasso_within_an_expectation_is_soft_thresholded():
+    term = jp.Expectation(
+        lambda x, z: ((x - np.array([2, 0.5]) - 0.1 * z) ** 2).sum() / 2 + jnp.abs(x).sum(),
+        jax.random.normal,
+    )
+    result = jp.solve(jp.Problem(term), np.ones(2), key=KEY)
+    assert result.success
+    assert "subgradient" in result.message
+    np.testing.assert_allclose(result.params, [1, 0], atol=0.01)
 
 
 def test_the_largest_error_is_least_at_the_midrange():

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
@@ -126,5 +125,3 @@ def test_mistakes_are_named(role, term, words):
 def test_what_cannot_take_a_chance_refuses_it():
     with pytest.raises(ValueError, match="ExactPenalty cannot take it"):
         jp.solve(stocking(), np.zeros(2), key=KEY, method=jp.ExactPenalty())
-    with pytest.raises(TypeError, match="Chance is for `solve`"):
-        jp.constrain(optax.sgd(0.1), inequality=stocking().inequality)
