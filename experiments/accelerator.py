@@ -9,6 +9,7 @@ precision. Times are on the clock: the first call, which compiles, and the best 
 """
 
 import argparse
+import itertools
 import time
 
 import jax
@@ -99,7 +100,7 @@ def constrain_step():
     """A network whose mean prediction is held at 0.3, where the labels' mean is 0.5."""
     X, y = classified((BATCH * STEPS, LAYERS[0]))
     batches = jax.device_put((X.reshape(STEPS, BATCH, -1), y.reshape(STEPS, BATCH)))
-    shapes = list(zip(LAYERS, LAYERS[1:], strict=False))
+    shapes = list(itertools.pairwise(LAYERS))
     start = [
         (jax.random.normal(key, shape) / shape[0] ** 0.5, jnp.zeros(shape[1]))
         for key, shape in zip(jax.random.split(KEY, len(shapes)), shapes, strict=True)

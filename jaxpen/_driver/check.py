@@ -87,9 +87,7 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = (
-        is_host() and not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
-    )
+    has_kinks = not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_rounded(smoothed, x, stationarity)

@@ -24,7 +24,7 @@ from jaxpen._oracles.sequence import RowSequence, exact_tangents
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
-from jaxpen._oracles.tail_sequence import TailSequence
+from jaxpen._oracles.tail_sequence import TailSequence, tail_sequence
 from jaxpen._oracles.tails import TailOracle
 from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.box import clip, flat_box
@@ -91,7 +91,7 @@ class FlatProblem:
 
     is_sparse = False
     sharp: "FlatProblem | None" = None
-    kink_width: float = 0
+    kink_width: Any = 0
     _rounded: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
@@ -112,10 +112,10 @@ class FlatProblem:
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
         self.sequences = [self._sequence(index) for index in range(len(self.terms))]
         self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
-        self.is_sharpened = any(
+        self.is_sharpened: Any = any(
             not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
         )
-        self.counted_draws = np.array([term.counted_draws for term in self.terms], np.float32)
+        self.solved_draws = np.array([term.solved_draws for term in self.terms], np.float32)
         self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
@@ -128,6 +128,8 @@ class FlatProblem:
         self.is_affine = np.repeat([term.is_affine for term in self.constraints], sizes).astype(
             bool
         )
+        several = [isinstance(t, TailOracle) and t.has_several_margins for t in self.constraints]
+        self.is_soft_maximum = np.repeat(np.array(several, bool), np.array(sizes, int))
         self.has_second_derivatives: dict[bool, bool] = {}
         dtypes = [*packing.dtypes, *(term.output.dtype for term in self.terms if term.size)]
         self.epsilon = max(
@@ -162,15 +164,20 @@ class FlatProblem:
         return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
 
     def rounded(self, width: Any) -> "FlatProblem":
-        """The problem with its kinks smoothed over `width`. Only the host changes its programs."""
-        if not is_host() or not width:
+        """The problem with its kinks smoothed over `width`, or as it is if that is zero."""
+        if is_host() and not width:
             return self
-        if self._rounded is None or self._rounded.kink_width != width:
-            terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
-            self._rounded = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
-            self._rounded.sharp, self._rounded.kink_width = self, float(width)
-            self._rounded.is_sharpened = True
-        return self._rounded
+        if is_host() and self._rounded is not None and self._rounded.kink_width == width:
+            return self._rounded
+        terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
+        flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+        flat.sharp, flat.kink_width, flat.is_sharpened = (
+            self,
+            width,
+            self.is_sharpened | (width > 0),
+        )
+        self._rounded = flat if is_host() else None
+        return flat
 
     def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""
@@ -210,7 +217,7 @@ class FlatProblem:
     def _sequence(self, index: int) -> RowSequence | None:
         term = self.terms[index]
         if isinstance(term, TailOracle):
-            return TailSequence(term, index, self.spreads)
+            return tail_sequence(term, index, self.spreads)
         if isinstance(term, Statistic):
             return StatisticSequence(term, index, self.spreads)
         is_long = term.population > _ALWAYS_WHOLE_ROWS

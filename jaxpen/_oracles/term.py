@@ -58,11 +58,11 @@ class TermOracle:
     Attributes:
         population: The term's rows: none if it is exact, and infinitely many for an expectation.
         least_rows: The fewest rows from which the term can be estimated.
-        counted_draws: Those on which a `Chance`'s rate is set, and verified.
+        solved_draws: Those on which the steps of a `Chance` end.
     """
 
     least_rows: float = 0
-    counted_draws: float = 0
+    solved_draws: float = 0
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class TermOracle:
         is_inequality: bool = False,
     ) -> None:
         self.term, self.role = term, (is_objective, packing, mode, is_inequality)
-        self._is_inequality = is_inequality
+        self.is_inequality = is_inequality
         self.is_objective, self.packing, self.dtype = is_objective, packing, packing.dtype
         self.source: Source | None = None
         self.population: float = 0
@@ -102,7 +102,7 @@ class TermOracle:
 
     def _as_numbers(self, outputs: Array) -> Array:
         outputs = outputs.astype(self.dtype)
-        return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self._is_inequality else outputs
+        return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self.is_inequality else outputs
 
     def tangent(self, x: Array, batch: Batch | None) -> Tangent:
         return self.tangent_of(self.value, self.size, x, batch)

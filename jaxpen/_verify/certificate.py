@@ -74,10 +74,10 @@ def certify(
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
-    if flat.counted_draws.any():
+    if flat.solved_draws.any():
         # Half for the events, and half for the residuals.
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
-    is_drawn = any(rows.is_stream for rows in flat.tails.values())
+    is_drawn = flat.has_streams and (flat.tails or flat.sharp)
     key = key_for(CheckKey.COUNT, sampling.key) if is_drawn else sampling.key
     exact = Unsmoothed(flat, x, key, sampling.error_rate, (sampling.least_rows, sampling.most_rows))
     if flat.has_streams:

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import stats
 
@@ -79,7 +78,7 @@ def test_a_chance_on_draws_holds_truly_and_has_the_multiplier_of_its_probability
 def test_the_binomial_bound_is_valid_and_not_slack(events, draws):
     with on_host(np.float64):
         bound = binomial_bound(np.float64(events / draws), np.float64(draws), 0.01)
-    assert bound == 1 if events == draws else 5e-4 < stats.binom.cdf(events, draws, bound) <= 0.0101
+    assert bound == 1 if events == draws else 2e-3 < stats.binom.cdf(events, draws, bound) <= 0.01
 
 
 def test_cvar_of_a_table_matches_the_linear_programme():
@@ -126,5 +125,3 @@ def test_mistakes_are_named(role, term, words):
 def test_what_cannot_take_a_chance_refuses_it():
     with pytest.raises(ValueError, match="ExactPenalty cannot take it"):
         jp.solve(stocking(), np.zeros(2), key=KEY, method=jp.ExactPenalty())
-    with pytest.raises(TypeError, match="Chance is for `solve`"):
-        jp.constrain(optax.sgd(0.1), inequality=stocking().inequality)

@@ -1,4 +1,4 @@
-"""The widths with which `Auto` smooths a `Chance` or a `CVaR`, and the rounds that set them.
+"""The widths with which `Auto` smooths tails and kinks, and how those of the tails are set.
 
 Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is shifted to meet its
 count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too.
@@ -14,33 +14,41 @@ from jaxpen._base.control import when
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.tail_sequence import TailSequence
-from jaxpen._oracles.tails import BAND
+from jaxpen._oracles.tail_sequence import FRESH, TailSequence
+from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
 
+class KinkWidth(NamedTuple):
+    width: Array
+    """Zero until steps have stalled."""
+    finest: Array
+    first_gap: Array
+
+
 class Smoothing(NamedTuple):
-    """The first four have an entry for each term."""
+    """The first five have an entry for each term."""
 
     widths: Array
     shifts: Array
     changes: Array
     """The latest change in a `Chance`'s shift, or in a `CVaR`'s width by sharpening."""
     first_spreads: Array
+    counted: Array
+    """The size of the sample whose shift was set by fresh draws."""
     last_solution: Array
     """That of the last round that was sharpened; NaN before."""
     rounds: Array
-    """Zero until the widths have been measured."""
+    """Zero until the tails' widths have been measured."""
+    kinks: KinkWidth | None
 
+    @property
+    def kink_width(self) -> Array:
+        return 0 * self.widths[0] if self.kinks is None else self.kinks.width
 
-class Rounding(NamedTuple):
-    """The smoothing of kinks."""
-
-    width: Array
-    """Zero until steps have stalled."""
-    finest: Array
-    first_gap: Array
-    last_solution: Array
+    def applied(self, flat: FlatProblem) -> FlatProblem:
+        flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
+        return flat if self.kinks is None else flat.rounded(self.kinks.width)
 
 
 class Round(NamedTuple):
@@ -51,17 +59,25 @@ class Round(NamedTuple):
     next_size: Array
     weights: list[Array]
     """Each term's, in the Lagrangian."""
+    status: Array
     is_settled: Array
     """Whether steps on this sample have ended."""
     is_solved: Array
-    tol: Array
+    is_ready: Array
+    samples_left: Array
+    tols: Array
     relative_tol: Array
 
 
-def no_smoothing(flat: FlatProblem) -> Smoothing | None:
-    zeros = xp.zeros(len(flat.terms), flat.dtype)
+def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | None:
+    """None if nothing can be smoothed. Kinks need Newton's method."""
+    zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
+    kinks = (
+        KinkWidth(*[xp.zeros((), flat.dtype)] * 3) if has_dense_hessians and flat.kinked else None
+    )
     unknown = xp.full(flat.n, np.nan, flat.dtype)
-    return Smoothing(zeros + 1, zeros, zeros, zeros, unknown, xp.int32(0)) if flat.tails else None
+    smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
+    return smoothing if flat.tails or kinks else None
 
 
 def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
@@ -74,13 +90,14 @@ def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smo
     return when(smoothing.rounds == 0, first, smoothing)
 
 
-def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array]:
-    """The next round's smoothing, and the least tolerance that the precision leaves."""
+def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array, Array]:
+    """The next smoothing, the least tolerance that the precision leaves, and the chunks drawn."""
     flat, x = sample.flat, now.evaluation.x
     ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
     first_spreads = xp.where(old.first_spreads > 0, old.first_spreads, spreads)
     scales = xp.maximum(spreads, CONSTANTS.negligible * first_spreads)
     widths, shifts, changes, floor = list(old.widths), list(old.shifts), list(old.changes), 0 * x[0]
+    counted, drawn = list(old.counted), list(0 * old.counted)
     for index, rows in flat.tails.items():
         width, is_chance = widths[index], rows.term.tail.is_chance
         slack = CONSTANTS.stream_width_slack if rows.is_stream else 2 if is_chance else 4
@@ -88,11 +105,14 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
         wanted = xp.where(spreads[index] < scales[index], width, ideal[index])
         is_off = (wanted > 1.01 * slack * width) | (1.01 * slack * wanted < width)
         if is_chance:
-            change = when(
-                now.is_settled & ~is_off,
+            change, drawn[index] = when(
+                now.is_settled & ~is_off & (counted[index] != now.size[index]),
                 lambda _, index=index: _shift_needed(sample, index, old, now),  # type: ignore[misc]
-                0 * width,
+                (0 * width, drawn[index]),
             )
+            # After a long shift the smoothing's bias is another.
+            is_final = (drawn[index] > 0) & (xp.abs(change) < CONSTANTS.final_shift * width)
+            counted[index] = xp.where(is_final, now.size[index], counted[index] * ~is_off)
             shifts[index] = xp.where(is_off, shifts[index] * wanted / width, shifts[index] + change)
         elif rows.is_stream:
             change = 0 * width
@@ -108,31 +128,38 @@ def retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Arra
             width, floor = width + change, floor + least
         widths[index] = xp.where(is_off, wanted, width)
         changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
-    new = Smoothing(
-        xp.array(widths),
-        xp.array(shifts),
-        xp.array(changes),
-        first_spreads,
-        old.last_solution,
-        old.rounds,
+    new = old._replace(
+        widths=xp.array(widths),
+        shifts=xp.array(shifts),
+        changes=xp.array(changes),
+        first_spreads=first_spreads,
+        counted=xp.array(counted),
     )
-    differs = (new.widths != old.widths).any() | (new.shifts != old.shifts).any()
-    return new._replace(rounds=old.rounds + differs), floor
+    return new, floor, xp.array(drawn)
 
 
-def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> Array:
-    """What would put the exact quantile in the middle of its band, if it is not near there."""
+def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
+    """What would put the exact quantile in the middle of its band, if it is not near there.
+
+    On draws, the last shift is counted on many fresh chunks. Their number comes second.
+    """
     rows, last = sample.flat.tails[index], old.changes[index]
     value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
-    exact = rows.exact_quantile(
-        now.evaluation.x, sample.key, now.size[index], value - old.shifts[index]
-    )
+    fresh = xp.int32(0)
+    if rows.is_stream:
+        assert isinstance(rows.term, ChanceOracle)
+        # A run that goes on after its last shift has failed a check.
+        draws = rows.term.counted_draws * xp.where(old.counted[index] > 0, 2, 1)
+        draws = xp.minimum(draws, now.samples_left / len(sample.flat.terms) / 2)
+        fresh = rows.chunks_for(draws) * (now.is_ready & (draws > sample.rows(now.size)[index]))
+    chunks, first = xp.where(fresh > 0, fresh, now.size[index]), xp.where(fresh > 0, FRESH, 0)
+    exact = rows.exact_quantile(now.evaluation.x, sample.key, chunks, value, first)
     change = exact + band / 2 - value
     is_off = xp.abs(change) > (1 if rows.is_stream else 0.4) * band
     is_slack = xp.maximum(value, exact) < -band
     # One row sets a table's quantile, and may move faster than the rest.
     most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
-    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0)
+    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0), fresh
 
 
 def _sharpening(
@@ -142,7 +169,7 @@ def _sharpening(
     smoothed, width = now.evaluation.moments[index].mean.value[0], rows.term.tail.width
     exact, gap = rows.exact_cvar(now.evaluation.x, sample.key, now.size[index])
     error, weight = gap + (index > 0) * (smoothed - exact), now.weights[index][0]
-    is_coarse = weight * error > CONSTANTS.gap_share * now.tol / len(sample.flat.tails)
+    is_coarse = weight * error > CONSTANTS.gap_share * now.tols[0] / len(sample.flat.tails)
     is_coarse |= (weight > 0) & (error > now.relative_tol * scale)
     finest = sample.flat.epsilon**CONSTANTS.width_exponent * xp.maximum(scale, xp.abs(exact))
     may_fall = width / 4 >= finest
