@@ -11,8 +11,8 @@ from jaxpen._base.extras import import_extra
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.check import check
 from jaxpen._problem.problem import Problem
+from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import checked_problem
 from jaxpen._result.result import Result
 
 if TYPE_CHECKING:

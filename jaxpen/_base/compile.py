@@ -13,6 +13,7 @@ import jax
 import jax.extend.core
 import numpy as np
 
+from jaxpen._base.jaxprs import inner_jaxprs
 from jaxpen._base.tree import is_traced
 
 T = TypeVar("T")
@@ -135,11 +136,11 @@ def _is_concurrent(equation: Any) -> bool:
         return False
     if name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1:
         return False
-    inner = jax.tree.leaves(equation.params)
+    inner = inner_jaxprs(equation)
     if platforms := equation.params.get("branches_platforms"):
         own = (n for n, names in enumerate(platforms) if names is None or "cpu" in names)
         inner = [equation.params["branches"][next(own)]]
-    return all(may_run_concurrently(part) for part in inner if hasattr(part, "eqns"))
+    return all(map(may_run_concurrently, inner))
 
 
 def _trace_state() -> Any:

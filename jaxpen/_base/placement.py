@@ -27,7 +27,8 @@ def platform_of(tree: PyTree) -> str:
     """Where JAX would compute with `tree`: beside its committed arrays, or else by default."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed:
-            return next(iter(leaf.sharding.device_set)).platform
+            device: Any = next(iter(leaf.sharding.device_set))
+            return device.platform
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 

@@ -13,8 +13,8 @@ from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.memory import Statistics
 from jaxpen._constrain.multipliers import refitted
 from jaxpen._constrain.projection import NoisyRows
+from jaxpen._constrain.rows import Rows
 from jaxpen._constrain.running import Running
-from jaxpen._constrain.terms import Rows
 
 _SOFTNESS = 0.25
 """A sampled row's ridge, in its mean squared length. If the correction undid all that a force does

@@ -11,7 +11,7 @@ from jax import Array
 from jaxpen._constrain import leaves
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.replicas import Replicas
-from jaxpen._constrain.terms import Route, Rows
+from jaxpen._constrain.rows import Route, Rows
 
 TermFunction = Callable[[str, Leaves], tuple[Array, Array | None]]
 """From a label and the parameters to that term's flattened values, and any indices."""

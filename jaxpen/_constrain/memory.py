@@ -14,7 +14,7 @@ from jaxpen._constrain.kalman import Filter
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.multipliers import Fit
 from jaxpen._constrain.response import Response, new_response
-from jaxpen._constrain.terms import Route, Rows
+from jaxpen._constrain.rows import Route, Rows
 
 
 class Statistics(NamedTuple):

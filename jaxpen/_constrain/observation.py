@@ -12,8 +12,8 @@ from jaxpen._constrain.correction import judged
 from jaxpen._constrain.derivatives import DenseRows, Slopes
 from jaxpen._constrain.kalman import FAST, Observation, anchor_rate, filtered
 from jaxpen._constrain.leaves import Leaves
+from jaxpen._constrain.rows import Route, Rows
 from jaxpen._constrain.running import Running
-from jaxpen._constrain.terms import Route, Rows
 
 _PROBE_PERIOD, _FIRST_PROBES = 4, 8
 """A step has one product Jv. At these steps it measures the rows' lengths, and else the rise."""

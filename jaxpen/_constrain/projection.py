@@ -128,9 +128,8 @@ def _bounded(
         return new, solved | (new == pulls).all(), rounds + 1
 
     start = guess, jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, start)[
-        0
-    ]
+    last = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MOST_ROUNDS), improve, start)
+    return last[0]
 
 
 def _last_rise(slope: Callable[[Array], Array]) -> Array:

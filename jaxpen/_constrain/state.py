@@ -11,11 +11,12 @@ from jaxpen._base.tree import PyTree
 from jaxpen._constrain.derivatives import Slopes
 from jaxpen._constrain.leaves import ParamsLayout
 from jaxpen._constrain.memory import Memory, Vectors, new_memory
+from jaxpen._constrain.rows import Route, Rows
 from jaxpen._constrain.running import Running
 from jaxpen._constrain.saved import filled
 from jaxpen._constrain.steering import scattered
 from jaxpen._constrain.tails import counted_excess, rate_per_margin
-from jaxpen._constrain.terms import GivenTerms, Named, Route, Rows
+from jaxpen._constrain.terms import GivenTerms, Named
 from jaxpen._step.subproblem import excess
 
 

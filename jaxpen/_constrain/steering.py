@@ -13,8 +13,8 @@ from jaxpen._constrain.derivatives import Slopes
 from jaxpen._constrain.feedback import Controlled, Sensitivity, control, first_side
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.observation import Estimates
+from jaxpen._constrain.rows import Route, Rows, TermPlan
 from jaxpen._constrain.running import Running
-from jaxpen._constrain.terms import Route, Rows, TermPlan
 
 
 class Steering(NamedTuple):

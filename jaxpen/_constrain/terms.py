@@ -1,7 +1,6 @@
-"""The named terms of `constrain`, and the way in which each one's rows are enforced."""
+"""The named terms of `constrain`, checked and evaluated."""
 
 import dataclasses
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -17,8 +16,10 @@ from jaxpen._base.tree import PyTree
 from jaxpen._constrain import tails
 from jaxpen._constrain.means import no_centre, with_batch
 from jaxpen._constrain.replicas import Replicas, replicated
+from jaxpen._constrain.rows import Route, Rows, TermPlan
 from jaxpen._problem.outer import as_averaged, first_order, refuse_bad_outer
 from jaxpen._problem.problem import as_terms
+from jaxpen._problem.statement import validate_level
 from jaxpen._problem.terms import (
     Chance,
     CVaR,
@@ -32,7 +33,7 @@ from jaxpen._problem.terms import (
     outer_of,
     unwrapped,
 )
-from jaxpen._problem.validation import checked_output, validate_level
+from jaxpen._problem.validation import checked_output
 
 _SMALL_JACOBIAN = 2**17
 """The entries up to which a Jacobian stays in the cache. One row is kept at any size."""
@@ -60,78 +61,6 @@ class Named(NamedTuple):
 
     equality: Any
     inequality: Any
-
-
-class Route(enum.IntEnum):
-    FITTED = 0
-    """The exact Jacobian is formed, to fit the multipliers and to correct each update."""
-    AVERAGED = 1
-    """The batches' Jacobians are averaged to correct each update. Feedback sets the multipliers."""
-    MATRIX_FREE = 2
-    """Feedback sets the multipliers, from one product Jv a step."""
-    PER_EXAMPLE = 3
-    """The same, for rows of which a step sees a few."""
-
-
-class TermPlan(NamedTuple):
-    label: str
-    shape: tuple[int, ...]
-    is_inequality: bool
-    is_sampled: bool
-    route: Route
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Rows:
-    """Some terms' rows, end to end."""
-
-    terms: tuple[TermPlan, ...]
-
-    def on(self, *routes: Route) -> "Rows":
-        """The rows of `routes`, in that order."""
-        return Rows(tuple(term for route in routes for term in self.terms if term.route == route))
-
-    @property
-    def dense(self) -> "Rows":
-        """The rows whose Jacobian is formed."""
-        return self.on(Route.FITTED, Route.AVERAGED)
-
-    @property
-    def filtered(self) -> "Rows":
-        """The rows that every step measures."""
-        return self.on(Route.FITTED, Route.AVERAGED, Route.MATRIX_FREE)
-
-    @property
-    def size(self) -> int:
-        return sum(term.size for term in self.terms)
-
-    @property
-    def is_inequality(self) -> np.ndarray:
-        return self._spread([term.is_inequality for term in self.terms])
-
-    @property
-    def is_sampled(self) -> np.ndarray:
-        return self._spread([term.is_sampled for term in self.terms])
-
-    def split(self, stacked: Array) -> dict[str, Array]:
-        """One number for each row, cut into the terms' own shapes, by label."""
-        ends = np.cumsum([term.size for term in self.terms])
-        return {
-            term.label: stacked[end - term.size : end].reshape(term.shape)
-            for term, end in zip(self.terms, ends, strict=True)
-        }
-
-    def join(self, by_label: dict[str, Array], dtype: Any) -> Array:
-        pieces = [by_label[term.label].ravel() for term in self.terms]
-        return jnp.concatenate([jnp.zeros(0, dtype), *pieces])
-
-    def _spread(self, flags: list[bool]) -> np.ndarray:
-        return np.array(flags, bool).repeat(np.array([term.size for term in self.terms], int))
 
 
 class GivenTerms:

@@ -15,6 +15,7 @@ from jaxpen._constrain.leaves import Leaves, ParamsLayout
 from jaxpen._constrain.memory import Memory, as_leaves, as_trees, packed, unpacked
 from jaxpen._constrain.observation import observe, tangents
 from jaxpen._constrain.replicas import Replicas
+from jaxpen._constrain.rows import Route, Rows
 from jaxpen._constrain.running import Running
 from jaxpen._constrain.state import (
     ConstrainState,
@@ -25,7 +26,7 @@ from jaxpen._constrain.state import (
     reported,
 )
 from jaxpen._constrain.steering import steer
-from jaxpen._constrain.terms import GivenTerms, Route, Rows
+from jaxpen._constrain.terms import GivenTerms
 from jaxpen._problem.box import validate_bounds
 
 

@@ -174,7 +174,9 @@ class DiskArray:
                 rows, places = self.order.pool_rows, self.order.pool_places
                 pool = np.empty((len(rows), *self.shape[1:]), self.dtype)
                 for first, block in self.scan():
-                    chosen = slice(*rows.searchsorted(np.int32([first, first + len(block)])))
+                    chosen = slice(
+                        *rows.searchsorted(np.array([first, first + len(block)], np.int32))
+                    )
                     pool[places[chosen]] = block[rows[chosen] - first]
                 self._pool = pool
             return self._pool
@@ -247,7 +249,7 @@ def _is_numeric(dtype: Any) -> bool:
 
 def _mapping(array: Any) -> mmap.mmap | None:
     """A copy of a memmap is one by type only."""
-    base = array if isinstance(array, np.memmap) else None
+    base: Any = array if isinstance(array, np.memmap) else None
     while isinstance(base, np.ndarray):
         base = base.base
     return base if isinstance(base, mmap.mmap) else None

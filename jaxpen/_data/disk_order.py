@@ -9,7 +9,7 @@ evenly. Both parts jump by the golden ratio, as the order of a table in memory d
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,7 +73,7 @@ class DiskOrder:
     @functools.cached_property
     def pool_rows(self) -> np.ndarray:
         """Rising. Their spacing is irregular, in case the table has a period."""
-        strata = np.arange(self.count // self._stride, dtype=np.uint32)
+        strata: Any = np.arange(self.count // self._stride, dtype=np.uint32)
         return (strata * self._stride + mixed(strata + 1) % self._stride).astype(np.int32)
 
     @functools.cached_property

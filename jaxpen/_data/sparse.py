@@ -68,7 +68,9 @@ class SparseData:
         matrix, parts = w if w.ndim == 2 else w[:, None], []
         if self.head is not None:
             length = len(self.head.values)
-            parts.append(row_times(*self.head, np.int32([0, length]), matrix, Pieces(length, 1.0)))
+            parts.append(
+                row_times(*self.head, np.array([0, length], np.int32), matrix, Pieces(length, 1.0))
+            )
         if self.head is None or self.entries.values.size:
             parts.append(row_times(*self.entries, self.spans, matrix, self.pieces))
         return sum(parts[1:], parts[0]).reshape(w.shape[1:])
@@ -167,9 +169,10 @@ def with_placed_entries(matrix: SparseData) -> SparseData:
     """As NumPy arrays, each term that read them would get a copy of its own."""
     if matrix.entries is None:
         return matrix
+    dtypes: tuple[Any, ...] = matrix.dtype, np.int32
     placed = (
         a if isinstance(a, Array) else jax.device_put(np.asarray(a, dtype))
-        for a, dtype in zip(matrix.entries, (matrix.dtype, np.int32), strict=True)
+        for a, dtype in zip(matrix.entries, dtypes, strict=True)
     )
     return dataclasses.replace(matrix, entries=Entries(*placed))
 

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
+from jaxpen._base.jaxprs import CALLS, applied
 from jaxpen._data.sparse_product import PRODUCT, contracted
 
 Scalar = Callable[[Array], Array]
@@ -50,9 +51,13 @@ def diagonal_of_products(function: Scalar) -> Scalar:
         signs = [sign.astype(z.dtype) for sign, z in zip(signs, scores, strict=True)]
         curvatures = jax.jvp(jax.grad(of_scores), (scores,), (signs,))[1]
         total = jnp.zeros((), x.dtype)
-        for ((*matrix, w), form), curvature in zip(products, curvatures, strict=True):
+        for ((columns, spans, entries, w), form), curvature in zip(
+            products, curvatures, strict=True
+        ):
             change, form = w - jax.lax.stop_gradient(w), dataclasses.replace(form, squares=True)
-            squares = contracted(*jax.lax.stop_gradient(matrix), change**2, form=form)
+            squares = contracted(
+                columns, spans, jax.lax.stop_gradient(entries), change**2, form=form
+            )
             total += (jnp.abs(curvature * 0.5) * squares.real).sum().astype(x.dtype)
         return total
 
@@ -70,13 +75,9 @@ def _evaluated(function: Any, inputs: list[Any], product: Callable[..., Array]) 
     for equation in jaxpr.eqns:
         if equation.primitive.name == PRODUCT:
             outputs = [product(*values(equation.invars), **equation.params)]
-        elif equation.primitive.name in ("jit", "pjit"):
+        elif equation.primitive.name in CALLS:
             outputs = _evaluated(equation.params["jaxpr"], values(equation.invars), product)
         else:
-            read = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
-            alone = jaxpr.replace(
-                constvars=[], invars=read, outvars=equation.outvars, eqns=[equation]
-            )
-            outputs = jaxpr_as_fun(ClosedJaxpr(alone, ()))(*values(read))
+            outputs = applied(jaxpr, equation, values(equation.invars))
         known.update(zip(equation.outvars, outputs, strict=True))
     return values(jaxpr.outvars)

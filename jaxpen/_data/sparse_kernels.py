@@ -16,7 +16,7 @@ _CPU_TRIP, _ACCELERATOR_TRIP = 2**15, 2**23
 _LENGTHS_SEEN = 2**14
 # XLA compiles a loop to one native function only if each trip reads little.
 _MOST_NATIVE_BYTES, _MOST_LANES = 64, 4
-_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_IN_BOUNDS = "promise_in_bounds"
 
 
 class Pieces(NamedTuple):
@@ -76,7 +76,8 @@ class Contraction:
 def on_cpu(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
     if columns.size and 0 < b.shape[1] * b.dtype.itemsize <= _MOST_NATIVE_BYTES:
         # XLA would move a constant matrix into the inner loop, and copy it there for every row.
-        return _by_entries(*lax.optimization_barrier((columns, spans, a, b)), form)
+        columns, spans, a, b = lax.optimization_barrier((columns, spans, a, b))
+        return _by_entries(columns, spans, a, b, form)
     return by_pieces(columns, spans, a, b, form=form, most=_CPU_TRIP)
 
 

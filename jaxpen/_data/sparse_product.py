@@ -26,7 +26,7 @@ from jaxpen._data.sparse_kernels import Contraction, Factor, Pieces, by_pieces, 
 PRODUCT = "sparse_product"
 
 
-def row_times(values: Array, columns: Array, span: Array, w: Array, pieces: Pieces) -> Array:
+def row_times(values: Array, columns: Array, span: Any, w: Array, pieces: Pieces) -> Array:
     """`row @ w` for a matrix `w`. The row's `span` is its first entry and its length."""
     w = w.astype(jnp.result_type(values, w))
     spans = jnp.concatenate([span, np.zeros(1, np.int32)])[None]
@@ -85,7 +85,7 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
         )
     spans = leading(spans, axes[1])
     if any(strides):
-        spans += jnp.arange(size, dtype=np.int32)[:, None, None] * np.int32([[strides]])
+        spans += jnp.arange(size, dtype=np.int32)[:, None, None] * np.array([[strides]], np.int32)
     found = contracted(
         joined(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
         joined(spans, 0),

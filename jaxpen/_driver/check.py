@@ -18,9 +18,10 @@ from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
+from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
-from jaxpen._problem.validation import checked_count, checked_key, checked_params, checked_problem
+from jaxpen._problem.validation import checked_count, checked_key, checked_params
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.kinks import best_rounded

@@ -23,6 +23,7 @@ from jaxpen._base.placement import placed_as
 from jaxpen._base.tree import PyTree
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.summary import summarize
 from jaxpen._driver.task import Task
 from jaxpen._driver.transitions import STEP, Run, Transition, phase
 from jaxpen._files.archive import key_bits
@@ -201,7 +202,7 @@ def _merge(batched: bool, _: None, chosen: Array, run: Run, otherwise: Run) -> R
 
 
 def _summarize(batched: bool, task: Task, run: Run) -> Result:
-    return _each(batched, functools.partial(transitions.summarize, task))(run)
+    return _each(batched, functools.partial(summarize, task))(run)
 
 
 def _run_to_end(batched: bool, shared: tuple[Task, PyTree], key: Array) -> Result:

@@ -14,6 +14,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import streamed_parts
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.summary import summarize
 from jaxpen._driver.task import Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files.archive import key_bits
@@ -75,7 +76,7 @@ class HostExecutor(Executor):
 
     def summarize(self, task: Task, runs: Runs) -> Result:
         with on_host(self._dtype):
-            result = transitions.summarize(task._replace(flat=self._flat), *runs)
+            result = summarize(task._replace(flat=self._flat), *runs)
         return for_the_user(result, self._params)
 
     def gathered(self, blocks: list[PyTree]) -> PyTree:

@@ -92,12 +92,10 @@ class _Loop:
         bar: ProgressBar,
         deadline: float,
     ) -> None:
-        self._executor, self._callback, self._bar, self._deadline = (
-            executor,
-            callback,
-            bar,
-            deadline,
-        )
+        self._executor = executor
+        self._callback = callback
+        self._bar = bar
+        self._deadline = deadline
         self._task: Task = call.task
         self._accept(*executor.start(call.task, call.params, call.keys))
         self._is_shared = spans_processes(call.task)

@@ -17,8 +17,9 @@ from jaxpen._data.disk import DiskArray
 from jaxpen._data.sparse import is_sparse_data, with_head
 from jaxpen._problem.forms import Converter, is_table, row_count, tables_in
 from jaxpen._problem.problem import Problem, unwrapped_terms
+from jaxpen._problem.statement import checked_term
 from jaxpen._problem.terms import FiniteSum
-from jaxpen._problem.validation import callers_level, checked_term
+from jaxpen._problem.validation import callers_level
 
 Shardable = TypeVar("Shardable", Problem, FiniteSum)
 
@@ -150,7 +151,7 @@ def _split(array: Any, mesh: Mesh) -> Array:
     if isinstance(array, Array) and rows == len(array) and len(array.sharding.device_set) > 1:
         return jax.device_put(array, sharding)
 
-    def block(whole: Any, index: tuple[slice, ...]) -> np.ndarray:
+    def block(whole: Any, index: Any) -> np.ndarray:
         start, stop, _ = index[0].indices(rows)
         held = whole[start:stop]
         padding = np.zeros((stop - start - len(held), *whole.shape[1:]), whole.dtype)

@@ -18,16 +18,11 @@ from jaxpen._methods.protocol import Driven, Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.problem import Problem, unwrapped_terms
+from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import on_device, traced_problem
-from jaxpen._problem.validation import (
-    checked_count,
-    checked_key,
-    checked_params,
-    checked_problem,
-    require_between,
-)
+from jaxpen._problem.validation import checked_count, checked_key, checked_params, require_between
 
 DEFAULT_ITERATIONS = 2000
 DEFAULT_EXPECTATION_SAMPLES = 10**9

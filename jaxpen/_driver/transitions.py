@@ -1,4 +1,4 @@
-"""The driver's pure transitions: start a run, iterate, judge its point, and sum it up.
+"""The driver's pure transitions: start a run, iterate, and judge its point.
 
 They are written against `xp`, and both executors are made of them.
 """
@@ -20,10 +20,8 @@ from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_t
 from jaxpen._driver.task import Haste, Task
 from jaxpen._methods.protocol import Assessment, Report
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.influence import smoothing_of
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
-from jaxpen._result.result import Result, named_residuals
 from jaxpen._verify.certificate import (
     AMPLE_ROWS,
     ERROR_RATE,
@@ -115,7 +113,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
 def aim(task: Task, run: Run) -> Run:
     """Point the run at the task's tolerance and budget."""
     run = run._replace(state=_settled(task.method._aim(run.state, task.goal), run.state))
-    status = xp.where(run.status == Status.CONVERGED, _verdict(task, run), run.status)
+    status = xp.where(run.status == Status.CONVERGED, verdict(task, run), run.status)
     exhausted = _is_exhausted(task, task.flat_problem(run.params), run.state)
     return run._replace(status=status, exhausted=exhausted)
 
@@ -162,7 +160,7 @@ def iterate(task: Task, run: Run) -> Run:
         ready=ready & ~verified,
     )
     after = after._replace(
-        status=xp.where(ready & verified, _verdict(task, after), after.status),
+        status=xp.where(ready & verified, verdict(task, after), after.status),
         exhausted=_is_exhausted(task, flat, state),
     )
     if task.method._next_samples(flat, state) is not None and not flat.is_sparse:
@@ -183,7 +181,7 @@ def judge(task: Task, run: Run) -> Run:
         error_rate=ERROR_RATE / (look * (look + 1)),
         least_rows=xp.where(task.haste == Haste.NONE, AMPLE_ROWS, _LEAST_CHECK_ROWS),
         most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
-        tol=_tolerances(task, run),
+        tol=tolerances(task, run),
     )
     # The barrier certifies with multipliers of its own, which an audit must use too.
     own = run.certificate.residuals.multipliers if flat.is_sparse and run.verified else None
@@ -198,7 +196,7 @@ def judge(task: Task, run: Run) -> Run:
         check_counts=counts,
         check_draws=draws,
     )
-    return run._replace(status=_verdict(task, run))
+    return run._replace(status=verdict(task, run))
 
 
 def audit(task: Task, run: Run) -> Run:
@@ -213,7 +211,7 @@ def audit(task: Task, run: Run) -> Run:
     slack = _AUDIT_ROUNDINGS * xp.append(new.rounding, epsilon)
     was, now = (xp.array([r.stationarity, r.violation, r.objective]) for r in (old, new))
     close = xp.isclose(was, now, epsilon**0.5, xp.nan_to_num(slack), equal_nan=True).all()
-    confirmed = close & (judged.status == _verdict(task, run))
+    confirmed = close & (judged.status == verdict(task, run))
     return select(confirmed | ~run.verified, run, restart(task, run))
 
 
@@ -240,81 +238,20 @@ def phase(task: Task, run: Run) -> Array:
     return xp.where(ended & run.verified, DONE, unverified)
 
 
-def summarize(task: Task, run: Run) -> Result:
-    """The run as a `Result`. Only a verified point can be a success."""
-    flat = task.flat_problem(run.params)
-    status = xp.where(run.verified, _verdict(task, run), RUNNING)
-    is_done = phase(task, run) == DONE
-    out_of_time = ~is_done & (task.haste == Haste.OUT_OF_TIME)
-    unfinished = xp.where(is_done | out_of_time, Status.BUDGET_SPENT, Status.INTERRUPTED)
-    return Result(
-        params=run.params,
-        **named_residuals(flat, run.certificate.residuals)._asdict(),
-        status=xp.where(status == RUNNING, unfinished, status).astype(np.int32),
-        tol=_reported_tol(task, run),
-        counts=combine(run.state.counts, run.check_counts),
-        iterations=run.iterations,
-        history=History(*run.log.rows.T),
-        recorded=run.recorded,
-        _diagnosis={
-            "finite": dict(zip(flat.labels, run.certificate.finite, strict=True)),
-            "rounding": run.certificate.residuals.rounding,
-            "bounded": flat.has_streams & run.verified,
-            "draws": run.check_draws,
-            "kinks": xp.asarray(task.method._as_solved(flat, run.state).kink_width > 0),
-            "steps": {
-                label: np.bool_(term.is_step)
-                for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
-            },
-            "out_of_iterations": run.iterations >= task.max_iterations,
-            "out_of_time": out_of_time,
-            "tolerances": _tolerances(task, run),
-            "loosened": _tolerances(task, run) > task.goal.tol,
-            "accurate": run.assessment.accurate,
-            "rounding_noise": run.assessment.rounding_noise,
-        }
-        | _events(flat)
-        | (
-            {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
-            if flat.tails
-            else {}
-        ),
-    )
-
-
-def _events(flat: FlatProblem) -> dict[str, Any]:
-    """For each `Chance`, whether it is on draws."""
-    tails = flat.tails.items()
-    found = {flat.labels[n]: np.bool_(s.is_stream) for n, s in tails if s.term.tail.is_chance}
-    return {"events": found} if found else {}
-
-
 def _own_key(run: Run, purpose: RunKey, number: Array) -> Array:
     return jax.random.fold_in(key_for(purpose, run.check_key), number)
 
 
-def _tolerances(task: Task, run: Run) -> Array:
+def tolerances(task: Task, run: Run) -> Array:
     is_fitted = task.has_default_tol & task.method._assesses
     return xp.where(is_fitted, run.assessment.tol, task.goal.tol)
 
 
-def _reported_tol(task: Task, run: Run) -> Array:
-    """One number for a default: the looser of the two, unless both residuals meet a tighter."""
-    if np.ndim(task.tol):
-        return task.tol
-    tols, residuals = _tolerances(task, run), run.certificate.residuals
-    found = xp.maximum(
-        xp.array([residuals.stationarity, residuals.violation]), run.assessment.rounding_noise
-    )
-    least = xp.where((tols > task.tol).any(), np.inf, 2 * found.max())
-    return xp.maximum(xp.fmin(least, tols.max()), tols.min()).astype(task.tol.dtype)
-
-
-def _verdict(task: Task, run: Run) -> Array:
+def verdict(task: Task, run: Run) -> Array:
     """The status that a verified certificate gives."""
     residuals = run.certificate.residuals
     within = (
-        xp.array([residuals.stationarity, residuals.violation]) <= _tolerances(task, run)
+        xp.array([residuals.stationarity, residuals.violation]) <= tolerances(task, run)
     ).all()
     # Along an unbounded ray, a gradient in small units is within any tolerance.
     converged = within & run.assessment.accurate & (run.status != Status.UNBOUNDED)
@@ -323,7 +260,7 @@ def _verdict(task: Task, run: Run) -> Array:
     status = xp.where(run.status == Status.CONVERGED, RUNNING, run.status)
     # A residual can round to exactly zero, which proves nothing about so fine a tolerance.
     finest = xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))
-    tol_below_rounding = (_tolerances(task, run) < finest).any()
+    tol_below_rounding = (tolerances(task, run) < finest).any()
     status = xp.where(
         converged, xp.where(tol_below_rounding, Status.STALLED, Status.CONVERGED), status
     )

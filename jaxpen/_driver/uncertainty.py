@@ -17,10 +17,11 @@ from jaxpen._oracles.sparse.problem import has_many_rows, host_problem
 from jaxpen._problem.forms import row_count
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
+from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, output_of
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
-from jaxpen._problem.validation import checked_key, checked_params, checked_problem
+from jaxpen._problem.validation import checked_key, checked_params
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
@@ -103,11 +104,9 @@ def _on_host(
     squares: Callable[..., Array], problem: Problem, result: Result, key: Array
 ) -> Uncertainty | None:
     """None unless the problem takes the sparse path."""
-    key, blocks, dtype = (
-        key_for(RunKey.UNCERTAINTY, key),
-        fresh_blocks(result),
-        Packing.of(result.params).dtype,
-    )
+    key = key_for(RunKey.UNCERTAINTY, key)
+    blocks = fresh_blocks(result)
+    dtype = Packing.of(result.params).dtype
     with on_host(dtype):
         if not host_problem(problem, result.params, solves=True).is_sparse:
             return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxpen._base.jaxprs import CALLS
 from jaxpen._data.sparse_product import PRODUCT
 from jaxpen._problem.traced import Code
 
@@ -16,7 +17,6 @@ _IN_EVERY_OPERAND = {
 _IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general", PRODUCT}
 _IN_ALL_BUT_THE_SECOND = {"scatter", "scatter-add", "scatter_add"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
-_CALLS = {"jit", "pjit"}
 _PRINTING = {"debug_print", "debug_callback"}
 
 
@@ -51,7 +51,7 @@ def _varying_outputs(jaxpr: Any, inputs: Sequence[bool]) -> list[bool] | None:
         operands = [id(variable) in varying for variable in equation.invars]
         if not any(operands) or equation.primitive.name in _PRINTING:
             continue
-        if equation.primitive.name in _CALLS:
+        if equation.primitive.name in CALLS:
             outputs = _varying_outputs(equation.params["jaxpr"].jaxpr, operands)
         else:
             outputs = [True] * len(equation.outvars) if _keeps_affine(equation, operands) else None

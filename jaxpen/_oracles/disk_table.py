@@ -17,8 +17,9 @@ from jaxpen._base.compile import in_another_thread
 from jaxpen._base.keys import hashed, key_words
 from jaxpen._data.disk import DiskArray, is_streamed, streamed_parts
 from jaxpen._data.disk_order import IN_ORDER
+from jaxpen._oracles.batches import Batch, chunked_mean
 from jaxpen._oracles.chunks import Capacity
-from jaxpen._oracles.sources import Batch, Table, chunked_mean
+from jaxpen._oracles.sources import Table
 from jaxpen._problem.jaxpr_key import has_x64
 from jaxpen._problem.terms import FiniteSum
 
@@ -30,7 +31,7 @@ class Window(NamedTuple):
 
     indices: Any
     origin: Any
-    count: Any  # type: ignore[assignment]
+    count: Any
     blocks: list[Any]
 
 

@@ -171,11 +171,9 @@ class FlatProblem:
             return self._rounded
         terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
         flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
-        flat.sharp, flat.kink_width, flat.is_sharpened = (
-            self,
-            width,
-            self.is_sharpened | (width > 0),
-        )
+        flat.sharp = self
+        flat.kink_width = width
+        flat.is_sharpened = self.is_sharpened | (width > 0)
         self._rounded = flat if is_host() else None
         return flat
 

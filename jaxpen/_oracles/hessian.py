@@ -15,10 +15,11 @@ from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._data.sparse import sparse_parts
 from jaxpen._data.sparse_curvature import beside_products, diagonal_of_products
+from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.compiled import Oracle, TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sequence import sum_of_runs
-from jaxpen._oracles.sources import Batch, Table
+from jaxpen._oracles.passes import sum_of_runs
+from jaxpen._oracles.sources import Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.term import TermOracle, or_forward
@@ -31,7 +32,7 @@ _MOST_OPERATIONS = 2000
 """The second derivatives of longer code, such as an unrolled loop, take minutes to compile."""
 
 
-class _Call(NamedTuple):
+class _Request(NamedTuple):
     group: TermGroup
     oracle: Oracle
     settings: Any
@@ -93,7 +94,7 @@ class HessianOracle:
         if not self.has_sparse_rows.any():
             return self.product(x, multipliers, few)
 
-        def part(call: _Call, change: Any) -> _Call:
+        def part(call: _Request, change: Any) -> _Request:
             is_sparse = sparse_parts([term.term for term in call.group.terms])
             oracle = _changed(call.oracle, change) if is_sparse else call.oracle
             return call._replace(oracle=oracle)
@@ -135,7 +136,7 @@ class HessianOracle:
         *,
         among: np.ndarray | None = None,
         is_blank: bool = False,
-    ) -> list[_Call]:
+    ) -> list[_Request]:
         """Calls that are blank have the right shapes, and are only to be compiled."""
         flat, calls = self._flat, []
         weights, curved = flat.weights(multipliers), self.curved
@@ -164,10 +165,10 @@ class HessianOracle:
                 shared = x, weights[index], summary
                 parts = [(*shared, *part) for part in zip(cursors, counts, strict=True)]
                 settings = rows, self._dense
-                calls.append(_Call(sequence.compiled, _on_runs, settings, parts, count / rows))
+                calls.append(_Request(sequence.compiled, _on_runs, settings, parts, count / rows))
         if curved[flat.unsampled].any():
             chosen = [weights[index] for index in flat.unsampled]
-            calls.append(_Call(flat.compiled, _on_all_rows, self._dense, [(x, chosen)], 1))
+            calls.append(_Request(flat.compiled, _on_all_rows, self._dense, [(x, chosen)], 1))
         return calls
 
 

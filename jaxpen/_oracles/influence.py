@@ -15,9 +15,10 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide
+from jaxpen._oracles.batches import Batch, Mean
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sources import Batch, Table
-from jaxpen._oracles.statistic import Mean, Statistic, Summary
+from jaxpen._oracles.sources import Table
+from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle, CVaROracle, TailOracle
 from jaxpen._oracles.term import TermOracle
 

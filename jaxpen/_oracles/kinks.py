@@ -13,7 +13,9 @@ from jax import Array
 from jaxpen._base.arrays import in_jax, is_host
 from jaxpen._base.keys import any_key, from_words
 from jaxpen._base.tree import PyTree
-from jaxpen._oracles.sources import Batch, Stream, mean_of_draws
+from jaxpen._oracles.batches import Batch
+from jaxpen._oracles.passes import mean_of_draws
+from jaxpen._oracles.sources import Stream
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.tails import CVaROracle
 from jaxpen._oracles.term import TermOracle, or_forward

@@ -12,11 +12,13 @@ from jax import Array
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.keys import from_words, key_words
 from jaxpen._base.linalg import dot
+from jaxpen._oracles.batches import Batch, chunked_mean, in_pieces
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
 from jaxpen._oracles.influence import as_plain, draws_for, widened
+from jaxpen._oracles.passes import mean_of_draws
 from jaxpen._oracles.single_index import single_index_expansion
-from jaxpen._oracles.sources import Batch, Stream, Table, chunked_mean, in_pieces, mean_of_draws
+from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle
 from jaxpen._oracles.term import Tangent, TermOracle, or_forward

@@ -7,12 +7,12 @@ from jax import Array
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.keys import as_threefry
 from jaxpen._base.tree import PyTree
+from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sources import Batch
 from jaxpen._oracles.term import TermOracle
 from jaxpen._problem.box import clip
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.validation import refuse_statistics
+from jaxpen._problem.statement import refuse_statistics
 
 Batches = tuple[Batch | None, ...]
 

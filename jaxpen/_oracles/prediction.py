@@ -11,7 +11,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sequence import sum_of_runs
+from jaxpen._oracles.passes import sum_of_runs
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.term import Tangent, TermOracle
 

@@ -22,7 +22,7 @@ class Shares(NamedTuple):
     more: Any = None
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     point: Array
     lower: Array
     upper: Array
@@ -41,7 +41,7 @@ def smoothed_quantile(
     """
     eps, shares_at = jnp.finfo(start.dtype).eps, jax.jit(shares_at)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Bracket) -> _Bracket:
         point = search.point
         above, below, density, short_step, more = shares_at(point)
         surplus = jnp.log(above * (1 - level)) - jnp.log(below * level)
@@ -59,13 +59,13 @@ def smoothed_quantile(
         moved = jnp.where(is_root, point, jnp.where(is_safe | is_short, point + step, halved))
         done = is_root | is_short | (moved == point) | jnp.isnan(moved)
         stride = search.stride * jnp.where(is_safe | is_bracketed, 1, 2)
-        return _Search(moved, lower, upper, stride, search.steps + 1, done, more)
+        return _Bracket(moved, lower, upper, stride, search.steps + 1, done, more)
 
     far, shapes = jnp.full_like(start, np.inf), jax.eval_shape(shares_at, start).more
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     last = jax.lax.while_loop(
         lambda search: ~search.done & (search.steps < _MOST_STEPS),
         advance,
-        _Search(start, -far, far, stride, jnp.int32(0), jnp.array(False), blank),
+        _Bracket(start, -far, far, stride, jnp.int32(0), jnp.array(False), blank),
     )
     return jnp.where(last.done, last.point, np.nan), last.more

@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,9 +12,11 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.linalg import compensated_add, dot
+from jaxpen._oracles.batches import Batch, in_pieces
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.moments import Moments, merged
-from jaxpen._oracles.sources import Batch, Source, Table, in_pieces
+from jaxpen._oracles.passes import leading, several_runs
+from jaxpen._oracles.sources import Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.term import Tangent, TermOracle
 
@@ -66,10 +67,8 @@ class RowSequence:
                 term.source.chunk // _STREAM_GROUP,
             )
             self.groups, group_rows = min(max(fitting, 1), _MOST_GROUPS), _STREAM_GROUP
-        self.chunk_rows, self._chunking = (
-            self.groups * group_rows,
-            _Chunking(self.groups, group_rows),
-        )
+        self.chunk_rows = self.groups * group_rows
+        self._chunking = _Chunking(self.groups, group_rows)
 
     def cursor(self, key: Array, run: Array | int, rows: int) -> Any:
         """The place of run number `run`, when the sequence is cut into runs of `rows`."""
@@ -167,54 +166,6 @@ def parts_of(runs: int, work: float) -> list[tuple[int, int]]:
     """The ranges of `runs` that the host's cores share, if they take `work` in all."""
     parts = min(2 ** int(math.log2(max(work / _PART_WORK, 1))), _MOST_PARTS, runs)
     return list(itertools.pairwise(runs * part // parts for part in range(parts + 1)))
-
-
-def several_runs(
-    source: Source, on_run: Callable[[Any, Batch], T], cursor: Any, rows: int, runs: int
-) -> tuple[T, Any]:
-    """`on_run(number, batch)` for each of the next `runs`, stacked, and the cursor after them."""
-    if runs == 1:
-        batch, cursor = source.read(cursor, rows)
-        return jax.tree.map(lambda a: a[None], on_run(0, batch)), cursor
-    cursors, after = source.cursors(cursor, runs)
-    each = jax.vmap(lambda number, cursor: on_run(number, source.read(cursor, rows)[0]))
-    return each(np.arange(runs, dtype=np.int32), cursors), after
-
-
-def leading(stacked: Array, count: Array) -> Array:
-    """Zeros past the first `count` entries, of which there is at least one."""
-    if len(stacked) == 1:
-        return stacked
-    is_counted = np.arange(len(stacked), dtype=np.int32) < count
-    return jnp.where(is_counted.reshape(-1, *[1] * (stacked.ndim - 1)), stacked, 0)
-
-
-def sum_of_runs(
-    source: Source,
-    batch_mean: Callable[[Batch], Array],
-    cursor: Any,
-    rows: int,
-    count: Array,
-    zeros: Array,
-) -> Array:
-    """The sum of the means of runs of `rows` from `cursor` on. Only `count` rows have weight."""
-    # A Hessian takes each row in as many directions as it has columns.
-    directions = len(zeros) if zeros.ndim == 2 else 0
-    runs = source.capacity.runs(rows, zeros.nbytes, directions)
-    batch_mean = in_pieces(batch_mean, source.capacity.fitting(directions))
-
-    def add(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        left, total, cursor = carry
-
-        def on_run(number: Any, batch: Batch) -> Array:
-            counted = np.arange(rows, dtype=np.int32) < left - number * rows
-            is_table = isinstance(source, Table)
-            return batch_mean(batch.masked(counted, zeros.dtype) if is_table else batch)
-
-        found, cursor = several_runs(source, on_run, cursor, rows, runs)
-        return left - runs * rows, total + leading(found, -(-left // rows)).sum(0), cursor
-
-    return jax.lax.while_loop(lambda carry: carry[0] > 0, add, (count, zeros, cursor))[1]
 
 
 def _sums(

@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
+from jaxpen._base.jaxprs import closed
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.affine import affine_frontier
-from jaxpen._oracles.sources import Batch
+from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.term import or_forward
 
 
@@ -35,9 +36,7 @@ def single_index_expansion(
 
     def part(**changes: Any) -> Callable[..., Array]:
         info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        evaluate = jaxpr_as_fun(
-            ClosedJaxpr(jaxpr.replace(**changes, debug_info=info), traced.consts)
-        )
+        evaluate = jaxpr_as_fun(closed(jaxpr.replace(**changes, debug_info=info), traced.consts))
         return lambda *inputs: evaluate(*jax.tree.leaves(inputs))[0].sum()
 
     index, link = part(outvars=frontier), part(invars=[*frontier, *jaxpr.invars], eqns=others)

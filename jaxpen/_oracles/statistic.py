@@ -8,7 +8,6 @@ of rows, with the same value, gradient and Hessian there. That is the term's inf
 import abc
 import copy
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +16,11 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot
-from jaxpen._oracles.sources import Batch, Table
+from jaxpen._oracles.batches import Batch, Mean
+from jaxpen._oracles.sources import Table
 from jaxpen._oracles.term import Tangent, TermOracle, or_forward
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.outer import first_order
-
-Mean = Callable[[Callable[[Batch], Any]], Any]
-"""From a function that averages over a batch, to its average over a sample."""
 
 _STANDARD_ERRORS = 3
 """About the radius of a confidence bound."""

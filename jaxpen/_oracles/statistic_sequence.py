@@ -1,22 +1,17 @@
 """The passes over the rows of a term that is a function of its whole sample."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import when
-from jaxpen._base.linalg import compensated_add
 from jaxpen._base.tree import refuse_derivatives
-from jaxpen._oracles.chunks import row_bytes
 from jaxpen._oracles.moments import Moments, no_moments
-from jaxpen._oracles.sequence import RowSequence, leading, several_runs
-from jaxpen._oracles.sources import Batch, Source, Table, in_pieces
-from jaxpen._oracles.statistic import Mean, Statistic, Summary
+from jaxpen._oracles.passes import sample_mean
+from jaxpen._oracles.sequence import RowSequence
+from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.term import Tangent, TermOracle
 
 
@@ -70,40 +65,6 @@ class StatisticSequence(RowSequence):
     def _of_chunks(self, x: Array, key: Array, chunks: Array) -> Summary:
         cursor = self.cursor(key, 0, self.chunk_rows)
         return self.compiled(_of_sample, self.chunk_rows, x, cursor, chunks)
-
-
-def sample_mean(source: Source, cursor: Any, rows: int, chunks: Array, dtype: Any) -> Mean:
-    """Averages over `chunks` runs of `rows` from `cursor` on. A table's rows count once at most."""
-    count = chunks.astype(dtype)
-    if isinstance(source, Table):
-        count = jnp.minimum(count, source.count / rows)
-
-    def mean(batch_mean: Callable[[Batch], Any]) -> Any:
-        on_batch = in_pieces(batch_mean, source.capacity.fitting())
-
-        def on_run(index: Any, batch: Batch) -> Any:
-            if isinstance(source, Table):
-                left = source.count - index * rows
-                batch = batch.masked(np.arange(rows, dtype=np.int32) < left, dtype)
-            return on_batch(batch)
-
-        def add(trip: Array, carry: tuple[Any, list[Any]]) -> tuple[Any, list[Any]]:
-            done = trip * runs
-            found, cursor = several_runs(
-                source, lambda n, b: on_run(done + n, b), carry[0], rows, runs
-            )
-            terms = (leading(a, chunks - done).sum(0) for a in jax.tree.leaves(found))
-            pairs = zip(carry[1], terms, strict=True)
-            return cursor, [compensated_add(*pair, term) for pair, term in pairs]
-
-        one = jax.eval_shape(lambda place: on_run(np.int32(0), source.read(place, rows)[0]), cursor)
-        runs = source.capacity.runs(rows, row_bytes(one))
-        shapes, structure = jax.tree.flatten(one)
-        zeros = [(jnp.zeros(s.shape, s.dtype),) * 2 for s in shapes]
-        _, sums = jax.lax.fori_loop(jnp.int32(0), -(-chunks // runs), add, (cursor, zeros))
-        return jax.tree.unflatten(structure, [total / count for total, _ in sums])
-
-    return mean
 
 
 def _of_table(terms: list[TermOracle], _: None, x: Array) -> Summary:

@@ -11,10 +11,11 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import when
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.passes import sample_mean
 from jaxpen._oracles.sequence import parts_of
 from jaxpen._oracles.sources import Stream
 from jaxpen._oracles.statistic import Summary
-from jaxpen._oracles.statistic_sequence import StatisticSequence, sample_mean
+from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.tails import ChanceOracle, Count, CVaROracle, Scatter, TailOracle
 
 FRESH = 2**30
@@ -93,7 +94,7 @@ class DrawnTailSequence(TailSequence):
 
     def _mean(
         self, of_batch: Any, x: Array, key: Array, first: Any, chunks: Array, *more: Array
-    ) -> Array:
+    ) -> Any:
         rows, parts = self.chunk_rows, [(0, chunks)]
         if is_host():
             parts = parts_of(int(chunks), int(chunks) * rows * self.term.pass_work)  # type: ignore[assignment]

@@ -18,9 +18,10 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.keys import any_key
 from jaxpen._base.linalg import divide
+from jaxpen._oracles.batches import Batch, Mean
 from jaxpen._oracles.quantile import Shares, smoothed_quantile
-from jaxpen._oracles.sources import Batch, Stream, Table
-from jaxpen._oracles.statistic import Mean, Statistic, Summary
+from jaxpen._oracles.sources import Stream, Table
+from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.term import NO_LIMIT, Tangent
 from jaxpen._problem.tail import Tail
 

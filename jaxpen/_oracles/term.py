@@ -14,8 +14,9 @@ from jaxpen._base.linalg import dot
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._data.disk import streamed_parts
 from jaxpen._oracles.affine import is_affine
+from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.disk_table import DiskTable
-from jaxpen._oracles.sources import Batch, Source, Stream, Table
+from jaxpen._oracles.sources import Source, Stream, Table
 from jaxpen._oracles.work import forward_work
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.packing import Packing

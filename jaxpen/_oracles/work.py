@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
+from jaxpen._base.jaxprs import inner_jaxprs
 from jaxpen._data.sparse_product import PRODUCT
 from jaxpen._problem.traced import Code
 
@@ -30,8 +29,7 @@ def elements_touched(code: Code) -> float:
 
 def operations(jaxpr: Any) -> int:
     """The length of the code, on which the time to compile depends."""
-    parts = (jax.tree.leaves(equation.params) for equation in jaxpr.eqns)
-    return sum(max(1, sum(operations(p) for p in inner if hasattr(p, "eqns"))) for inner in parts)
+    return sum(max(1, sum(map(operations, inner_jaxprs(equation)))) for equation in jaxpr.eqns)
 
 
 def row_memory(code: Code, on_row: Sequence[bool]) -> int:
@@ -42,7 +40,7 @@ def row_memory(code: Code, on_row: Sequence[bool]) -> int:
 
 
 def _memory(equation: Any) -> int:
-    if inner := [part for part in jax.tree.leaves(equation.params) if hasattr(part, "eqns")]:
+    if inner := inner_jaxprs(equation):
         trips = equation.params["length"] if equation.primitive.name == "scan" else 1
         return trips * sum(_memory(each) for part in inner for each in part.eqns)
     arrays = (v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
@@ -61,7 +59,7 @@ def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
 
 def _work(equation: Any, speed: int = MATRIX_SPEED) -> float:
     name, settings = equation.primitive.name, equation.params
-    if inner := [part for part in jax.tree.leaves(settings) if hasattr(part, "eqns")]:
+    if inner := inner_jaxprs(equation):
         trips = settings["length"] if name == "scan" else _ASSUMED_TRIPS if name == "while" else 1
         return trips * sum(_work(each, speed) for part in inner for each in part.eqns)
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from jaxpen._base.jaxprs import CALLS, inner_jaxprs
 from jaxpen._problem.traced import Code
 
-CALLS = {"jit", "pjit"}
 WITHOUT_SLOPE = {"sign", "floor", "ceil", "round", "stop_gradient"}
 
 
@@ -83,9 +82,8 @@ class Dataflow:
                 results = self._read(equation.params["jaxpr"], operands)
             else:
                 # The body of a loop, a branch or a custom rule stands apart, with unknown inputs.
-                for inner in jax.tree.leaves(list(equation.params.values())):
-                    if hasattr(inner, "eqns"):
-                        self._read(inner, ())
+                for inner in inner_jaxprs(equation):
+                    self._read(inner, ())
                 results = [Node(out.aval, None, equation, operands) for out in equation.outvars]
                 self.nodes += results
             nodes.update(zip(equation.outvars, results, strict=True))

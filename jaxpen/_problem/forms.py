@@ -116,7 +116,9 @@ def within_reach(tree: PyTree, *, streams: bool) -> PyTree:
     on_disk = [] if streams else [array for array in tables if isinstance(array, DiskArray)]
     # A memory map is an array already.
     _refuse_too_large([array for array in on_disk if not isinstance(array.source, np.ndarray)])
-    found = {id(a): a.source if isinstance(a.source, np.ndarray) else a.whole() for a in on_disk}
+    found: dict[int, Any] = {
+        id(a): a.source if isinstance(a.source, np.ndarray) else a.whole() for a in on_disk
+    }
     found |= {id(matrix): with_placed_entries(matrix) for matrix in filter(is_sparse_data, tables)}
     return jax.tree.map(lambda a: found.get(id(a), a), tree, is_leaf=is_table) if found else tree
 

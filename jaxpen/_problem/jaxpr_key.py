@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import Literal, Var, jaxpr_as_fun
 
+from jaxpen._base.jaxprs import closed, inner_jaxprs
 from jaxpen._base.tree import Static
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
@@ -48,9 +49,8 @@ def values_in(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     for equation in jaxpr.eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from values_in(inner)
+        for inner in inner_jaxprs(equation):
+            yield from values_in(inner)
 
 
 def has_x64() -> bool:
@@ -116,10 +116,6 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
 
 def _is_real(array: Any) -> bool:
     return jax.numpy.issubdtype(array.dtype, np.inexact)
-
-
-def closed(jaxpr: Any) -> Any:
-    return ClosedJaxpr(jaxpr, ())
 
 
 def _setting(value: Any, rules: bool) -> Hashable:

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 
+from jaxpen._base.jaxprs import CALLS, applied
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.dataflow import CALLS, WITHOUT_SLOPE, Dataflow
-from jaxpen._problem.jaxpr_key import closed
+from jaxpen._problem.dataflow import WITHOUT_SLOPE, Dataflow
 from jaxpen._problem.traced import Code, Traced
 
 FAR = 2.0**50
@@ -62,13 +62,6 @@ def _evaluated(
     def read(atom: Any) -> tuple[Any, bool]:
         return (atom.val, False) if isinstance(atom, Literal) else known[atom]
 
-    def as_written(equation: Any) -> list[Any]:
-        variables = list(dict.fromkeys(a for a in equation.invars if not isinstance(a, Literal)))
-        alone = jaxpr.replace(
-            constvars=[], invars=variables, outvars=equation.outvars, eqns=[equation]
-        )
-        return jaxpr_as_fun(closed(alone))(*(known[variable][0] for variable in variables))
-
     for equation in jaxpr.eqns:
         name, settings = equation.primitive.name, equation.params
         operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
@@ -82,11 +75,14 @@ def _evaluated(
             else:
                 outputs = _evaluated(settings["call_jaxpr"], operands, slopes, always)
             if rounding.is_on is not None:
-                pairs = zip(outputs, as_written(equation), strict=True)
+                pairs = zip(outputs, applied(jaxpr, equation, operands), strict=True)
                 outputs = [(jnp.where(rounding.is_on, a, b), slope) for (a, slope), b in pairs]
         else:
             passes = any(slopes) and name not in WITHOUT_SLOPE
-            outputs = [(value, passes and _is_inexact(value)) for value in as_written(equation)]
+            outputs = [
+                (value, passes and _is_inexact(value))
+                for value in applied(jaxpr, equation, operands)
+            ]
         known.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -143,6 +143,10 @@ class CVaR:
     tail: float = dataclasses.field(kw_only=True, metadata={"static": True})
 
 
+def is_exact(term: Any) -> bool:
+    return isinstance(term, Function | Exact)
+
+
 def level_of(term: Chance | CVaR) -> float:
     return term.at_most if isinstance(term, Chance) else term.tail
 

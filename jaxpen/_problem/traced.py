@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
+from jaxpen._base.jaxprs import closed
 from jaxpen._base.placement import Site
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.jaxpr_key import closed, jaxpr_key, values_in, without_stale_copies
+from jaxpen._problem.jaxpr_key import jaxpr_key, values_in, without_stale_copies
 
 _MOST_LITERALS = 64
 """An unrolled loop has thousands, which as arguments take several times as long to compile. Those

@@ -22,10 +22,11 @@ from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_co
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms, with_terms
+from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
 from jaxpen._problem.traced import Traced, trace
-from jaxpen._problem.validation import checked_output, checked_problem
+from jaxpen._problem.validation import checked_output
 
 _WORTH_SHARING = 2**12
 

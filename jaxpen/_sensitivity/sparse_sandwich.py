@@ -14,7 +14,7 @@ from jaxpen._base.linalg import divide, dot, epsilon, irregular
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.lagrangian import Conditions, Lagrangian
 from jaxpen._problem.problem import Problem, with_terms
-from jaxpen._problem.terms import Exact
+from jaxpen._problem.terms import Exact, is_exact
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
@@ -34,7 +34,7 @@ def score_squares(
     """The covariance of the Lagrangian, its gradient and the sampled rows with `multipliers`."""
 
     def emptied(label: str, term: Any) -> Any:
-        is_kept = label == "objective" or not isinstance(term, Exact)
+        is_kept = label == "objective" or not is_exact(term)
         return term if is_kept else Exact(lambda *_: jnp.zeros(0, multipliers.dtype), ())
 
     def statistic(scores: Conditions) -> Array:

@@ -40,10 +40,8 @@ class SparseMatrices:
         jacobian: Any = lagrangian.means.jacobian * (1 / units)[None]
         lengths = norm(jacobian, axis=1)
         row_units: Any = np.where(lengths > 0, lengths, 1)
-        self.hessian, self.jacobian = (
-            hessian.in_units(1 / units),
-            jacobian * (1 / row_units)[:, None],
-        )
+        self.hessian = hessian.in_units(1 / units)
+        self.jacobian = jacobian * (1 / row_units)[:, None]
         self.scales = Triple(units, row_units, 1 / units)
         self.is_exact = not any(flat.sequences) and not hessian.remainder
         self._latest: tuple[bytes, SparseExactSystem] | None = None
@@ -92,10 +90,8 @@ class SparseExactSystem:
         return self._shifted(0.0)
 
     def _shifted(self, shift: float) -> SparseSystem:
-        hessian, primal = (
-            self._matrices.hessian.in_units(1.0 * self._free),
-            np.where(self._held, 1, shift),
-        )
+        hessian = self._matrices.hessian.in_units(1.0 * self._free)
+        primal = np.where(self._held, 1, shift)
         return SparseSystem(Factorizer(), hessian, self._on_free, primal, 1.0 * ~self._rows, 1.0)
 
     @functools.cached_property

@@ -127,10 +127,8 @@ class NewtonSystem(abc.ABC):
             length = divide(squared, xp.abs(curvature))
             most = _length_to_radius(now.step - first, direction, limits.radius)
             is_cut, length = length >= most, xp.minimum(length, most)
-            step, residual = (
-                now.step + length * direction,
-                now.residual + length * along(whitened(product)),
-            )
+            step = now.step + length * direction
+            residual = now.residual + length * along(whitened(product))
             done = is_flat | is_cut | (norm(residual) <= enough)
             least = LeastCurvature(direction, xp.minimum(divide(quotient, stiffest), 0))
             search = divide(dot(residual, residual), squared) * now.search - residual
@@ -230,10 +228,8 @@ def with_newton_step(
     """
     first = prox_linear_step(local, metric, penalty, guess)
     active = ActiveSet.of(local.jacobian, first.active)
-    held, values = (
-        first.direction - active.on_free(first.direction),
-        -dot(active.normals, first.direction),
-    )
+    held = first.direction - active.on_free(first.direction)
+    values = -dot(active.normals, first.direction)
     found = system(active).solve(local.gradient, values, limits, held)
     step, change = found.step, found.change
     # A force across the constraints moves only the multipliers, so it may make sᵀy positive.

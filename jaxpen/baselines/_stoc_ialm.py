@@ -18,7 +18,7 @@ from jaxpen.baselines._scales import Scales
 from jaxpen.baselines._storm import Storm, no_storm, storm_step
 
 
-class _Round(NamedTuple):
+class _OuterRound(NamedTuple):
     number: Array
     steps_left: Array
     storm: Storm
@@ -61,9 +61,9 @@ class StocIALM(Baseline):
             step_size=scales.step_size(method.penalty), dual_step=100 * norm(scales.multiplier)
         )
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Round:
+    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _OuterRound:
         zero = jnp.zeros((), point.dtype)
-        return _Round(zero - 1, zero, no_storm(point, multipliers))
+        return _OuterRound(zero - 1, zero, no_storm(point, multipliers))
 
     def _open_iteration(self, sampler: Sampler, walk: Walk, key: Array) -> Walk:
         sizes = checked_sizes("anchor_size", self.anchor_size, MOST_AT_ONCE)
@@ -79,7 +79,7 @@ class StocIALM(Baseline):
             direction = anchor.lagrangian_gradient(multipliers, penalty)
             storm = Storm(direction, walk.point, multipliers, penalty)
             length = self.round_length * self.growth ** (4 * number)
-            return Walk(walk.point, multipliers, _Round(number, length, storm), counts)
+            return Walk(walk.point, multipliers, _OuterRound(number, length, storm), counts)
 
         return when(walk.memory.steps_left <= 0, next_round, walk)
 
@@ -98,7 +98,7 @@ class StocIALM(Baseline):
             penalty=self.penalty * factor,
             weight=self.momentum / factor**3,
         )
-        return walk._replace(memory=_Round(number, steps_left - 1, storm)), seen
+        return walk._replace(memory=_OuterRound(number, steps_left - 1, storm)), seen
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)

@@ -15,7 +15,7 @@ from jaxpen.baselines._scales import Scales
 from jaxpen.baselines._storm import Storm, no_storm, storm_step
 
 
-class _Memory(NamedTuple):
+class _Averages(NamedTuple):
     storm: Storm
     average: Array
     """The moving average of the constraints' values."""
@@ -56,8 +56,8 @@ class TStoM(Baseline):
             step_size=scales.step_size(method.penalty), dual_step=method.penalty / 20
         )
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Memory:
-        return _Memory(no_storm(point, multipliers), jnp.zeros_like(multipliers))
+    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Averages:
+        return _Averages(no_storm(point, multipliers), jnp.zeros_like(multipliers))
 
     def _update(
         self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
@@ -76,7 +76,7 @@ class TStoM(Baseline):
         )
         average = walk.memory.average + self.averaging * (seen.values - walk.memory.average)
         ascent = jnp.where(second_phase, self.dual_step / jnp.sqrt(t) * average, 0)
-        memory = _Memory(storm, average)
+        memory = _Averages(storm, average)
         return walk._replace(multipliers=walk.multipliers + ascent, memory=memory), seen
 
     def _validate(self, problem: Problem) -> None:

@@ -140,7 +140,7 @@ def test_blocks_are_narrowed_and_integers_that_would_wrap_are_refused(float32):
     data, start = (Sliced(X), Sliced(np.arange(len(X)) << 30)), np.ones(6, np.float32)
     found = jp.check(jp.Problem(jp.FiniteSum(lambda w, row: row[0] @ w, data)), start)
     assert found.objective == pytest.approx(X.sum(1).mean(), rel=1e-5)
-    with pytest.raises(ValueError, match="objective: its data .* would wrap"):
+    with pytest.raises(ValueError, match=r"objective: its data .* would wrap"):
         jp.check(jp.Problem(jp.FiniteSum(lambda w, row: row[1] * w[0], data)), start)
 
 

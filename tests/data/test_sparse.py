@@ -96,7 +96,7 @@ def test_the_product_transforms_as_a_dense_one_does():
                 # In the second product each row has a `w` of its own.
                 return jnp.sin(row @ W).sum() * (W[:, label] @ row)
 
-            return jax.vmap(of_row, as_rows(values)[1:] + (0,))(
+            return jax.vmap(of_row, (*as_rows(values)[1:], 0))(
                 as_rows(values)[0], rows[:12] % 2
             ).sum()
 

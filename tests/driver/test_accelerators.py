@@ -16,7 +16,7 @@ from jaxpen._driver import sweep as _sweep
 from jaxpen._driver.compiled import CompiledExecutor
 from jaxpen._oracles import chunks, sequence
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sources import mean_of_draws
+from jaxpen._oracles.passes import mean_of_draws
 from jaxpen._problem.tracing import site_of, traced_problem, with_site
 from tests.quick_method import KEY, ON_PLANE, ROWS, START, Projected, distance, sphere
 

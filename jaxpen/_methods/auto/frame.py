@@ -87,10 +87,8 @@ def measured_units(
     # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
     telling = xp.abs(at.jacobian) * ~frame.flat.is_soft_maximum[:, None]
     shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), telling)
-    first, later = (
-        _if_beyond(shifts, CONSTANTS.unit_tolerance),
-        _if_beyond(shifts, CONSTANTS.size_tolerance),
-    )
+    first = _if_beyond(shifts, CONSTANTS.unit_tolerance)
+    later = _if_beyond(shifts, CONSTANTS.size_tolerance)
     factors = xp.where(is_start, first, later)
 
     size = (xp.maximum(xp.abs(x), reach) / factors).max()

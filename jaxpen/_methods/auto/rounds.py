@@ -22,7 +22,8 @@ def with_next_round(
 ) -> tuple[AutoState, Report]:
     """`last` is the plan that was just carried out."""
     flat, old, plan, assessment = sample.flat, state.smoothing, state.plan, report.assessment
-    assert old is not None and assessment is not None and report.ready is not None
+    assert old is not None and assessment is not None
+    assert report.ready is not None and report.exact is not None
     has_ended = (report.status == Status.STALLED) | (report.status == Status.INFEASIBLE)
     now = Round(
         evaluation=state.evaluation,

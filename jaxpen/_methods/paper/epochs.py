@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
         return cls(estimate.x, Linearization.stack(estimate.tangents))
 
 
-class _Walk(NamedTuple):
+class _Progress(NamedTuple):
     x: Array
     taken: Array
     """The steps so far, which is the index of `x`."""
@@ -66,7 +66,7 @@ def run_epochs(
     chosen = index_below(output_key, schedule.epochs * schedule.length)
     block = max(1, min(schedule.length, _ROWS_DRAWN_AHEAD // schedule.largest_batch))
 
-    def advance(walk: _Walk, iterate: Iterate, penalty: Array) -> _Walk:
+    def advance(walk: _Progress, iterate: Iterate, penalty: Array) -> _Progress:
         local = flat.subproblem(*iterate)
         step = prox_linear_step(local, Isotropic(step_size), penalty, walk.active)
         keep, shortest = walk.taken == chosen, walk.shortest
@@ -75,19 +75,23 @@ def run_epochs(
             keep = (length < shortest) | (walk.taken == 0)
             shortest = jnp.where(keep, length, shortest)
         x = clip(walk.x + step.direction, flat.box)
-        return _Walk(x, walk.taken + 1, step.active, select(keep, iterate, walk.output), shortest)
+        return _Progress(
+            x, walk.taken + 1, step.active, select(keep, iterate, walk.output), shortest
+        )
 
-    def epoch(carry: tuple[_Walk, Array], _: None) -> tuple[tuple[_Walk, Array], None]:
+    def epoch(carry: tuple[_Progress, Array], _: None) -> tuple[tuple[_Progress, Array], None]:
         walk, penalty = carry
         first = walk.taken
         anchor = estimator.anchor(walk.x, jax.random.fold_in(anchor_key, first))
         penalty = opening_penalty(Iterate.of(anchor), penalty, first == 0)
 
-        def run_block(_: Array, carry: tuple[_Walk, Estimate]) -> tuple[_Walk, Estimate]:
+        def run_block(_: Array, carry: tuple[_Progress, Estimate]) -> tuple[_Progress, Estimate]:
             taken = carry[0].taken
             tickets = estimator.draw(jax.random.fold_in(batch_key, taken), block)
 
-            def inner_step(row: Array, carry: tuple[_Walk, Estimate]) -> tuple[_Walk, Estimate]:
+            def inner_step(
+                row: Array, carry: tuple[_Progress, Estimate]
+            ) -> tuple[_Progress, Estimate]:
                 walk, previous = carry
 
                 def updated() -> Estimate:
@@ -105,7 +109,7 @@ def run_epochs(
         return (walk, penalty), None
 
     shapes = ((), (flat.n,), (flat.m,), (flat.m, flat.n))
-    walk = _Walk(
+    walk = _Progress(
         x=start,
         taken=jnp.int32(0),
         active=none_active(flat.m, flat.box),

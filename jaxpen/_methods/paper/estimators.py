@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.linalg import project_on_ball
+from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sources import Batch, Table, mean_of_draws, mean_of_tickets
+from jaxpen._oracles.passes import mean_of_draws, mean_of_tickets
+from jaxpen._oracles.sources import Table
 from jaxpen._oracles.term import Tangent, TermOracle
 
 # An inner batch's keys are held at once, at 8 bytes each. An anchor's rows are counted in int32.

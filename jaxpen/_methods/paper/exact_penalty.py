@@ -21,14 +21,9 @@ from jaxpen._methods.settings import checked_sizes, one_per_oracle, static
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.statement import checked_terms, refuse_statistics
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.validation import (
-    checked_count,
-    checked_params,
-    checked_terms,
-    refuse_statistics,
-    require_between,
-)
+from jaxpen._problem.validation import checked_count, checked_params, require_between
 from jaxpen._step.penalty import PenaltyTest, penalty_test, raised_penalty
 from jaxpen._verify.residuals import Residuals, residuals_at
 

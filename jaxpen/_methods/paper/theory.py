@@ -36,7 +36,7 @@ class Constants(NamedTuple):
         return getattr(self, name)
 
 
-class _Plan(NamedTuple):
+class _Sizes(NamedTuple):
     """One round, in floats: the numbers may be too large for anything else."""
 
     epochs: float
@@ -96,7 +96,7 @@ def settings_from_theory(
         work = plan.epochs * (sum(counts) + (plan.length - 1) * rows(plan.batch_sizes))
     else:
         # Section 5.3.
-        plan = _Plan(1, _whole(4 * gap / (step_size * epsilon**2)))
+        plan = _Sizes(1, _whole(4 * gap / (step_size * epsilon**2)))
         work = plan.length
     _refuse_too_much(plan, work, "samples" if terms else "steps", max_work)
 
@@ -148,7 +148,7 @@ def _spider_plan(
     epsilon: float,
     sampled_objective: bool,
     sampled_constraints: list[Any],
-) -> _Plan:
+) -> _Sizes:
     """Theorem 3.1, with the batches of Lemma 3.4."""
     scale = _theorem_scale(gap, penalty)
     length = _whole(np.sqrt(scale * penalty / step_size) / epsilon)
@@ -176,15 +176,15 @@ def _spider_plan(
             2.5 * penalty * variance_over("jacobian_noise", "jacobian_lipschitz") / accuracy
         )
         batches[2] = 60 * length * step_size * penalty * constants.jacobian_lipschitz
-    return _Plan(length, length, tuple(map(_whole, batches)), tuple(map(_whole, anchors)))
+    return _Sizes(length, length, tuple(map(_whole, batches)), tuple(map(_whole, anchors)))
 
 
-def _svrg_plan(rows: int, step_size: float, gap: float, epsilon: float) -> _Plan:
+def _svrg_plan(rows: int, step_size: float, gap: float, epsilon: float) -> _Sizes:
     """Propositions 5.1 and 5.2. The printed τ is 0 up to 32 rows, and an epoch needs one step."""
     length = max(1, -(-_fifth_root(rows) // 2) - 1)
     small, large = _fifth_root(2**5 * rows**2), _fifth_root(4**5 * rows**4)
     epochs = _whole(82 * gap / (length * step_size * epsilon**2))
-    return _Plan(epochs, length, (small, large, small))
+    return _Sizes(epochs, length, (small, large, small))
 
 
 def _fifth_root(number: int) -> int:
@@ -197,7 +197,7 @@ def _whole(size: float) -> float:
     return np.maximum(np.ceil(size), 1)
 
 
-def _refuse_too_much(plan: _Plan, work: float, unit: str, max_work: float) -> None:
+def _refuse_too_much(plan: _Sizes, work: float, unit: str, max_work: float) -> None:
     for amount, what, limit in (
         (work, f"{unit} in each round", max_work),
         (plan.epochs * plan.length, "steps in each round", MAX_STEPS),

@@ -9,29 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxpen._base.jaxprs import CALLS, applied, closed, inner_jaxprs
 from jaxpen._base.tree import is_traced
-from jaxpen._problem.dataflow import CALLS
-from jaxpen._problem.jaxpr_key import closed
 
 _INDEXED = ("gather", "scatter", "dynamic_", "bcoo_")
 _MIXING = (
-    "cum",
-    "dot",
-    "conv_",
-    "sort",
-    "top_k",
-    "while",
-    "scan",
-    "cond",
-    "pure",
-    "lu",
-    "qr",
-    "chol",
-    "svd",
-    "eigh",
+    *("cum", "dot", "conv_", "sort", "top_k", "while", "scan", "cond", "pure"),
+    *("lu", "qr", "chol", "svd", "eigh"),
 )
 _SHORT_SUM = 16
 
@@ -52,8 +39,9 @@ def may_be_dense(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name, atoms = equation.primitive.name, equation.invars
         if name in CALLS or name.startswith(("custom_", "remat", "checkpoint")):
-            inner = [p for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns")]
-            mixes = any(may_be_dense(getattr(part, "jaxpr", part)) for part in inner)
+            mixes = any(
+                may_be_dense(getattr(part, "jaxpr", part)) for part in inner_jaxprs(equation)
+            )
         elif name.startswith(_INDEXED):
             indices = atoms[1:2] if name.startswith(("gather", "scatter")) else atoms[1:]
             mixes = any(not isinstance(atom, Literal) and atom in computed for atom in indices)
@@ -67,7 +55,7 @@ def may_be_dense(jaxpr: Any) -> bool:
 
 
 def _pruned(traced: Any) -> Any:
-    return ClosedJaxpr(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
+    return closed(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
 
 
 def _has_indices(jaxpr: Any) -> bool:
@@ -95,10 +83,10 @@ def _evaluated(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
             inner = jax.make_jaxpr(functools.partial(_gathered_product, equation.params))(*operands)
             results = _evaluated(inner.jaxpr, inner.consts, operands)
         elif is_real or is_traced(operands):
-            results = _applied(jaxpr, equation, operands)
+            results = applied(jaxpr, equation, operands)
         else:
             with jax.ensure_compile_time_eval():
-                results = _applied(jaxpr, equation, operands)
+                results = applied(jaxpr, equation, operands)
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -114,12 +102,3 @@ def _gathered_product(settings: Any, entries: Any, places: Any, dense: Any) -> A
         return products.sum(0)
     kept = 1 - summed[0]
     return jax.ops.segment_sum(products, places[:, kept], settings["lhs_spinfo"].shape[kept])
-
-
-def _applied(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-    pairs = zip(equation.invars, operands, strict=True)
-    given = dict(pair for pair in pairs if not isinstance(pair[0], Literal))
-    alone = jaxpr.replace(
-        constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
-    )
-    return jaxpr_as_fun(closed(alone))(*given.values())

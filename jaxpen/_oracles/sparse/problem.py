@@ -20,7 +20,7 @@ from jaxpen._oracles.sparse.patterns import NoPattern, term_pattern
 from jaxpen._oracles.term import Tangent
 from jaxpen._oracles.work import elements_touched
 from jaxpen._problem.problem import Problem, labelled_terms
-from jaxpen._problem.terms import Exact, output_of
+from jaxpen._problem.terms import is_exact, output_of
 from jaxpen._step.sparse_newton import Factorizer
 
 _MANY_ROWS = 200
@@ -104,7 +104,7 @@ class SparseProblem(FlatProblem):
 
 def has_many_rows(problem: Problem) -> bool:
     """Whether the traced `problem` has exact constraints enough for the sparse path."""
-    exact = (term for _, term in labelled_terms(problem)[1:] if isinstance(term, Exact))
+    exact = (term for _, term in labelled_terms(problem)[1:] if is_exact(term))
     return sum(output_of(term).size for term in exact) > _MANY_ROWS
 
 

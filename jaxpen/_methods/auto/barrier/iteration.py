@@ -26,7 +26,7 @@ from jaxpen._oracles.sparse.problem import SparseProblem
 from jaxpen._verify.certificate import Certificate
 
 
-class _Outcome(NamedTuple):
+class _Assessed(NamedTuple):
     here: Judged
     """The interior point."""
     status: Any
@@ -49,7 +49,7 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
 
 def _assessed(
     bench: Workbench, state: BarrierState, stepped: Stepped
-) -> tuple[BarrierState, _Outcome]:
+) -> tuple[BarrierState, _Assessed]:
     model, diagonal = stepped.after, stepped.hessian.diagonal
     point: Any = Point(model.interior.x, model.at)
     candidate = Candidate(state.evaluation, point, model.interior.multipliers, diagonal)
@@ -57,7 +57,7 @@ def _assessed(
     state, status, lands = steered(bench, state, stepped, here.sticks)
     variation = here.sticks.variation(candidate.diagonal)
     if diverges(bench.frame, point, here.sticks.measures.distance, variation, state.scaling):
-        return state, _Outcome(here, Status.UNBOUNDED)
+        return state, _Assessed(here, Status.UNBOUNDED)
 
     solution, is_stuck, setbacks = None, status != RUNNING, state.setbacks
     if lands and stepped.predictor and is_large_enough(bench.sample, bench.size, here.accuracy):
@@ -68,12 +68,12 @@ def _assessed(
             state = state._replace(setbacks=setbacks.with_more_effort())
     if is_stuck and setbacks.restarts < BARRIER.most_restarts:
         state = state._replace(setbacks=setbacks._replace(restarts=setbacks.restarts + 1))
-        return state, _Outcome(here, RUNNING, restart=perturbed(bench.frame, point, xp.int32(1)))
-    return state, _Outcome(here, RUNNING if solution else status, solution)
+        return state, _Assessed(here, RUNNING, restart=perturbed(bench.frame, point, xp.int32(1)))
+    return state, _Assessed(here, RUNNING if solution else status, solution)
 
 
 def _planned(
-    bench: Workbench, state: BarrierState, outcome: _Outcome
+    bench: Workbench, state: BarrierState, outcome: _Assessed
 ) -> tuple[BarrierState, Report]:
     """The sample grows by the same schedule as without the barrier."""
     (here, status, solution, restart), size, yes = outcome, bench.size, xp.array(True)

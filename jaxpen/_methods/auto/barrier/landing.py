@@ -20,7 +20,9 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._step.sparse_newton import NegativeCurvature, SparseHessian, SparseSystem, Vector
 
 
-class Face(NamedTuple):
+class Contact(NamedTuple):
+    """Which constraints and bounds the solution is taken to touch."""
+
     rows: Vector
     """The constraints that hold as equalities."""
     sides: Vector
@@ -28,13 +30,11 @@ class Face(NamedTuple):
     walls: Walls
 
     @classmethod
-    def apparent(cls, model: Model, predictor: Direction) -> "Face":
+    def apparent(cls, model: Model, predictor: Direction) -> "Contact":
         """Where a step with no barrier cuts a gap by more than its multiplier (Tapia's test)."""
-        walls, change, (_, slacks, multipliers, bounds) = (
-            model.walls,
-            predictor.change,
-            model.interior,
-        )
+        walls = model.walls
+        change = predictor.change
+        _, slacks, multipliers, bounds = model.interior
         shares = model.gap_steps(change) / model.gaps
         sides = walls.exists & (shares < np.minimum(divide(change.bounds, bounds), 0))
         rows = divide(change.slacks, slacks) < divide(change.multipliers, multipliers)
@@ -48,13 +48,13 @@ class Face(NamedTuple):
         lower, upper = self.walls.sides
         return np.where(self.sides[0], lower, np.where(self.sides[1], upper, x))
 
-    def revised(self, x: Vector, multipliers: Vector, at: Any) -> "Face":
+    def revised(self, x: Vector, multipliers: Vector, at: Any) -> "Contact":
         """What was crossed is held, and what pulls the wrong way is let go."""
         walls, slope = self.walls, at.gradient + multipliers @ at.jacobian
         is_crossed = np.array([x < walls.sides[0], x > walls.sides[1]])
         sides = walls.exists & np.where(self.sides, np.array([slope, -slope]) >= 0, is_crossed)
         rows = np.where(self.rows, multipliers >= 0, at.values > 0)
-        return Face(rows | ~walls.is_inequality, sides, walls)
+        return Contact(rows | ~walls.is_inequality, sides, walls)
 
 
 class _Near(NamedTuple):
@@ -67,14 +67,14 @@ class Landing:
     """From the point that `stepped` reached.
 
     Attributes:
-        shift: That which the latest Hessian needed to be positive along the face.
+        shift: That which the latest Hessian needed to be positive along the active constraints.
     """
 
     def __init__(
         self, bench: Workbench, state: BarrierState, stepped: Stepped, predictor: Direction
     ) -> None:
         self._bench, self._state, self._stepped, self._predictor = bench, state, stepped, predictor
-        self._face, self.shift = Face.apparent(stepped.before, predictor), 0.0
+        self._contact, self.shift = Contact.apparent(stepped.before, predictor), 0.0
         self._idle = max(float(state.setbacks.failures) - 1, 0)
 
     def solution(self) -> Judged | None:
@@ -84,22 +84,22 @@ class Landing:
     def _by_newton(self) -> Judged | None:
         bench, model, evaluation = self._bench, self._stepped.after, self._state.evaluation
         near = _Near(model.interior.x, model.interior.multipliers, model.at)
-        face, hessian, least = self._face, self._stepped.hessian, np.inf
+        contact, hessian, least = self._contact, self._stepped.hessian, np.inf
         for number in range(BARRIER.landing_steps):
             if not bench.may_go_on:
                 break
             hessian = bench.hessian(evaluation, near.multipliers) if number else hessian
-            if (solved := self._solved(face, hessian, near)) is None:
+            if (solved := self._solved(contact, hessian, near)) is None:
                 break
             system, (step, multipliers), self.shift = solved
-            x = face.onto(near.x + step)
+            x = contact.onto(near.x + step)
             evaluation = bench.evaluate(x, evaluation)
             if (point := bench.point(evaluation)) is None:
                 break
-            signed = np.where(face.walls.is_inequality, np.maximum(multipliers, 0), multipliers)
+            signed = np.where(contact.walls.is_inequality, np.maximum(multipliers, 0), multipliers)
             near = _Near(point.x, signed, point.at)
             try:
-                step, _ = _newton_step(system, face, hessian, near)
+                step, _ = _newton_step(system, contact, hessian, near)
             except NegativeCurvature:
                 break
             decrement = step @ (point.at.gradient + signed @ point.at.jacobian)
@@ -112,7 +112,7 @@ class Landing:
                 return verdict
             if error > min(CONSTANTS.progress * least, BARRIER.wild_landing * self._stepped.force):
                 break
-            face, least = face.revised(x, multipliers, point.at), error
+            contact, least = contact.revised(x, multipliers, point.at), error
         return None
 
     def _interior(self) -> Judged | None:
@@ -131,7 +131,7 @@ class Landing:
         if (found := if_solved(evaluation)) is None or not bench.may_go_on:
             return found
         is_near = model.gaps < BARRIER.push**2 * found.sticks.longest_step
-        x = self._face._replace(sides=self._face.sides & is_near).onto(model.interior.x)
+        x = self._contact._replace(sides=self._contact.sides & is_near).onto(model.interior.x)
         return if_solved(bench.evaluate(x, evaluation)) or found
 
     def _passes(self, verdict: Judged) -> bool:
@@ -141,25 +141,21 @@ class Landing:
         is_balanced = sticks.measures.own.stationarity <= np.sqrt(sticks.tol) * force
         return bool(verdict.accuracy.solved and is_balanced)
 
-    def _solved(self, face: Face, hessian: SparseHessian, near: _Near) -> Any:
-        flat, model, force, is_free = (
-            self._bench.flat,
-            self._stepped.after,
-            self._stepped.force,
-            face.is_free,
-        )
-        free, jacobian = (
-            hessian.in_units(1.0 * is_free),
-            near.at.jacobian * is_free[None] * face.rows[:, None],
-        )
-        dual = np.where(face.rows, flat.epsilon, 1) / (force * model.course.scales**2)
+    def _solved(self, contact: Contact, hessian: SparseHessian, near: _Near) -> Any:
+        flat = self._bench.flat
+        model = self._stepped.after
+        force = self._stepped.force
+        is_free = contact.is_free
+        free = hessian.in_units(1.0 * is_free)
+        jacobian = near.at.jacobian * is_free[None] * contact.rows[:, None]
+        dual = np.where(contact.rows, flat.epsilon, 1) / (force * model.course.scales**2)
         # Where the solution is not unique, a trace of the barrier keeps the step within bounds.
         primal = np.where(is_free, np.minimum(model.stiffening, model.course.weight), force)
         return with_least_shift(
             lambda shift: SparseSystem(
                 flat.factorizer, free, jacobian, primal + shift, dual, force
             ),
-            lambda system: _newton_step(system, face, hessian, near),
+            lambda system: _newton_step(system, contact, hessian, near),
             0.0,
             max(self.shift, BARRIER.least_damping * force),
             force,
@@ -167,12 +163,12 @@ class Landing:
 
 
 def _newton_step(
-    system: SparseSystem, face: Face, hessian: SparseHessian, near: _Near
+    system: SparseSystem, contact: Contact, hessian: SparseHessian, near: _Near
 ) -> tuple[Vector, Vector]:
-    """The step onto the face and along it, and the multipliers at its end."""
-    at, is_free, multipliers = near.at, face.is_free, near.multipliers * face.rows
-    onto = face.onto(near.x) - near.x
+    """The step onto the active constraints and along them, and the multipliers at its end."""
+    at, is_free, multipliers = near.at, contact.is_free, near.multipliers * contact.rows
+    onto = contact.onto(near.x) - near.x
     slope = at.gradient + multipliers @ at.jacobian + (hessian.times(onto) if onto.any() else 0)
-    can_be_met = face.rows & (np.abs(at.jacobian) @ is_free > 0)
+    can_be_met = contact.rows & (np.abs(at.jacobian) @ is_free > 0)
     step, change = system.solve(-slope * is_free, -(at.values + at.jacobian @ onto) * can_be_met)
     return onto + step * is_free, multipliers + change * can_be_met

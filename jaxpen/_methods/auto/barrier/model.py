@@ -158,10 +158,8 @@ class Model:
         primal = np.where(walls.is_free, self.stiffening + shift, force)
         jacobian = self.at.jacobian
         if not walls.is_free.all():
-            hessian, jacobian = (
-                hessian.in_units(1.0 * walls.is_free),
-                jacobian * walls.is_free[None],
-            )
+            hessian = hessian.in_units(1.0 * walls.is_free)
+            jacobian = jacobian * walls.is_free[None]
         return SparseSystem(factorizer, hessian, jacobian, primal, dual, force)
 
     @functools.cached_property
@@ -229,11 +227,9 @@ class Model:
         """With the bounds' multipliers kept within a wide band about the central path."""
         (x, slacks, multipliers, bounds), change = self.interior, direction.change
         walls, weight, spread = self.walls, self.course.weight, BARRIER.dual_spread
-        x, slacks, signed = (
-            x + share * change.x,
-            slacks + share * change.slacks,
-            walls.is_inequality,
-        )
+        x = x + share * change.x
+        slacks = slacks + share * change.slacks
+        signed = walls.is_inequality
         multipliers = (
             multipliers + np.where(signed, direction.longest_dual, share) * change.multipliers
         )

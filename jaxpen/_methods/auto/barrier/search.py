@@ -41,7 +41,7 @@ def needed_penalty(model: Model, direction: Direction, curvature: float) -> floa
     )
 
 
-class Search:
+class LineSearch:
     def __init__(
         self, bench: Workbench, model: Model, evaluation: Evaluation, system: SparseSystem, aim: Aim
     ) -> None:

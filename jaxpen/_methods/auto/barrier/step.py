@@ -8,7 +8,7 @@ from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Aim, Direction, Model
 from jaxpen._methods.auto.barrier.opening import force_of
-from jaxpen._methods.auto.barrier.search import Search, linear_gain, needed_penalty
+from jaxpen._methods.auto.barrier.search import LineSearch, linear_gain, needed_penalty
 from jaxpen._methods.auto.barrier.state import BarrierState, Setbacks
 from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
 from jaxpen._methods.auto.constants import CONSTANTS
@@ -57,7 +57,7 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
         model.course = model.course._replace(
             penalty=max(penalty, course.penalty / 2, BARRIER.least_penalty * force)
         )
-    reached = Search(bench, model, state.evaluation, system, aim).along(direction)
+    reached = LineSearch(bench, model, state.evaluation, system, aim).along(direction)
     share, course = reached.share if reached else 0.0, model.course
     setbacks = _after_search(setbacks, shift, share / direction.longest, force)
     if reached:

@@ -1,0 +1,77 @@
+"""A run as the `Result` that the user sees."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.counts import combine
+from jaxpen._base.status import RUNNING, Status
+from jaxpen._driver.task import Haste, Task
+from jaxpen._driver.transitions import DONE, Run, phase, tolerances, verdict
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.influence import smoothing_of
+from jaxpen._result.history import History
+from jaxpen._result.result import Result, named_residuals
+
+
+def summarize(task: Task, run: Run) -> Result:
+    """The run as a `Result`. Only a verified point can be a success."""
+    flat = task.flat_problem(run.params)
+    status = xp.where(run.verified, verdict(task, run), RUNNING)
+    is_done = phase(task, run) == DONE
+    out_of_time = ~is_done & (task.haste == Haste.OUT_OF_TIME)
+    unfinished = xp.where(is_done | out_of_time, Status.BUDGET_SPENT, Status.INTERRUPTED)
+    return Result(
+        params=run.params,
+        **named_residuals(flat, run.certificate.residuals)._asdict(),
+        status=xp.where(status == RUNNING, unfinished, status).astype(np.int32),
+        tol=_reported_tol(task, run),
+        counts=combine(run.state.counts, run.check_counts),
+        iterations=run.iterations,
+        history=History(*run.log.rows.T),
+        recorded=run.recorded,
+        _diagnosis={
+            "finite": dict(zip(flat.labels, run.certificate.finite, strict=True)),
+            "rounding": run.certificate.residuals.rounding,
+            "bounded": flat.has_streams & run.verified,
+            "draws": run.check_draws,
+            "kinks": xp.asarray(task.method._as_solved(flat, run.state).kink_width > 0),
+            "steps": {
+                label: np.bool_(term.is_step)
+                for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
+            },
+            "out_of_iterations": run.iterations >= task.max_iterations,
+            "out_of_time": out_of_time,
+            "tolerances": tolerances(task, run),
+            "loosened": tolerances(task, run) > task.goal.tol,
+            "accurate": run.assessment.accurate,
+            "rounding_noise": run.assessment.rounding_noise,
+        }
+        | _events(flat)
+        | (
+            {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
+            if flat.tails
+            else {}
+        ),
+    )
+
+
+def _events(flat: FlatProblem) -> dict[str, Any]:
+    """For each `Chance`, whether it is on draws."""
+    tails = flat.tails.items()
+    found = {flat.labels[n]: np.bool_(s.is_stream) for n, s in tails if s.term.tail.is_chance}
+    return {"events": found} if found else {}
+
+
+def _reported_tol(task: Task, run: Run) -> Array:
+    """One number for a default: the looser of the two, unless both residuals meet a tighter."""
+    if np.ndim(task.tol):
+        return task.tol
+    tols, residuals = tolerances(task, run), run.certificate.residuals
+    found = xp.maximum(
+        xp.array([residuals.stationarity, residuals.violation]), run.assessment.rounding_noise
+    )
+    least = xp.where((tols > task.tol).any(), np.inf, 2 * found.max())
+    return xp.maximum(xp.fmin(least, tols.max()), tols.min()).astype(task.tol.dtype)
