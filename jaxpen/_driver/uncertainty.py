@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -9,7 +10,7 @@ from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.keys import RunKey, key_for
-from jaxpen._base.tree import refuse_derivatives
+from jaxpen._base.tree import PyTree, is_traced, refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.host import for_the_user
 from jaxpen._driver.shard import with_data
@@ -23,7 +24,7 @@ from jaxpen._problem.terms import Expectation, FiniteSum, labelled, outer_of, ou
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_key, checked_params
 from jaxpen._result.result import Result
-from jaxpen._sensitivity.regularity import Neighbourhood
+from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.sandwich import Groups, fresh_blocks, sandwich
 from jaxpen._sensitivity.sparse_sandwich import sampled_rows, score_squares, sparse_sandwich
@@ -77,6 +78,15 @@ def uncertainty(
             "problem has no FiniteSum or Expectation, so nothing in it is sampled. State each mean "
             "over data as FiniteSum(fn, data), whose fn takes one row."
         )
+    errors = _standard_errors(groups, problem, result, params, key)
+    if _may_be_rounding(errors):
+        return _in_float64(groups, problem, result, params, key) or errors
+    return errors
+
+
+def _standard_errors(
+    groups: Groups, problem: Problem, result: Result, params: PyTree, key: Array
+) -> Uncertainty:
     problem = on_device(traced_problem(problem, params))
     _refuse_other_problem(problem, result)
     problem, (result, key) = with_data(problem, (result, key))
@@ -92,6 +102,32 @@ def uncertainty(
             if (found := _on_host(squares, problem, result, key)) is not None:
                 return found
         return program(problem, result, key)
+
+
+def _may_be_rounding(errors: Uncertainty) -> bool:
+    """A raw column such as a year is too near the intercept for a Hessian in float32."""
+    if is_traced(errors) or errors.objective.dtype != np.float32:
+        return False
+    return bool(errors._diagnosis["defect"] == int(Defect.SINGULAR))
+
+
+def _in_float64(
+    groups: Groups, problem: Problem, result: Result, params: PyTree, key: Array
+) -> Uncertainty | None:
+    """None if a term cannot take wider parameters, as when a loop's state has a fixed dtype."""
+
+    def widened(leaf: Array) -> Array:
+        return leaf.astype(np.float64) if leaf.dtype == np.float32 else leaf
+
+    with jax.enable_x64(True):
+        try:
+            errors = _standard_errors(
+                groups, problem, *jax.tree.map(widened, (result, params)), key
+            )
+        except TypeError:
+            return None
+        errors = jax.device_get(errors)
+    return for_the_user(errors, params)
 
 
 def _uncertainty(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:

@@ -80,8 +80,7 @@ class TailOracle(Statistic):
         if isinstance(self.source, Table):
             margins, weights = self._held(x)
         else:
-            cursor = self.source.cursor(any_key(), 0, 0, self.source.chunk)
-            margins = self.drawn_margins(x, cursor, self.source.chunk, _PILOT_DRAWS, is_hard=True)
+            margins = self._pilot_margins(x, _PILOT_DRAWS, is_hard=True)
             weights = jnp.ones_like(margins)
         weights = jnp.where(jnp.abs(margins) < -NO_LIMIT / 2, weights, 0)
         margins, weights = jnp.where(weights > 0, margins, 0), divide(weights, weights.sum())
@@ -94,6 +93,9 @@ class TailOracle(Statistic):
         """For a sample of `rows`. A table's is a power of two, so that `check` can find it."""
 
     def summary(self, x: Array, mean: Mean) -> Summary:
+        if isinstance(self.source, Stream):
+            first = self._pilot_margins(x, self.least_rows, is_hard=False)
+            return self.summary_of_draws(x, first, mean)[0]
         quantile, _ = self._smoothed_quantile(*self._held(x, is_hard=False))
         beyond = mean(functools.partial(self._beyond_tangent, x, quantile))
         return self._summarised(x, quantile, quantile, beyond)
@@ -182,6 +184,10 @@ class TailOracle(Statistic):
         if not self.has_several_margins:
             return entries[:, 0]
         return width * jax.nn.logsumexp(entries / width, axis=1)
+
+    def _pilot_margins(self, x: Array, draws: float, *, is_hard: bool) -> Array:
+        cursor = self.source.cursor(any_key(), 0, 0, self.source.chunk)
+        return self.drawn_margins(x, cursor, self.source.chunk, draws, is_hard=is_hard)
 
     def _held(self, x: Array, *, is_hard: bool = True) -> tuple[Array, Array]:
         """The margins and weights of a whole table."""

@@ -73,7 +73,7 @@ def test_a_turnover_limit_matches_the_form_with_buys_and_sells():
 
 
 def test_shortfall_with_trading_costs_matches_the_linear_programme():
-    case = Shortfall(200, n=12)
+    case = Shortfall(200, n=30)
     result = jp.solve(*case.with_cvar(), key=KEY)
     assert result.success
     assert result.objective == pytest.approx(case.highs().fun, rel=1e-5)

@@ -102,3 +102,10 @@ def test_an_expectation_gives_the_error_that_the_run_left():
     missed = np.abs([result.params for result in results])
     assert (missed < 3 * errors).all()
     assert np.linalg.norm(errors) < 2 * np.linalg.norm(missed)
+
+
+def test_a_raw_year_beside_an_intercept_has_its_errors_in_float32(float32):
+    raw = np.column_stack([np.ones(ROWS), np.round(2015 + 5 * X[:, 0]), 1e4 * X[:, 1]])
+    found = jp.uncertainty(*regression(raw))
+    assert found.success and found.params.dtype == np.float32
+    np.testing.assert_allclose(found.params, np.diag(hc0(raw, Y)) ** 0.5, rtol=1e-3)

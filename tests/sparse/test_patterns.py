@@ -36,7 +36,7 @@ def as_rows(matrix, pattern=None):
 
 
 def read(entries, reading, matrix):
-    for color in range(reading.count):
+    for color in range(reading.products):
         reading.store(entries, color, matrix @ (reading.colors == color))
     return entries
 
@@ -48,7 +48,7 @@ def test_colours_give_back_the_matrix_and_a_dense_row_spoils_nothing(seed):
     forward, reverse = jacobian_readings(rows.pattern, True, True)
     found = read(read(np.full(rows.pattern.size, np.nan), forward, matrix), reverse, matrix.T)
     np.testing.assert_array_equal(found, rows.entries)
-    assert forward.count + reverse.count < 80
+    assert forward.products + reverse.products < 80
 
     square = matrix[:, :90] + matrix[:, :90].T
     rows = as_rows(square, summed_pattern(90, Pattern(square != 0)))
