@@ -82,7 +82,9 @@ class TermGroup:
         return True
 
     def _program(self, oracle: Oracle, settings: Any, arrays: PyTree) -> tuple[Future[Any], bool]:
-        if (oracle, settings) not in self._programs:
+        # One term may serve in several problems, which need not ask for arrays of one shape.
+        key = oracle, settings, *(np.shape(leaf) for leaf in jax.tree.leaves(arrays))
+        if key not in self._programs:
             first = self.terms[0]
             structure = jax.tree.structure([term.term for term in self.terms])
             shared = oracle, settings, structure, [term.role for term in self.terms]
@@ -100,8 +102,8 @@ class TermGroup:
                 is_tiny=work <= _TINY_WORK,
                 is_sparse=is_sparse,
             )
-            self._programs[oracle, settings] = compiling, may_run_concurrently(traced.jaxpr)
-        return self._programs[oracle, settings]
+            self._programs[key] = compiling, may_run_concurrently(traced.jaxpr)
+        return self._programs[key]
 
     @functools.cached_property
     def _programs(self) -> dict[Any, Any]:

@@ -119,3 +119,15 @@ def test_the_largest_error_is_least_at_the_midrange():
 )
 def test_smoothing_does_not_pass_a_point_that_is_no_solution(objective, point):
     assert 0.09 < jp.check(jp.Problem(objective), np.array(point)).stationarity < 4
+
+
+def test_a_kinked_limit_in_large_units_loosens_the_default_to_its_finest_width(float32):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 3)).astype(np.float32)
+    limit = jp.FiniteSum(lambda w, row: jnp.abs(row @ w) - 1e4, X)
+    result = jp.solve(jp.Problem(lambda w: -w.sum(), inequality=limit), jnp.zeros(3), key=KEY)
+    rows = np.block([[X, -np.eye(400)], [-X, -np.eye(400)], [np.zeros(3), np.ones(400) / 400]])
+    costs, limits = np.r_[-np.ones(3), np.zeros(400)], np.r_[np.zeros(800), 1e4]
+    assert result.success
+    truth = optimize.linprog(costs, rows, limits, bounds=(None, None)).fun
+    assert result.objective == pytest.approx(truth, rel=1e-4)

@@ -9,7 +9,7 @@ from jaxpen._base.linalg import norm
 from jaxpen._base.status import Status
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.sample import WHOLE, Sample
-from jaxpen._methods.auto.smoothing import KinkWidth, Round
+from jaxpen._methods.auto.smoothing import KinkWidth, Round, has_ended
 from jaxpen._methods.auto.state import AutoState
 from jaxpen._step.subproblem import excess
 from jaxpen._verify.kinks import Kinks, first_width, is_near_kink
@@ -18,7 +18,7 @@ from jaxpen._verify.kinks import Kinks, first_width, is_near_kink
 def kinks_retuned(
     sample: Sample, old: KinkWidth, now: Round, state: AutoState
 ) -> tuple[KinkWidth, Array]:
-    """The next round's width, and the least tolerance that the precision leaves."""
+    """The next round's width, and the least tolerances that the precision leaves."""
     flat, is_on, is_stalled = sample.flat, old.width > 0, now.status == Status.STALLED
     trials, is_slow = state.stage.trials + 1, (now.size == WHOLE).all()
     is_slow &= trials % CONSTANTS.kink_trials == 0
@@ -31,15 +31,15 @@ def kinks_retuned(
     new = when(~is_on & (is_stalled | is_slow), lambda _: _first(sample, state, is_stalled), old)
 
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
-    is_coarse = is_on & (is_stalled | (now.status == Status.INFEASIBLE))
-    is_coarse, gap = when(
-        is_on & now.is_solved, lambda _: _judged(sample, old, now), (is_coarse, 0 * old.width)
+    is_coarse = is_on & has_ended(now.status)
+    is_coarse, gaps = when(
+        is_on & now.is_solved, lambda _: _judged(sample, old, now), (is_coarse, 0 * now.tols)
     )
     may_fall = old.width / 4 >= old.finest
     return new._replace(
         width=xp.where(is_coarse & may_fall, old.width / 4, new.width),
-        first_gap=xp.where(new.first_gap > 0, new.first_gap, gap),
-    ), 2 * gap * (is_coarse & ~may_fall)
+        first_gap=xp.where(new.first_gap > 0, new.first_gap, gaps[0]),
+    ), 2 * gaps * (is_coarse & ~may_fall)
 
 
 def _first(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
@@ -53,15 +53,14 @@ def _first(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
 
 
 def _judged(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
-    """Whether the smoothing takes too much of the tolerance, and its gap."""
+    """Whether the smoothing takes too much of the tolerance, and what it adds to each residual."""
     flat, values = sample.flat, [term.mean.value for term in now.evaluation.moments]
     kinks = Kinks(flat, now.evaluation.x, sample.key)
     gap, true = kinks.gap(now.weights, values), kinks.values(values)
     exact = xp.concatenate([true.get(index, value) for index, value in enumerate(values)])[1:]
     after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
-    is_coarse = (
-        xp.array([gap, after - before + kinks.doubt]) > CONSTANTS.gap_share * now.tols
-    ).any()
+    gaps = xp.array([gap, after - before + kinks.doubt])
+    is_coarse = (gaps > CONSTANTS.gap_share * now.tols).any()
     # In small units any gap is within the tolerance.
     first_gap = xp.where(old.first_gap > 0, old.first_gap, np.inf)
-    return is_coarse | (gap > CONSTANTS.first_gap_multiple * now.relative_tol * first_gap), gap
+    return is_coarse | (gap > CONSTANTS.first_gap_multiple * now.relative_tol * first_gap), gaps

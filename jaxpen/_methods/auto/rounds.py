@@ -6,13 +6,13 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work, charge_all
-from jaxpen._base.status import RUNNING, Status
+from jaxpen._base.status import RUNNING
 from jaxpen._methods.auto.accuracy import Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.kinks import kinks_retuned
 from jaxpen._methods.auto.recovery import fresh_watch
 from jaxpen._methods.auto.sample import Evaluation, Sample
-from jaxpen._methods.auto.smoothing import Round, Smoothing, tails_retuned
+from jaxpen._methods.auto.smoothing import Round, Smoothing, has_ended, tails_retuned
 from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, AutoState, Plan
 from jaxpen._methods.protocol import Report
 
@@ -24,7 +24,7 @@ def with_next_round(
     flat, old, plan, assessment = sample.flat, state.smoothing, state.plan, report.assessment
     assert old is not None and assessment is not None
     assert report.ready is not None and report.exact is not None
-    has_ended = (report.status == Status.STALLED) | (report.status == Status.INFEASIBLE)
+    has_failed = has_ended(report.status)
     now = Round(
         evaluation=state.evaluation,
         size=last.size,
@@ -32,7 +32,7 @@ def with_next_round(
         next_size=xp.where(report.ready, last.size, plan.size),
         weights=flat.weights(sticks.measures.reported.multipliers),
         status=report.status,
-        is_settled=report.ready | has_ended | plan.adds_rows,
+        is_settled=report.ready | has_failed | plan.adds_rows,
         is_solved=report.ready | (plan.adds_rows & flat.has_streams),
         is_ready=report.ready,
         samples_left=state.samples_left,
@@ -41,7 +41,7 @@ def with_next_round(
     )
     state, new, floor = _retuned(sample, state, old, now)
     # The default tolerance gives way to the gap that the finest width leaves.
-    tol = xp.maximum(assessment.tol, xp.array([floor * state.goal.is_default, 0 * floor]))
+    tol = xp.maximum(assessment.tol, floor * state.goal.is_default)
     # These residuals are the smoothed problem's.
     exact = report.exact & (old.kink_width == 0) & (not flat.tails)
     report = report._replace(exact=exact, assessment=assessment._replace(tol=tol))
@@ -59,7 +59,7 @@ def with_next_round(
     rounds = new.rounds + (is_reshaped | is_shifted)
     state = state._replace(smoothing=new._replace(last_solution=solution, rounds=rounds))
     # A shift changes no derivative, so what the steps have learnt still holds.
-    kind = xp.where(is_reshaped | has_ended | state.trial.merit.restoring, RESCALE, EXTEND)
+    kind = xp.where(is_reshaped | has_failed | state.trial.merit.restoring, RESCALE, EXTEND)
     # Kinks are sharpened while the sample is small, where a round is cheap.
     size = xp.where(after[-1] != before[-1], last.size, now.next_size)
     samples = sample.cost(size) * (1 + 1e-6) + sample.prediction_rows
@@ -80,10 +80,11 @@ def _retuned(
         new, floor, drawn = when(is_due, lambda _: tails_retuned(sample, old, now), idle)
         work = [Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0)) for n, s in tails.items()]
         state = state._replace(counts=charge_all(state.counts, work))
+    floors = xp.array([floor, 0 * floor])
     if old.kinks is not None:
         kinks, least = kinks_retuned(sample, old.kinks, now, state)
-        new, floor = new._replace(kinks=kinks), floor + least
-    return state, new, floor
+        new, floors = new._replace(kinks=kinks), floors + least
+    return state, new, floors
 
 
 def _shifted(evaluation: Evaluation, changes: Array) -> Evaluation:

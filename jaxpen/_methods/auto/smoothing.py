@@ -4,6 +4,7 @@ Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is
 count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
+from jaxpen._base.status import Status
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._oracles.flat import FlatProblem
@@ -69,6 +71,11 @@ class Round(NamedTuple):
     relative_tol: Array
 
 
+def has_ended(status: Array) -> Array:
+    """Whether steps have failed, perhaps only because of the smoothing."""
+    return (status == Status.STALLED) | (status == Status.INFEASIBLE)
+
+
 def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | None:
     """None if nothing can be smoothed. Kinks need Newton's method."""
     zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
@@ -125,6 +132,8 @@ def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing
                 ),
                 (0 * width, 0 * width),
             )
+            is_in_the_way = ~is_off & _may_leave_no_room(flat, index, scales[index], now)
+            change = xp.where(is_in_the_way, -0.75 * width, change)
             width, floor = width + change, floor + least
         widths[index] = xp.where(is_off, wanted, width)
         changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
@@ -160,6 +169,14 @@ def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tup
     # One row sets a table's quantile, and may move faster than the rest.
     most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
     return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0), fresh
+
+
+def _may_leave_no_room(flat: FlatProblem, index: int, scale: Array, now: Round) -> Array:
+    """Whether a `CVaR`'s limit is unmet by no more than its smoothing can add."""
+    tail, value = flat.tails[index].term.tail, now.evaluation.moments[index].mean.value[0]
+    least = xp.where(has_ended(now.status), 0, tail.width / 8)
+    is_within = (least < value) & (value < tail.width * (1 - math.log(tail.level)))
+    return is_within & (index > 0) & (tail.width > flat.epsilon**CONSTANTS.width_exponent * scale)
 
 
 def _sharpening(

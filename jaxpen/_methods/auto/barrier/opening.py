@@ -7,6 +7,7 @@ import numpy as np
 from jaxpen._base.arrays import xp
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Model
+from jaxpen._methods.auto.barrier.reach import within_reach
 from jaxpen._methods.auto.barrier.state import (
     BarrierState,
     Course,
@@ -15,7 +16,6 @@ from jaxpen._methods.auto.barrier.state import (
     no_points,
 )
 from jaxpen._methods.auto.barrier.workbench import Workbench
-from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Scaling, measured_units
 from jaxpen._methods.auto.merit import row_scales
 from jaxpen._step.sparse_newton import SparseHessian
@@ -71,16 +71,11 @@ def _with_units(bench: Workbench, state: BarrierState) -> BarrierState:
     if (point := bench.point(evaluation)) is None:
         return state
     diagonal: Any = bench.hessian(evaluation, np.zeros(bench.flat.m)).diagonal
-    units: Any = measured_units(bench.frame, point, diagonal, 0 * start, xp.array(True))
-    # The units are never measured again, so a vote that the bounds contradict must not stand.
-    room = np.diff(bench.walls.sides, axis=0)[0]
-    units = np.minimum(
-        units,
-        np.where(room > 0, CONSTANTS.unit_tolerance * np.exp2(np.ceil(np.log2(room))), np.inf),
-    )
-    bench.use_units(units)
     sizes = xp.abs(point.x)
     variation = (diagonal * sizes + np.abs(point.at.gradient)) @ sizes
+    units: Any = measured_units(bench.frame, point, diagonal, 0 * start, xp.array(True))
+    units = within_reach(bench, evaluation, point, units, float(variation) or 1.0)
+    bench.use_units(units)
     return state._replace(scaling=Scaling(units, start, xp.maximum(sizes, units), variation))
 
 

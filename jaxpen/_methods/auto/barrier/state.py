@@ -56,6 +56,8 @@ class Setbacks(NamedTuple):
     damping: Any = np.float64(0)
     """The least shift, after steps that were much too long."""
     short_steps: Any = np.int32(0)
+    escapes: Any = np.int32(0)
+    """The steps in a row that gave up feasibility for the objective, under a bounded penalty."""
     least_error: Any = np.float64(np.inf)
     idle: Any = np.float64(0)
     """The steps since the error reached a new low."""

@@ -54,9 +54,12 @@ def _watched(setbacks: Setbacks, stepped: Stepped, error: float, is_infeasible: 
     descends = (
         share > CONSTANTS.least_cut and (model.parts - stepped.before.parts) @ [1, 0, pull] < 0
     )
+    rise, _, strayed = model.parts - stepped.before.parts
+    escapes = model.course.is_elastic and rise < 0 < strayed
     improves = error < CONSTANTS.progress * setbacks.least_error
     return setbacks._replace(
         short_steps=(setbacks.short_steps + 1) * (share < BARRIER.short_step),
+        escapes=(setbacks.escapes + 1) * escapes,
         was_feasible=setbacks.was_feasible | (not is_infeasible),
         least_error=min(error, setbacks.least_error),
         idle=0 if improves else setbacks.idle + (BARRIER.descent_share if descends else 1),
@@ -120,7 +123,10 @@ def _steered_penalty(
         setbacks = setbacks._replace(least_error=np.inf, landing_error=np.inf)
         return Steered(state._replace(course=course._replace(is_elastic=False), setbacks=setbacks))
     is_last = course.penalty > BARRIER.hopeless_penalty * _objective_pull(state, stepped)
-    if stepped.share and error > (BARRIER.landing_error if is_last else BARRIER.penalty_error):
+    is_open = error > (BARRIER.landing_error if is_last else BARRIER.penalty_error)
+    # A penalty that is too small may have no minimiser, and the steps then leave for good.
+    escapes = setbacks.escapes >= BARRIER.short_patience and not is_last
+    if stepped.share and is_open and not escapes:
         return Steered(state)
     if is_last:
         return Steered(state, Status.STALLED if setbacks.was_feasible else Status.INFEASIBLE)
@@ -131,7 +137,9 @@ def _steered_penalty(
     course = course._replace(penalty=rise * course.penalty, weight=rise * course.weight)
     return Steered(
         state._replace(
-            interior=interior, course=course, setbacks=setbacks._replace(least_error=np.inf)
+            interior=interior,
+            course=course,
+            setbacks=setbacks._replace(least_error=np.inf, escapes=0),
         )
     )
 

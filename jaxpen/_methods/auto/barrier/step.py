@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Aim, Direction, Model
@@ -54,9 +55,10 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     curvature = model.curvature(direction.change, hessian)
     if not course.is_elastic:
         penalty = CONSTANTS.penalty_margin * needed_penalty(model, direction, curvature)
-        model.course = model.course._replace(
-            penalty=max(penalty, course.penalty / 2, BARRIER.least_penalty * force)
-        )
+        # Below the multipliers' length it is not exact, and would accept any fall of the objective.
+        pull = norm(model.interior.multipliers / course.scales)
+        lowest = max(course.penalty / 2, min(course.penalty, pull), BARRIER.least_penalty * force)
+        model.course = model.course._replace(penalty=max(penalty, lowest))
     reached = LineSearch(bench, model, state.evaluation, system, aim).along(direction)
     share, course = reached.share if reached else 0.0, model.course
     setbacks = _after_search(setbacks, shift, share / direction.longest, force)

@@ -1,0 +1,37 @@
+"""The gallery's examples of `solve`, in their quick mode and in float32."""
+
+import numpy as np
+import pytest
+
+pytest.importorskip("matplotlib")
+pytest.importorskip("asdex", reason="needs the `sparse` extra")
+
+from examples import loaded_plate, lunar_landing, reservoir
+
+
+@pytest.fixture
+def run(float32, tmp_path):
+    def quickly(example):
+        found = example.main(["--quick", "--output", str(tmp_path / "figure.png")])
+        assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
+        return found
+
+    return quickly
+
+
+def test_the_lander_throttles_from_full_to_least_and_back(run):
+    result = run(lunar_landing)
+    thrust = np.asarray(result.params["thrust"])
+    assert result.success and result.objective == pytest.approx(617, abs=1)
+    assert thrust[1] == thrust[-2] == 45_000 and thrust[len(thrust) // 3] == 4500
+
+
+def test_the_plate_is_in_balance_at_its_bounds(run):
+    result = run(loaded_plate)
+    assert result.success and np.abs(result.params["heating"]).max() == loaded_plate.MOST_HEATING
+    assert np.abs(loaded_plate.balance(result.params)).max() < 1e-5
+
+
+def test_the_reservoir_fails_as_often_as_it_may(run):
+    result, failed = run(reservoir)
+    assert result.success and 0.28 < failed <= 0.3
