@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from experiments import kkt
 
@@ -31,7 +32,18 @@ def as_program(problem, start):
     """A `jaxpen.Problem` of exact and finite-sum terms, evaluated without the solver's oracles."""
     import jaxpen as jp
 
+    flat, unflatten = ravel_pytree(start)
+
+    def side(bound, unlimited):
+        def like(limit, leaves):
+            limit = unlimited if limit is None else limit
+            return jax.tree.map(lambda leaf: np.full(np.shape(leaf), limit, float), leaves)
+
+        spread = jax.tree.map(like, bound, start, is_leaf=lambda node: node is None)
+        return np.asarray(ravel_pytree(spread)[0], float)
+
     def value(term, x):
+        x = unflatten(x)
         if isinstance(term, jp.FiniteSum):
             rows = jax.vmap(term.fn, (None, 0))(x, term.data)
             return jnp.average(rows, axis=0, weights=term.weights)
@@ -46,8 +58,8 @@ def as_program(problem, start):
         objective=lambda x, problem: value(problem.objective, x),
         equality=lambda x, problem: stacked(problem.equality, x),
         inequality=lambda x, problem: stacked(problem.inequality, x),
-        start=np.asarray(start, float),
-        bounds=problem.bounds,
+        start=np.asarray(flat, float),
+        bounds=problem.bounds and tuple(map(side, problem.bounds, (-np.inf, np.inf))),
         data=jax.device_put(problem),
     )
 

@@ -2,11 +2,12 @@
 
     python -m experiments.risk PART [--seeds N] [--rows N] [--data FOLDER]
 
-Times are CPU seconds of a first call, so they include compiling.
+Times are on the clock, and those of a first call include compiling.
 """
 
 import argparse
 import functools
+import itertools
 import time
 
 import jax
@@ -17,16 +18,17 @@ from scipy import optimize, special, stats
 
 import jaxpen as jp
 from examples import common
+from examples import reservoir as reservoir_example
 from experiments import report
-from experiments.risk_problems import Shortfall, portfolio, stock
+from experiments.risk_problems import Shortfall, linear_reservoir, portfolio, stock
 
 KEY = jax.random.key(0)
 
 
 def timed(function, *args, **options):
-    began = time.process_time()
+    began = time.perf_counter()
     found = jax.block_until_ready(function(*args, **options))
-    return found, time.process_time() - began
+    return found, time.perf_counter() - began
 
 
 def chance(make, limit, options):
@@ -94,14 +96,12 @@ def training(options, steps=2000, rows=128):
 
 
 def alternatives(options, limit=0.05):
-    """CVaR on 20,000 draws, and the scenario approach at 95% confidence (Campi and Garatti)."""
+    """CVaR on 20,000 draws, and the scenario approach."""
     for case, name in ((stock(), "stock"), (portfolio(), "portfolio")):
         start, optimum = case.starts["safe"], case.optimum(limit)
         draws = np.asarray(jax.vmap(case.sample)(jax.random.split(KEY, 20_000)))
         worst = jp.FiniteSum(lambda x, row, case=case: jnp.max(case.margin(x, row)), draws)
-        count = next(
-            n for n in range(len(draws)) if stats.binom.cdf(len(start) - 1, n, limit) < 0.05
-        )
+        count = _scenarios_needed(len(start), limit)
         scenarios = jp.Exact(jax.vmap(case.margin, (None, 0)), draws[:count])
         for method, term in (("CVaR", jp.CVaR(worst, tail=limit)), ("scenarios", scenarios)):
             result = jp.solve(case.problem(term), start, key=KEY)
@@ -112,6 +112,35 @@ def alternatives(options, limit=0.05):
                 "probability": case.probability(np.asarray(result.params)),
                 "loss, %": 100 * (result.objective - optimum) / abs(optimum),
             }
+
+
+def reservoir(options, scenarios=1000):
+    """The gallery's plan beside three linear models of it, each judged on a million fresh days."""
+    case, (problem, start) = reservoir_example, reservoir_example.planning()
+
+    def arrivals(key, days):
+        """The levels with no release."""
+        inflows = jax.vmap(case.draw_inflows)(jax.random.split(key, days))
+        return case.FIRST + np.cumsum(inflows, axis=1)
+
+    fresh = arrivals(jax.random.key(1), 10**6)
+
+    def described(method, releases, seconds):
+        levels = fresh - np.cumsum(releases)
+        failed = ((levels < case.LOWEST) | (levels > case.HIGHEST)).any(1).mean()
+        revenue = case.PRICES @ releases
+        return {"method": method, "revenue": revenue, "failed": failed, "seconds": seconds}
+
+    result, seconds = timed(jp.solve, problem, start, key=KEY)
+    yield described("Chance", result.params, seconds) | {"success": bool(result.success)}
+    enough = _scenarios_needed(len(start), case.RISK)
+    for form, days in (("scenarios", enough), ("CVaR", scenarios), ("big-M", scenarios)):
+        yield described(form, *timed(linear_reservoir, form, arrivals(KEY, days), case))
+
+
+def _scenarios_needed(parameters, limit):
+    """For 95% confidence that their solution is within the limit (Campi and Garatti, 2008)."""
+    return next(n for n in itertools.count() if stats.binom.cdf(parameters - 1, n, limit) < 0.05)
 
 
 def recall(options):
@@ -267,7 +296,8 @@ PARTS = {
     "portfolio": functools.partial(chance, portfolio, 0.05),
     "rare": functools.partial(chance, stock, 0.001),
     **{
-        part.__name__: part for part in (training, alternatives, recall, shortfall, means, coverage)
+        part.__name__: part
+        for part in (training, alternatives, reservoir, recall, shortfall, means, coverage)
     },
 }
 

@@ -136,3 +136,41 @@ class Shortfall:
             method=method,
             options=options,
         )
+
+
+def linear_reservoir(form, arrivals, case, seconds=60):
+    """The releases that HiGHS finds for sampled days, whose levels with no release are `arrivals`.
+
+    The unknowns are the total release by each hour, a threshold, and an allowance for each day.
+    "scenarios" allows no overshoot, "CVaR" limits their mean in the tail, and "big-M" their count.
+    """
+    (days, hours), is_count = arrivals.shape, form == "big-M"
+    overshoots = np.hstack([case.LOWEST - arrivals, arrivals - case.HIGHEST])
+    totals = np.tile(np.vstack([np.eye(hours), -np.eye(hours)]), (days, 1))
+    # No plan can fail on more days than it may, which makes each M as small as it can be.
+    most = overshoots - np.sort(overshoots, axis=0)[-int(case.RISK * days) - 1]
+    slopes = np.maximum(most, 0).ravel() if is_count else np.ones(overshoots.size)
+    allowances = sparse.diags(slopes) @ sparse.kron(sparse.eye(days), np.ones((2 * hours, 1)))
+    releases = np.eye(hours) - np.eye(hours, k=-1)
+    matrix = sparse.bmat(
+        [
+            [totals, -np.ones((len(totals), 1)), -allowances],
+            [releases, None, None],
+            [None, np.ones((1, 1)), np.full((1, days), 1 / (case.RISK * days))],
+        ]
+    )
+    lower = np.r_[np.full(len(totals), -np.inf), np.zeros(hours), -np.inf]
+    upper = np.r_[-overshoots.ravel(), np.full(hours, case.MOST_RELEASE), is_count]
+    threshold = np.inf if form == "CVaR" else 0
+    allowed = {"scenarios": 0, "CVaR": np.inf, "big-M": 1}[form]
+    found = optimize.milp(
+        np.r_[-case.PRICES @ releases, np.zeros(1 + days)],
+        constraints=optimize.LinearConstraint(matrix, lower, upper),
+        integrality=np.r_[np.zeros(hours + 1), np.full(days, is_count)],
+        bounds=optimize.Bounds(
+            np.r_[np.zeros(hours), -threshold, np.zeros(days)],
+            np.r_[np.full(hours, np.inf), threshold, np.full(days, allowed)],
+        ),
+        options={"time_limit": seconds},
+    )
+    return releases @ found.x[:hours]

@@ -1,6 +1,6 @@
 """Many constraints: jaxpen beside IPOPT with exact sparse derivatives, in float64.
 
-    python -m experiments.sparse DATA [--only jobs growth loads qp]
+    python -m experiments.sparse DATA [--only jobs growth landing loads qp]
 
 Each solver has a fresh process and its default settings. A first call includes importing asdex,
 finding the patterns and compiling. Memory is the process's peak, less what it held before the call.
@@ -115,6 +115,10 @@ def growth(_):
     yield from _compared("heated_plate", 221)
 
 
+def landing(_):
+    yield from _compared("lunar_landing", 1000)
+
+
 def loads(_):
     yield from _compared("loaded_plate")
 
@@ -125,4 +129,5 @@ def qp(_):
 
 if __name__ == "__main__":
     packages = "cyipopt-wheels", "asdex", "qdldl"
-    report.run_parts("sparse", __doc__, (jobs, growth, loads, qp), seeds=[0], packages=packages)
+    parts = jobs, growth, landing, loads, qp
+    report.run_parts("sparse", __doc__, parts, seeds=[0], packages=packages)

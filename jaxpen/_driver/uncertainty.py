@@ -120,10 +120,9 @@ def _in_float64(
         return leaf.astype(np.float64) if leaf.dtype == np.float32 else leaf
 
     with jax.enable_x64(True):
+        result, wide = jax.tree.map(widened, (result, params))
         try:
-            errors = _standard_errors(
-                groups, problem, *jax.tree.map(widened, (result, params)), key
-            )
+            errors = _standard_errors(groups, problem, result, wide, key)
         except TypeError:
             return None
         errors = jax.device_get(errors)

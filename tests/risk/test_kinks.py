@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
 import jaxpen as jp
 from experiments.risk_problems import Shortfall
@@ -129,5 +129,5 @@ def test_a_kinked_limit_in_large_units_loosens_the_default_to_its_finest_width(f
     rows = np.block([[X, -np.eye(400)], [-X, -np.eye(400)], [np.zeros(3), np.ones(400) / 400]])
     costs, limits = np.r_[-np.ones(3), np.zeros(400)], np.r_[np.zeros(800), 1e4]
     assert result.success
-    truth = optimize.linprog(costs, rows, limits, bounds=(None, None)).fun
+    truth = linprog(costs, rows, limits, bounds=(None, None)).fun
     assert result.objective == pytest.approx(truth, rel=1e-4)

@@ -63,7 +63,8 @@ def test_raw_units(unit, cost, either_precision):
     )
     result = jp.solve(problem, jnp.asarray(unit / 2))
     assert result.success, result
-    np.testing.assert_allclose(result.params / unit, pooled(), atol=1e-4)
+    promised = 2e-4 if either_precision == np.float32 else 1e-5
+    assert np.linalg.norm(result.params / unit - pooled()) < promised * np.linalg.norm(pooled())
 
 
 def test_new_numbers_compile_nothing(fitted, compilations):
