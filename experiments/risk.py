@@ -129,6 +129,7 @@ def reservoir(options, scenarios=1000):
         levels = fresh - np.cumsum(releases)
         failed = ((levels < case.LOWEST) | (levels > case.HIGHEST)).any(1).mean()
         revenue = case.PRICES @ releases
+        failed = failed if np.isfinite(revenue) else None
         return {"method": method, "revenue": revenue, "failed": failed, "seconds": seconds}
 
     result, seconds = timed(jp.solve, problem, start, key=KEY)
@@ -245,8 +246,10 @@ def means(options, rows=10**6, n=20):
     }
     for name, (problem, start, objective, constraints) in cases.items():
         result, first = timed(jp.solve, problem, start, key=KEY)
-        _, later = timed(jp.solve, problem, start, key=jax.random.key(1))
-        peer, seconds = timed(_slsqp, objective, start, constraints)
+        keys = jax.random.split(KEY, 3)
+        later = np.median([timed(jp.solve, problem, start, key=key)[1] for key in keys])
+        peers = [timed(_slsqp, objective, start, constraints) for _ in keys]
+        peer, seconds = np.median(peers, axis=0)
         yield {
             "problem": name,
             "success": bool(result.success),

@@ -143,6 +143,7 @@ def linear_reservoir(form, arrivals, case, seconds=60):
 
     The unknowns are the total release by each hour, a threshold, and an allowance for each day.
     "scenarios" allows no overshoot, "CVaR" limits their mean in the tail, and "big-M" their count.
+    They are NaN if there is no such plan.
     """
     (days, hours), is_count = arrivals.shape, form == "big-M"
     overshoots = np.hstack([case.LOWEST - arrivals, arrivals - case.HIGHEST])
@@ -173,4 +174,4 @@ def linear_reservoir(form, arrivals, case, seconds=60):
         ),
         options={"time_limit": seconds},
     )
-    return releases @ found.x[:hours]
+    return np.full(hours, np.nan) if found.x is None else releases @ found.x[:hours]

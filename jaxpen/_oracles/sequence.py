@@ -118,11 +118,14 @@ class RowSequence:
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
         """Start to compile the host's passes."""
         if not is_whole:
-            place = self.cursor(key, 0, self.chunk_rows), 0, 0
-            self.compiled.prepare(_sums, self._chunking, x, self._ones, self._zeros, *place)
+            self._prepare_sample(x, key)
         elif isinstance(self._source, Table) and not self._source.is_split:
             chunking, calls = self._whole_pass(x)
             self.compiled.prepare(_sums, chunking, *calls[0])
+
+    def _prepare_sample(self, x: Array, key: Array, *about: Any) -> None:
+        place = self.cursor(key, 0, self.chunk_rows), 0, 0
+        self.compiled.prepare(_sums, self._chunking, x, self._ones, self._zeros, *place, *about)
 
     @property
     def _ones(self) -> np.ndarray:

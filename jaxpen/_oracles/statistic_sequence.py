@@ -46,6 +46,10 @@ class StatisticSequence(RowSequence):
         return self._of_chunks(x, key, xp.ceil(rows / self.chunk_rows).astype(np.int32))
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
+        if not is_whole and not self._is_short:
+            cursor = self.cursor(key, 0, self.chunk_rows)
+            self.compiled.prepare(_of_sample, self.chunk_rows, x, cursor, 0)
+            self._prepare_sample(x, key, (self.term.blank(x), 0))
         if np.isfinite(self.term.population):
             self.compiled.prepare(_of_table, None, x)
 
