@@ -5,8 +5,14 @@ theme:
   highlightjs: false
 nav:
   - Choosing: index.md
+  - Gallery:
+      - Optimal control: gallery/control.md
+      - Fairness: gallery/fairness.md
+      - A PDE under uncertainty: gallery/pde.md
+      - A chance constraint: gallery/chance.md
   - Using it:
       - Stating a problem: problems.md
+      - Frames, sparse matrices and files: forms.md
       - Ratios, risk and kinks: risk.md
       - Many constraints: sparse.md
       - Reading a result: results.md
@@ -18,6 +24,7 @@ nav:
       - Data sets: data.md
       - Plots: plots.md
       - Command line: cli.md
+      - Upgrading from 0.1: upgrading.md
   - Methods:
       - Auto: auto.md
       - The paper's method: method.md
@@ -28,6 +35,9 @@ nav:
       - The paper's claims: claims.md
   - API reference: api.md
   - Contributing: contributing.md
+markdown_extensions:
+  - pymdownx.snippets:
+      check_paths: true
 plugins:
   - search
   - mkdocstrings:

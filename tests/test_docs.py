@@ -6,16 +6,18 @@ import types
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxpen as jp
 from examples import maximum_entropy, pendulum, risk_budget
 
 ROOT = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 
@@ -30,6 +32,15 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
     with jax.enable_x64(page.name != "README.md"):
         for block in BLOCK.findall(page.read_text(encoding="utf-8")):
             exec(compile(block, page.name, "exec"), vars(module))
+
+
+def test_the_one_block_of_the_first_manual_that_today_s_lacks():
+    def budget(x, total):
+        return x.sum() - total
+
+    for total in (1.0, 2.0, 3.0):
+        result = jp.solve(jp.Problem(lambda x: x @ x, jp.Exact(budget, total)), jnp.zeros(2))
+        assert np.allclose(result.params, total / 2)
 
 
 def test_the_portfolio_spends_its_risk_budget():
