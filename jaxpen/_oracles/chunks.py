@@ -18,6 +18,8 @@ _MEMORY = 2**29
 """For the intermediate values of all the runs on a device. A chunk may be twice its plan."""
 _MOST_ROWS, _FILLING_ROWS = 2**18, 2**17
 _RESULT_COPIES = 4
+_CACHE, _LEAST_CACHED = 2**23, 64
+"""In bytes of intermediate values, most of which XLA never stores; and in rows."""
 
 
 def row_bytes(row: PyTree) -> int:
@@ -47,7 +49,10 @@ class Capacity:
 
     def rows(self, on_cpu: int) -> int:
         """For a pass that may be cut anywhere."""
-        return min(on_cpu if self.site.is_cpu else max(on_cpu, _MOST_ROWS), self.fitting())
+        if not self.site.is_cpu:
+            return min(max(on_cpu, _MOST_ROWS), self.fitting())
+        # A narrow row may be widened within the term, as a load is into a field.
+        return min(on_cpu, max(_CACHE // self._bytes(0), _LEAST_CACHED), self.fitting())
 
     def runs(self, rows: int, result: int, directions: int = 0) -> int:
         """How many runs of `rows`, each giving `result` bytes, one trip of a loop evaluates.
