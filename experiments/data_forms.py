@@ -129,14 +129,13 @@ def compare_sparse(folder, scale):
             yield {"columns": columns, "solver": solver} | in_fresh_process(run, folder)
 
 
-def write_table(folder, scale, *, is_sorted):
-    """As a .npy file and as HDF5. Sorting puts all the rows of one label first."""
+def write_table(folder, scale):
+    """As a .npy file and as HDF5. All the rows of one label come first, the worst case for blocks."""
     import h5py
 
     (rows, n), random = DISK_SHAPE, np.random.default_rng(0)
     rows, truth = round(scale * rows), random.normal(size=n) / n**0.5
-    labels = np.where(random.random(rows) < 0.5, 1.0, -1.0)
-    labels = np.sort(labels) if is_sorted else labels
+    labels = np.sort(np.where(random.random(rows) < 0.5, 1.0, -1.0))
     X = np.lib.format.open_memmap(folder / "X.npy", "w+", np.float64, (rows, n))
     with h5py.File(folder / "X.h5", "w") as file:
         dataset = file.create_dataset("X", X.shape, X.dtype)
@@ -163,13 +162,12 @@ def table_by_jaxpen(folder, form):
 
 
 def compare_disk(folder, scale):
-    for order in ("shuffled", "sorted"):
-        write_table(folder, scale, is_sorted=order == "sorted")
-        forms = ("in memory", "memmap", "h5py")
-        found = {form: in_fresh_process(table_by_jaxpen, folder, form) for form in forms}
-        for form, row in found.items():
-            ratio = row["seconds"] / found["in memory"]["seconds"]
-            yield {"rows": order, "form": form, "time over memory's": ratio} | row
+    write_table(folder, scale)
+    forms = ("in memory", "memmap", "h5py")
+    found = {form: in_fresh_process(table_by_jaxpen, folder, form) for form in forms}
+    for form, row in found.items():
+        ratio = row["seconds"] / found["in memory"]["seconds"]
+        yield {"form": form, "time over memory's": ratio} | row
 
 
 def timed_solves(data):
