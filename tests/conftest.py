@@ -1,5 +1,6 @@
 """Shared set-up: float64 and quick compiling, seeded property tests, and the optional data."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -16,6 +17,9 @@ _QUICK_COMPILATION += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
+
+# Tracing makes many short-lived objects, and looking for cycles among them costs a tenth.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
