@@ -134,6 +134,8 @@ def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
     problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
     with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\].*jit=True"):
         jp.solve(problem, jnp.zeros(3000))
+    with pytest.warns(UserWarning, match=r"\[sparse\].*minutes"):
+        jp.solve(problem, jnp.zeros(600), max_iterations=0)
     np.testing.assert_allclose(
         jp.solve(problem, jnp.zeros(211)).params, np.arange(-105, 106), atol=1e-7
     )

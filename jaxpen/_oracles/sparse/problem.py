@@ -1,5 +1,6 @@
 """A problem whose Jacobian is kept by its pattern, and the rule for which problems are."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from jaxpen._oracles.term import Tangent
 from jaxpen._oracles.work import elements_touched
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import is_exact, output_of
+from jaxpen._problem.validation import callers_level
 from jaxpen._step.sparse_newton import Factorizer
 
 _MANY_ROWS = 200
@@ -28,6 +30,7 @@ _MANY_ROWS = 200
 _MANY_PARAMETERS = 500
 _ELEMENTS_PER_PARAMETER = 64
 _MOST_KINKED_PARAMETERS = 2048
+_SLOW_DENSE_WORK = 2e8
 _MOST_DENSE_WORK = 5e9
 """m·n·min(m, n). Beyond it, the dense path takes hours."""
 _MOST_FULL_ENTRIES = 2**24
@@ -116,21 +119,24 @@ def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProbl
             flat.find_patterns(second=solves)
             return flat
     except (ImportError, _Unsuited) as obstacle:
+        cause = f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but "
         if _is_beyond_dense(flat):
             kind = ImportError if isinstance(obstacle, ImportError) else ValueError
             fits = flat.m * flat.n <= MAX_JACOBIAN_ENTRIES
-            raise kind(
-                f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but "
-                f"{obstacle}"
-                + " With jit=True the dense path is taken, however long it takes."
-                * fits
-            ) from None
+            anyway = " With jit=True the dense path is taken, however long it takes."
+            raise kind(f"{cause}{obstacle}{anyway * fits}") from None
+        if solves and isinstance(obstacle, ImportError) and _dense_work(flat) > _SLOW_DENSE_WORK:
+            slowly = " Until then the dense path is taken, which may need minutes."
+            warnings.warn(f"{cause}{obstacle}{slowly}", stacklevel=callers_level())
     return FlatProblem(problem, params)
 
 
+def _dense_work(flat: SparseProblem) -> int:
+    return flat.m * flat.n * min(flat.m, flat.n)
+
+
 def _is_beyond_dense(flat: SparseProblem) -> bool:
-    work = flat.m * flat.n * min(flat.m, flat.n)
-    is_large = work > _MOST_DENSE_WORK or flat.m * flat.n > MAX_JACOBIAN_ENTRIES
+    is_large = _dense_work(flat) > _MOST_DENSE_WORK or flat.m * flat.n > MAX_JACOBIAN_ENTRIES
     return flat.exact_rows > _MANY_ROWS and is_large
 
 
