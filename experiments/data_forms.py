@@ -130,7 +130,7 @@ def compare_sparse(folder, scale):
 
 
 def write_table(folder, scale):
-    """As a .npy file and as HDF5. All the rows of one label come first, the worst case for blocks."""
+    """As a .npy file and as HDF5. It is sorted by label, the worst case for blocks."""
     import h5py
 
     (rows, n), random = DISK_SHAPE, np.random.default_rng(0)

@@ -170,15 +170,17 @@ KINDS = ("sum", "draws", "outer", "chance", "cvar", "kink", "many")
 
 
 def combinations():
-    dear = (with_errors, compiled, swept, mapped, by_the_papers_method)
     if "JAXPEN_ALL_COMBINATIONS" in os.environ:
-        every = itertools.product(KINDS, FORMS, (resumed, differentiated, *dear))
+        ways = resumed, differentiated, with_errors, compiled, swept, mapped, by_the_papers_method
+        every = itertools.product(KINDS, FORMS, ways)
         # Its fixed steps take minutes on so many constraints.
         return [case for case in every if case[::2] != ("many", by_the_papers_method)]
     random = np.random.default_rng(1)
     pairs = [*itertools.product(KINDS, (resumed, differentiated))]
-    pairs += zip(("chance", "outer", "cvar", "sum", "outer"), dear, strict=True)
+    pairs += [("chance", with_errors), ("cvar", swept), ("outer", by_the_papers_method)]
+    # A compiled run sees a frame or a file as an array, so it gets the one form that differs.
     forms = dict(zip(KINDS, itertools.cycle(map(str, random.permutation(list(FORMS))))))
+    forms["cvar"] = "sparse"
     return [(kind, forms[kind], way) for kind, way in pairs]
 
 

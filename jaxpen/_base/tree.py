@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
@@ -63,3 +64,8 @@ def _refuse(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         "jaxpen does not differentiate through `check` or `uncertainty`, or twice through `solve`. "
         "Apply jax.lax.stop_gradient to the inputs, or take differences of first derivatives."
     )
+
+
+def is_numpy(leaf: Any) -> bool:
+    """JAX 0.8 wraps the arrays that a trace reads in a class that is no `ndarray`."""
+    return isinstance(leaf, np.ndarray) or type(leaf).__name__ == "TypedNdArray"

@@ -28,9 +28,10 @@ class Replicas:
 
     def local(self, tree: T) -> T:
         """`tree` as each replica's own, or `shard_map` would sum its derivatives unasked."""
+        recorded = list(filter(_is_recorded, self.axes))
 
         def cast(leaf: Array) -> Array:
-            shared = tuple(axis for axis in self.axes if axis not in _varying_axes(leaf))
+            shared = tuple(axis for axis in recorded if axis not in _varying_axes(leaf))
             return jax.lax.pcast(leaf, shared, to="varying") if shared else leaf
 
         return jax.tree.map(cast, tree)
@@ -81,9 +82,12 @@ class Replicas:
                 + _REMEDY.format(axis)
             )
         for axis in jax.sharding.get_abstract_mesh().manual_axes:
-            # `pmap`, and `shard_map` without `check_vma`, do not record what varies.
-            is_recorded = axis in _varying_axes(jax.lax.axis_index(axis))
-            if batched and isinstance(axis, str) and not is_recorded and not self._is_declared:
+            if (
+                batched
+                and isinstance(axis, str)
+                and not _is_recorded(axis)
+                and not self._is_declared
+            ):
                 warnings.warn(
                     f"{label} sees only this device's batch along the axis {axis!r}, "
                     + _REMEDY.format(axis),
@@ -97,6 +101,11 @@ def replicated(array: Array) -> Array:
     if not any(sharding.spec):
         return array
     return jax.sharding.reshard(array, sharding.update(spec=jax.sharding.PartitionSpec()))
+
+
+def _is_recorded(axis: Hashable) -> bool:
+    """`pmap`, and `shard_map` without `check_vma`, do not record what varies."""
+    return axis in _varying_axes(jax.lax.axis_index(axis))
 
 
 def _varying_axes(array: Array) -> frozenset[Hashable]:

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpen._base.compile import usable_cores
+from jaxpen._base.tree import is_numpy
 from jaxpen._data.disk_order import DiskOrder, Stretch
 
 ALIGNMENT = 64
@@ -31,7 +32,7 @@ _OPEN: weakref.WeakValueDictionary[int, "DiskArray"] = weakref.WeakValueDictiona
 
 
 def is_on_disk(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array | DiskArray):
+    if is_numpy(leaf) or isinstance(leaf, np.generic | jax.Array | DiskArray):
         return _mapping(leaf) is not None and _is_numeric(leaf.dtype) and leaf.ndim > 0
     has_all = all(hasattr(leaf, name) for name in ("shape", "dtype", "__getitem__"))
     return has_all and bool(leaf.shape) and _is_numeric(leaf.dtype)

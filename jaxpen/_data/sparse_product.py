@@ -100,6 +100,11 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
 
 def _on_each_device(operands: Any, axes: Any, form: Contraction, mesh: Any, split: Any) -> Array:
     """For a batch that is `split` over explicit axes. Joined, it would be one loop for all."""
+    if jax.__version_info__ < (0, 9):
+        raise ValueError(
+            "A sparse matrix on an explicit mesh axis needs JAX 0.9 or later. Upgrade JAX, or give "
+            "`shard` a list of devices or a mesh with automatic axes."
+        )
     operands = [
         a if n is None else jnp.moveaxis(a, n, 0) for a, n in zip(operands, axes, strict=True)
     ]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.jaxprs import closed, inner_jaxprs
-from jaxpen._base.tree import Static
+from jaxpen._base.tree import Static, is_numpy
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -132,7 +132,7 @@ def _inner_key(inner: Any, rules: bool) -> Hashable:
     constants = tuple(map(_value, getattr(inner, "consts", ())))
     key = Static((jaxpr_key(getattr(inner, "jaxpr", inner), rules=rules), constants))
     # An array that a jaxpr shares with its owner may yet change.
-    if rules and not any(isinstance(v, np.ndarray) and v.ndim for v in values_in(inner)):
+    if rules and not any(is_numpy(v) and v.ndim for v in values_in(inner)):
         _KNOWN[inner] = key
     return key
 
@@ -140,7 +140,7 @@ def _inner_key(inner: Any, rules: bool) -> Hashable:
 def _value(value: Any) -> Hashable:
     if isinstance(value, int | str | None):
         return value
-    if isinstance(value, float | complex | np.generic | np.ndarray):
+    if isinstance(value, float | complex | np.generic) or is_numpy(value):
         array = np.asarray(value)
         content = array.tobytes()
         return array.dtype, array.shape, content if array.size < 8 else _digest(content)

@@ -13,7 +13,7 @@ from jaxpen._base.arrays import in_jax
 from jaxpen._base.compile import full_precision
 from jaxpen._base.keys import any_key
 from jaxpen._base.placement import Site, platform_of
-from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._base.tree import PyTree, is_numpy, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
@@ -166,7 +166,7 @@ def on_device(tree: PyTree) -> PyTree:
         if would_wrap(leaf):
             # A bound or a weight. No term that reads such an integer gets this far.
             return jax.device_put(np.asarray(leaf, np.float32))
-        if isinstance(leaf, np.ndarray) and id(leaf) not in by_identity:
+        if is_numpy(leaf) and id(leaf) not in by_identity:
             by_identity[id(leaf)] = placed(leaf)
         return by_identity.get(id(leaf), leaf)
 

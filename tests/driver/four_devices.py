@@ -114,6 +114,9 @@ def test_each_form_of_data_is_split_and_keeps_its_solution(kind):
     assert held < regression.CSR.nnz / 2
     if kind == AUTO:
         regression.assert_solves(problem, jit=False)
+    elif jax.__version_info__ < (0, 9):
+        with pytest.raises(ValueError, match="Upgrade JAX"):
+            jp.check(problem, regression.solution_of())
     else:
         found = jp.check(problem, regression.solution_of())
         assert found.stationarity < 1e-9 and found.violation < 1e-12

@@ -139,7 +139,11 @@ def in_a_global_that_the_term_set():
 
 def in_a_data_frame():
     frame = pd.DataFrame({"level": [1.0, 1.0]})
-    return (lambda x: x - frame["level"].to_numpy().mean()), lambda: frame.__setitem__("level", 2.0)
+
+    def change():
+        frame["level"] = 2.0
+
+    return (lambda x: x - frame["level"].to_numpy().mean()), change
 
 
 def in_an_installed_package():
