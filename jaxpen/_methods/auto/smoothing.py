@@ -174,7 +174,9 @@ def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tup
 def _may_leave_no_room(flat: FlatProblem, index: int, scale: Array, now: Round) -> Array:
     """Whether a `CVaR`'s limit is unmet by no more than its smoothing can add."""
     tail, value = flat.tails[index].term.tail, now.evaluation.moments[index].mean.value[0]
-    least = xp.where(has_ended(now.status), 0, tail.width / 8)
+    # While steps go on, only a width that is large beside the margins' spread is a suspect.
+    least = xp.where(tail.width > scale / 8, tail.width / 8, np.inf)
+    least = xp.where(has_ended(now.status), 0, least)
     is_within = (least < value) & (value < tail.width * (1 - math.log(tail.level)))
     return is_within & (index > 0) & (tail.width > flat.epsilon**CONSTANTS.width_exponent * scale)
 
