@@ -33,7 +33,8 @@ def test_flax_nnx():
         inputs, rest = batch
         return nnx.merge(graph, params, rest, copy=True)(inputs).mean() - 1
 
-    constrained = jp.constrain(optax.adam(0.01), jp.Minibatch(mean_output, (INPUTS[0], rest)))
+    inner = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
+    constrained = jp.constrain(inner, jp.Minibatch(mean_output, (INPUTS[0], rest)))
     optimizer = nnx.Optimizer(model, constrained, wrt=nnx.Param)
 
     @nnx.jit
@@ -47,7 +48,7 @@ def test_flax_nnx():
     assert abs(optimizer.opt_state.multipliers.equality[...] + 2) < 0.3
     model.eval()
     outputs = model(EVERYTHING)
-    # The rate is constant, and the last step's noise depends on Flax's initial weights.
+    # Batch norm's running mean is that of about a hundred batches.
     assert abs(outputs.mean() - 1) < 0.06
     assert fit_error(outputs, EVERYTHING) < 1.1
 

@@ -19,6 +19,8 @@ class BarrierConstants:
     least_centring: float = 1e-4
     """The least factor by which one step lowers it."""
     weight_per_violation: float = 1e-4
+    shifted_share: float = 0.1
+    """Of the error, below which a step with a shifted Hessian does not take it."""
     free_patience: int = 5
     """After so many steps that leave the error, it is held."""
     descent_share: float = 0.25

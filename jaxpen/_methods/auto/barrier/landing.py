@@ -73,7 +73,7 @@ class Landing:
     def __init__(
         self, bench: Workbench, state: BarrierState, stepped: Stepped, predictor: Direction
     ) -> None:
-        self._bench, self._state, self._stepped, self._predictor = bench, state, stepped, predictor
+        self._bench, self._state, self._stepped = bench, state, stepped
         self._contact, self.shift = Contact.apparent(stepped.before, predictor), 0.0
         self._idle = max(float(state.setbacks.failures) - 1, 0)
 
@@ -118,8 +118,9 @@ class Landing:
     def _interior(self) -> Judged | None:
         """The interior point itself, if it will do; moved onto its bounds, if that will do too."""
         bench, model, evaluation = self._bench, self._stepped.after, self._state.evaluation
-        hessian, step = self._stepped.hessian, self._predictor.change.x
-        rest = model.interior.multipliers, hessian.diagonal, step, step @ hessian.times(step)
+        if (newton := self._least_shifted_step()) is None:
+            return None
+        rest = model.interior.multipliers, self._stepped.hessian.diagonal, *newton
 
         def if_solved(evaluation: Any) -> Judged | None:
             point = bench.point(evaluation)
@@ -133,6 +134,22 @@ class Landing:
         is_near = model.gaps < BARRIER.push**2 * found.sticks.longest_step
         x = self._contact._replace(sides=self._contact.sides & is_near).onto(model.interior.x)
         return if_solved(bench.evaluate(x, evaluation)) or found
+
+    def _least_shifted_step(self) -> tuple[Vector, float] | None:
+        """The step with no barrier, and its decrement. A larger shift than it needs would make it
+        short at any point."""
+        flat, (_, model, hessian, force, *_) = self._bench.flat, self._stepped
+        found = with_least_shift(
+            lambda shift: model.system(flat.factorizer, hessian, shift, force, flat.epsilon),
+            lambda system, _: model.direction(system, model.aim(0, force)).change.x,
+            0.0,
+            BARRIER.least_damping * force,
+            force,
+        )
+        if found is None:
+            return None
+        _, step, shift = found
+        return step, step @ (hessian.times(step) + shift * step)
 
     def _passes(self, verdict: Judged) -> bool:
         """Wild multipliers would raise the rounding floor, and with it the default tolerance."""
@@ -155,7 +172,7 @@ class Landing:
             lambda shift: SparseSystem(
                 flat.factorizer, free, jacobian, primal + shift, dual, force
             ),
-            lambda system: _newton_step(system, contact, hessian, near),
+            lambda system, _: _newton_step(system, contact, hessian, near),
             0.0,
             max(self.shift, BARRIER.least_damping * force),
             force,

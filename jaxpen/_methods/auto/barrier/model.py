@@ -129,6 +129,10 @@ class Model:
         )
         return max(error.max(initial=0) for error in errors)
 
+    def error_per_wall(self, force: float, rounding: float) -> float:
+        """The scale for a weight that is not to fall far ahead of the error."""
+        return min(self.final_error(force, rounding), force) / self.walls.count**0.5
+
     @property
     def largest_unmet(self) -> float:
         """The largest scaled violation that the step is to remove."""

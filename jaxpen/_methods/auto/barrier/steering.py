@@ -36,11 +36,16 @@ def steered(bench: Workbench, state: BarrierState, stepped: Stepped, sticks: Yar
         pull = _objective_pull(state, stepped)
         return _elastic(state, model, CONSTANTS.penalty_rise * pull, pull)
     state = _with_scales(
-        _with_weight(state, model, is_solved or stepped.share == 0, error, force), sticks
+        _with_weight(state, model, is_solved or stepped.share == 0, force, rounding), sticks
     )
     if course.is_elastic:
         return _steered_penalty(state, stepped, error / force, is_infeasible)
-    return _towards_landing(state, stepped, error, rounding)
+    steering = _towards_landing(state, stepped, error, rounding)
+    if not _gains(stepped, bench.flat.epsilon):
+        return steering
+    # While steps gain, a landing that fails is not to be blamed on rounding.
+    setbacks = steering.state.setbacks._replace(failures=0)
+    return Steered(state._replace(setbacks=setbacks), lands=steering.lands)
 
 
 def _objective_pull(state: BarrierState, stepped: Stepped) -> float:
@@ -67,7 +72,7 @@ def _watched(setbacks: Setbacks, stepped: Stepped, error: float, is_infeasible: 
 
 
 def _with_weight(
-    state: BarrierState, model: Model, is_over: bool, error: float, force: float
+    state: BarrierState, model: Model, is_over: bool, force: float, rounding: float
 ) -> BarrierState:
     """The weight is held once free steps stop helping (Nocedal, Wächter and Waltz, 2009)."""
     course, setbacks, least = state.course, state.setbacks, BARRIER.least_weight * force
@@ -76,7 +81,7 @@ def _with_weight(
         weight, holds = max(least, cut * course.weight), setbacks.idle > 0
     elif not course.holds_weight and setbacks.idle >= BARRIER.free_patience and model.walls.count:
         # The weight may have fallen far ahead of the error.
-        lost = BARRIER.held_share * min(error, force) / model.walls.count**0.5
+        lost = BARRIER.held_share * model.error_per_wall(force, rounding)
         weight, holds = np.clip(max(model.complementarity, lost), least, force), True
     else:
         return state
@@ -142,6 +147,14 @@ def _steered_penalty(
             setbacks=setbacks._replace(least_error=np.inf, escapes=0),
         )
     )
+
+
+def _gains(stepped: Stepped, epsilon: float) -> bool:
+    """Whether the step lowered the Lagrangian by more than its values' rounding."""
+    before, after = stepped.before, stepped.after
+    multipliers = after.interior.multipliers
+    rise = after.at.objective - before.at.objective + multipliers @ (after.unmet - before.unmet)
+    return -rise > epsilon * (abs(after.at.objective) + norm(multipliers * after.value_sums))
 
 
 def _towards_landing(

@@ -42,7 +42,7 @@ def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[Barr
     force = force_of(model, hessian)
     found = with_least_shift(
         lambda shift: model.system(bench.flat.factorizer, hessian, shift, force, rounding),
-        lambda system: _proposal(model, system, force),
+        lambda system, shift: _proposal(model, system, force, shift > 0, 10 * rounding),
         setbacks.damping,
         setbacks.shift,
         force,
@@ -94,7 +94,9 @@ def _with_tangential_multipliers(
     return direction._replace(change=direction.change._replace(multipliers=multipliers))
 
 
-def _proposal(model: Model, system: SparseSystem, force: float) -> _Proposal:
+def _proposal(
+    model: Model, system: SparseSystem, force: float, is_shifted: bool, rounding: float
+) -> _Proposal:
     """It also sets the model's weight."""
     course, free = model.course, model.aim(0, force)
     predictor = model.direction(system, free)
@@ -107,6 +109,9 @@ def _proposal(model: Model, system: SparseSystem, force: float) -> _Proposal:
         # A barrier that falls faster than the violation would pin the point to the wrong bounds.
         centring = max(centring, (1 - predictor.longest) ** 2, BARRIER.least_centring)
         least = min(mean, BARRIER.weight_per_violation * force * model.largest_unmet)
+        if is_shifted:
+            # A shifted step is short however far the solution is, so the probe flatters it.
+            least = max(least, BARRIER.shifted_share * model.error_per_wall(force, rounding))
         least = max(least, BARRIER.least_weight * force)
         weight = np.clip(centring * mean, least, max(force, course.weight))
         model.course = course._replace(weight=weight)

@@ -83,7 +83,7 @@ class Workbench:
 
 def with_least_shift(
     system_for: Callable[[float], SparseSystem],
-    use: Callable[[SparseSystem], T],
+    use: Callable[[SparseSystem, float], T],
     least: float,
     last: float,
     force: float,
@@ -97,7 +97,7 @@ def with_least_shift(
         system = system_for(shift)
         try:
             if system.is_definite:
-                return system, use(system), shift
+                return system, use(system, shift), shift
         except NegativeCurvature:
             pass
         first = last / BARRIER.shift_fall if last else BARRIER.first_shift * force
