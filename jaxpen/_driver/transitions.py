@@ -260,7 +260,8 @@ def verdict(task: Task, run: Run) -> Array:
     status = xp.where(run.status == Status.CONVERGED, RUNNING, run.status)
     # A residual can round to exactly zero, which proves nothing about so fine a tolerance.
     finest = xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))
-    tol_below_rounding = (tolerances(task, run) < finest).any()
+    # A default that was tightened, as it is at a solution of zero, asked for no such proof.
+    tol_below_rounding = (task.goal.tol < finest).any()
     status = xp.where(
         converged, xp.where(tol_below_rounding, Status.STALLED, Status.CONVERGED), status
     )

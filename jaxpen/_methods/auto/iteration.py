@@ -21,7 +21,7 @@ from jaxpen._methods.auto.hessians import Occasion
 from jaxpen._methods.auto.measures import Measures, measure
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import Findings, plan_next
-from jaxpen._methods.auto.recovery import Remedy, observe
+from jaxpen._methods.auto.recovery import Remedy, Watch, observe
 from jaxpen._methods.auto.rounds import with_next_round
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.smoothing import measured
@@ -68,7 +68,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     state = _with_trial(sample, frame, state, point, measures, metric)
 
     is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
-    idle = xp.where(is_stuck, np.inf, watch.idle)
+    idle = _idleness(watch, remedy, outcome, sticks, is_stuck)
     accuracy = sticks.accuracy(
         _newton_step(flat, state, metric, idle, hessians.oracle.exists()),
         curvature.examination.diagonal,
@@ -184,6 +184,19 @@ def _with_trial(
     return state._replace(
         trial=trial, counts=charge_all(state.counts, sample.predictor.work(runs, predictions))
     )
+
+
+def _idleness(
+    watch: Watch, remedy: Remedy, outcome: Outcome, sticks: Yardsticks, is_stuck: Array
+) -> Array:
+    """The steps without progress; at most one, unless rounding may be what stopped them.
+
+    It is not after a long step. Where the run has done far better, a fresh start comes first.
+    """
+    allowance, idle = CONSTANTS.noise_allowance, xp.where(is_stuck, np.inf, watch.idle)
+    is_still = is_stuck | (norm(outcome.step) <= allowance * sticks.longest_step)
+    is_near_best = sticks.measures.error <= allowance * watch.least_error
+    return xp.where(is_still & (is_near_best | remedy.is_spent), idle, xp.minimum(idle, 1))
 
 
 def _newton_step(
