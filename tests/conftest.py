@@ -64,3 +64,10 @@ def pytest_configure(config):
     # The tests of a file share compilations, so `pytest -n` keeps each file on one worker.
     if getattr(config.option, "dist", None) == "load":
         config.option.dist = "loadfile"
+        config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    """Files of a few long tests go first, so that no worker is left alone with one at the end."""
+    long = "shard", "study", "devices", "as_shipped", "plotted_examples", "gallery"
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in long)

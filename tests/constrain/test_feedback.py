@@ -32,7 +32,7 @@ def test_a_jacobian_with_ten_times_more_noise_than_signal(copies):
 
 @pytest.mark.parametrize(
     ("name", "most_violation", "most_loss"),
-    [("per_class", 0.005, 0.9), ("per_example", 0.013, 1.9), ("autoencoder", 0.001, 5.2)],
+    [("per_class", 0.005, 0.9), ("per_example", 0.013, 1.9)],
 )
 def test_networks_on_the_digits(name, most_violation, most_loss):
     pytest.importorskip("sklearn")

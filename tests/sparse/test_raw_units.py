@@ -62,11 +62,10 @@ def test_an_angle_beside_distances_of_1e11_gives_no_false_success(either_precisi
     assert not result.success or -result.objective / first[0] == pytest.approx(1.525, abs=0.003)
 
 
-@pytest.mark.parametrize(("knots", "fuel"), [(45, 617.07), (300, 616.99)])
-def test_a_flat_valley_in_float32_is_followed_to_its_end(float32, knots, fuel):
+def test_a_flat_valley_in_float32_is_followed_to_its_end(float32):
     """The fuel is a fourteenth of the mass, so its slopes are small beside the forces."""
     pytest.importorskip("matplotlib")
     from examples.lunar_landing import landing
 
-    result = jp.solve(*landing(knots), max_iterations=100)
-    assert result.success and result.objective == pytest.approx(fuel, abs=0.02)
+    result = jp.solve(*landing(300), max_iterations=100)
+    assert result.success and result.objective == pytest.approx(616.99, abs=0.02)

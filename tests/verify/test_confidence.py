@@ -85,12 +85,3 @@ def test_the_bounds_hold_under_vmap_with_other_kinds_of_key(kind):
     bounds = np.asarray(jax.vmap(bound)(keys))
     assert 0.95 <= np.mean(bounds >= 1) < 1
     assert bounds[7] == pytest.approx(float(bound(keys[7])), rel=1e-5)
-
-
-def test_a_sweep_with_rbg_keys_has_few_false_successes():
-    problem = jp.Problem(jp.Expectation(lambda x, z: jnp.sum((x - z) ** 2) / 2, jax.random.normal))
-    keys = jax.random.split(jax.random.key(0, impl="rbg"), 40)
-    result = jp.sweep(problem, START + 1, keys, tol=0.2)
-    gradients = np.abs(result.params[:, 0])
-    assert result.success.all() and len(set(gradients.tolist())) == len(keys)
-    assert np.mean(gradients <= result.stationarity) >= 0.95

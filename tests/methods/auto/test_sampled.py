@@ -212,8 +212,10 @@ def test_expectations_succeed_rightly_and_cheaply_and_a_slack_limit_does_not_pul
             "slack": jp.Expectation(lambda x, e: x[0] - 3 + 5 * e[1], noise),
         },
     )
-    results = jp.sweep(problem, jnp.zeros(3), jax.random.split(KEY, SEEDS), tol=TOL)
-    assert results.success.mean() >= 0.9
+    # Under `vmap`, keys of this kind would all draw from the first.
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), SEEDS)
+    results = jp.sweep(problem, jnp.zeros(3), keys, tol=TOL)
+    assert results.success.mean() >= 0.9 and len(np.unique(results.params[:, 0])) == SEEDS
     np.testing.assert_allclose(results.multipliers.inequality["slack"], 0, atol=TOL)
 
     x = np.asarray(results.params)[np.asarray(results.success)]

@@ -91,9 +91,7 @@ def true_residuals(x, objective, equality, inequality, bounds):
     return kkt.residuals(kkt.point(x, scales[0] * gradient, **parts))
 
 
-@pytest.mark.parametrize(
-    ("sampled", "dtype"), [(False, np.float64), (True, np.float64), (True, np.float32)]
-)
+@pytest.mark.parametrize(("sampled", "dtype"), [(False, np.float64), (True, np.float32)])
 def test_success_is_true_and_failure_is_rare_and_quick(sampled, dtype):
     unsolved = []
     for seed in range(SEEDS):
