@@ -25,6 +25,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _survivors_set_aside():
+    """JAX's caches grow to gigabytes, which each later collection would walk again."""
+    yield
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     """The folder of public data sets: `$JAXPEN_DATA`, or `shared/data` beside the checkout."""

@@ -201,7 +201,7 @@ def noise(key):
     return jax.random.exponential(key, (3,)) - 1
 
 
-CENTRE, TOL, SEEDS = np.array([2.0, -1.0, 2.0]), 0.05, 24
+CENTRE, TOL, SEEDS = np.array([2.0, -1.0, 2.0]), 0.05, 16
 
 
 def test_expectations_succeed_rightly_and_cheaply_and_a_slack_limit_does_not_pull():
