@@ -25,8 +25,12 @@ def saved_by_flax():
 
 
 def saved_by_orbax():
-    with pytest.importorskip("orbax.checkpoint").StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(FOLDER / "orbax")
+    """As NumPy arrays, since the device that saved them may have another name here."""
+    orbax = pytest.importorskip("orbax.checkpoint")
+    with orbax.PyTreeCheckpointer() as checkpointer:
+        tree = checkpointer.metadata(FOLDER / "orbax").item_metadata.tree
+        as_numpy = jax.tree.map(lambda _: orbax.RestoreArgs(restore_type=np.ndarray), tree)
+        return checkpointer.restore(FOLDER / "orbax", restore_args=as_numpy)
 
 
 @pytest.mark.parametrize("load", [saved_by_flax, saved_by_orbax])
