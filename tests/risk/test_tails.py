@@ -74,6 +74,40 @@ def test_a_chance_on_draws_holds_truly_and_has_the_multiplier_of_its_probability
     assert sum(found.violation == 0 for found in outside) <= 1
 
 
+REWARDS = np.array([0.6, 0.8], np.float32)
+
+
+def normal_pair(key):
+    return jax.random.normal(key, (2,))
+
+
+def overrun(x, losses):
+    return losses @ x - 1
+
+
+def test_a_count_on_draws_is_set_for_the_point_that_is_returned():
+    rare = jp.Chance(jp.Expectation(overrun, normal_pair), at_most=0.1)
+    problem = jp.Problem(lambda x: -REWARDS @ x, inequality=rare)
+    # With these keys the last step starts just inside the smoothed limit.
+    for key in map(jax.random.key, (1, 30)):
+        result = jp.solve(problem, jnp.full(2, 0.3), key=key, max_samples=10**7)
+        assert result.success
+        assert 0.095 < stats.norm.sf(1 / np.linalg.norm(result.params)) <= 0.1
+
+
+@pytest.mark.parametrize("tol", [None, 0.1])
+def test_a_tables_count_is_met_beside_an_objective_on_draws(tol):
+    losses = np.random.default_rng(0).normal(size=(5000, 2))
+    problem = jp.Problem(
+        jp.Expectation(lambda x, noise: -(REWARDS + 0.3 * noise) @ x, normal_pair),
+        inequality=jp.Chance(jp.FiniteSum(overrun, losses), at_most=0.1),
+    )
+    for key in map(jax.random.key, range(10)):
+        result = jp.solve(problem, jnp.full(2, 0.3), key=key, tol=tol, max_samples=10**7)
+        assert result.success
+        assert 495 <= (losses @ result.params > 1).sum() <= 500
+
+
 @pytest.mark.parametrize(("events", "draws"), [(0, 1000), (3, 50), (65_000, 10**7), (9, 9)])
 def test_the_binomial_bound_is_valid_and_not_slack(events, draws):
     with on_host(np.float64):

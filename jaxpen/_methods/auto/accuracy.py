@@ -15,6 +15,7 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.measures import Measures
 from jaxpen._methods.auto.sample import Evaluation
+from jaxpen._methods.auto.smoothing import counts_a_table, meets_shifts
 from jaxpen._methods.protocol import Assessment, Goal
 from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._step.subproblem import excess
@@ -89,7 +90,7 @@ class Yardsticks:
         self, step: NewtonStep, diagonal: Array, first_variation: Array, rows: Array, idle: Array
     ) -> Accuracy:
         """`idle` counts the steps without progress, after which rounding may be to blame."""
-        goal, rows = self.goal, rows.astype(self._found.dtype)
+        flat, goal, rows = self.frame.flat, self.goal, rows.astype(self._found.dtype)
         is_stalling = idle >= CONSTANTS.noise_patience
         force_sums = self._force_sums(diagonal, xp.abs(self.point.x))
         sums = self._in_user_units(force_sums, self.value_sums)
@@ -101,10 +102,11 @@ class Yardsticks:
 
         lacking = self._lacking_in_own_units(force_sums, rows)
         is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
-        if self.frame.flat.has_streams:
+        if flat.has_streams:
             tol, allowed, lacking = self._for_expectations(sums, floor, rows, lacking)
             # A step from the last sample is returned untried, since trying it costs the most.
-            left = xp.where(lacking.max() <= CONSTANTS.size_margin, step.contraction, 1)
+            is_last = (lacking.max() <= CONSTANTS.size_margin) & (not counts_a_table(flat))
+            left = xp.where(is_last, step.contraction, 1)
         else:
             # The Newton step decides. If it leaves less than the default allows, `tol` says so.
             tol = self._fitted(xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found), floor)
@@ -114,6 +116,9 @@ class Yardsticks:
         shortfall = left * self._shortfall(step, diagonal, first_variation)
         accurate = shortfall <= xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
         solved = accurate & (left * self._found <= allowed).all()
+        if flat.tails:
+            multipliers = self.measures.reported.multipliers
+            solved &= is_stalling | meets_shifts(flat, self.evaluation, multipliers, left < 1)
         assessment = Assessment(tol, accurate & is_quiet, most_noise)
         return Accuracy(assessment, solved, lacking.astype(np.float32))
 

@@ -20,6 +20,7 @@ from jaxpen._methods.auto.restarts import perturbed, retreat
 from jaxpen._methods.auto.saddles import off_saddle, second_order
 from jaxpen._methods.auto.sample import WHOLE
 from jaxpen._methods.auto.schedule import SamplePlan, Standing, is_large_enough, schedule
+from jaxpen._methods.auto.smoothing import counts_a_table
 from jaxpen._methods.auto.state import EXTEND, LEAP, RESCALE, RESTART, TRY, AutoState, Plan
 from jaxpen._methods.protocol import Report
 from jaxpen._verify.certificate import Certificate
@@ -191,7 +192,7 @@ def _reported(
     gives_up = ((status == Status.INFEASIBLE) | (status == Status.STALLED)) & ~ready
     returned = xp.where(gives_up, state.watch.best_point, x)
     accurate = found.accuracy.assessment.accurate & decision.is_minimum & (returned == x).all()
-    if found.hessians.sample.is_partial:
+    if found.hessians.sample.is_partial and not counts_a_table(found.hessians.flat):
         ends = xp.where(ready, ~whole, plan.samples > state.samples_left)
         is_trusted = state.stage.trusts_step & known & (status == RUNNING)
         returned = xp.where(ends & is_trusted, state.trial.x, returned)

@@ -20,6 +20,9 @@ from jaxpen._oracles.tail_sequence import FRESH, TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
+_SHIFT_ERROR = 0.4
+"""In bands: how far a shift may leave a table's quantile from the middle of its band."""
+
 
 class KinkWidth(NamedTuple):
     width: Array
@@ -147,6 +150,26 @@ def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing
     return new, floor, xp.array(drawn)
 
 
+def counts_a_table(flat: FlatProblem) -> bool:
+    """Whether a table has a `Chance`. The least step may break its count, so none goes untried."""
+    return any(rows.term.tail.is_chance and not rows.is_stream for rows in flat.tails.values())
+
+
+def meets_shifts(
+    flat: FlatProblem, evaluation: Evaluation, multipliers: Array, takes_step: Array
+) -> Array:
+    """Whether each smoothed `Chance` holds as closely as its count needs, whatever `tol` is."""
+    is_met, weights = xp.array(True), flat.weights(multipliers)
+    for index, rows in flat.tails.items():
+        value, band = evaluation.moments[index].mean.value[0], BAND * rows.term.tail.width
+        if rows.term.tail.is_chance and rows.is_stream:
+            is_met &= takes_step | (value <= band)
+        elif rows.term.tail.is_chance:
+            miss = xp.where(weights[index][0] > 0, xp.abs(value), value)
+            is_met &= miss <= (0.5 - _SHIFT_ERROR) * band
+    return is_met
+
+
 def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
     """What would put the exact quantile in the middle of its band, if it is not near there.
 
@@ -164,8 +187,9 @@ def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tup
     chunks, first = xp.where(fresh > 0, fresh, now.size[index]), xp.where(fresh > 0, FRESH, 0)
     exact = rows.exact_quantile(now.evaluation.x, sample.key, chunks, value, first)
     change = exact + band / 2 - value
-    is_off = xp.abs(change) > (1 if rows.is_stream else 0.4) * band
-    is_slack = xp.maximum(value, exact) < -band
+    is_off = xp.abs(change) > (1 if rows.is_stream else _SHIFT_ERROR) * band
+    # On draws, the answer may be one step on from here, and that step may use up a small slack.
+    is_slack = xp.maximum(value, exact) < -(old.widths[index] if rows.is_stream else band)
     # One row sets a table's quantile, and may move faster than the rest.
     most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
     return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0), fresh
