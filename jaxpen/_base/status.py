@@ -26,3 +26,17 @@ class Status(enum.IntEnum):
     """The paper's stopping test holds, but the residuals are above the tolerance."""
     INTERRUPTED = 7
     """Ctrl-C or the callback stopped the run."""
+
+
+class Precision(enum.IntEnum):
+    """The precision of a run. Past `WIDENED` it is float32, and the name says why."""
+
+    # Saved results hold these numbers too.
+    FLOAT64 = 0
+    WIDENED = 1
+    """The parameters are float32, and the run is in float64."""
+    METHOD = 2
+    DEVICE = 3
+    CALLBACK = 4
+    FIXED_DTYPE = 5
+    FIXED_DRAWS = 6

@@ -1,6 +1,6 @@
 """Pytree helpers."""
 
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -58,12 +58,14 @@ def refuse_derivatives(value: T) -> T:
     return value
 
 
-@refuse_derivatives.defjvp
-def _refuse(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+def raise_no_derivative(primals: PyTree, tangents: PyTree, **settings: Any) -> NoReturn:
     raise NotImplementedError(
         "jaxpen does not differentiate through `check` or `uncertainty`, or twice through `solve`. "
         "Apply jax.lax.stop_gradient to the inputs, or take differences of first derivatives."
     )
+
+
+refuse_derivatives.defjvp(raise_no_derivative)
 
 
 def is_numpy(leaf: Any) -> bool:

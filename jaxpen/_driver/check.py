@@ -12,6 +12,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
+from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
@@ -22,6 +23,7 @@ from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params
+from jaxpen._problem.widening import run_widened, widen, widen_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.kinks import best_rounded
@@ -48,21 +50,28 @@ def check(
             rounded up to whole chunks. A constraint has as many again, to fit the multipliers.
     """
     params = checked_params(params)
-    problem = checked_problem(problem, params, streams=True)
+    stated, problem = problem, checked_problem(problem, params, streams=True)
     sampled = [label for label, term in unwrapped_terms(problem) if isinstance(term, Expectation)]
     samples = DEFAULT_SAMPLES if samples is None else checked_count("samples", samples)
     key = checked_key(key, sampled)
-    if not is_debugging():
-        return _dispatch(samples, problem, params, key)
+    traced = traced_problem(problem, params)
+    _, wide = widen_problem(stated, traced, params, streams=True)
+
+    def check_wide() -> Check:
+        assert wide is not None
+        return round_result(_dispatch(samples, wide, widen(params), key), params)
+
     with not_debugging():
-        found = _dispatch(samples, problem, params, key)
-    if not is_transformed() and not np.isfinite(found.stationarity):
+        if wide is None:
+            found = _dispatch(samples, on_device(traced), params, key)
+        else:
+            found = run_widened(wide, check_wide)
+    if is_debugging() and not is_transformed() and not np.isfinite(found.stationarity):
         raise_at_nan(problem, params)
     return found
 
 
 def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
-    problem = on_device(traced_problem(problem, params))
     problem, (params, key) = with_data(problem, (params, key))
     if not is_transformed() and suits_host(problem, params):
         with on_host(Packing.of(params).dtype):

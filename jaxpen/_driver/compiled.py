@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import FEW_PARAMETERS, is_staging, jitted, may_run_concurrently
 from jaxpen._base.control import select, when
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.placement import placed_as
 from jaxpen._base.tree import PyTree
 from jaxpen._driver import transitions
@@ -141,8 +142,15 @@ class CompiledExecutor(Executor):
         program, first = self._programs[function], [block[0] for block in blocks]
         call = functools.partial(program, shared)
         if threads > 1 and may_run_concurrently(program.trace(shared, *first).jaxpr):
+            is_wide = has_x64()
+
+            def in_thread(*block: Any) -> Any:
+                # The caller's `with` block does not reach other threads.
+                with jax.enable_x64(is_wide):
+                    return jax.block_until_ready(call(*block))
+
             with ThreadPoolExecutor(threads) as pool:
-                return list(pool.map(lambda *block: jax.block_until_ready(call(*block)), *blocks))
+                return list(pool.map(in_thread, *blocks))
         overrides = mesh is not None and not jax.sharding.get_abstract_mesh().empty
         with jax.set_mesh(mesh) if overrides else contextlib.nullcontext():
             return list(map(call, *blocks))

@@ -22,6 +22,7 @@ from jaxpen._driver.task import Call
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
+from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.tangents import Anchor, Moving, moving, push, response, solution_tangents
@@ -42,7 +43,7 @@ def differentiable(run: Callable[[Call], Result], call: Call, supervision: Super
     else:
         result = run(fixed)
     result = _constant(result)
-    moving = _with_rule(call.task.problem, result, keys)
+    moving = _with_rule(on_device(traced_problem(call.problem, call.params)), result, keys)
     return dataclasses.replace(result, **moving._asdict())
 
 

@@ -1,5 +1,6 @@
 """`solve`: one problem, one run."""
 
+import functools
 import os
 import time
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.host import suits_host
 from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
+from jaxpen._driver.precision import run_in_precision
 from jaxpen._driver.task import Call, prepare
 from jaxpen._methods.protocol import Method
 from jaxpen._problem.problem import Problem
@@ -74,9 +76,11 @@ def solve(
         raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
     budgets = max_samples, max_iterations
     call = prepare(problem, params, key, method, tol, *budgets, record, may_stream=not jit)
-    if is_transformed():
-        return differentiable(lambda call: _solved(call, supervision, jit), call, supervision)
-    return _solved(call, supervision, jit)
+
+    def run(call: Call) -> Result:
+        return run_in_precision(functools.partial(_solved, jit=jit), call, supervision)
+
+    return differentiable(run, call, supervision) if is_transformed() else run(call)
 
 
 def _solved(call: Call, supervision: Supervision, jit: bool | None) -> Result:

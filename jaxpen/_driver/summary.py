@@ -42,6 +42,7 @@ def summarize(task: Task, run: Run) -> Result:
                 label: np.bool_(term.is_step)
                 for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
             },
+            "precision": xp.asarray(task.precision),
             "out_of_iterations": run.iterations >= task.max_iterations,
             "out_of_time": out_of_time,
             "tolerances": tolerances(task, run),

@@ -20,6 +20,7 @@ from jaxpen._base.tree import PyTree, is_key
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
+from jaxpen._driver.precision import run_in_precision
 from jaxpen._driver.shard import checked_devices
 from jaxpen._driver.task import Call, prepare
 from jaxpen._methods.protocol import Method
@@ -84,19 +85,25 @@ def sweep(
                 "devices, and under jit or vmap JAX places the runs. Leave it out."
             )
         call = _at(Site(platform, len(keys)), call)
-        run = functools.partial(drive, blocks=Blocks(len(keys)), supervision=supervision)
+        run = functools.partial(_run, Blocks(len(keys)), supervision=supervision)
         return differentiable(run, call, supervision) if is_transformed() else run(call)
     blocks = _spread(len(keys), Packing.of(call.params).size, devices, platform)
     mesh, together = blocks.mesh, blocks.width or len(keys)
     site = (
         Site(mesh.devices[0].platform, together // mesh.size) if mesh else Site(platform, together)
     )
-    call = _at(site, call)
-    if blocks.mesh is not None:
-        everywhere = NamedSharding(blocks.mesh, PartitionSpec())
-        task, params = _replicated((call.task, call.params), everywhere)
-        call = call._replace(task=task, params=params)
-    return drive(call, blocks, supervision)
+    return _run(blocks, _at(site, call), supervision)
+
+
+def _run(blocks: Blocks, call: Call, supervision: Supervision) -> Result:
+    def on_devices(call: Call, supervision: Supervision) -> Result:
+        if blocks.mesh is not None:
+            everywhere = NamedSharding(blocks.mesh, PartitionSpec())
+            task, params = _replicated((call.task, call.params), everywhere)
+            call = call._replace(task=task, params=params)
+        return drive(call, blocks, supervision)
+
+    return run_in_precision(on_devices, call, supervision)
 
 
 def _at(site: Site, call: Call) -> Call:

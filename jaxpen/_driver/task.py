@@ -11,18 +11,21 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, to_digits
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.protocol import Driven, Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, require_between
+from jaxpen._problem.widening import widen_problem
 
 DEFAULT_ITERATIONS = 2000
 DEFAULT_EXPECTATION_SAMPLES = 10**9
@@ -49,6 +52,7 @@ class Task(NamedTuple):
     grid: Any
     """The sample counts of `record`, or None."""
     has_default_tol: Any
+    precision: Any
     haste: Any = np.int32(Haste.NONE)
     flat: FlatProblem | None = None
     """On the host, the one that serves the whole run."""
@@ -64,6 +68,7 @@ class Task(NamedTuple):
 class Call(NamedTuple):
     task: Task
     params: PyTree
+    """In the user's dtypes, even if the task's problem was widened."""
     keys: Array
     problem: Problem
     """As the user stated it, like `method`. A checkpoint knows the call by these."""
@@ -86,7 +91,8 @@ def prepare(
     """The arguments, checked, traced and on the data's devices."""
     params = checked_params(params)
     on_host = method is None or (isinstance(method, Driven) and method._runs_on_host)
-    problem = checked_problem(problem, params, streams=may_stream and on_host)
+    stated, streams = problem, may_stream and on_host
+    problem = checked_problem(stated, params, streams=streams)
     terms = unwrapped_terms(problem)
     sampled = [label for label, term in terms if isinstance(term, FiniteSum | Expectation)]
     keys = keys if is_sweep else checked_key(keys, sampled)
@@ -97,15 +103,24 @@ def prepare(
         has_expectation = any(isinstance(term, Expectation) for _, term in terms)
         max_samples = DEFAULT_EXPECTATION_SAMPLES if has_expectation else LARGEST_COUNT
     method = _checked_method(method, problem)
+    traced = traced_problem(problem, params)
+    # The other methods run in the precision that they are given.
+    precision, wide = widen_problem(stated, traced, params, streams=streams, is_wanted=on_host)
+    dtype = Packing.of(params).dtype if wide is None else np.dtype(np.float64)
     goal = (
-        _checked_tol(default_tol(problem, params) if tol is None else tol, params),
+        _checked_tol(
+            default_tol(problem, params if wide is None else np.zeros(())) if tol is None else tol,
+            dtype,
+        ),
         to_digits(checked_count("max_samples", max_samples, least=0)),
         np.int32(min(checked_count("max_iterations", max_iterations, least=0), 2**31 - 1)),
         None if record is None else _checked_grid(record),
         np.bool_(tol is None),
+        np.int32(precision),
     )
-    problems = on_device((problem, traced_problem(problem, params)))
-    (problem, traced), (params, keys) = with_data(problems, (params, keys))
+    problems = on_device((problem, traced)) if wide is None else (problem, wide)
+    with jax.enable_x64(has_x64() or wide is not None):
+        (problem, traced), (params, keys) = with_data(problems, (params, keys))
     driven = method if _is_built_in(method) else on_device(UserMethod.of(method, problem, params))
     return Call(Task(traced, driven, *goal), params, keys, problem, method)
 
@@ -126,15 +141,18 @@ def _is_built_in(method: Any) -> TypeGuard[Driven]:
     return isinstance(method, Driven) and not jax.tree_util.all_leaves([method])
 
 
-def _checked_tol(tol: Any, params: PyTree) -> Any:
+def _checked_tol(tol: Any, dtype: np.dtype) -> Any:
     several = isinstance(tol, tuple | list) or np.ndim(tol) > 0
     parts = list(tol) if several else [tol]
     if several and len(parts) != 2:
         raise ValueError(f"tol has {len(parts)} entries. Give one, or (stationarity, violation).")
     for part in parts:
         require_between("tol", part, 0, closed=True)
-    dtype = np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(params)))
-    return jnp.asarray(tol, dtype) if is_traced(tol) else np.asarray(tol, dtype)
+    return (
+        jnp.asarray(tol, jax.dtypes.canonicalize_dtype(dtype))
+        if is_traced(tol)
+        else np.asarray(tol, dtype)
+    )
 
 
 def _checked_grid(record: Any) -> np.ndarray:

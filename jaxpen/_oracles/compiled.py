@@ -19,13 +19,13 @@ from jaxpen._base.compile import (
     may_run_concurrently,
     usable_cores,
 )
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._data.disk import DiskArray
 from jaxpen._oracles.disk_table import Window, disk_arrays, raise_failed_read
 from jaxpen._oracles.kinds import oracle_for
 from jaxpen._oracles.term import TermOracle
-from jaxpen._problem.jaxpr_key import has_x64
 
 Oracle = Callable[..., PyTree]
 """`oracle(terms, settings, *arrays)`, a pure JAX function. `settings` shapes its code."""

@@ -14,13 +14,13 @@ from jax.interpreters import mlir
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.compile import in_another_thread
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.keys import hashed, key_words
 from jaxpen._data.disk import DiskArray, is_streamed, streamed_parts
 from jaxpen._data.disk_order import IN_ORDER
 from jaxpen._oracles.batches import Batch, chunked_mean
 from jaxpen._oracles.chunks import Capacity
 from jaxpen._oracles.sources import Table
-from jaxpen._problem.jaxpr_key import has_x64
 from jaxpen._problem.terms import FiniteSum
 
 T = TypeVar("T")

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import DiskArray
 from jaxpen._problem.dataflow import Dataflow
-from jaxpen._problem.jaxpr_key import has_x64, values_in
+from jaxpen._problem.jaxpr_key import forget_copies, values_in
 from jaxpen._problem.traced import Traced
 
 # Smaller whole numbers are in nearly all code, and a wrapped one is seldom so small.
@@ -56,6 +57,7 @@ def refuse_wrapped_constants(
     except Exception:
         # Code that works in 32 bits need not work in 64.
         return
+    forget_copies(values_in(wide))
     for value in values_in(wide):
         if isinstance(value, jax.Array):
             continue

@@ -3,19 +3,21 @@
 import hashlib
 import os
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.jaxprs import closed, inner_jaxprs
 from jaxpen._base.tree import Static, is_numpy
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
-_LAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "lax", "")
+_JAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "")
+_LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax", "")
 # JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
 _KNOWN: weakref.WeakKeyDictionary[Any, Static] = weakref.WeakKeyDictionary()
 
@@ -53,31 +55,36 @@ def values_in(jaxpr: Any) -> Iterator[Any]:
             yield from values_in(inner)
 
 
-def has_x64() -> bool:
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+def forget_copies(values: Iterable[Any]) -> bool:
+    """Make JAX forget those of `values` that are its copies of NumPy arrays; return if any was.
+
+    JAX converts an array once, and reuses that copy for as long as anything holds it: even if the
+    array has changed in place, or x64 has been switched. It tracks the copy by a weak reference,
+    whose callback makes it forget.
+    """
+    copies = [value for value in values if isinstance(value, np.ndarray)]
+    references = [r for copy in copies for r in weakref.getweakrefs(copy)]
+    callbacks = [(r.__callback__, r) for r in references if type(r) is weakref.ref]
+    for callback, reference in callbacks:
+        if callback is not None and reference() is not None:
+            callback(reference)
+    return bool(callbacks)
+
+
+def has_foreign_rule(operation: str, settings: dict[str, Any]) -> bool:
+    """Return whether an operation has a custom derivative that is not one of JAX's own."""
+    rule = getattr(settings.get("jvp_jaxpr_fun"), "debug_info", None)
+    is_jaxs = str(getattr(rule, "func_filename", None)).startswith(_JAX_SOURCES)
+    return operation in _WITH_RULES and not is_jaxs
 
 
 def without_stale_copies(trace: Any) -> Any:
-    """The jaxpr from `trace()`, made from the present contents of every NumPy array that it reads.
-
-    With x64 off JAX narrows an array once, and reuses that copy for as long as anything holds it,
-    even if the array has changed in place. It tracks the copy by a weak reference, whose callback
-    makes it forget.
-    """
-
-    def forget_copies(jaxpr: Any) -> bool:
-        copies = [v for v in values_in(jaxpr) if isinstance(v, np.ndarray)]
-        references = [r for copy in copies for r in weakref.getweakrefs(copy)]
-        callbacks = [(r.__callback__, r) for r in references if type(r) is weakref.ref]
-        for callback, reference in callbacks:
-            if callback is not None and reference() is not None:
-                callback(reference)
-        return bool(callbacks)
-
+    """Return the jaxpr from `trace()`, made from the present contents of each NumPy array."""
     jaxpr = trace()
-    if not has_x64() and forget_copies(jaxpr):
+    # With x64 on, a copy is a view, which cannot go stale.
+    if forget_copies(values_in(jaxpr)) and not has_x64():
         jaxpr = trace()
-        forget_copies(jaxpr)
+        forget_copies(values_in(jaxpr))
     return jaxpr
 
 

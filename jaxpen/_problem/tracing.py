@@ -152,8 +152,9 @@ def on_device(tree: PyTree) -> PyTree:
     tables: list[tuple[np.ndarray, Array]] = []
 
     def placed(leaf: np.ndarray) -> Array:
-        # Narrowed here, since JAX may hold a narrowed copy of the array's earlier contents.
-        values = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("=")))
+        # JAX knows an array by its identity, and may hold a stale copy of it. A view is new.
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
+        values = np.asarray(leaf, dtype).view()
         if values.nbytes < _WORTH_SHARING:
             return jax.device_put(values)
         for earlier, array in tables:
@@ -176,7 +177,7 @@ def on_device(tree: PyTree) -> PyTree:
 def _strong(leaf: Any) -> Any:
     """A trace has fixed all promotions, and a weak type would only be a reason to compile again."""
     kind = jax.typeof(leaf)
-    return np.asarray(leaf, kind.dtype) if kind.weak_type and not is_traced(leaf) else leaf
+    return np.array(leaf, kind.dtype) if kind.weak_type and not is_traced(leaf) else leaf
 
 
 def _same_contents(a: np.ndarray, b: np.ndarray) -> bool:

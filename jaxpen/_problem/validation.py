@@ -2,7 +2,6 @@
 
 import inspect
 import traceback
-import warnings
 from typing import Any
 
 import jax
@@ -18,8 +17,6 @@ _ARRAY = jax.Array | np.ndarray | np.generic
 
 def checked_params(params: PyTree) -> PyTree:
     """`params` as strongly typed float32 or float64 JAX arrays."""
-
-    narrowed = []
 
     def convert(path: Any, leaf: Any) -> Array:
         name = f"params{jax.tree_util.keystr(path)}"
@@ -37,8 +34,6 @@ def checked_params(params: PyTree) -> PyTree:
                 "what is not optimised out of params, with eqx.partition or nnx.split."
             )
         held = jax.dtypes.canonicalize_dtype(dtype)
-        if isinstance(leaf, _ARRAY) and held != dtype:
-            narrowed.append(name)
         if is_traced(leaf):
             return jnp.asarray(leaf, held)
         is_ready = isinstance(leaf, Array) and not leaf.weak_type
@@ -47,12 +42,6 @@ def checked_params(params: PyTree) -> PyTree:
     params = jax.tree.map_with_path(convert, params)
     if not any(leaf.size for leaf in jax.tree.leaves(params)):
         raise ValueError("params holds no numbers. Pass the starting point, such as jnp.zeros(n).")
-    if narrowed:
-        warnings.warn(
-            f"{narrowed[0]} is float64, but JAX's x64 mode is off, so it is solved in float32. "
-            'Call jax.config.update("jax_enable_x64", True) first, or pass float32.',
-            stacklevel=callers_level(),
-        )
     return params
 
 

@@ -1,0 +1,53 @@
+"""A float32 call, run in float64 and rounded."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxpen._base.float64 import has_x64
+from jaxpen._base.status import Precision
+from jaxpen._base.tree import PyTree
+from jaxpen._driver.loop import Supervision
+from jaxpen._driver.task import Call
+from jaxpen._problem.widening import narrow, narrow_like, run_widened, widen
+from jaxpen._result.result import Check, Result
+
+Found = TypeVar("Found", Result, Check)
+
+
+def run_in_precision(
+    run: Callable[[Call, Supervision], Result], call: Call, supervision: Supervision
+) -> Result:
+    """Return `run(call, supervision)`, in float64 if the call's problem was widened."""
+    if call.task.precision != Precision.WIDENED:
+        return run(call, supervision)
+    callback, users_x64 = supervision.callback, has_x64()
+
+    def report(result: Result) -> object:
+        assert callback is not None
+        result = round_result(result, call.params)
+        with jax.enable_x64(users_x64):
+            return callback(result)
+
+    def run_wide() -> Result:
+        task = call.task._replace(tol=call.task.tol.astype(np.float64))
+        wide = call._replace(task=task, params=widen(call.params))
+        watched = supervision._replace(callback=report) if callable(callback) else supervision
+        return round_result(run(wide, watched), call.params)
+
+    return run_widened(call.task.problem, run_wide)
+
+
+def round_result(found: Found, params: PyTree) -> Found:
+    """Return what was `found` in float64, in the dtypes of `params`."""
+    bounds = narrow_like(found.multipliers.bounds, params)
+    rounded = narrow(found, params)
+    multipliers = rounded.multipliers._replace(bounds=bounds)
+    if isinstance(rounded, Check):
+        return rounded._replace(multipliers=multipliers)
+    recorded = None if rounded.recorded is None else narrow_like(rounded.recorded, params)
+    point = narrow_like(rounded.params, params)
+    return dataclasses.replace(rounded, params=point, multipliers=multipliers, recorded=recorded)
