@@ -1,10 +1,12 @@
-"""What a checkpoint knows of the call that wrote it: everything but the code."""
+"""What a checkpoint knows of the call that wrote it."""
 
 import dataclasses
 import functools
+import hashlib
 import json
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,18 +14,22 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpen._base.jaxprs import inner_jaxprs
 from jaxpen._base.processes import sum_over_processes
 from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import DiskArray
 from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
-from jaxpen._problem.problem import labelled_terms
+from jaxpen._problem.jaxpr_key import jaxpr_key, values_in
+from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Chance, CVaR, Function, level_of, outer_of, output_of
+from jaxpen._problem.traced import Traced
 
 Fingerprint = dict[str, dict[str, Any]]
 
 _WORDS_AT_ONCE = 2**18
 _DEEPEST_SETTING = 4
+_FOREIGN_CALLS = {"pure_callback", "io_callback", "ffi_call"}
 
 
 def fingerprint(call: Call) -> Fingerprint:
@@ -47,6 +53,39 @@ def fingerprint(call: Call) -> Fingerprint:
         "record": _contents("record", task.grid),
         "start": _contents("params", params),
     }
+
+
+def code_digest(problem: Problem) -> str:
+    """Return a hash of a traced problem's operations, and of the values that they close over.
+
+    Equal hashes show that the code is unchanged, but for its callbacks. Unequal ones show nothing,
+    since another version of JAX may trace the same code otherwise. So no file is refused for this.
+    """
+    digest = hashlib.sha256()
+    for function in _functions(problem):
+        operations = re.sub(" at 0x[0-9a-fA-F]+", "", repr(jaxpr_key(function.code.jaxpr.jaxpr)))
+        # The key holds the numbers that are written in the code, but not the arrays on a device.
+        within = (value for value in values_in(function.code.jaxpr) if isinstance(value, Array))
+        contents = [_content(value) for value in (*function.captured, *within)]
+        digest.update(repr((operations, contents)).encode())
+    return digest.hexdigest()
+
+
+def has_callbacks(problem: Problem) -> bool:
+    """Return whether a traced problem runs code that JAX cannot see."""
+
+    def calls_out(jaxpr: Any) -> bool:
+        return any(
+            equation.primitive.name in _FOREIGN_CALLS or any(map(calls_out, inner_jaxprs(equation)))
+            for equation in jaxpr.eqns
+        )
+
+    return any(calls_out(function.code.jaxpr) for function in _functions(problem))
+
+
+def _functions(problem: Problem) -> list[Traced]:
+    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def first_difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:

@@ -73,11 +73,21 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
         require_between("max_seconds", max_seconds, 0, closed=True)
         deadline = began + float(max_seconds)
     executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(task, params)
-    with contextlib.closing(ProgressBar(progress)) as bar:
+    file = None if path is None else Checkpoint(path, executor, call)
+    held = contextlib.nullcontext() if file is None else file.held()
+    with held, contextlib.closing(ProgressBar(progress)) as bar:
         loop = _Loop(executor, call, callback, bar, deadline)
-        if path is not None:
-            loop.keep_in(Checkpoint(path, executor, call))
-        return loop.complete()
+        if file is not None:
+            loop.keep_in(file)
+        result = loop.complete()
+        if file is not None and (failure := file.failure()):
+            failure.add_note(
+                "The run stopped here, and this error's `result` holds it. The checkpoint keeps "
+                "the last step that could be saved, so the same call resumes from there."
+            )
+            failure.result = result  # type: ignore[attr-defined]
+            raise failure
+        return result
 
 
 class _Loop:
@@ -143,6 +153,10 @@ class _Loop:
             # A check costs the same for one run as for the batch, so runs wait for each other.
             if (phase == STEP).sum() > (phase == CHECK).sum():
                 self._step(phase == STEP)
+                if self._checkpoint is not None and self._checkpoint.failure():
+                    # Going on would pile up work that a kill could lose.
+                    self._task = self._task._replace(haste=np.int32(Haste.INTERRUPTED))
+                    return
                 if self._callback and self._callback(
                     self._executor.summarize(self._task, self._runs)
                 ):

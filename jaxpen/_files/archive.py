@@ -4,13 +4,16 @@ docs/checkpoints.md describes it. Files of an older format must open for good.
 """
 
 import contextlib
+import functools
 import glob
 import io
 import json
 import os
 import secrets
+import stat
 import urllib.parse
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, Literal, NamedTuple
@@ -105,8 +108,27 @@ def claim(path: Path) -> None:
     """Raise now if `path` cannot be written, and clear what killed writers left beside it."""
     with _partial_file(path):
         pass
-    for leftover in path.parent.glob(f".{glob.escape(_stem(path))}.{'[0-9a-f]' * 8}.partial"):
+    prefix = glob.escape(hidden_beside(path, "").name)
+    for leftover in path.parent.glob(f"{prefix}{'[0-9a-f]' * 8}.partial"):
         leftover.unlink(missing_ok=True)
+
+
+def hidden_beside(path: Path, suffix: str) -> Path:
+    """Return the path of a hidden file that belongs to `path`."""
+    name = os.fsencode(path.name)
+    # A name has at most 255 bytes.
+    stem = path.name if len(name) <= 200 else f"{path.name[:45]}{zlib.crc32(name):08x}"
+    return path.with_name(f".{stem}.{suffix}")
+
+
+@contextlib.contextmanager
+def write_errors_explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = error.strerror or error
+        message = f"Could not write {path}: {cause}. Check the folder, its permissions and space."
+        raise OSError(*filter(None, (error.errno, message))) from error
 
 
 def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
@@ -164,25 +186,33 @@ def _typed(array: np.ndarray, dtype: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False).view(jnp.dtype(dtype))
 
 
-def _stem(path: Path) -> str:
-    """The file's name, short enough to take a suffix."""
-    return path.name if len(os.fsencode(path.name)) <= 200 else path.name[:50]
-
-
 @contextlib.contextmanager
 def _partial_file(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
-    partial = path.with_name(f".{_stem(path)}.{secrets.token_hex(4)}.partial")
+    """Open a new file that is to replace `path`, and has its permissions."""
+    partial = hidden_beside(path, f"{secrets.token_hex(4)}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "xb") as file:
-            yield partial, file
-    except OSError as error:
-        cause = error.strerror or error
-        message = f"Could not write {path}: {cause}. Check the folder, its permissions and space."
-        raise OSError(*filter(None, (error.errno, message))) from error
+        with write_errors_explained(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            old = path.stat() if path.exists() else None
+            # Private from the first: whoever opens a file keeps it open through a chmod.
+            opener = functools.partial(os.open, mode=0o600 if old else 0o666)
+            with open(partial, "xb", opener=opener) as file:
+                if old:
+                    _copy_permissions(old, partial)
+                yield partial, file
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _copy_permissions(old: os.stat_result, path: Path) -> None:
+    """Copy the group, the owner and the mode, as far as this user and the file system may."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(path, -1, old.st_gid)
+            os.chown(path, old.st_uid, -1)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(old.st_mode))
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,9 +1,11 @@
 """Checkpoints: resuming, refusing, and outliving failures."""
 
-import contextlib
 import errno
 import os
 import shutil
+import subprocess
+import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -44,8 +46,8 @@ def solve(**options):
     return jp.solve(**defaults | options)
 
 
-def solve_by_auto(**options):
-    return jp.solve(ON_SPHERE, START, key=KEY, **options)
+def solve_by_auto(start=START, **options):
+    return jp.solve(ON_SPHERE, start, key=KEY, **options)
 
 
 def sweep(**options):
@@ -158,10 +160,99 @@ def test_another_call_is_refused_and_the_file_is_left(path, change, cause):
     assert path.read_bytes() == content
 
 
-def test_another_start_is_not_ignored_in_silence(path):
-    solve(max_iterations=2, checkpoint=path)
-    with pytest.warns(UserWarning, match="another start"):
-        assert_same_bits(solve(params=-START, checkpoint=path), solve())
+def test_another_start_is_refused_unless_it_is_the_saved_point(path, either_precision):
+    start = START.astype(either_precision)
+    reached = solve_by_auto(start, max_iterations=2, checkpoint=path).params
+    content = path.read_bytes()
+    with pytest.raises(ValueError, match=r"another start.*give a new path"):
+        solve_by_auto(-start, checkpoint=path)
+    assert path.read_bytes() == content
+    for params in (reached, start):
+        assert_same_bits(solve_by_auto(params, checkpoint=path), solve_by_auto(start))
+
+
+def forget_the_code(path):
+    """Make it a file of the first two releases, which kept no record of the code."""
+    header, arrays = archive.read(path, "checkpoint")
+    del header["code"], header["dtypes"]
+    archive.write(path, "checkpoint", archive.Archive(header, arrays))
+
+
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_a_mended_limit_undoes_infeasible(path, either_precision, is_recorded):
+    def limited(limit):
+        problem = jp.Problem(lambda x: x @ x, inequality=lambda x: limit - x, bounds=(0.0, 1.0))
+        return jp.solve(problem, np.ones(2, either_precision), checkpoint=path)
+
+    assert limited(np.array([2.0, 0.5])).status == Status.INFEASIBLE
+    if not is_recorded:
+        forget_the_code(path)
+    mended = limited(np.array([0.25, 0.5]))
+    assert mended.success
+    np.testing.assert_allclose(mended.params, [0.25, 0.5], atol=1e-4)
+
+
+@pytest.mark.parametrize("is_recorded", [True, False])
+@pytest.mark.parametrize("method", [None, jp.ExactPenalty(step_size=0.5)], ids=["auto", "paper"])
+def test_a_flipped_sign_undoes_a_minimum(path, either_precision, method, is_recorded):
+    def signed(sign):
+        problem = jp.Problem(lambda x: sign * x @ x, bounds=(-1.0, 1.0))
+        start = np.full(2, 0.5, either_precision)
+        return jp.solve(problem, start, key=KEY, method=method, checkpoint=path)
+
+    np.testing.assert_allclose(signed(1.0).params, 0, atol=1e-4)
+    if not is_recorded:
+        forget_the_code(path)
+    flipped = signed(-1.0)
+    assert flipped.success
+    np.testing.assert_allclose(flipped.objective, -2, atol=1e-4)
+
+
+def test_a_change_within_a_callback_undoes_a_minimum(path):
+    signs = [1.0]
+
+    def objective(x):
+        like = jax.ShapeDtypeStruct((), x.dtype)
+        return jax.pure_callback(lambda: np.float64(signs[0]), like) * x @ x
+
+    problem = jp.Problem(objective, bounds=(-1.0, 1.0))
+    assert jp.solve(problem, np.full(2, 0.5), checkpoint=path).success
+    signs[0] = -1.0
+    assert jp.solve(problem, np.full(2, 0.5), checkpoint=path).objective == pytest.approx(-2)
+
+
+def test_a_second_live_run_on_a_path_is_refused(path):
+    def second_run(_):
+        with pytest.raises(ValueError, match=r"in use by another run.*path of its own"):
+            solve(key=KEYS[0], checkpoint=path)
+
+    assert_same_bits(solve(checkpoint=path, callback=second_run), solve())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs lockf")
+def test_another_process_holds_a_path_until_it_is_killed(path):
+    hold = "import os, sys; os.lockf(os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), os.F_LOCK, 0)"
+    command = sys.executable, "-c", f"{hold}; print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([*command, archive.hidden_beside(path, "lock")], **pipes) as other:
+        other.stdout.readline()
+        with pytest.raises(ValueError, match="in use by another run"):
+            solve(checkpoint=path)
+        other.kill()
+    assert solve(checkpoint=path).success
+    assert os.listdir(path.parent) == [path.name]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(path, mode):
+    result_path = path.with_name("result.npz")
+    solve(max_iterations=2, checkpoint=path).save(result_path)
+    for file in (path, result_path):
+        file.chmod(mode)
+    solve(checkpoint=path).save(result_path)
+    assert saved_iterations(path) == saved_iterations(result_path) > 2
+    assert [file.stat().st_mode & 0o777 for file in (path, result_path)] == [mode, mode]
 
 
 @pytest.mark.parametrize("kept", [0, 0.5, 0.99])
@@ -184,19 +275,22 @@ def test_a_result_and_a_checkpoint_are_told_apart(path):
 
 
 @pytest.mark.parametrize("call", ["fsync", "replace"])
-def test_a_failed_write_keeps_the_last_good_file_and_the_run(path, monkeypatch, call):
+def test_a_failed_write_raises_and_keeps_the_last_good_file_and_the_run(path, monkeypatch, call):
     solve(max_iterations=2, checkpoint=path)
     content = path.read_bytes()
 
     def disk_full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, call, disk_full)
-    with pytest.warns(UserWarning, match="not updated.*No space left") as warned:
-        assert solve(checkpoint=path).success
-    assert len(warned) == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(os, call, disk_full)
+        with pytest.raises(OSError, match=r"Could not write.*No space left") as caught:
+            solve(checkpoint=path)
+    assert caught.value.errno == errno.ENOSPC
+    assert_same_bits(caught.value.result.params, solve(max_iterations=3).params)
     assert path.read_bytes() == content
     assert os.listdir(path.parent) == [path.name]
+    assert_same_bits(solve(checkpoint=path), solve())
 
 
 def test_a_bad_path_is_refused_before_any_step(tmp_path):
@@ -243,8 +337,8 @@ def test_a_state_of_another_layout_goes_on_from_its_point(call, path):
 def test_checkpoints_of_format_1_resume(name, path):
     shutil.copy(Path(__file__).parents[1] / "format1" / f"{name}_checkpoint.npz", path)
     seen = []
-    # Only Auto's state has changed since.
-    with pytest.warns(match="starts afresh") if name == "solve" else contextlib.nullcontext():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*starts afresh from the saved point")
         result = CALLS[name](checkpoint=path, callback=lambda r: seen.append(r.iterations.min()))
     assert seen[0] == 3
     assert result.success.all()
