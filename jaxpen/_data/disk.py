@@ -1,6 +1,7 @@
 """An array on disk: a memory map, or anything else with a shape, a dtype and slices."""
 
 import collections
+import contextlib
 import functools
 import itertools
 import math
@@ -19,6 +20,7 @@ import numpy as np
 from jaxpen._base.compile import usable_cores
 from jaxpen._base.tree import is_numpy
 from jaxpen._data.disk_order import DiskOrder, Stretch
+from jaxpen._data.masked import refuse_masked_rows
 
 ALIGNMENT = 64
 """XLA takes an array without a copy if it starts at a multiple of so many bytes."""
@@ -52,6 +54,8 @@ class DiskArray:
 
     Attributes:
         labels: Of the terms that read it.
+        weightings: Their weights, or None for each that has none. Other rows may be masked.
+        stored: The dtype of the source's slices.
         failure: The error of a read on behalf of a compiled program, which cannot raise it.
     """
 
@@ -59,7 +63,9 @@ class DiskArray:
 
     def __init__(self, source: Any, name: str, *, is_weights: bool) -> None:
         self.source, self.name, self.labels = source, name, list[str]()
-        self.shape, stored = tuple(map(int, source.shape)), np.dtype(source.dtype).newbyteorder("=")
+        self.weightings: list[Any] = []
+        self.shape, self.stored = tuple(map(int, source.shape)), _dtype_of_slices(source)
+        stored = self.stored
         self.ndim, self.dtype = len(self.shape), jax.dtypes.canonicalize_dtype(stored)
         self.may_wrap = stored.kind in "iu" and self.dtype != stored
         if is_weights and self.may_wrap:
@@ -105,7 +111,7 @@ class DiskArray:
 
     def whole(self) -> np.ndarray:
         """All of it in memory, as it is stored if narrowing would hide that integers wrap."""
-        dtype = np.dtype(self.source.dtype) if self.may_wrap else self.dtype
+        dtype = self.stored if self.may_wrap else self.dtype
         whole = np.empty(self.shape, dtype)
         for first, end in self._edges():
             whole[first:end] = self._read(first, end, dtype)
@@ -125,7 +131,7 @@ class DiskArray:
     def survey(self) -> Survey:
         extremes, total, first_positive = [], 0.0, -1
         for first, end in self._edges():
-            block = self._read(first, end, np.dtype(self.source.dtype))
+            block = self._read(first, end, self.stored)
             extremes += [block.min(), block.max()] if block.size else [0]
             total += float(block.sum(dtype=np.float64))
             if first_positive < 0 and extremes[-1] > 0:
@@ -191,8 +197,7 @@ class DiskArray:
     def _read(self, first: int, end: int, dtype: np.dtype) -> np.ndarray:
         try:
             _refuse_truncated(self.source)
-            with np.errstate(over="ignore"):
-                block = np.ascontiguousarray(self.source[first:end], dtype)
+            block = np.asanyarray(self.source[first:end])
             if block.shape != (expected := (end - first, *self.shape[1:])):
                 raise ValueError(f"the slice has shape {block.shape}, not {expected}")
         except Exception as error:
@@ -201,7 +206,14 @@ class DiskArray:
                 f"({type(error).__name__}: {error}). Keep its file open and unchanged during the "
                 "call. A `checkpoint` keeps the last good step, so the same call resumes from it."
             ) from error
-        return block
+        if not np.can_cast(block.dtype, self.stored):
+            raise TypeError(
+                f"{self.subject} is {block.dtype} in rows {first:,} to {end:,} but {self.stored} "
+                "in its first row, so digits would be lost. Make its slices of one dtype."
+            )
+        refuse_masked_rows(self.subject, block, self.weightings or [None], first)
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.ascontiguousarray(block, dtype)
 
 
 def set_orders(arrays: Sequence[DiskArray]) -> None:
@@ -239,6 +251,17 @@ def is_streamed(node: Any) -> bool:
 
 def streamed_parts(tree: Any) -> list[Streamed]:
     return list(filter(is_streamed, jax.tree.leaves(tree, is_leaf=is_streamed)))
+
+
+def _dtype_of_slices(source: Any) -> np.dtype:
+    """Return a dtype that holds the slices: netCDF declares packed integers and gives floats."""
+    dtype = np.dtype(source.dtype)
+    if not isinstance(source, np.ndarray):
+        # A source that cannot be read says so, with the rows' numbers, when they are needed.
+        with contextlib.suppress(Exception):
+            found = np.asarray(source[0:1]).dtype
+            dtype = found if _is_numeric(found) and not np.can_cast(found, dtype) else dtype
+    return dtype.newbyteorder("=")
 
 
 def _is_numeric(dtype: Any) -> bool:

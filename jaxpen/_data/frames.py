@@ -1,8 +1,7 @@
 """pandas frames and series as arrays. Whoever passes one has imported pandas already."""
 
-import itertools
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -45,13 +44,20 @@ def refuse_missing(name: str, frame: Any, weights: Any = None) -> None:
             )
 
 
-def are_misaligned(frames: Sequence[Any]) -> bool:
-    """Whether two hold the same row labels in different orders, which pandas would align."""
-    indexes = [frame.index for frame in frames if hasattr(frame, "index")]
-    return any(
-        not a.equals(b) and a.nlevels == b.nlevels and a.is_unique and a.isin(b).all()
-        for a, b in itertools.pairwise(indexes)
-    )
+def refuse_misaligned(label: str, frames: Mapping[str, Any]) -> None:
+    """Refuse frames, given by name, whose rows pandas would pair otherwise than by position.
+
+    Pairing by label is no safe guess: a frame that was made from an array has lost its labels.
+    """
+    indexes = [(name, frame.index) for name, frame in frames.items() if hasattr(frame, "index")]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"{label}: `{indexes[0][0]}` and `{name}` have different indexes, or one index in "
+                "different orders, so their rows may not belong together. To pair them by label, "
+                'use X, y = X.align(y, join="inner", axis=0). To pair them by position, pass '
+                ".to_numpy()."
+            )
 
 
 def _columns(name: str, frame: Any) -> list[tuple[str, Any]]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from typing import Any
 
 import jax
@@ -11,10 +10,17 @@ from jax import Array
 
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._data.disk import DiskArray
-from jaxpen._data.frames import are_misaligned, is_frame
+from jaxpen._data.frames import is_frame, refuse_misaligned
+from jaxpen._data.masked import refuse_masked, refuse_masked_rows
 from jaxpen._data.sparse import is_sparse_data, sparse_parts
 from jaxpen._problem.box import validate_bounds
-from jaxpen._problem.forms import Converter, refuse_missing_values, tables_in, within_reach
+from jaxpen._problem.forms import (
+    Converter,
+    is_table,
+    refuse_missing_values,
+    tables_in,
+    within_reach,
+)
 from jaxpen._problem.integers import refuse_wrapped_entries
 from jaxpen._problem.outer import refuse_bad_outer
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
@@ -28,7 +34,7 @@ from jaxpen._problem.terms import (
     level_of,
     outer_of,
 )
-from jaxpen._problem.validation import callers_level, require_between
+from jaxpen._problem.validation import require_between
 
 MAX_ROWS = 2**30
 
@@ -38,6 +44,8 @@ _RAREST_DRAW = 1e-5
 def checked_problem(problem: Problem, params: PyTree, *, streams: bool = False) -> Problem:
     """`problem`, ready to be traced. If the caller `streams`, arrays on disk may stay there."""
     problem = checked_terms(problem)
+    for leaf in jax.tree.leaves(problem.bounds):
+        refuse_masked("A bound", leaf)
     validate_bounds(problem.bounds, params)
     return within_reach(problem, streams=streams)
 
@@ -131,22 +139,38 @@ def checked_term(label: str, term: Any, convert: Converter) -> Any:
                 f"{label}: its arguments hold a {type(leaf).__name__} that is not numeric. Pass "
                 "numbers and arrays only, and let the function close over the rest."
             )
-    return term
+        refuse_masked(f"{label}: an argument", leaf)
+    return _without_masks(term)
 
 
 def _checked_sum(label: str, given: FiniteSum, convert: Converter) -> FiniteSum:
     term = convert(label, given)
+    refuse_masked(f"{label}: `weights`", term.weights)
     _validate_weights(label, term.weights, _checked_rows(label, term.data))
     refuse_missing_values(label, given, term.weights)
     for matrix in sparse_parts(term.data):
         refuse_wrapped_entries(label, matrix.entries)
-    if are_misaligned(list(filter(is_frame, tables_in((given.data, given.weights))))):
-        warnings.warn(
-            f"{label}: its frames have the same index in different orders, but rows are paired by "
-            "position. Align them, as with y.loc[X.index], or pass .to_numpy() if this is meant.",
-            stacklevel=callers_level(),
-        )
-    return term
+    tables = _named_tables(given)
+    refuse_misaligned(label, {name: table for name, table in tables.items() if is_frame(table)})
+    weights = None if is_traced(term.weights) else term.weights
+    for name, table in _named_tables(term).items():
+        if isinstance(table, DiskArray) and name != "weights":
+            table.weightings.append(weights)
+        refuse_masked_rows(f"{label}: `{name}`", table, [weights])
+    return _without_masks(term)
+
+
+def _named_tables(term: FiniteSum) -> dict[str, Any]:
+    tables = jax.tree.leaves_with_path(term.data, is_leaf=is_table)
+    named = {f"data{jax.tree_util.keystr(path)}": table for path, table in tables}
+    return named | {"weights": term.weights}
+
+
+def _without_masks(term: Any) -> Any:
+    """Return `term` with plain arrays, since JAX refuses a masked one even if nothing is masked."""
+    if not any(map(np.ma.isMaskedArray, jax.tree.leaves(term))):
+        return term
+    return jax.tree.map(lambda a: a.data if np.ma.isMaskedArray(a) else a, term)
 
 
 def _is_numeric_array(leaf: Any) -> bool:

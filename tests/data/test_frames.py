@@ -1,11 +1,12 @@
 """pandas frames and series as data and weights."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpen as jp
-from tests.data.regression import START, WEIGHTS, X, Y, assert_solves, problem_of
+from tests.data.regression import KEY, START, WEIGHTS, X, Y, assert_solves, problem_of
 
 FRAME = pd.DataFrame(X, columns=list("abcdef"))
 
@@ -47,6 +48,23 @@ def test_a_missing_weight_is_named():
         jp.check(problem_of(weights=pd.Series(WEIGHTS, name="w").shift()), START)
 
 
-def test_frames_that_pandas_would_align_otherwise_are_pointed_out():
-    with pytest.warns(UserWarning, match="objective: .* paired by position"):
-        jp.check(problem_of(FRAME, pd.Series(Y)[::-1]), START)
+@pytest.mark.parametrize(
+    ("tables", "other"),
+    [
+        ((FRAME.drop(0), pd.Series(Y).drop(1202), None), r"data\[1\]"),
+        ((FRAME.sort_values("a"), pd.Series(Y), None), r"data\[1\]"),
+        ((FRAME, Y, pd.Series(WEIGHTS)[::-1]), "weights"),
+    ],
+)
+def test_frames_whose_indexes_differ_are_refused(tables, other, either_precision):
+    def solve(start):
+        return jp.solve(problem_of(*tables), start, key=KEY)
+
+    for call in (solve, jax.jit(solve)):
+        with pytest.raises(ValueError, match=rf"objective: `data\[0\]` and `{other}`.*X.align"):
+            call(START.astype(either_precision))
+
+
+def test_frames_that_were_aligned_as_the_error_says_are_paired_by_label():
+    frame, y = FRAME.sort_values("a").align(pd.Series(Y), join="inner", axis=0)
+    assert_solves(problem_of(frame, y, WEIGHTS[frame.index]))
