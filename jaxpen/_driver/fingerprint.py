@@ -66,7 +66,7 @@ def code_digest(problem: Problem) -> str:
         operations = re.sub(" at 0x[0-9a-fA-F]+", "", repr(jaxpr_key(function.code.jaxpr.jaxpr)))
         # The key holds the numbers that are written in the code, but not the arrays on a device.
         within = (value for value in values_in(function.code.jaxpr) if isinstance(value, Array))
-        contents = [_content(value) for value in (*function.captured, *within)]
+        contents = [_content(value) for value in (*jax.tree.leaves(function), *within)]
         digest.update(repr((operations, contents)).encode())
     return digest.hexdigest()
 
