@@ -19,7 +19,7 @@ from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import is_key
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs
-from jaxpen._driver.fingerprint import code_digest, fingerprint, first_difference, has_callbacks
+from jaxpen._driver.fingerprint import Fingerprint, code_digest, first_difference, has_callbacks
 from jaxpen._driver.task import Call, Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files import archive
@@ -47,11 +47,11 @@ _NEW_PATH = "Repeat the call that wrote it, or give this one a path of its own."
 class Checkpoint:
     """The file of one call. If the run spans processes, only process 0 touches it."""
 
-    def __init__(self, path: Path, executor: Executor, call: Call) -> None:
+    def __init__(self, path: Path, executor: Executor, call: Call, known_by: Fingerprint) -> None:
         self._path, self._executor, self._task = path, executor, call.task
         self._shared = spans_processes(call.task)
         self._header: dict[str, Any] = {
-            "call": fingerprint(call),
+            "call": dict(known_by),
             "code": code_digest(call.task.problem),
             "goal": [np.asarray(part).tolist() for part in (call.task.tol, call.task.max_samples)],
             "state_version": call.task.method._state_version,

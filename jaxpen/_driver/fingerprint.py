@@ -20,6 +20,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import DiskArray
 from jaxpen._driver.task import Call
 from jaxpen._files.archive import key_bits, named_leaves
+from jaxpen._problem.integers import would_wrap
 from jaxpen._problem.jaxpr_key import jaxpr_key, values_in
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Chance, CVaR, Function, level_of, outer_of, output_of
@@ -43,7 +44,7 @@ def fingerprint(call: Call) -> Fingerprint:
             kind += f" at {float(level_of(term))} of a {type(term.term).__name__}"
         problem[label] = f"{kind} of shape {list(output.shape)}"
         problem |= {f"{label} {name}": _content(a) for name, a in named_leaves(term).items()}
-    problem |= _contents("bounds", task.problem.bounds)
+    problem |= _contents("bounds", call.problem.bounds)
     problem |= {name: _type(leaf) for name, leaf in named_leaves({"params": params}).items()}
     return {
         "problem": problem,
@@ -148,7 +149,9 @@ def _contents(name: str, tree: PyTree) -> dict[str, str]:
 
 def _content(leaf: Any) -> str:
     if not isinstance(leaf, Array | DiskArray):
-        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.asarray(leaf).dtype))
+        # As `on_device` would hold it.
+        dtype = np.float32 if would_wrap(leaf) else np.asarray(leaf).dtype.newbyteorder("=")
+        leaf = np.asarray(leaf, jax.dtypes.canonicalize_dtype(dtype))
     return f"{_type(leaf)} with checksum {checksum(key_bits(leaf)):016x}"
 
 

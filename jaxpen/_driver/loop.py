@@ -19,6 +19,7 @@ from jaxpen._driver.checkpoint import Checkpoint
 from jaxpen._driver.compiled import Blocks, CompiledExecutor
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.fingerprint import Fingerprint, fingerprint
 from jaxpen._driver.host import HostExecutor
 from jaxpen._driver.progress import ProgressBar
 from jaxpen._driver.task import Call, Haste, Task
@@ -38,6 +39,8 @@ class Supervision(NamedTuple):
     callback: Callback | None
     progress: bool | None
     checkpoint: str | os.PathLike[str] | None
+    stated: Fingerprint | None = None
+    """What a checkpoint knows a widened call by: its fingerprint in the user's precision."""
 
 
 def drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result:
@@ -55,7 +58,7 @@ def drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result
 
 
 def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Result:
-    began, max_seconds, callback, progress, checkpoint = supervision
+    began, max_seconds, callback, progress, checkpoint, stated = supervision
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
@@ -73,7 +76,7 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
         require_between("max_seconds", max_seconds, 0, closed=True)
         deadline = began + float(max_seconds)
     executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(task, params)
-    file = None if path is None else Checkpoint(path, executor, call)
+    file = None if path is None else Checkpoint(path, executor, call, stated or fingerprint(call))
     held = contextlib.nullcontext() if file is None else file.held()
     with held, contextlib.closing(ProgressBar(progress)) as bar:
         loop = _Loop(executor, call, callback, bar, deadline)

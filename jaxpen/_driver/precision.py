@@ -7,9 +7,11 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxpen._base.compile import is_transformed
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree
+from jaxpen._driver.fingerprint import fingerprint
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
 from jaxpen._problem.widening import narrow, narrow_like, run_widened, widen
@@ -25,6 +27,8 @@ def run_in_precision(
     if call.task.precision != Precision.WIDENED:
         return run(call, supervision)
     callback, users_x64 = supervision.callback, has_x64()
+    if supervision.checkpoint is not None and not is_transformed():
+        supervision = supervision._replace(stated=fingerprint(call))
 
     def report(result: Result) -> object:
         assert callback is not None
@@ -36,7 +40,13 @@ def run_in_precision(
         task = call.task._replace(tol=call.task.tol.astype(np.float64))
         wide = call._replace(task=task, params=widen(call.params))
         watched = supervision._replace(callback=report) if callable(callback) else supervision
-        return round_result(run(wide, watched), call.params)
+        try:
+            return round_result(run(wide, watched), call.params)
+        except OSError as error:
+            # A checkpoint that could not be written hands over the run so far.
+            if hasattr(error, "result"):
+                error.result = round_result(error.result, call.params)
+            raise
 
     return run_widened(call.task.problem, run_wide)
 

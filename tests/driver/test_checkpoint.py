@@ -1,6 +1,7 @@
 """Checkpoints: resuming, refusing, and outliving failures."""
 
 import errno
+import functools
 import os
 import shutil
 import subprocess
@@ -275,7 +276,8 @@ def test_a_result_and_a_checkpoint_are_told_apart(path):
 
 
 @pytest.mark.parametrize("call", ["fsync", "replace"])
-def test_a_failed_write_raises_and_keeps_the_last_good_file_and_the_run(path, monkeypatch, call):
+def test_a_failed_write_raises_and_loses_no_work(path, monkeypatch, call, either_precision):
+    solve = functools.partial(solve_by_auto, START.astype(either_precision))
     solve(max_iterations=2, checkpoint=path)
     content = path.read_bytes()
 
