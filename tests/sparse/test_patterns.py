@@ -19,7 +19,7 @@ from jaxpen._base.sparse_rows import Pattern, SparseRows
 from jaxpen._oracles.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
 from jaxpen._step.sparse_newton import Factorizer, SparseHessian, SparseSystem
 
-pytest.importorskip("asdex", reason="needs the `sparse` extra")
+pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 
 def random_matrix(seed, shape):
@@ -109,30 +109,45 @@ def test_other_indices_get_another_pattern():
         np.testing.assert_allclose(jp.solve(problem, jnp.zeros(300)).params, truth, atol=1e-8)
 
 
-def test_a_derivative_outside_the_pattern_is_an_error_not_a_success():
+def test_a_custom_rule_that_is_not_linear_is_an_error_not_a_success():
     @jax.custom_jvp
     def shifted(x):
-        return x - 1
+        return x[1:] - x[:-1] - 1
 
-    shifted.defjvp(lambda x, dx: (shifted(x[0]), dx[0] + dx[0][::-1]))
-    with pytest.raises(RuntimeError, match="outside the pattern"):
-        jp.solve(jp.Problem(lambda x: x @ x, shifted), jnp.zeros(300))
+    shifted.defjvp(lambda x, dx: (shifted(x[0]), jnp.pad(dx[0][1:-1], (0, 1), constant_values=1)))
+    with pytest.raises(RuntimeError, match="does not reproduce its own product"):
+        jp.check(jp.Problem(lambda x: x @ x, shifted), jnp.zeros(300))
+
+
+def test_tanh_log2_a_scatter_and_a_scan_are_solved(either_precision):
+    def residuals(x):
+        before = jax.lax.scan(lambda last, now: (now, last), 0 * x[0], x)[1]
+        return (jnp.tanh(x) + jnp.log2(2 + x**2) / 9).at[np.arange(len(x))].subtract(before / 4)
+
+    truth = np.sin(np.arange(300.0)) / 2
+    target = residuals(jnp.asarray(truth))
+    result = jp.solve(jp.Problem(jnp.sum, lambda x: residuals(x) - target), jnp.zeros(300))
+    assert result.success
+    np.testing.assert_allclose(result.params, truth, atol=1e-5)
 
 
 @pytest.mark.parametrize(
     ("constraint", "cause"),
-    [(jnp.cumsum, "depend on most"), (lambda x: jnp.fft.ifft(x).real * x, "fft")],
+    [
+        (lambda x: jnp.cumsum(x)[:20_000], "depend on most"),
+        (lambda x: jnp.fft.ifft(x).real[:20_000], "fft"),
+    ],
 )
 def test_no_pattern_is_refused_with_the_remedy(constraint, cause):
     problem = jp.Problem(lambda x: x @ x, equality={"wave": constraint})
     with pytest.raises(ValueError, match=rf"wave.*{cause}.*slices"):
-        jp.solve(problem, jnp.ones(5000))
+        jp.solve(problem, jnp.ones(50_000))
 
 
 def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setitem(sys.modules, "asdex", None)
+    monkeypatch.setitem(sys.modules, "qdldl", None)
     problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
-    with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\].*jit=True"):
+    with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\]"):
         jp.solve(problem, jnp.zeros(3000))
     with pytest.warns(UserWarning, match=r"\[sparse\].*minutes"):
         jp.solve(problem, jnp.zeros(600), max_iterations=0)
@@ -141,7 +156,17 @@ def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
     )
 
 
-def test_a_traced_call_that_is_too_large_names_the_plain_one():
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda problem, x: jax.jit(lambda x: jp.solve(problem, x))(x),
+        lambda problem, x: jax.vmap(lambda x: jp.solve(problem, x))(x[None]),
+        lambda problem, x: jp.solve(problem, x, jit=True),
+        lambda problem, x: jp.sweep(problem, x, [jax.random.key(0)], max_seconds=30),
+    ],
+    ids=["jit", "vmap", "jit=True", "sweep"],
+)
+def test_a_compiled_call_that_is_too_large_names_the_plain_one(call, either_precision):
     problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
-    with pytest.raises(ValueError, match="outside `jit`"):
-        jax.jit(lambda x: jp.solve(problem, x))(jnp.zeros(20_000))
+    with pytest.raises(ValueError, match=r"1,999 constraints.*plain calls.*outside `jit`"):
+        call(problem, jnp.zeros(2000))

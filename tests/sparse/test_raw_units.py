@@ -7,7 +7,7 @@ import pytest
 
 import jaxpen as jp
 
-pytest.importorskip("asdex", reason="needs the `sparse` extra")
+pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 KNOTS = 101
 

@@ -1,13 +1,17 @@
 """Derivatives and standard errors on the sparse path, against closed forms."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpen as jp
+from jaxpen._base.sparse_rows import diagonal_pattern
+from jaxpen._oracles.sparse import hessian
 
-pytest.importorskip("asdex", reason="needs the `sparse` extra")
+pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 PAIRS = 210
 RANDOM = np.random.default_rng(0)
@@ -42,6 +46,43 @@ def test_a_solution_that_is_not_isolated_has_no_derivative():
         return jp.solve(tied(lambda p: jnp.sum((p - signal)[1:] ** 2)), 0 * SIGNAL).params.sum()
 
     assert np.isfinite(total(SIGNAL)) and np.isnan(jax.grad(total)(SIGNAL)).all()
+
+
+def masked(wrap, scale):
+    """Two `where`s of one shape: one on the point, and one on a fixed mask."""
+    is_kept = np.arange(PAIRS - 2) % 2 == 0
+
+    def cost(row):
+        d, e, is_kept = row
+        return jnp.where(d > 0, d, 0) ** 2 + jnp.where(is_kept, e, 0) ** 2
+
+    def objective(p):
+        costs = wrap(cost)((p[2:, 0] - p[:-2, 0], p[2:, 1] - p[1:-1, 1], is_kept))
+        return jnp.sum((p - scale * SIGNAL + 1) ** 2) + costs.sum()
+
+    problem = jp.Problem(objective, lambda p: p[:, 0] - p[:, 1])
+    return jnp.vdot(jp.solve(problem, 0 * SIGNAL).params, SIGNAL.copy())
+
+
+def assert_matches_differences(function):
+    slope = float(function(1.01) - function(0.99)) / 0.02
+    assert jax.grad(function)(1.0) == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [jax.checkpoint, lambda cost: functools.partial(jax.lax.map, cost)],
+    ids=["checkpoint", "map"],
+)
+def test_two_wheres_of_one_shape_have_the_derivative_of_differences(wrap, either_precision):
+    assert_matches_differences(functools.partial(masked, wrap))
+
+
+def test_a_hessian_that_refutes_its_pattern_is_read_without_it(monkeypatch):
+    monkeypatch.setattr(
+        hessian, "term_pattern", lambda term, second: diagonal_pattern(term.packing.size)
+    )
+    assert_matches_differences(functools.partial(masked, jax.checkpoint))
 
 
 def test_standard_errors_of_tied_means():

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import jaxpen as jp
 
-pytest.importorskip("asdex", reason="needs the `sparse` extra")
+pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 N = 240
 TIMES = np.linspace(0, 1, N)

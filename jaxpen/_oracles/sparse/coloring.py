@@ -5,11 +5,12 @@ row would force as many colours as it has entries, so long rows are read from th
 """
 
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from jaxpen._base.extras import import_extra
 from jaxpen._base.sparse_rows import Pattern, diagonal_pattern
 
 _SHORT_ROW = 8
@@ -70,7 +71,7 @@ def _longest_forward_row(pattern: Pattern) -> int:
 
 def _candidates(lengths: np.ndarray) -> list[int]:
     """Zero, and the longest of the rows within each power of two."""
-    distinct = np.unique(np.append(lengths, 0))
+    distinct = np.unique(np.insert(lengths, 0, 0))
     powers = np.ceil(np.log2(distinct + 0.5))
     return distinct[np.append(powers[1:] > powers[:-1], True)].tolist()
 
@@ -96,10 +97,23 @@ def _column_colors(rows: np.ndarray, columns: np.ndarray, shape: Any) -> np.ndar
     elif 2 * longest >= len(used):
         colors[used] = np.arange(len(used))
     else:
-        asdex = import_extra("asdex", extra="sparse")
-        colors[used] = asdex.color_cols(asdex.SparsityPattern.from_coo(rows, columns, shape))[0][
-            used
-        ]
+        mask = scipy.sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), shape)
+        colors[used] = np.array(_color_greedily(mask))[used]
+    return colors
+
+
+def _color_greedily(mask: Any) -> list[int]:
+    """Return for each column in turn the first colour that none of its rows has yet."""
+    taken, rows, colors = [0] * mask.shape[0], mask.indices.tolist(), []
+    for start, end in itertools.pairwise(mask.indptr.tolist()):
+        # Each row's colours are the bits of one integer.
+        own, forbidden = rows[start:end], 0
+        for row in own:
+            forbidden |= taken[row]
+        bit = ~forbidden & (forbidden + 1)
+        for row in own:
+            taken[row] |= bit
+        colors.append(bit.bit_length() - 1)
     return colors
 
 

@@ -1,15 +1,18 @@
 """The Lagrangian's Hessian by its pattern. Terms that have none are left to products."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
+from jaxpen._base.linalg import epsilon, irregular
 from jaxpen._base.sparse_rows import Pattern, SparseRows
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.hessian import HessianOracle
 from jaxpen._oracles.sparse.coloring import hessian_reading, summed_pattern
-from jaxpen._oracles.sparse.patterns import NoPattern, term_pattern
+from jaxpen._oracles.sparse.patterns import NoPattern, reproduces, term_pattern
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._step.newton import equilibrated
 from jaxpen._step.sparse_newton import Map, SparseHessian, Vector
@@ -38,7 +41,12 @@ class PatternedHessians:
     """
 
     def __init__(self, flat: FlatProblem, key: Array) -> None:
-        found, terms = hessian_patterns(flat), np.arange(len(flat.terms))
+        self._flat, self._key = flat, key
+        self._calls = np.zeros(len(flat.terms), np.int32)
+        self._plan(hessian_patterns(flat))
+
+    def _plan(self, found: Mapping[int, Pattern | NoPattern]) -> None:
+        flat, terms = self._flat, np.arange(len(self._flat.terms))
         sparse = {n: pattern for n, pattern in found.items() if isinstance(pattern, Pattern)}
         self._patterned = np.isin(terms, list(sparse))
         self._others = np.isin(terms, list(found)) & ~self._patterned
@@ -46,17 +54,21 @@ class PatternedHessians:
         most = _MOST_WHOLE_SAMPLED if is_sampled else _MOST_WHOLE
         self.is_whole = bool(self._others.any() and flat.n <= most)
         self.has_remainder = bool(self._others.any()) and not self.is_whole
-        self.oracle = HessianOracle(flat, key, dense=self.is_whole)
-        self._calls = np.zeros(len(terms), np.int32)
+        self.oracle = HessianOracle(flat, self._key, dense=self.is_whole)
         self.has_dense = bool(self._others.any())
         self.passes = 1
         if not self.is_whole:
             self._pattern = summed_pattern(flat.n, *sparse.values())
             self._reading = hessian_reading(self._pattern)
-            self.passes = self._reading.products + _ASSUMED_PRODUCTS * self.has_remainder
+            self.passes = self._reading.products + bool(sparse)
+            self.passes += _ASSUMED_PRODUCTS * self.has_remainder
 
     def at(self, x: Vector, multipliers: Vector, runs: Vector, units: Vector) -> SparseHessian:
-        """For parameters divided by `units`. An entry that is not finite counts as zero."""
+        """For parameters divided by `units`. An entry that is not finite counts as zero.
+
+        The pattern is confirmed at every point, since an entry that it lacks may be zero at some.
+        If it fails, it is given up.
+        """
         if self.is_whole:
             self._calls += 1
             matrix = self.oracle.matrix(x, multipliers, runs)
@@ -65,11 +77,19 @@ class PatternedHessians:
         if self._patterned.any():
             times = self._counted_product(x, multipliers, runs, self._patterned)
             for color in range(reading.products):
-                reading.store(entries, color, times(reading.colors == color))
+                reading.store(entries, color, _finite(times(reading.colors == color)))
+            if not self._is_confirmed(entries, times, units):
+                refuted = NoPattern("has entries outside its pattern")
+                self._plan(dict.fromkeys(np.flatnonzero(self.oracle.curved).tolist(), refuted))
+                return self.at(x, multipliers, runs, units)
         hessian = SparseHessian(SparseRows(self._pattern, entries))
         if not self.has_remainder:
             return hessian.in_units(units)
-        remainder = self._counted_product(x, multipliers, runs, self._others)
+        others = self._counted_product(x, multipliers, runs, self._others)
+
+        def remainder(vector: Vector) -> Vector:
+            return _finite(others(vector))
+
         hessian = hessian._replace(remainder=remainder).in_units(units)
         sizes = equilibrated(
             lambda v: units * remainder(units * v), xp.ones_like(x), _PROBES, xp.int32(0)
@@ -81,12 +101,18 @@ class PatternedHessians:
         calls, self._calls = self._calls, 0 * self._calls
         return self.oracle.work(runs, calls)
 
+    def _is_confirmed(self, entries: Vector, times: Map, units: Vector) -> bool:
+        matrix = (SparseRows(self._pattern, entries) * units[:, None] * units[None]).matrix
+        probe = irregular(len(units), 0, units.dtype)
+        floor = epsilon(probe) ** 0.6 * np.abs(matrix.data).max()
+        return reproduces(matrix, probe, units * times(units * probe), floor)
+
     def _counted_product(self, x: Vector, multipliers: Vector, runs: Vector, among: Vector) -> Map:
         product = self.oracle.product(x, multipliers, runs, among)
 
         def times(vector: Vector) -> Vector:
             self._calls += among
-            return _finite(product(vector.astype(float)))
+            return np.asarray(product(vector.astype(float)))
 
         return times
 

@@ -14,6 +14,7 @@ from jaxpen._base.linalg import epsilon, irregular
 from jaxpen._base.sparse_rows import Pattern, SparseRows, stacked_pattern
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.sparse.coloring import Reading, jacobian_readings
+from jaxpen._oracles.sparse.patterns import reproduces
 from jaxpen._oracles.term import Tangent, TermOracle
 
 _BLOCK = 8
@@ -73,15 +74,12 @@ class SparseJacobian:
 
 def _confirm(jacobian: SparseRows, probe: Any, product: np.ndarray, reverse: bool) -> None:
     """A pattern that missed an entry would let a wrong point pass as a solution."""
-    found = probe @ jacobian if reverse else jacobian @ probe
-    sizes = np.abs(jacobian).sum(0 if reverse else 1)
-    # Parts that cancel within a row leave their rounding, which may be all that the row has.
-    allowed = epsilon(probe) ** 0.4 * (sizes + np.maximum(sizes.max(), np.abs(product).max() > 0))
-    if (np.abs(found - product) > allowed).any():
+    matrix = jacobian.matrix.T if reverse else jacobian.matrix
+    largest = max(abs(matrix).sum(1).max(), np.abs(product).max() > 0)
+    if not reproduces(matrix, probe, product, epsilon(probe) ** 0.4 * largest):
         raise RuntimeError(
-            "the constraints' Jacobian has entries outside the pattern that their operations show, "
-            "as a custom derivative rule may give. Correct the rule, or pass jit=True for dense "
-            "derivatives."
+            "the constraints' Jacobian does not reproduce its own product with a vector, as when a "
+            "custom derivative rule is not linear in its tangents. Correct the rule."
         )
 
 

@@ -1,38 +1,30 @@
-"""Where a term's derivatives can be other than zero, as `asdex` reads it from the operations.
-
-`asdex` keeps a set of indices for each entry of each array, which a dense derivative would blow
-up. So it is first asked about a few parameters only, and not at all about much dense data.
-"""
+"""Where a term's derivatives can be other than zero, and the test of that against a product."""
 
 import collections
 import contextlib
-import gc
 import hashlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxpen._base.arrays import in_jax
-from jaxpen._base.extras import import_extra
+from jaxpen._base.linalg import epsilon, irregular
 from jaxpen._base.sparse_rows import Pattern
 from jaxpen._base.tree import is_key
-from jaxpen._oracles.sparse.folding import folded, may_be_dense
+from jaxpen._oracles.sparse.index_sets import TooDense
+from jaxpen._oracles.sparse.linear_rules import MOST_ELEMENTS
+from jaxpen._oracles.sparse.propagation import Propagation
 from jaxpen._oracles.term import TermOracle
 from jaxpen._oracles.work import elements_touched
 
 _FEW_PARAMETERS, _FEW_ENTRIES = 32, 2**10
 _DENSE_SHARE = 0.2
-_MOST_ENTRIES = 2**25
-_MOST_ELEMENTS = 2**24
-"""Of all the arrays that a term reads and computes. Each takes about a microsecond."""
-_TRIED_PARAMETERS, _IGNORED_PARAMETERS = 32, 2
+_ALWAYS_FOLLOWED_ENTRIES, _MOST_ENTRIES = 2**21, 2**25
 _KEPT_PATTERNS = 64
 
 _FOUND: collections.OrderedDict[Any, "Pattern | NoPattern"] = collections.OrderedDict()
@@ -57,14 +49,14 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
         np.count_nonzero(a) for a in numbers if a.dtype.kind == "f"
     ) > _DENSE_SHARE * rows * n + 4 * (rows + n):
         return NoPattern("reads a dense matrix")
-    if elements_touched(term.term.fn.code) + sum(a.size for a in numbers) > _MOST_ELEMENTS:
+    if elements_touched(term.term.fn.code) + sum(a.size for a in numbers) > MOST_ELEMENTS:
         return NoPattern("computes too many numbers to follow, as a large matrix product does")
     digest = hashlib.blake2b()
     for array in numbers:
         digest.update(array.tobytes())
     key = term.term.fn.code, term.packing, second, digest.digest()
     with _LOCK:
-        found = _FOUND.pop(key, None) or _detected(term, second)
+        found = _FOUND.pop(key, None) or _detect_pattern(term, second)
         _FOUND[key] = found
         while len(_FOUND) > _KEPT_PATTERNS:
             _FOUND.popitem(last=False)
@@ -79,64 +71,54 @@ def _as_numpy(leaf: Any) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def _zeros_like(shape: Any) -> Any:
-    return (jnp if is_key(shape) else np).zeros(shape.shape, shape.dtype)
+def _detect_pattern(term: TermOracle, second: bool) -> Pattern | NoPattern:
+    n, size = term.packing.size, term.size
+    row, structure = jax.tree.flatten(term.source and term.source.row)
+    # With equal weights, the curvatures of g and of -g would cancel.
+    weights = (2 + irregular(size, 0, np.float64)).astype(term.dtype)
 
-
-def _detected(term: TermOracle, second: bool) -> Pattern | NoPattern:
-    asdex, n = import_extra("asdex", extra="sparse"), term.packing.size
-    # Only their shapes are read.
-    shapes, structure = jax.tree.flatten(term.source and term.source.row)
-    x, row = np.zeros(n, term.dtype), list(map(_zeros_like, shapes))
-
-    def value(x: Array, *row: Array) -> Array:
+    def value(x: Array, row: Any) -> Array:
         params = term.packing.unflatten(x)
-        found = (
-            term.term(params)
-            if term.source is None
-            else term.term.fn(params, jax.tree.unflatten(structure, row))
-        )
-        return jnp.ravel(found).astype(x.dtype)
+        if term.source is None:
+            return jnp.ravel(term.term(params)).astype(x.dtype)
+        return jnp.ravel(term.term.fn(params, jax.tree.unflatten(structure, row))).astype(x.dtype)
 
-    def slope(x: Array, *row: Array) -> Array:
-        return jax.grad(lambda x: value(x, *row).sum())(x)
+    def forward(vector: Array, x: Array, *row: Array) -> Array:
+        slope = jax.grad(lambda x: (weights * value(x, row)).sum())
+        return jax.jvp(slope if second else lambda x: value(x, row), (x,), (vector,))[1]
+
+    def reverse(vector: Array, x: Array, *row: Array) -> Array:
+        return jax.vjp(lambda x: value(x, row), x)[1](vector)[0]
+
+    entries = _DENSE_SHARE * n * (n if second else size)
+    most, unknown = int(np.clip(entries, _ALWAYS_FOLLOWED_ENTRIES, _MOST_ENTRIES)), list[str]()
+
+    def read_mask(product: Callable[..., Array], length: int) -> Any:
+        vectors = (jax.ShapeDtypeStruct((k,), term.dtype) for k in (length, n))
+        with in_jax(), contextlib.suppress(TooDense):
+            return Propagation(length, most, unknown).find_mask(product, *vectors, *row)
 
     try:
-        with in_jax(), _no_collection():
-            traced, rows = folded(slope if second else value, x, *row), n if second else term.size
-            function = jaxpr_as_fun(traced)
-            if rows * n > _MOST_ENTRIES / 16 and may_be_dense(traced.jaxpr):
-                entries = _estimated_entries(asdex, function, x, row)
-                if entries > min(_DENSE_SHARE * rows * n, _MOST_ENTRIES):
-                    return NoPattern("has entries that depend on most of the parameters")
-            found = asdex.jacobian_sparsity(function, x, *row)
+        mask = read_mask(forward, n)
+        if "custom_lin" in unknown and not second:
+            # A jax.custom_vjp function has no forward mode.
+            unknown.clear()
+            mask = read_mask(reverse, size)
+            mask = None if mask is None else mask.T
     except (NotImplementedError, ValueError, TypeError) as error:
         cause = str(error).partition(". ")[0]
-        return NoPattern(f"has an operation whose pattern is unknown ({cause})")
-    mask = scipy.sparse.coo_array((np.ones(found.nnz, bool), (found.rows, found.cols)), found.shape)
+        return NoPattern(f"has a derivative that cannot be traced ({cause})")
+    if mask is None:
+        cause = f", by way of `{unknown[0]}`" if unknown else ""
+        return NoPattern(f"has entries that depend on most of the parameters{cause}")
     return Pattern(mask + mask.T if second else mask)
 
 
-@contextlib.contextmanager
-def _no_collection() -> Iterator[None]:
-    """Python's collector would walk `asdex`'s many sets again and again, and they hold no cycle."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+def reproduces(matrix: Any, probe: Any, product: Any, floor: float) -> bool:
+    """Return whether `matrix @ probe` is the true `product`, wherever that is finite.
 
-
-def _estimated_entries(asdex: Any, function: Callable[..., Array], x: Any, row: Any) -> float:
-    """From evenly spread columns, less the longest: a few dense ones do no harm."""
-    (n,), count = x.shape, _TRIED_PARAMETERS
-    gap = n // count
-
-    def of_few(few: Array, x: Array, *row: Array) -> Array:
-        spread = [(gap // 2, n - gap // 2 - gap * (count - 1) - 1, gap - 1)]
-        return function(x + jax.lax.pad(few, np.zeros((), x.dtype), spread), *row)
-
-    found = asdex.jacobian_sparsity(of_few, x[:count], x, *row)
-    return n * np.sort(np.bincount(found.cols, minlength=count))[:-_IGNORED_PARAMETERS].mean()
+    Parts that cancel within a row leave their rounding, which may be all that the row has. So each
+    row may also miss by `floor`.
+    """
+    allowed = epsilon(probe) ** 0.4 * (abs(matrix) @ np.abs(probe)) + floor
+    return not (np.isfinite(product) & (np.abs(matrix @ probe - product) > allowed)).any()

@@ -22,6 +22,7 @@ from jaxpen._oracles.term import Tangent
 from jaxpen._oracles.work import elements_touched
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import is_exact, output_of
+from jaxpen._problem.tracing import site_of
 from jaxpen._problem.validation import callers_level
 from jaxpen._step.sparse_newton import Factorizer
 
@@ -122,13 +123,24 @@ def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProbl
         cause = f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but "
         if _is_beyond_dense(flat):
             kind = ImportError if isinstance(obstacle, ImportError) else ValueError
-            fits = flat.m * flat.n <= MAX_JACOBIAN_ENTRIES
-            anyway = " With jit=True the dense path is taken, however long it takes."
-            raise kind(f"{cause}{obstacle}{anyway * fits}") from None
+            raise kind(f"{cause}{obstacle}") from None
         if solves and isinstance(obstacle, ImportError) and _dense_work(flat) > _SLOW_DENSE_WORK:
             slowly = " Until then the dense path is taken, which may need minutes."
             warnings.warn(f"{cause}{obstacle}{slowly}", stacklevel=callers_level())
     return FlatProblem(problem, params)
+
+
+def refuse_slow_compiled(problem: Problem, params: PyTree) -> None:
+    """Raise if the dense path, which is all that a compiled call has, is beyond a CPU."""
+    if has_many_rows(problem) and site_of(problem).is_cpu:
+        flat = SparseProblem(problem, params)
+        if _is_beyond_dense(flat):
+            raise ValueError(
+                f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but a "
+                "compiled call has only the dense one, which would take hours and gigabytes. Make "
+                "plain calls in a Python loop: outside `jit`, `vmap` and `sweep`, and without "
+                "jit=True."
+            )
 
 
 def _dense_work(flat: SparseProblem) -> int:
