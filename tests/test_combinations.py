@@ -187,5 +187,5 @@ def combinations():
 @pytest.mark.parametrize(("kind", "form", "way"), combinations())
 def test_each_works_or_is_refused_as_the_manual_says(kind, form, way, tmp_path):
     if kind == "many":
-        pytest.importorskip("asdex", reason="needs the `sparse` extra")
+        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     way(kind, FORMS[form](tmp_path), tmp_path)
