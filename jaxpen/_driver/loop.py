@@ -25,6 +25,7 @@ from jaxpen._driver.progress import ProgressBar
 from jaxpen._driver.task import Call, Haste, Task
 from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
+from jaxpen._oracles.sparse.problem import refuse_slow_compiled
 from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
 
@@ -63,6 +64,8 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
     task, params, keys = call.task, call.params, call.keys
+    if blocks and task.method._runs_on_host:
+        refuse_slow_compiled(task.problem, params)
     if is_transformed():
         for name in ("callback", "checkpoint", "max_seconds"):
             if getattr(supervision, name) is not None:
