@@ -77,6 +77,11 @@ class DiskArray:
         self._blocks: collections.OrderedDict[int, Future[np.ndarray]] = collections.OrderedDict()
         self._most_blocks = _BLOCKS_PER_CORE * usable_cores()
         self._pool: np.ndarray | None = None
+        # A float32 call holds its first view of a source, and its run reads a second, in float64.
+        self._later_views: list[DiskArray] = []
+        for reference in _OPEN.valuerefs():
+            if (earlier := reference()) is not None and earlier.source is source:
+                earlier._later_views.append(self)
         _OPEN[self.serial] = self
 
     @staticmethod
