@@ -7,6 +7,8 @@ import jax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 CALLS = {"jit", "pjit"}
+PLAIN_CALLS = {*CALLS, "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+"""Those whose value is that of their one body, on the same operands."""
 
 
 def closed(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
@@ -18,6 +20,17 @@ def inner_jaxprs(equation: Any) -> list[Any]:
     return [
         part for part in jax.tree.leaves(list(equation.params.values())) if hasattr(part, "eqns")
     ]
+
+
+def scan_layout(equation: Any) -> tuple[int, int]:
+    """Return the numbers of a scan's constants and of its carries, which lead its operands."""
+    body = equation.params["jaxpr"]
+    # What is scanned has one more axis outside the body than within it.
+    sides = (equation.invars, body.in_avals), (equation.outvars, body.out_avals)
+    whole, carried = (
+        sum(a.aval.ndim == b.ndim for a, b in zip(*side, strict=True)) for side in sides
+    )
+    return whole - carried, carried
 
 
 def applied(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:

@@ -48,6 +48,11 @@ def is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def is_readable(value: Any) -> bool:
+    """Return whether NumPy can have the numbers of `value`."""
+    return not (value is None or is_traced(value)) and getattr(value, "is_fully_addressable", True)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -16,6 +16,7 @@ from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.indices import refuse_stray_indices
 from jaxpen._oracles.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
@@ -73,6 +74,8 @@ def check(
 
 def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     problem, (params, key) = with_data(problem, (params, key))
+    if not is_transformed():
+        refuse_stray_indices(problem, params)
     if not is_transformed() and suits_host(problem, params):
         with on_host(Packing.of(params).dtype):
             return for_the_user(_check(samples, problem, params, key), params)

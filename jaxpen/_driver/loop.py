@@ -25,6 +25,7 @@ from jaxpen._driver.progress import ProgressBar
 from jaxpen._driver.task import Call, Haste, Task
 from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
+from jaxpen._oracles.indices import refuse_stray_indices
 from jaxpen._oracles.sparse.problem import refuse_slow_compiled
 from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
@@ -74,6 +75,7 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
                     "Call `solve` plainly, or use `sweep` for many seeds."
                 )
         return CompiledExecutor(task, params, blocks or Blocks()).run_to_end(task, params, keys)
+    refuse_stray_indices(task.problem, params)
     deadline = math.inf
     if max_seconds is not None:
         require_between("max_seconds", max_seconds, 0, closed=True)

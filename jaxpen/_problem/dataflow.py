@@ -1,21 +1,35 @@
 """What depends on what in a traced function."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, PLAIN_CALLS, inner_jaxprs, scan_layout
 from jaxpen._problem.traced import Code
 
 WITHOUT_SLOPE = {"sign", "floor", "ceil", "round", "stop_gradient"}
 
 
-class Node:
-    """An array in a computation: the result of `operation`, a `known` value, or an argument."""
+Place = tuple[int, ...]
+"""The way to an operation: its number and, for each body that holds it, that body's too."""
 
-    __slots__ = ("aval", "known", "operands", "operation", "settings")
+
+class Node:
+    """An array in a computation: the result of `operation`, a `known` value, or an argument.
+
+    Attributes:
+        calls: The equations from the outermost that holds the operation, to its own.
+        origins: For an input of a body, the nodes that flow into it: the one whose entries it has,
+            or a scan carry's start and next value, or else the equation's result and operands.
+        trips: For a scan's carry, the length of the scan.
+    """
+
+    __slots__ = (
+        *("aval", "calls", "known", "operands", "operation"),
+        *("origins", "place", "settings", "trips"),
+    )
 
     def __init__(
         self, aval: Any, known: Any = None, equation: Any = None, operands: Sequence["Node"] = ()
@@ -23,6 +37,10 @@ class Node:
         self.aval, self.known, self.operands = aval, known, operands
         self.operation: str = equation.primitive.name if equation else ""
         self.settings: dict[str, Any] = equation.params if equation else {}
+        self.calls: tuple[Any, ...] = ()
+        self.place: Place = ()
+        self.origins: Sequence[Node] = ()
+        self.trips: int | None = None
 
 
 class Dataflow:
@@ -43,7 +61,8 @@ class Dataflow:
             if is_first
         ]
         self.nodes: list[Node] = []
-        self.outputs = self._read(code.jaxpr, self.inputs)
+        self._body_inputs: list[Node] = []
+        self.outputs = self._read(code.jaxpr, self.inputs, (), ())
 
     def reached(
         self, sources: Iterable[Node], passes: Callable[[Node], bool] = lambda node: True
@@ -53,6 +72,17 @@ class Dataflow:
         for node in self.nodes:
             if not reached.isdisjoint(node.operands) and passes(node):
                 reached.add(node)
+        return reached
+
+    def reached_in_bodies(self, sources: Iterable[Node]) -> set[Node]:
+        """As `reached`, but also into the bodies of loops, branches and custom rules."""
+        reached = self.reached(sources)
+        while entered := [
+            node
+            for node in self._body_inputs
+            if node not in reached and not reached.isdisjoint(node.origins)
+        ]:
+            reached = self.reached(reached.union(entered))
         return reached
 
     def depends_on(self, sources: Iterable[Node]) -> bool:
@@ -66,7 +96,9 @@ class Dataflow:
         """Whether the function reads its first argument, yet provably has no slope in it."""
         return self.sloped().isdisjoint(self.outputs) and self.depends_on(self.first_argument)
 
-    def _read(self, function: Any, inputs: Sequence[Node]) -> list[Node]:
+    def _read(
+        self, function: Any, inputs: Sequence[Node], within: Place, calls: tuple[Any, ...]
+    ) -> list[Node]:
         jaxpr = getattr(function, "jaxpr", function)
         nodes = {variable: Node(variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)}
         for variable, value in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=False):
@@ -76,18 +108,63 @@ class Dataflow:
         def node_of(atom: Any) -> Node:
             return Node(atom.aval, atom.val) if isinstance(atom, Literal) else nodes[atom]
 
-        for equation in jaxpr.eqns:
-            operands = list(map(node_of, equation.invars))
+        for equation, place in number_equations(jaxpr, within):
+            operands, chain = list(map(node_of, equation.invars)), (*calls, equation)
             if equation.primitive.name in CALLS:
-                results = self._read(equation.params["jaxpr"], operands)
+                results = self._read(equation.params["jaxpr"], operands, (*place, 0), chain)
             else:
-                # The body of a loop, a branch or a custom rule stands apart, with unknown inputs.
-                for inner in inner_jaxprs(equation):
-                    self._read(inner, ())
                 results = [Node(out.aval, None, equation, operands) for out in equation.outvars]
+                for node in results:
+                    node.place, node.calls = place, chain
+                # The body of a loop, a branch or a custom rule stands apart, but for `origins`.
+                for number, body in enumerate(inner_jaxprs(equation) if place else ()):
+                    entries = [Node(v.aval) for v in getattr(body, "jaxpr", body).invars]
+                    outputs = self._read(body, entries, (*place, number), chain)
+                    _link(equation, operands, entries, outputs, results)
+                    self._body_inputs += entries
                 self.nodes += results
             nodes.update(zip(equation.outvars, results, strict=True))
         return list(map(node_of, jaxpr.outvars))
+
+
+def number_equations(jaxpr: Any, within: Place) -> Iterator[tuple[Any, Place]]:
+    """Yield each equation with its place, which is empty unless it indexes or has a body.
+
+    The others are not counted, since a trace on a mesh has more of them.
+    """
+    number = 0
+    for equation in jaxpr.eqns:
+        indexes = equation.primitive.name.startswith(("gather", "scatter", "dynamic_slice"))
+        counts = indexes or any(map(_is_body, equation.params.values()))
+        yield equation, (*within, number) if counts else ()
+        number += counts
+
+
+def _is_body(setting: Any) -> bool:
+    if isinstance(setting, tuple | list):
+        return any(map(_is_body, setting))
+    return hasattr(setting, "eqns")
+
+
+def _link(
+    equation: Any,
+    operands: list[Node],
+    inputs: list[Node],
+    outputs: list[Node],
+    results: list[Node],
+) -> None:
+    """Set the `origins` of the `inputs` of one of the equation's bodies."""
+    operation = equation.primitive.name
+    if operation not in (*PLAIN_CALLS, "cond", "scan"):
+        for node in inputs:
+            node.origins = [*results[:1], *operands]
+        return
+    for node, operand in zip(inputs[::-1], operands[::-1], strict=False):
+        node.origins = (operand,)
+    if operation == "scan":
+        fixed, carried = scan_layout(equation)
+        for node, following in zip(inputs[fixed : fixed + carried], outputs, strict=False):
+            node.origins, node.trips = (*node.origins, following), equation.params["length"]
 
 
 def carries_slope(node: Node) -> bool:

@@ -11,11 +11,13 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.float64 import has_x64
-from jaxpen._base.jaxprs import closed, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, closed, inner_jaxprs
 from jaxpen._base.tree import Static, is_numpy
+from jaxpen._problem.call_sites import has_chosen_mode
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_MAY_INDEX = ("gather", "scatter", *CALLS)
 _JAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "")
 _LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax", "")
 # JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
@@ -42,6 +44,8 @@ def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
         parts.append(
             (equation.primitive, operands, *((k, _setting(v, rules)) for k, v in settings))
         )
+        # It computes the same either way, but an index out of range is a mistake only unasked.
+        parts.append(name.startswith(_MAY_INDEX) and has_chosen_mode(equation))
         numbers |= {out: (len(parts), n) for n, out in enumerate(equation.outvars)}
     return Static((*parts, tuple(map(operand, jaxpr.outvars))))
 

@@ -72,6 +72,11 @@ class Traced:
         return [*self._constants, *literals, *jax.tree.leaves(args)]
 
     @property
+    def constants(self) -> list[Any]:
+        """The arrays that the function closes over, which are the code's first inputs."""
+        return self._constants
+
+    @property
     def captured(self) -> list[Any]:
         """The values of the code's leading inputs."""
         return [*self._constants, *itertools.chain(*self._literals)]

@@ -74,7 +74,7 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
     function = _with_checked_output(label, term.fn, is_sampled)
     fn, flow = _inspected(label, function, packing, others, given, is_sampled)
     if label == "objective":
-        mistakes.warn_of_steps(label, flow)
+        mistakes.refuse_steps(label, flow)
     return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
 
 
@@ -113,8 +113,8 @@ def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, giv
     fn, inner_flow = _inspected(label, averaged, packing, [row], given, True)
     function = _with_checked_output(label, of_vector, False)
     outer, flow = _inspected(label, function, packing, [fn.code.outputs], None, False)
-    if label == "objective" and not flow.depends_on(flow.first_argument):
-        mistakes.warn_of_steps(label, inner_flow)
+    if label == "objective":
+        mistakes.refuse_steps(label, inner_flow, flow)
     return dataclasses.replace(term, fn=fn, outer=outer)
 
 
@@ -131,10 +131,10 @@ def _inspected(
     flow = Dataflow(fn.code, fn.captured)
     refuse_wrapped_arguments(label, flow, given)
     refuse_wrapped_constants(label, fn, function, packing.like, *others)
-    mistakes.refuse_bad_indices(label, flow)
+    mistakes.refuse_constant_indices(label, flow)
     mistakes.refuse_bare_callbacks(label, flow)
     if is_sampled:
-        mistakes.warn_of_statistics(label, flow)
+        mistakes.refuse_row_statistics(label, flow)
     return fn, flow
 
 

@@ -69,19 +69,24 @@ def test_large_integers_that_are_unread_or_converted_or_bounds_keep_their_meanin
     [
         lambda x, row: jnp.var(row @ x),
         lambda x, row: jnp.std(row[None] @ x),
+        lambda x, row: jnp.ptp(row[None] @ x),
         lambda x, row: jnp.mean((row @ x) * (row[0] - jnp.mean(row[0]))),
         lambda x, row: jnp.mean((score := row @ x) ** 2) - jnp.mean(score) ** 2,
     ],
 )
-def test_a_statistic_of_one_row_is_warned_of(statistic):
-    with pytest.warns(UserWarning, match=r'inequality\["cap"\]: `fn` sees one row') as caught:
-        admit(jp.FiniteSum(statistic, ROWS))
-    assert [warning.filename for warning in caught] == [__file__]
+def test_a_statistic_of_one_row_is_refused(statistic, either_precision):
+    def attempt(start):
+        return solve(distance, inequality={"cap": jp.FiniteSum(statistic, ROWS)}, start=start)
+
+    for call in (attempt, jax.jit(attempt)):
+        with pytest.raises(ValueError, match=r'inequality\["cap"\]: `fn` sees one row.*outer='):
+            call(START.astype(either_precision))
 
 
 def test_a_mean_of_one_row_and_a_variance_within_a_row_are_no_mistakes():
     admit(jp.FiniteSum(lambda x, row: jnp.mean((row @ x - row[0]) ** 2) + jnp.var(row * x), ROWS))
     admit(jp.FiniteSum(lambda x, row: (mean := jnp.mean(row @ x)) - mean, ROWS))
+    admit(jp.FiniteSum(lambda x, row: jnp.exp((a := row[None] @ x) - a.max()) + a.max(), ROWS))
 
 
 @pytest.mark.parametrize(
@@ -98,9 +103,27 @@ def test_a_step_that_is_violated_or_in_the_way_is_said_to_have_no_slope(step):
     assert 'inequality["rate"]: its slope is zero' in result.message
 
 
-def test_a_step_as_the_objective_is_warned_of():
-    with pytest.warns(UserWarning, match="objective: its slope is zero"):
-        jp.Oracles(jp.Problem(jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS)), START)
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x: jnp.sum(jnp.round(x) ** 2),
+        jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS),
+        jp.CVaR(jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS), tail=0.1),
+        jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS, outer=lambda x, mean: mean**2),
+        jp.FiniteSum(lambda x, row: row @ x, ROWS, outer=lambda x, mean: (mean > 0) * 1.0),
+    ],
+)
+def test_a_step_as_the_objective_is_refused(step, either_precision):
+    def attempt(start):
+        return solve(step, start=start)
+
+    for call in (attempt, jax.jit(attempt)):
+        with pytest.raises(ValueError, match=r"objective: its slope is zero.*sigmoid"):
+            call(START.astype(either_precision))
+
+
+def test_a_constant_objective_and_a_straight_through_step_are_no_mistakes():
+    assert_solved(solve(lambda x: 0.0, lambda x: x - 1), [1, 1])
     jp.Oracles(jp.Problem(lambda x: jnp.sum(x + jax.lax.stop_gradient(x.round() - x))), START)
 
 
@@ -120,9 +143,11 @@ def test_a_sampler_that_ignores_its_key_is_refused(sample):
         admit(jp.Expectation(jnp.multiply, lambda key: sample(key, random)))
 
 
-def test_a_constant_sampler_is_only_warned_of():
-    with pytest.warns(UserWarning, match="every draw is the same"):
-        admit(jp.Expectation(jnp.multiply, lambda key: jnp.ones(2)))
+def test_a_constant_sampler_is_refused(either_precision):
+    term = jp.Expectation(lambda x, z: distance(x - z), lambda key: jnp.ones(2))
+    for call in (lambda x: solve(term, start=x), jax.jit(lambda x: solve(term, start=x))):
+        with pytest.raises(ValueError, match=r"objective: .*every draw is the same.*Exact"):
+            call(START.astype(either_precision))
 
 
 @pytest.mark.parametrize(
@@ -139,12 +164,6 @@ def test_a_constant_sampler_is_only_warned_of():
 def test_a_constant_index_out_of_range_is_refused(term, index):
     with pytest.raises(IndexError, match=rf'inequality\["cap"\]: index {index} is out of range'):
         admit(term)
-
-
-def test_an_array_of_indices_may_be_padded():
-    with pytest.warns(UserWarning, match="index 2 is out of range"):
-        admit(lambda x: x[np.array([0, 2])])
-    admit(lambda x: x.at[np.array([0, 2])].get(mode="clip") + x[np.array([-2, 1])] + x[-2])
 
 
 def fill_in(x):

@@ -17,7 +17,7 @@ import scipy.sparse
 from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpen._base.jaxprs import CALLS, applied, closed, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, applied, closed, inner_jaxprs, scan_layout
 from jaxpen._base.tree import is_key
 from jaxpen._oracles.sparse.index_sets import IndexSets
 from jaxpen._oracles.sparse.linear_rules import (
@@ -128,14 +128,8 @@ class Propagation:
 
     def _scan(self, equation: Any, operands: list[Any]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
-        # What is scanned has one more axis outside the body than within it.
-        whole, carried = (
-            sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
-            for outside, inside in [
-                (equation.invars, body.in_avals),
-                (equation.outvars, body.out_avals),
-            ]
-        )
+        fixed, carried = scan_layout(equation)
+        whole = fixed + carried
         if not carried:
             axes = [None] * whole + [0] * (len(operands) - whole)
             at_once = jax.vmap(jaxpr_as_fun(body), axes, axis_size=length)

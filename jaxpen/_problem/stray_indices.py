@@ -1,0 +1,186 @@
+"""A function evaluated so as to show whether an index out of range changes its result.
+
+An index may be out of range on purpose, as padding that a mask then hides. So what was read at
+such an index is replaced by other numbers, and the results are compared.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+from jaxpen._base.jaxprs import PLAIN_CALLS, applied, inner_jaxprs, scan_layout
+from jaxpen._base.tree import PyTree, is_key
+from jaxpen._problem.dataflow import Place, number_equations
+from jaxpen._problem.index_ranges import indexed_axes
+from jaxpen._problem.traced import Traced
+
+# Multiples of 1 + |entry|. The first changes nothing, and the large ones pass a dead zone's edge.
+_SHIFTS = np.array([0, 2**-6, 2**10, -(2**10)], np.float32)
+# A GPU may add in another order each time.
+_ROUNDINGS = 16
+
+Evaluated = tuple[list[Any], Array]
+"""The outputs, and 1 + the number of a place whose index was out of range, or else 0."""
+
+
+def find_stray_index(function: Traced, places: Sequence[Place], *args: PyTree) -> Array:
+    """Return for each of `places` whether it is to blame for a result of `function(*args)`."""
+    jaxpr, inputs = function.typed_for(args), function.inputs(args)
+
+    @jax.jit
+    def evaluate(shift: Array) -> Evaluated:
+        outputs, stray = _Evaluation(places, shift).run(jaxpr, (), *inputs)
+        return [jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in outputs], stray
+
+    def goes_on(carry: Any) -> Array:
+        trial, (_, stray), matters = carry
+        return (trial == 0) | ((stray > 0) & ~matters & (trial < len(_SHIFTS)))
+
+    def try_shift(carry: Any) -> Any:
+        trial, plain, _ = carry
+        shifted = evaluate(jnp.asarray(_SHIFTS)[trial])
+        # The first trip gives the plain result, so that the function compiles only once.
+        plain = jax.tree.map(lambda a, b: jnp.where(trial == 0, a, b), shifted, plain)
+        return trial + 1, plain, jnp.array(list(map(_differs, plain[0], shifted[0]))).any()
+
+    blank = jax.tree.map(jnp.zeros_like, evaluate.eval_shape(_SHIFTS[0]))
+    _, (_, stray), matters = jax.lax.while_loop(goes_on, try_shift, (np.int32(0), blank, False))
+    return matters & (stray == 1 + np.arange(len(places), dtype=np.int32))
+
+
+def _differs(plain: Array, shifted: Array) -> Array:
+    if not jnp.issubdtype(plain.dtype, jnp.inexact):
+        return (plain != shifted).any()
+    is_close = jnp.isclose(plain, shifted, _ROUNDINGS * jnp.finfo(plain.dtype).eps, 0)
+    # A shift may leave the domain, and then a mask of zeros no longer hides it.
+    return (jnp.isfinite(shifted) & ~is_close).any()
+
+
+class _Evaluation:
+    """An interpreter that applies `shift` at the indices out of range, in `places` only."""
+
+    def __init__(self, places: Sequence[Place], shift: Array) -> None:
+        self._numbers = {place: 1 + n for n, place in enumerate(places)}
+        self._enclosing = {place[:end] for place in places for end in range(1, len(place), 2)}
+        self._shift = shift
+
+    def run(self, function: Any, within: Place, *inputs: Any) -> Evaluated:
+        jaxpr = getattr(function, "jaxpr", function)
+        values = dict(zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True))
+        values.update(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        stray = jnp.int32(0)
+        for equation, place in number_equations(jaxpr, within):
+            operands, found = list(map(read, equation.invars)), None
+            if place in self._numbers:
+                results, is_stray = self._index(jaxpr, equation, operands)
+                found = jnp.where(is_stray, self._numbers[place], 0).astype(np.int32)
+            elif place in self._enclosing and (entered := self._enter(equation, place, operands)):
+                results, found = entered
+            else:
+                results = _keep_nan_stray(equation, operands, applied(jaxpr, equation, operands))
+            stray = stray if found is None else jnp.maximum(stray, found)
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars)), stray
+
+    def _index(self, jaxpr: Any, equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
+        operation, shape = equation.primitive.name, np.shape(operands[0])
+        is_slice, is_stray = operation == "dynamic_slice", jnp.array(False)
+        for axis, place in indexed_axes(operation, equation.params):
+            index = operands[1 + place] if is_slice else jnp.asarray(operands[1])[..., place]
+            # A narrow dtype may not hold the size.
+            index = jnp.asarray(index, np.int32) if index.dtype.itemsize < 4 else index
+            is_stray |= (index < 0) | (index >= shape[axis])
+        (result,) = applied(jaxpr, equation, operands)
+        if operation.startswith("scatter"):
+            # The update that was dropped lands on the nearest entry.
+            clipping = equation.params | {"mode": jax.lax.GatherScatterMode.CLIP}
+            (other,) = applied(jaxpr, equation.replace(params=clipping), operands)
+            return [jnp.where(self._shift != 0, other, result)], is_stray.any()
+        offsets = () if is_slice else equation.params["dimension_numbers"].offset_dims
+        is_shifted = jnp.expand_dims(is_stray, offsets) & (self._shift != 0)
+        return [jnp.where(is_shifted, self._shifted(result), result)], is_stray.any()
+
+    def _shifted(self, entries: Array) -> Array:
+        if jnp.issubdtype(entries.dtype, jnp.inexact):
+            # `jnp.take` gives NaN.
+            entries = jnp.where(jnp.isfinite(entries), entries, 0)
+            return entries + self._shift.astype(entries.dtype) * (1 + jnp.abs(entries))
+        if is_key(entries):
+            return jax.random.wrap_key_data(
+                ~jax.random.key_data(entries), impl=jax.random.key_impl(entries)
+            )
+        if entries.dtype == bool:
+            return ~entries
+        return jnp.where(self._shift > 0, entries + 1, entries - 1)
+
+    def _enter(self, equation: Any, place: Place, operands: list[Any]) -> Evaluated | None:
+        """Run the bodies of a call, a branch or a loop. Those of a linear solve are passed over."""
+        operation, settings, bodies = (
+            equation.primitive.name,
+            equation.params,
+            inner_jaxprs(equation),
+        )
+
+        def runner(body: Any) -> Callable[..., Evaluated]:
+            number = next(n for n, other in enumerate(bodies) if other is body)
+            return lambda *inputs: self.run(body, (*place, number), *inputs)
+
+        if operation in PLAIN_CALLS:
+            return runner(bodies[0])(*operands)
+        if operation == "cond":
+            return jax.lax.switch(operands[0], list(map(runner, bodies)), *operands[1:])
+        if operation == "scan":
+            return _scan(runner(bodies[0]), equation, operands)
+        if operation == "while":
+            test, body = (runner(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+            return _while(test, body, equation, operands)
+        return None
+
+
+def _keep_nan_stray(equation: Any, operands: list[Any], results: list[Any]) -> list[Any]:
+    """A missing code, stored as NaN, would be cast to the index 0. Make it out of range."""
+    if equation.primitive.name != "convert_element_type":
+        return results
+    (given,), (cast,) = equation.invars, results
+    if jnp.issubdtype(given.aval.dtype, jnp.floating) and jnp.issubdtype(cast.dtype, jnp.integer):
+        return [jnp.where(jnp.isnan(operands[0]), jnp.iinfo(cast.dtype).max // 2, cast)]
+    return results
+
+
+def _scan(body: Callable[..., Evaluated], equation: Any, operands: list[Any]) -> Evaluated:
+    fixed, carried = scan_layout(equation)
+
+    def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], Any]:
+        outputs, stray = body(*operands[:fixed], *carry, *entries)
+        return outputs[:carried], (outputs[carried:], stray)
+
+    start, scanned = operands[fixed : fixed + carried], operands[fixed + carried :]
+    length, reverse = equation.params["length"], equation.params["reverse"]
+    carry, stacked = jax.lax.scan(step, start, scanned, length, reverse)
+    return [*carry, *stacked[0]], stacked[1].max(initial=0)
+
+
+def _while(
+    test: Callable[..., Evaluated], body: Callable[..., Evaluated], equation: Any, operands: Any
+) -> Evaluated:
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+
+    def tested(state: list[Any], stray: Any) -> tuple[Array, list[Any], Array]:
+        (goes_on,), found = test(*operands[:first], *state)
+        return goes_on, state, jnp.maximum(stray, found)
+
+    def step(carry: Any) -> Any:
+        state, found = body(*operands[first:second], *carry[1])
+        return tested(state, jnp.maximum(carry[2], found))
+
+    return jax.lax.while_loop(lambda c: c[0], step, tested(operands[second:], np.int32(0)))[1:]
