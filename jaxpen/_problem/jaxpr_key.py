@@ -19,7 +19,7 @@ from jaxpen._problem.call_sites import has_chosen_mode
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 _MAY_INDEX = ("gather", "scatter", *CALLS)
 _JAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "")
-_LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax", "")
+_LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax")
 # JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
 _KNOWN: weakref.WeakKeyDictionary[Any, Static] = weakref.WeakKeyDictionary()
 
@@ -40,6 +40,9 @@ def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
         settings = equation.params.items()
         if name in _WITH_RULES:
             settings = [("call_jaxpr", equation.params["call_jaxpr"])]
+            parts.append(rules and _rule_key(jaxpr, equation))
+        elif _holds_functions(operation := equation.params.get("_prim")):
+            settings = [(type(operation).__name__, _expand(operation, equation))]
             parts.append(rules and _rule_key(jaxpr, equation))
         parts.append(
             (equation.primitive, operands, *((k, _setting(v, rules)) for k, v in settings))
@@ -95,8 +98,9 @@ def without_stale_copies(trace: Any) -> Any:
 def _rule_key(jaxpr: Any, call: Any) -> Hashable:
     """The key of the derivative of `call`, an equation of `jaxpr` with a custom rule."""
     rule = getattr(call.params.get("jvp_jaxpr_fun"), "debug_info", None)
-    # JAX's own rules do not change, and tracing one takes longer than tracing most terms.
-    if str(getattr(rule, "func_filename", None)).startswith(_LAX_SOURCES):
+    # JAX's own rules do not change, and tracing one takes longer than tracing most terms. But
+    # that of `custom_root`, in a folder below, holds the user's functions.
+    if os.path.dirname(str(getattr(rule, "func_filename", None))) == _LAX_SOURCES:
         return rule.func_src_info  # type: ignore[union-attr]
     inputs = [Var(atom.aval) for atom in call.invars]
     call = call.replace(invars=inputs)
@@ -112,7 +116,7 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
             return list(filter(_is_real, outputs))
 
         point = tuple(args[n] for n in varied)
-        if call.primitive.name == "custom_jvp_call":
+        if call.primitive.name != "custom_vjp_call":
             return jax.jvp(function, point, point)
         outputs, pull_back = jax.vjp(function, *point)
         return pull_back(outputs)
@@ -123,6 +127,17 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
         # A rule may refuse an argument that the solver never varies. Then nothing is reused.
         return object()
     return _setting(traced, rules=False)
+
+
+def _holds_functions(operation: Any) -> bool:
+    """From JAX 0.11, `custom_root` is one operation that holds closures, new at each trace."""
+    return any(map(callable, getattr(operation, "params", {}).values()))
+
+
+def _expand(operation: Any, equation: Any) -> Any:
+    """Return the jaxpr of the plain operations that JAX will put in the place of `operation`."""
+    shapes = operation.in_tree.unflatten(atom.aval for atom in equation.invars)
+    return without_stale_copies(lambda: jax.make_jaxpr(lambda *a: operation.expand(*a))(*shapes))
 
 
 def _is_real(array: Any) -> bool:

@@ -257,6 +257,23 @@ def test_a_change_to_a_derivative_rule_alone_is_followed(kind, compilations, eit
     assert jp.check(jp.Problem(identity), 0.0).stationarity == 3
 
 
+def test_a_custom_root_keeps_its_program_until_its_equation_changes(compilations, either_precision):
+    def slope(power):
+        def root(x):
+            # Only the derivative reads the equation.
+            return jax.lax.custom_root(
+                lambda y: y**power - x, x, lambda _, y: y, lambda g, y: y / g(jnp.ones_like(y))
+            )
+
+        return jp.check(jp.Problem(root), 1.0).stationarity
+
+    assert slope(2) == 1 / 2
+    compilations.clear()
+    assert slope(2) == 1 / 2
+    assert not compilations
+    assert slope(4) == 1 / 4
+
+
 def test_every_number_of_an_unrolled_loop_is_followed():
     levels = [0.0] * 100
     problem = jp.Problem(lambda x: sum(x - level for level in levels))
