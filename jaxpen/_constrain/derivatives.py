@@ -68,6 +68,8 @@ class Slopes(NamedTuple):
     values: Array
     slopes: Array
     indices: Array | None
+    uncounted: Array | None = None
+    """The values of a `PerExample`'s rows that are past its count, and zeros for the others."""
 
 
 class Products:
@@ -92,18 +94,19 @@ class Products:
             tangent = tangents[term.is_sampled and term.route == Route.MATRIX_FREE]
             # Jv by transposing Jᵀ, since a jax.custom_vjp function has no forward mode.
             (slopes,) = jax.vjp(pull_back, jnp.zeros_like(values))[1]((tangent,))
-            seen = jnp.isfinite(values + slopes)
+            seen, uncounted = jnp.isfinite(values + slopes), None
             if indices is None:
                 shares = replicas.shares(seen, values.dtype)
                 parts = [jnp.where(seen, shares * a, 0) for a in (1, values, slopes)]
                 count, values, slopes = replicas.total(parts)
             else:
-                seen &= indices >= 0
+                uncounted = replicas.joined(jnp.where(seen & (indices == term.size), values, 0))
+                seen &= (indices >= 0) & (indices < term.size)
                 shares = seen.astype(values.dtype)
                 parts = [jnp.where(seen, a, 0) for a in (shares, values, slopes)]
                 count, values, slopes, indices = map(replicas.joined, (*parts, indices))
             self._pull_backs[term.label], self._shares[term.label] = pull_back, shares
-            self.slopes[term.label] = Slopes(count > 0, values, slopes, indices)
+            self.slopes[term.label] = Slopes(count > 0, values, slopes, indices, uncounted)
 
     def force(self, weights: dict[str, Array]) -> tuple[Leaves, dict[str, Array]]:
         """Jᵀλ, and by label whether the term was left out, since its part was not finite."""

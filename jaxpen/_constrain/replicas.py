@@ -1,6 +1,5 @@
 """The copies of a step that `pmap` or `shard_map` runs, each on its own part of the batch."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -88,10 +87,9 @@ class Replicas:
                 and not _is_recorded(axis)
                 and not self._is_declared
             ):
-                warnings.warn(
+                raise ValueError(
                     f"{label} sees only this device's batch along the axis {axis!r}, "
-                    + _REMEDY.format(axis),
-                    stacklevel=2,
+                    + _REMEDY.format(axis)
                 )
 
 

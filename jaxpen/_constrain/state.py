@@ -112,12 +112,15 @@ def reported(
     def violated(is_inequality: bool, values: Array) -> Array:
         return jnp.maximum(values, 0) if is_inequality else values
 
+    uncounted = []
     for term in rows.on(Route.PER_EXAMPLE).terms:
         label, batch = term.label, report.slopes[term.label]
         is_stuck = (batch.slopes == 0) & (violated(term.is_inequality, batch.values) != 0)
         values[label] = scattered(values[label], batch, batch.values)
         no_slope[label] = scattered(no_slope[label], batch, is_stuck)
         missing[label] = ~batch.seen & (batch.indices != -1)
+        assert batch.uncounted is not None
+        uncounted.append(norm(violated(term.is_inequality, batch.uncounted)))
     skipped = {
         label: count + (missing[label].any() | report.lost.get(label, False)).astype(count.dtype)
         for label, count in terms.by_label(state.skipped).items()
@@ -125,7 +128,7 @@ def reported(
     norms = [norm(violated(term.is_inequality, values[term.label])) for term in rows.terms]
     return state._replace(
         multipliers=terms.named(by_label),
-        violation=norm(jnp.stack(norms)),
+        violation=norm(jnp.stack(norms + uncounted)),
         skipped=terms.named(skipped),
         constraints=terms.named(values),
         no_slope=terms.named(no_slope),

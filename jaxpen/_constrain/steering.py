@@ -64,9 +64,17 @@ def steer(
 
 
 def scattered(table: Array, rows: Slopes, entries: Array) -> Array:
-    """`table` with the `entries` of the rows that were seen."""
+    """`table` with the `entries` of the rows that were seen. An index's last row counts."""
     assert rows.indices is not None
-    return table.at[jnp.where(rows.seen, rows.indices, len(table))].set(entries, mode="drop")
+    places = drop_repeats(jnp.where(rows.seen, rows.indices, len(table)), len(table))
+    return table.at[places].set(entries, mode="drop")
+
+
+def drop_repeats(indices: Array, size: int) -> Array:
+    """Return `indices` with `size` for all but the last of each: a GPU writes in any order."""
+    order = jnp.argsort(indices, stable=True)
+    is_last = jnp.append(jnp.diff(indices[order]) != 0, True)
+    return jnp.where(jnp.zeros_like(is_last).at[order].set(is_last), indices, size)
 
 
 def _filtered_rows(
@@ -91,7 +99,7 @@ def _filtered_rows(
 
 def _example_rows(term: TermPlan, batch: Slopes, table: Array) -> tuple[Controlled, Array, Array]:
     """The same for the batch's rows of a `PerExample`."""
-    seen, values, products, indices = batch
+    seen, values, products, indices, _ = batch
     integral = table.at[indices].get(mode="fill", fill_value=0)
     boost = seen * divide(term.size, seen.sum().astype(values.dtype))
     zeros = jnp.zeros_like(values)

@@ -46,7 +46,8 @@ class PerExample:
     """For `constrain` only: one constraint for each of `count` examples.
 
     `fn(params, batch)` returns `(indices, values)`, two vectors with an entry for each example in
-    the batch. An index outside `range(count)`, such as -1, marks padding.
+    the batch. A negative index marks padding. One of `count` or more has no multiplier and is not
+    enforced: it counts in the state's `skipped` and `violation`.
     """
 
     fn: Callable[[PyTree, PyTree], tuple[ArrayLike, ArrayLike]]
@@ -215,9 +216,7 @@ def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:
             f"{label} returns indices of shape {indices.shape} and values of shape {values.shape}. "
             "Give one value for each index, and at least one: do not average over the batch."
         )
-    indices = indices.ravel().astype(int)
-    is_padding = (indices < 0) | (indices >= count)
-    return values, jnp.where(is_padding, -1, indices)
+    return values, jnp.clip(indices.ravel().astype(int), -1, count)
 
 
 def _validate_tail(label: str, term: Chance | CVaR) -> None:

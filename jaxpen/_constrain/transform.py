@@ -54,7 +54,8 @@ def constrain(
     - `no_slope.equality` and `no_slope.inequality`: true for a constraint that is violated and
       whose gradient is zero, so that no multiplier can help.
     - `skipped.equality` and `skipped.inequality`: for each term, the number of updates at which
-      some of its value or Jacobian was not finite, and so was left out.
+      some of its value or Jacobian was not finite, or an index was past a `PerExample`'s count,
+      and so was left out.
     - `inner_state`, the state of `optimizer`.
 
     `optimizer.init(params).restore(saved)` opens a state that version 0.1.0 saved, once Flax or

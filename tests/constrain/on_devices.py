@@ -134,5 +134,16 @@ def test_sharded_parameters_stay_sharded(kind, routes):
 def test_a_missing_axis_name_is_caught():
     with pytest.raises(ValueError, match="axis_name='devices'"):
         shard_mapped(optimizer_for("dense"))
-    with pytest.raises(UserWarning, match="drift apart"):
-        pmapped(optimizer_for("dense"))
+    for is_wide in (False, True):
+        with jax.enable_x64(is_wide), pytest.raises(ValueError, match=r"drift.*axis_name='pmap'"):
+            pmapped(optimizer_for("dense"))
+
+
+def test_no_axes_declare_separate_runs():
+    level = jp.Minibatch(lambda x, target: x - target, 0.0)
+    optimizer = jp.constrain(optax.sgd(0.1), level, axis_name=())
+
+    def violation(target):
+        return optimizer.update(0 * target, optimizer.init(0.0), 0.0, batch=target)[1].violation
+
+    assert_allclose(jax.pmap(violation, "runs")(np.arange(4.0)), np.arange(4))

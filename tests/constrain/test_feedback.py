@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpen as jp
+from jaxpen._constrain.steering import drop_repeats
 from tests.constrain.loops import is_finite, squares, train
 
 
@@ -77,6 +78,20 @@ def test_each_example_gets_its_own_multiplier_and_padding_none(kind):
     assert_allclose(getattr(state.multipliers, kind), expected, atol=0.1)
     assert_allclose(getattr(state.constraints, kind)[:count], (limits - x)[:count], atol=1e-3)
     assert getattr(state.skipped, kind) == 0
+
+
+def test_rows_past_the_count_show_in_the_state_and_the_later_of_two_rows_counts(either_precision):
+    term = jp.PerExample(lambda x, batch: (batch[0], batch[1] - x), 4)
+    optimizer, x = jp.constrain(optax.sgd(0.1), inequality=term), jnp.zeros(())
+    update = jax.jit(lambda *batch: optimizer.update(x, optimizer.init(x), x, batch=batch)[1])
+    state = update(np.array([1, 4, 7, -1]), np.array([0.0, 3, 4, 9]))
+    assert state.skipped.inequality == 1 and state.violation == 5
+    state = update(np.array([2, 0, 2, 2]), np.array([1.0, 2, 3, np.nan]))
+    assert_array_equal(state.constraints.inequality, [2, 0, 3, 0])
+
+
+def test_no_index_is_written_twice():
+    assert_array_equal(drop_repeats(jnp.array([2, 0, 2, 4, 0, 2, 1]), 4), [4, 4, 4, 4, 0, 2, 1])
 
 
 def test_the_logged_multiplier_outlasts_a_cosine_decay():
