@@ -22,7 +22,7 @@ def _in_jax(*paths: str) -> tuple[str, ...]:
 # Through these an index passes as the caller gave it. The other libraries make their own.
 _INDEXING = _in_jax("_src/numpy/indexing.py", "_src/numpy/array_methods.py")
 _LIBRARIES = _in_jax("_src/numpy/", "_src/scipy/", "_src/image/", "experimental/sparse/")
-_CHOICES = {"mode", "fill_value", "drop", "fill"}
+_CHOICES = {"mode", "fill_value", "clip", "drop", "fill"}
 
 
 def is_librarys(equation: Any) -> bool:
@@ -42,8 +42,9 @@ def has_chosen_mode(equation: Any) -> bool:
     # `jnp.take` is a jitted function.
     body = getattr(settings.get("jaxpr"), "jaxpr", settings.get("jaxpr"))
     source = str(getattr(getattr(body, "debug_info", None), "func_filename", None))
-    if mode != "FILL_OR_DROP" and not source.startswith(_INDEXING):
-        return mode == "CLIP"
+    # Under `vmap`, a plain `x[i]` has the mode CLIP.
+    if mode not in ("CLIP", "FILL_OR_DROP") and not source.startswith(_INDEXING):
+        return False
     caller = _frames(equation)[1]
     return caller is not None and _names_a_mode(*caller)
 

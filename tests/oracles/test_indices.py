@@ -66,6 +66,7 @@ MISTAKES = {
     "closed over": lambda w: total(w, np.append(np.zeros(2**17, int), 3)),
     "a table of data": jp.FiniteSum(lambda w, code: w[0] * jnp.arange(3.0)[code], BAD),
     "a second axis": jp.Exact(lambda w, i: jnp.outer(w, w)[i - 1, i].sum(), PADDED),
+    "vmap": lambda w: jax.vmap(lambda code: w[code])(PADDED) @ w,
     "take": jp.Exact(lambda w, i: jnp.take(w, i).sum(), PADDED),
     "segment_sum": jp.Exact(lambda w, i: jax.ops.segment_sum(w, i, 3) @ w, PADDED),
     "scatter": lambda w: jnp.zeros(3).at[3].set(w[0]) @ w,
