@@ -6,16 +6,20 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._base.compile import is_staging, is_transformed
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.placement import assembled, data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._data.disk import DiskArray
+from jaxpen._data.narrowed import Original, remember_original
 from jaxpen._data.sparse import is_sparse_data, with_head
 from jaxpen._problem.forms import Converter, is_table, row_count, tables_in
+from jaxpen._problem.integers import would_wrap
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_term
 from jaxpen._problem.terms import FiniteSum
@@ -30,6 +34,8 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
     Rows of weight zero pad a table that does not divide evenly. Data in NumPy or on disk goes
     straight to its devices. With several processes each makes the same call, and reads only the
     rows of its own devices. The ends of a sparse matrix's longest rows are on every device.
+    With x64 off, float64 data is held in both precisions, since `Auto` and `check` read all its
+    digits. Pass float32 to hold it once.
 
     Args:
         problem: A `Problem`, or one `FiniteSum`.
@@ -48,11 +54,13 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
     if not sums:
         raise ValueError("The problem has no FiniteSum, so it has no rows to shard.")
     convert = Converter()
-    checked = {id(term): checked_term(label, term, convert) for label, term in sums}
+    checked = {id(term): _checked_sum(label, term, convert) for label, term in sums}
     mesh = _mesh_of(devices)
     # Terms often share a table, and should go on sharing it.
     tables = {id(table): table for table in tables_in(list(checked.values()))}
     placed = {identity: _split_table(table, mesh) for identity, table in tables.items()}
+    if not has_x64():
+        _remember_originals(sums, checked, placed, mesh)
 
     def split_term(term: Any) -> Any:
         if not isinstance(term, FiniteSum):
@@ -64,6 +72,35 @@ def shard(problem: Shardable, devices: Sequence[Any] | Mesh | None = None) -> Sh
         return dataclasses.replace(term, weights=_split(np.broadcast_to(True, rows), mesh))
 
     return jax.tree.map(split_term, problem, is_leaf=lambda node: isinstance(node, FiniteSum))
+
+
+def _checked_sum(label: str, term: FiniteSum, convert: Converter) -> Any:
+    term = checked_term(label, term, convert)
+    if would_wrap(term.weights):
+        return dataclasses.replace(term, weights=term.weights.astype(np.float32))
+    return term
+
+
+def _remember_originals(
+    sums: list[tuple[str, FiniteSum]], checked: dict[int, Any], placed: dict[int, Any], mesh: Mesh
+) -> None:
+    """Keep what each `placed` table lost by being narrowed, as the difference of two timestamps."""
+    with jax.enable_x64(True):
+        convert = Converter()
+        wide = {id(term): _checked_sum(label, term, convert) for label, term in sums}
+        pairs = zip(*(tables_in(list(side.values())) for side in (checked, wide)), strict=True)
+        originals = {id(narrow): table for narrow, table in pairs}
+        for identity, table in originals.items():
+            if table.dtype == np.float64 and mesh.devices.flat[0].platform != "tpu":
+                remember_original(placed[identity], Original(wide=_split_table(table, mesh)))
+    for identity, table in originals.items():
+        if not jnp.issubdtype(placed[identity].dtype, jnp.integer):
+            continue
+        if isinstance(table, DiskArray) and table.dtype.itemsize == 8:
+            table = np.array(table.survey[:2])
+        if would_wrap(table):
+            extremes = np.array([table.min(), table.max()])
+            remember_original(placed[identity], Original(extremes=extremes))
 
 
 def checked_devices(devices: Any, among: Sequence[Any], remedy: str) -> list[Any]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxpen._base.arrays import on_host, xp
 from jaxpen._base.keys import any_key, as_threefry, from_words, key_words
+from jaxpen._base.placement import data_mesh
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._data.disk import is_streamed
 from jaxpen._oracles.batches import Batch, chunked_mean
@@ -75,7 +76,8 @@ def _find_doubts(term: Any, *, fixed_only: bool) -> _Parts:
             return []
         flow = Dataflow(function.code, function.constants)
         for node, leaf in zip(flow.inputs[::-1], arguments[::-1], strict=False):
-            node.known = None if is_streamed(leaf) or is_key(leaf) else leaf
+            # Reading the extremes of these would take a pass over a disk, or gather the shards.
+            node.known = None if is_streamed(leaf) or data_mesh(leaf) else leaf
         doubts = list({doubt.node.place: doubt for doubt in find_doubts(flow)}.values())
         moved = flow.reached_in_bodies(moving(flow)) if doubts and fixed_only else set()
         return [doubt for doubt in doubts if moved.isdisjoint(doubt.indices)]

@@ -10,6 +10,7 @@ import numpy as np
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import DiskArray
+from jaxpen._data.narrowed import find_original
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.jaxpr_key import forget_copies, values_in
 from jaxpen._problem.traced import Traced
@@ -33,6 +34,8 @@ def refuse_wrapped_arguments(label: str, flow: Dataflow, arguments: PyTree) -> N
     for leaf, node in zip(jax.tree.leaves(arguments)[::-1], flow.inputs[::-1], strict=False):
         if isinstance(leaf, DiskArray) and leaf.may_wrap and flow.depends_on([node]):
             leaf = np.array(leaf.survey[:2])
+        if (extremes := find_original(leaf).extremes) is not None:
+            leaf = extremes
         if would_wrap(leaf) and flow.depends_on([node]):
             raise _refusal(f"{label}: its data or arguments hold", leaf)
 

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxpen._base.float64 import has_x64
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._data.disk import DiskArray
 from jaxpen._data.frames import is_frame, refuse_misaligned
 from jaxpen._data.masked import refuse_masked, refuse_masked_rows
+from jaxpen._data.narrowed import find_original
 from jaxpen._data.sparse import is_sparse_data, sparse_parts
 from jaxpen._problem.box import validate_bounds
 from jaxpen._problem.forms import (
@@ -144,7 +146,7 @@ def checked_term(label: str, term: Any, convert: Converter) -> Any:
 
 
 def _checked_sum(label: str, given: FiniteSum, convert: Converter) -> FiniteSum:
-    term = convert(label, given)
+    term = convert(label, _with_all_digits(given) if has_x64() else given)
     refuse_masked(f"{label}: `weights`", term.weights)
     _validate_weights(label, term.weights, _checked_rows(label, term.data))
     refuse_missing_values(label, given, term.weights)
@@ -158,6 +160,16 @@ def _checked_sum(label: str, given: FiniteSum, convert: Converter) -> FiniteSum:
             table.weightings.append(weights)
         refuse_masked_rows(f"{label}: `{name}`", table, [weights])
     return _without_masks(term)
+
+
+def _with_all_digits(term: FiniteSum) -> FiniteSum:
+    """Return `term` with the float64 originals of any tables that `shard` narrowed."""
+
+    def widest(table: Any) -> Any:
+        wide = find_original(table).wide
+        return table if wide is None else wide
+
+    return jax.tree.map(widest, term, is_leaf=is_table)
 
 
 def _named_tables(term: FiniteSum) -> dict[str, Any]:

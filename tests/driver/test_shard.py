@@ -50,6 +50,17 @@ def test_one_device_needs_no_padding():
     np.testing.assert_array_equal(term.data, ROWS)
 
 
+def test_sharding_loses_no_digits_and_hides_no_wrapped_integers(float32):
+    def objective(fn, data, **options):
+        return jp.check(jp.shard(jp.Problem(jp.FiniteSum(fn, data, **options))), 0.0).objective
+
+    times, large = 1.7e9 + 7.3 * np.arange(301), 3_000_000_000 + np.arange(301)
+    data = times, times + 1, large
+    assert objective(lambda x, row: x + (row[1] - row[0]), data, weights=large) == pytest.approx(1)
+    with pytest.raises(ValueError, match=r"objective: .* 3,000,000,300, which JAX would wrap"):
+        objective(lambda x, row: x + row[2], data)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
