@@ -33,6 +33,18 @@ def scan_layout(equation: Any) -> tuple[int, int]:
     return whole - carried, carried
 
 
+def split_operands(equation: Any, body: Any, operands: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Return the constants of one body of a while loop or a linear solve, and what all share."""
+    settings = equation.params
+    if equation.primitive.name == "while":
+        bodies = settings["cond_jaxpr"], settings["body_jaxpr"]
+        sizes = settings["cond_nconsts"], settings["body_nconsts"]
+    else:
+        bodies, sizes = settings["jaxprs"], settings["const_lengths"]
+    number = next(n for n, other in enumerate(bodies) if other is body)
+    return operands[sum(sizes[:number]) : sum(sizes[: number + 1])], operands[sum(sizes) :]
+
+
 def applied(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
     """The outputs of one of `jaxpr`'s equations, for other operands."""
     pairs = zip(equation.invars, operands, strict=True)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, PLAIN_CALLS, inner_jaxprs, scan_layout
+from jaxpen._base.jaxprs import CALLS, PLAIN_CALLS, inner_jaxprs, scan_layout, split_operands
 from jaxpen._problem.traced import Code
 
 WITHOUT_SLOPE = {"sign", "floor", "ceil", "round", "stop_gradient"}
@@ -120,7 +120,7 @@ class Dataflow:
                 for number, body in enumerate(inner_jaxprs(equation) if place else ()):
                     entries = [Node(v.aval) for v in getattr(body, "jaxpr", body).invars]
                     outputs = self._read(body, entries, (*place, number), chain)
-                    _link(equation, operands, entries, outputs, results)
+                    _link(equation, body, operands, entries, outputs, results)
                     self._body_inputs += entries
                 self.nodes += results
             nodes.update(zip(equation.outvars, results, strict=True))
@@ -148,6 +148,7 @@ def _is_body(setting: Any) -> bool:
 
 def _link(
     equation: Any,
+    body: Any,
     operands: list[Node],
     inputs: list[Node],
     outputs: list[Node],
@@ -158,6 +159,10 @@ def _link(
     if operation not in (*PLAIN_CALLS, "cond", "scan"):
         for node in inputs:
             node.origins = [*results[:1], *operands]
+        if operation in ("while", "custom_linear_solve"):
+            constants, _ = split_operands(equation, body, operands)
+            for node, constant in zip(inputs, constants, strict=False):
+                node.origins = (constant,)
         return
     for node, operand in zip(inputs[::-1], operands[::-1], strict=False):
         node.origins = (operand,)

@@ -4,6 +4,7 @@ An index may be out of range on purpose, as padding that a mask then hides. So w
 such an index is replaced by other numbers, and the results are compared.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import PLAIN_CALLS, applied, inner_jaxprs, scan_layout
+from jaxpen._base.jaxprs import PLAIN_CALLS, applied, inner_jaxprs, scan_layout, split_operands
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._problem.dataflow import Place, number_equations
 from jaxpen._problem.index_ranges import indexed_axes
@@ -123,7 +124,7 @@ class _Evaluation:
         return jnp.where(self._shift > 0, entries + 1, entries - 1)
 
     def _enter(self, equation: Any, place: Place, operands: list[Any]) -> Evaluated | None:
-        """Run the bodies of a call, a branch or a loop. Those of a linear solve are passed over."""
+        """Run the bodies of a call, a branch, a loop or a linear solve."""
         operation, settings, bodies = (
             equation.primitive.name,
             equation.params,
@@ -140,9 +141,16 @@ class _Evaluation:
             return jax.lax.switch(operands[0], list(map(runner, bodies)), *operands[1:])
         if operation == "scan":
             return _scan(runner(bodies[0]), equation, operands)
+
+        def with_constants(body: Any) -> Callable[..., Evaluated]:
+            return functools.partial(runner(body), *split_operands(equation, body, operands)[0])
+
         if operation == "while":
-            test, body = (runner(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-            return _while(test, body, equation, operands)
+            test, body = (with_constants(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+            return _while(test, body, split_operands(equation, bodies[0], operands)[1])
+        if operation == "custom_linear_solve":
+            solve = settings["jaxprs"].solve
+            return with_constants(solve)(*split_operands(equation, solve, operands)[1])
         return None
 
 
@@ -170,17 +178,14 @@ def _scan(body: Callable[..., Evaluated], equation: Any, operands: list[Any]) ->
 
 
 def _while(
-    test: Callable[..., Evaluated], body: Callable[..., Evaluated], equation: Any, operands: Any
+    test: Callable[..., Evaluated], body: Callable[..., Evaluated], start: list[Any]
 ) -> Evaluated:
-    first = equation.params["cond_nconsts"]
-    second = first + equation.params["body_nconsts"]
-
     def tested(state: list[Any], stray: Any) -> tuple[Array, list[Any], Array]:
-        (goes_on,), found = test(*operands[:first], *state)
+        (goes_on,), found = test(*state)
         return goes_on, state, jnp.maximum(stray, found)
 
     def step(carry: Any) -> Any:
-        state, found = body(*operands[first:second], *carry[1])
+        state, found = body(*carry[1])
         return tested(state, jnp.maximum(carry[2], found))
 
-    return jax.lax.while_loop(lambda c: c[0], step, tested(operands[second:], np.int32(0)))[1:]
+    return jax.lax.while_loop(lambda c: c[0], step, tested(start, np.int32(0)))[1:]

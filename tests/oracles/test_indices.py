@@ -76,6 +76,7 @@ MISTAKES = {
     "branch": jp.Exact(
         lambda w, i: jax.lax.cond(i[0] == 0, total, lambda w, _: w[0], w, i), PADDED
     ),
+    "cg": lambda w: jax.scipy.sparse.linalg.cg(lambda v: 9 * v + v[PADDED], w)[0] @ w,
     "remat": jp.Exact(jax.checkpoint(total), PADDED),
     "draws": jp.Expectation(total, lambda key: jax.random.randint(key, (), 1, 4)),
     "sampler": jp.Expectation(lambda w, z: jnp.sum((w - z) ** 2), bootstrap(4)),
