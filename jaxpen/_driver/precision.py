@@ -1,16 +1,18 @@
 """A float32 call, run in float64 and rounded."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxpen._base.compile import is_transformed
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.status import Precision
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._driver.fingerprint import fingerprint
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
@@ -60,4 +62,31 @@ def round_result(found: Found, params: PyTree) -> Found:
         return rounded._replace(multipliers=multipliers)
     recorded = None if rounded.recorded is None else narrow_like(rounded.recorded, params)
     point = narrow_like(rounded.params, params)
-    return dataclasses.replace(rounded, params=point, multipliers=multipliers, recorded=recorded)
+    assert isinstance(found, Result)
+    lost = list(map(_lost_in_rounding, *map(jax.tree.leaves, (found.params, params))))
+    diagnosis = rounded._diagnosis | {"remainder": narrow(lost, params)}
+    return dataclasses.replace(
+        rounded, params=point, multipliers=multipliers, recorded=recorded, _diagnosis=diagnosis
+    )
+
+
+def restore_result(result: Result) -> Result:
+    """Return `result` in float64, at the point that was rounded. x64 must be on.
+
+    Beside a raw timestamp, rounding an intercept may move every residual by more than its size.
+    """
+    wide = widen(result)
+    leaves, structure = jax.tree.flatten(wide.params)
+    lost = wide._diagnosis.get("remainder", [0] * len(leaves))
+    return dataclasses.replace(
+        wide, params=jax.tree.unflatten(structure, map(operator.add, leaves, lost))
+    )
+
+
+def _lost_in_rounding(leaf: Array, like: Array) -> Any:
+    if is_traced(leaf) or not leaf.is_fully_addressable:
+        # XLA may drop a cast to float32 and back.
+        info = np.finfo(like.dtype)
+        return leaf - jax.lax.reduce_precision(leaf, info.nexp, info.nmant)
+    with np.errstate(all="ignore"):
+        return np.asarray(leaf) - np.asarray(leaf).astype(like.dtype)
