@@ -1,6 +1,7 @@
 """Derivatives through `solve`: the run sees constants, and its result is given a rule."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,17 +14,20 @@ from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import is_staging, jitted
 from jaxpen._base.keys import RunKey, key_for
+from jaxpen._base.status import Precision
 from jaxpen._base.symmetric_map import SymmetricMap
-from jaxpen._base.tree import PyTree, is_traced, refuse_derivatives
+from jaxpen._base.tree import PyTree, is_traced, refuse_derivatives, strongly_typed
 from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.loop import Supervision
+from jaxpen._driver.precision import restore_result
 from jaxpen._driver.task import Call
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
-from jaxpen._problem.tracing import on_device, traced_problem
+from jaxpen._problem.widening import narrow_like, run_widened
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.jumps import find_jumps, find_suspects, mark_varied, refuse_jumps
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.tangents import Anchor, Moving, moving, push, response, solution_tangents
 
@@ -43,38 +47,87 @@ def differentiable(run: Callable[[Call], Result], call: Call, supervision: Super
     else:
         result = run(fixed)
     result = _constant(result)
-    moving = _with_rule(on_device(traced_problem(call.problem, call.params)), result, keys)
-    return dataclasses.replace(result, **moving._asdict())
+    # The rule may be traced again later, so it closes over nothing that is traced now.
+    leaves, structure = jax.tree.flatten(call.task.problem)
+    known = [None if is_traced(leaf) else leaf for leaf in leaves]
+    tracers = [leaf if is_traced(leaf) else None for leaf in leaves]
+    rest = _Untraced(structure, known, call.task.precision == Precision.WIDENED)
+    return dataclasses.replace(result, **_with_rule(rest, tracers, result, keys)._asdict())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Untraced:
+    """The problem less its tracers. Outside its scope, JAX would narrow an array in float64."""
+
+    structure: Any
+    leaves: list[Any]
+    is_widened: bool
+
+    def complete(self, tracers: list[Any]) -> Problem:
+        pairs = zip(self.leaves, tracers, strict=True)
+        return self.structure.unflatten([b if a is None else a for a, b in pairs])
 
 
 def _constant(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-@jax.custom_jvp
-def _with_rule(problem: Problem, result: Result, keys: Array) -> Moving:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_rule(rest: _Untraced, tracers: list[Any], result: Result, keys: Array) -> Moving:
     return Moving.of(result)
 
 
-def _rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Moving, Moving]:
-    problem, result, keys = primals
-    changes = [None if isinstance(a, SymbolicZero) else a for a in jax.tree.leaves(tangents[0])]
+def _rule(
+    rest: _Untraced, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Moving, Moving]:
+    tracers, result, keys = primals
+    changes = [None if isinstance(a, SymbolicZero) else a for a in tangents[0]]
+    tracers, changes = jax.tree.map(_fix_dtype, (tracers, changes))
+    problem, fields = rest.complete(tracers), Moving.of(result)
     programs = _PROGRAMS.programs((problem, result.params))
 
-    def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-        return programs.setdefault(function, jitted(function, nested=True))
+    def compiled(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        return programs.setdefault((function, *static), jitted(function, *static, nested=True))
+
+    def in_precision(function: Callable[[Result], Any]) -> Any:
+        if not rest.is_widened:
+            return function(result)
+        return run_widened(problem, lambda: function(restore_result(result)))
 
     if is_traced(primals) or is_staging() or keys.ndim or not suits_host(problem, result.params):
-        # The rule holds the solution fixed, so its own derivative would be wrong.
-        found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
-        return _with_rule(*primals), found
-    anchor, key, respond = _on_host(problem, result, keys)
-    pushed = compiled(push)(problem, result.params, anchor, key, changes)
-    fields = Moving.of(result)
-    return fields, compiled(moving)(problem, fields, anchor, pushed, respond(pushed.right))
+
+        def all_compiled(result: Result) -> Moving:
+            # The rule holds the solution fixed, so its own derivative would be wrong.
+            found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
+            return narrow_like(found, fields)
+
+        return _with_rule(rest, *primals), in_precision(all_compiled)
+
+    def settle(result: Result) -> tuple[Result, Anchor, Array, SymmetricMap]:
+        anchor, key, respond = _on_host(problem, result, keys)
+        if find_suspects(problem, varied := mark_varied(changes)):
+            refuse_jumps(compiled(find_jumps, varied)(problem, result.params, key))
+        return result, anchor, key, respond
+
+    with jax.core.eval_context(), not_debugging():
+        settled, anchor, key, respond = in_precision(settle)
+
+    def linear_part(_: Result) -> Moving:
+        pushed = compiled(push)(problem, settled.params, anchor, key, changes)
+        found = compiled(moving)(problem, Moving.of(settled), anchor, pushed, respond(pushed.right))
+        return narrow_like(found, fields)
+
+    return fields, in_precision(linear_part)
 
 
 _with_rule.defjvp(_rule, symbolic_zeros=True)
+
+
+def _fix_dtype(leaf: Any) -> Any:
+    """In float64's scope, a Python or NumPy number would not keep the dtype of its tracer."""
+    if isinstance(leaf, Array):
+        return strongly_typed(leaf)
+    return np.asarray(leaf, jax.typeof(leaf).dtype)
 
 
 def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Moving:
@@ -87,13 +140,12 @@ def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any])
 def _on_host(problem: Problem, result: Result, key: Array) -> tuple[Anchor, Array, SymmetricMap]:
     """As in a run on the host, the algebra is NumPy's and only the terms are compiled."""
     dtype = Packing.of(result.params).dtype
-    with jax.core.eval_context(), not_debugging():
-        if any(isinstance(term, Expectation) for _, term in labelled_terms(problem)):
-            key = key_for(RunKey.DERIVATIVE, key)
-        with on_host(dtype):
-            near = Neighbourhood(problem, result, key)
-            anchor = Anchor.of(near)
-        anchor = for_the_user(anchor, result.params)
+    if any(isinstance(term, Expectation) for _, term in labelled_terms(problem)):
+        key = key_for(RunKey.DERIVATIVE, key)
+    with on_host(dtype):
+        near = Neighbourhood(problem, result, key)
+        anchor = Anchor.of(near)
+    anchor = for_the_user(anchor, result.params)
 
     def at_once(right: Any) -> Any:
         with on_host(dtype), not_debugging():

@@ -7,14 +7,14 @@ rate, which is zero on the same points.
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import divide
+from jaxpen._base.linalg import divide, dot
 from jaxpen._oracles.batches import Batch, Mean
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sources import Table
@@ -26,32 +26,61 @@ DRAWS = 2**16
 _TAIL_DRAWS, _MOST_DRAWS = 2**11, 2**23
 
 
+class RateScales(NamedTuple):
+    per_count: Array
+    """It turns a result's multiplier, which is per counted rate, into the smoothed rate's."""
+    density: Array
+    """That of the margins at the limit, under the kernel."""
+    gain: Array
+    tilt: Array
+    """With `gain`, it gives the rate under a wider kernel the gradient that the run's gives."""
+
+
 class SmoothedRate(ChanceOracle):
     """A `Chance`'s rate under its kernel and shift, less the limit.
 
     Attributes:
         is_counted: Whether the value is the count's, and only the slopes are smoothed.
+        given: The summary whose `gain` and `tilt` apply, if any.
     """
 
     is_counted = False
+    given: Summary | None = None
 
     def value(self, x: Array, batch: Any) -> Array:
         rate = self._beyond(x, batch, -self.tail.shift)
         if self.is_counted:
             events = (self._hard(x, batch) > 0).astype(rate.dtype)
-            rate += jax.lax.stop_gradient(batch.mean(events[:, None]) - rate)
-        return rate - self.tail.level
+            excess = self._widening * (batch.mean(events[:, None]) - self.tail.level)
+            rate += jax.lax.stop_gradient(self.tail.level + excess - rate)
+        if self.given is None:
+            return rate - self.tail.level
+        scales = self.given.scales
+        return scales.gain * (rate - self.tail.level) + dot(scales.tilt, x - self.given.x)
+
+    @property
+    def _widening(self) -> Array:
+        """The count's spread at the far end of its 95% interval, over that at the limit.
+
+        Few events are skewed, and a point that was fitted to them meets more in the population. So
+        the variance is that of a score interval (Wilson, 1927).
+        """
+        level = self.tail.level
+        skewness = abs(1 - 2 * level) / jnp.sqrt(effective_rows(self) * level * (1 - level))
+        return jnp.sqrt(1 + 1.96 * skewness)
 
     def summary(self, x: Array, mean: Mean) -> Summary:
-        """`scales` turns a result's multiplier, which is per counted rate, into this term's."""
-
         def on_batch(batch: Batch) -> Any:
             margins = jnp.stack([self._hard(x, batch), self._soft(x, batch) + self.tail.shift], 1)
             kernel = jax.nn.sigmoid(margins / self.tail.width)
             return self.tangent(x, batch), batch.mean(kernel * (1 - kernel))
 
-        tangent, densities = mean(on_batch)
-        return Summary(x, tangent, tangent, divide(*densities))
+        tangent, (counted, smoothed) = mean(on_batch)
+        density = smoothed / self.tail.width
+        scales = RateScales(
+            divide(counted, smoothed), density, 1 + 0 * density, 0 * tangent.jacobian
+        )
+        return Summary(x, tangent, tangent, scales)
 
 
 class SharpObjective(CVaROracle):
@@ -81,10 +110,20 @@ def as_plain(term: TermOracle, summary: Any = None, *, for_spread: bool = False)
         rate = SmoothedRate(term.term, *term.role)
         # A table's count moves in jumps, and is within one of the smoothed rate at a solution.
         rate.is_counted = for_spread or math.isinf(term.population)
+        rate.given = summary
         return rate
     if isinstance(term, CVaROracle) and term.is_objective and math.isfinite(term.population):
         term = SharpObjective(term.term, *term.role)
     return term.about(summary) if isinstance(term, Statistic) else term
+
+
+def effective_rows(term: TermOracle) -> Any:
+    """Return the number of equally weighted rows that tell as much as the term's (Kish, 1965)."""
+    if not isinstance(term.source, Table) or term.term.weights is None:
+        return term.population
+    weights = term.term.weights.astype(term.dtype)
+    weights /= weights.max()
+    return weights.sum() ** 2 / (weights**2).sum()
 
 
 def draws_for(term: TermOracle) -> int:
@@ -105,21 +144,48 @@ def with_smoothing(flat: FlatProblem, smoothing: Array | None) -> FlatProblem:
     return flat if smoothing is None else flat.smoothed(*xp.asarray(smoothing, flat.dtype))
 
 
+def sharpen_slack(flat: FlatProblem, values: list[Array]) -> FlatProblem:
+    """Return `flat` with each inactive `CVaR` on a table all but exact. Its run had no need to.
+
+    `values` are the constraints' at the solution, one for each term.
+    """
+    if (smoothing := smoothing_of(flat)) is None:
+        return flat
+    widths = list(smoothing[0])
+    for index, rows in flat.tails.items():
+        if index and isinstance(rows.term, CVaROracle) and not rows.is_stream:
+            # Smoothing raises a CVaR by at most this.
+            gap = widths[index] * (1 - math.log(rows.term.tail.level))
+            is_slack = xp.asarray(values[index - 1]).sum() < -2 * gap
+            widths[index] *= xp.where(is_slack, flat.epsilon**0.25, 1)
+    return flat.smoothed(xp.array(widths, flat.dtype), smoothing[1])
+
+
 def widened(flat: FlatProblem, x: Array, *, tables: bool) -> tuple[FlatProblem, list[int]]:
     """`flat` with kernels that estimate a population's curvature, and the terms that changed.
 
     A `CVaR` curves as the density at its quantile, which a narrow kernel reads from a few rows
-    (Powell, 1991). Those on `tables` are left alone, unless these stand for a population.
+    (Powell, 1991). A `Chance` curves as that density's slope, which needs a wider kernel still: a
+    run ends where the noise in it makes a minimum, and so overstates it. Those on `tables` are left
+    alone, unless these stand for a population.
     """
     chosen = {
         index: rows
         for index, rows in flat.tails.items()
-        if isinstance(rows.term, CVaROracle) and (tables or rows.is_stream)
+        if (isinstance(rows.term, CVaROracle) if rows.is_stream else tables)
     }
     if not chosen or (smoothing := smoothing_of(flat)) is None:
         return flat, []
     widths = list(smoothing[0])
     for index, rows in chosen.items():
         count = draws_for(rows.term) if rows.is_stream else rows.term.population
-        widths[index] = xp.maximum(widths[index], 0.5 * rows.spread(x) * count**-0.2)
+        share = 0.7 * count ** (-1 / 7) if rows.term.tail.is_chance else 0.5 * count**-0.2
+        widths[index] = xp.maximum(widths[index], share * rows.spread(x))
     return flat.smoothed(xp.array(widths), smoothing[1]), list(chosen)
+
+
+def match_slope(sharp: Summary, wide: Summary) -> Summary:
+    """Return the `sharp` summary of a `Chance`, for the kernel that gave the `wide` one."""
+    gain = divide(sharp.scales.density, wide.scales.density)
+    tilt = sharp.tangent.jacobian - gain * wide.tangent.jacobian
+    return sharp._replace(scales=sharp.scales._replace(gain=gain, tilt=tilt))

@@ -15,7 +15,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.batches import Batch, chunked_mean, in_pieces
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
-from jaxpen._oracles.influence import as_plain, draws_for, widened
+from jaxpen._oracles.influence import as_plain, draws_for, match_slope, widened
 from jaxpen._oracles.passes import mean_of_draws
 from jaxpen._oracles.single_index import single_index_expansion
 from jaxpen._oracles.sources import Stream, Table
@@ -87,6 +87,9 @@ class Lagrangian:
         found = Linearization.stack([self._tangents[index] for index in sorted(self._tangents)])
         self.means = found.without_void_rows(x, solved.is_affine)
         self.summaries = self._sharp | self._summaries_of(changed, x)
+        for index in changed:
+            if isinstance(self.flat.terms[index], ChanceOracle):
+                self.summaries[index] = match_slope(self._sharp[index], self.summaries[index])
 
     def summaries_at(self, x: Array) -> Summaries:
         """Those of another point."""
@@ -99,7 +102,7 @@ class Lagrangian:
     def own_multipliers(self, reported: Array) -> Array:
         """A result's multipliers, for the terms as they stand here."""
         parts = [
-            weights * (self.summaries[n].scales if isinstance(term, ChanceOracle) else 1)
+            weights * (self.summaries[n].scales.per_count if isinstance(term, ChanceOracle) else 1)
             for n, (term, weights) in enumerate(
                 zip(self.flat.terms, self.flat.weights(reported), strict=True)
             )
@@ -147,11 +150,15 @@ class Lagrangian:
         return functools.reduce(xp.add, gradients), _joined(changes, values, multipliers)
 
     def mean_over_scores(
-        self, statistic: Callable[[Conditions], T], group: Sequence[int], multipliers: Array
+        self,
+        statistic: Callable[[list[Conditions]], T],
+        group: Sequence[Sequence[int]],
+        multipliers: Array,
     ) -> T:
         """The mean of `statistic` over batches of the rows that the terms in `group` share.
 
-        It is given each row's score: what the row adds to the conditions, less their mean.
+        It is given each row's score, which is what the row adds to the conditions, less their mean:
+        for each block of terms in `group`, the sum over that block.
         """
         flat, means, weights = self._solved, self.means, self.flat.weights(multipliers)
 
@@ -174,14 +181,16 @@ class Lagrangian:
 
             return jax.vmap(of_row)(*batch)
 
-        first = flat.terms[group[0]]
+        first = flat.terms[group[0][0]]
         if isinstance(first.source, Stream):
-            return _mean(first, lambda batch: statistic(scores(group[0], batch)), self._words)
+            return _mean(first, lambda batch: statistic([scores(group[0][0], batch)]), self._words)
+
+        def of_block(block: Sequence[int], rows: Array) -> Conditions:
+            each = [scores(i, table.fetch(rows)) for i in block if (table := flat.terms[i].source)]
+            return jax.tree.map(lambda *parts: sum(parts), *each)
 
         def part(start: Array | int, size: int) -> T:
-            rows, tables = start + jnp.arange(size), (flat.terms[i].source for i in group)
-            each = [scores(i, t.fetch(rows)) for i, t in zip(group, tables, strict=True) if t]
-            return statistic(jax.tree.map(lambda *parts: sum(parts), *each))
+            return statistic([of_block(block, start + jnp.arange(size)) for block in group])
 
         assert first.source is not None
         return chunked_mean(part, first.source.count, first.source.chunk)

@@ -18,7 +18,7 @@ from jaxpen._base.linalg import dot, epsilon, irregular, norm
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.influence import with_smoothing
+from jaxpen._oracles.influence import sharpen_slack, with_smoothing
 from jaxpen._oracles.lagrangian import Lagrangian
 from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
 from jaxpen._problem.box import Box, clip
@@ -31,13 +31,15 @@ _MOST_DENSE = 400
 _MOST_ROUNDS = 12
 _MOST_DRIFT = 0.25
 """Towards a singular solution, a Newton step changes the system by half or more."""
+_MOST_MARGINAL_DRIFT = 1e-3
+"""Two readings of a curvature that rounding made will hardly agree so well."""
 _NO_DRIFT = 1e-4
 """A probe has about 1 along every direction, so an image this short needs no second round."""
 _MOST_UNEXPLAINED = 0.1
 
 
 class Defect(enum.IntEnum):
-    NONE, FAILED, SINGULAR, KINK = range(4)
+    NONE, FAILED, SINGULAR, KINK, ORDERED_TABLES, UNEQUAL_TABLES, NONFINITE, THIN_TAIL = range(8)
 
 
 class _Guess(NamedTuple):
@@ -71,6 +73,7 @@ class Neighbourhood:
         form = functools.partial(host_problem, solves=True) if is_host() else FlatProblem
         flat = form(problem, result.params)
         flat = with_smoothing(flat, result._diagnosis.get("smoothing"))
+        flat = sharpen_slack(flat, jax.tree.leaves(result.constraints))
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
         self._at_kink = xp.asarray(result._diagnosis.get("kinks", False))
         self.x = x = flat.flatten(result.params)
@@ -101,6 +104,8 @@ class Neighbourhood:
         """`spread` is a change of the parameters that sampling might cause, if any is at issue."""
         is_regular = self._is_settled & self.system.is_definite() & self._is_steady()
         is_kinked = xp.array(False) if spread is None else self._hides_curvature(spread)
+        # Beside a singular system, any rounding error would pass for a kink.
+        is_kinked &= is_regular | ~self.system.is_marginal()
         cases = [~self._success, self._at_kink | is_kinked, ~is_regular]
         return xp.select(cases, [Defect.FAILED, Defect.KINK, Defect.SINGULAR], Defect.NONE)
 
@@ -182,7 +187,7 @@ class Neighbourhood:
         def amplify(carry: tuple[Array, Triple, Array]) -> tuple[Array, Triple, Array]:
             rounds, vector, _ = carry
             _, after = self.lagrangian.slope((x, multipliers), (vector.x, vector.rows), summaries)
-            before = self.matrices.hessian_times(vector.x) + dot(vector.rows, jacobian)
+            before = self.system.hessian_times(vector.x) + dot(vector.rows, jacobian)
             values = after.values - dot(jacobian, vector.x)
             image = self.system.nearest(Triple(after.gradient - before, values, 0 * x))
             factor = xp.where(size(image) == 0, 1, size(image))
@@ -198,7 +203,7 @@ class Neighbourhood:
             amplify,
             (xp.int32(0), first, xp.ones((), dtype)),
         )
-        return drift <= _MOST_DRIFT
+        return drift <= xp.where(self.system.is_marginal(), _MOST_MARGINAL_DRIFT, _MOST_DRIFT)
 
     def _hides_curvature(self, spread: Array) -> Array:
         """Whether the gradient changes over ±`spread` by more than the Hessians account for.
@@ -217,7 +222,7 @@ class Neighbourhood:
 
         ends = xp.stack([self.x - spread, self.x + spread])
         gradients, slopes = in_turn(at_end, ends).swapaxes(0, 1)
-        middle = self.matrices.hessian_times(spread)
+        middle = self.system.hessian_times(spread)
         missed = (gradients[1] - gradients[0]) / 2 - (slopes.sum(0) + 4 * middle) / 6
         error = self.system.nearest(Triple(missed, 0 * self.multipliers, 0 * spread)).x
         is_large = xp.abs(error * units).max() > _MOST_UNEXPLAINED * xp.abs(spread * units).max()

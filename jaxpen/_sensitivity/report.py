@@ -29,6 +29,24 @@ _MESSAGES = {
         "No standard errors: a term has a kink within the sampling error of the solution, so its "
         "Hessian misses some of the curvature. Smooth it, as softplus does relu, or bootstrap."
     ),
+    Defect.ORDERED_TABLES: (
+        "No standard errors: they depend on whether two tables are the same rows, and the order of "
+        "the rows hides that, as when both are sorted. Pass `same_rows`: [] if the tables are "
+        'independent, or groups such as [["objective", "equality"]] if they are paired by position.'
+    ),
+    Defect.UNEQUAL_TABLES: (
+        "No standard errors: they depend on whether tables of different lengths share any rows. If "
+        "they are independent, pass same_rows=[], or list the groups that are paired. If they "
+        "overlap, give both terms the whole table, and select the rows with `weights`."
+    ),
+    Defect.THIN_TAIL: (
+        "No standard errors: too few rows lie in the tail of a Chance or a CVaR for its estimate "
+        "to be near normal. Use more rows, or a larger `at_most` or `tail`."
+    ),
+    Defect.NONFINITE: (
+        "No standard errors: the spread of the rows is not finite. Rescale the term, or drop the "
+        "rows whose value or gradient overflows with a weight of 0."
+    ),
 }
 
 
@@ -40,8 +58,8 @@ class Uncertainty:
     Attributes:
         params: Shaped like the parameters. Zero for one that a bound holds.
         objective: That of the optimal value.
-        multipliers: Shaped like the result's. Zero for an inactive constraint, and NaN for a
-            redundant one, whose multiplier is not unique.
+        multipliers: Shaped like the result's. Zero for an inactive constraint, and infinite for
+            a redundant one, whose multiplier is not unique.
         covariance: Of the parameters, flattened as by `jax.flatten_util.ravel_pytree`.
     """
 
@@ -88,11 +106,18 @@ class Uncertainty:
         return "\n".join(f"{a:{width}}  {b:>12}  {c:>15}".rstrip() for a, b, c in lines)
 
 
+def refuse_guess(errors: Uncertainty) -> None:
+    """Raise if the errors need `same_rows`. While they are traced, they can only lack success."""
+    defect = errors._diagnosis["defect"]
+    if not is_traced(defect) and int(defect) in (Defect.ORDERED_TABLES, Defect.UNEQUAL_TABLES):
+        raise ValueError(errors.message)
+
+
 def _entries(name: str, estimates: PyTree, errors: PyTree) -> Iterator[tuple[str, str, str]]:
     pairs = zip(jax.tree.leaves_with_path(estimates), jax.tree.leaves(errors), strict=True)
     for (path, values), spreads in jax.device_get(list(pairs)):
         for index, value in np.ndenumerate(values):
-            error = "not unique" if np.isnan(spreads[index]) else f"{spreads[index]:.3g}"
+            error = "not unique" if np.isinf(spreads[index]) else f"{spreads[index]:.3g}"
             place = jax.tree_util.keystr(path) + (str(list(index)) if index else "")
             yield name + place, f"{value:.6g}", error
 

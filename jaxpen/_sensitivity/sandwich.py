@@ -5,7 +5,7 @@ K is the Newton system, and S the covariance of the optimality conditions over s
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,36 +14,24 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot, eigh, irregular
-from jaxpen._oracles.influence import DRAWS, draws_for
+from jaxpen._base.tree import all_finite
+from jaxpen._oracles.influence import DRAWS, draws_for, effective_rows
 from jaxpen._oracles.lagrangian import Conditions, Lagrangian
 from jaxpen._oracles.sources import Stream
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Multipliers, Result
+from jaxpen._sensitivity.pairing import Pairings, Tables, judge_pairing
 from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
+from jaxpen._sensitivity.spread import Spread
 from jaxpen._sensitivity.system import Triple
 
-T = TypeVar("T")
-Groups = tuple[tuple[int, ...], ...]
-"""The tables, by their terms' indices, in groups that read the same rows."""
-
 _MOST_BLOCKS = 2**14
+_FEWEST_EVENTS, _FEWEST_TAIL_ROWS = 5, 20
+"""Of a `Chance`, and of a `CVaR`, whose 95% intervals cover about 90% with half as many."""
 
 
-class Spread(NamedTuple):
-    covariance: Array
-    objective: Array
-    """A variance, like `multipliers`: those of the rows, then those of the bounds."""
-    multipliers: Array
-
-    @classmethod
-    def of(cls, objective: Array, solution: Array, n: int) -> "Spread":
-        """The mean squares of changes, one in each row."""
-        x, multipliers = solution[:, :n], solution[:, n:]
-        return cls(dot(x.T, x) / len(x), (objective**2).mean(), (multipliers**2).mean(0))
-
-
-def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Uncertainty:
+def sandwich(tables: Tables, problem: Problem, result: Result, key: Array) -> Uncertainty:
     blocks = fresh_blocks(result)
     near = Neighbourhood(problem, result, key, blocks, of_population=True)
     flat, response = near.flat, _response(near)
@@ -52,8 +40,8 @@ def sandwich(groups: Groups, problem: Problem, result: Result, key: Array) -> Un
         pushes = jnp.concatenate([scores.gradient, scores.values], axis=1)
         return Spread.of(scores.lagrangian, dot(pushes, response), flat.n)
 
-    spread = over_samples(statistic, groups, near.lagrangian, near.multipliers, blocks)
-    return reported(near, result, spread, _typical_error)
+    parts = over_samples(statistic, tables, near.lagrangian, near.multipliers, blocks)
+    return reported(tables, near, result, parts, _typical_error)
 
 
 def fresh_blocks(result: Result) -> Array:
@@ -64,36 +52,66 @@ def fresh_blocks(result: Result) -> Array:
 
 
 def over_samples(
-    statistic: Callable[[Conditions], T],
-    groups: Groups,
+    statistic: Callable[[Conditions], Any],
+    tables: Tables,
     lagrangian: Lagrangian,
     multipliers: Array,
     blocks: Array,
-) -> T:
-    """For a `statistic` that is a mean square of scores, its value for the scores' means."""
+) -> list[Pairings]:
+    """For a `statistic` that is a mean square of scores, its values for the scores' means.
+
+    There is one for each group of tables, and then one for each expectation.
+    """
+
+    def pair(scores: list[Conditions]) -> Pairings:
+        if len(scores) == 1:
+            return Pairings(statistic(scores[0]))
+        shifted = [jax.tree.map(functools.partial(_shift, n), a) for n, a in enumerate(scores)]
+        apart = _sum(list(map(statistic, scores)))
+        return Pairings(statistic(_sum(scores)), apart, statistic(_sum(shifted)))
+
     flat, parts = lagrangian.flat, []
-    streams = [(i,) for i, term in enumerate(flat.terms) if isinstance(term.source, Stream)]
-    for group in (*groups, *streams):
-        term = flat.terms[group[0]]
+    streams = [((i,),) for i, term in enumerate(flat.terms) if isinstance(term.source, Stream)]
+    for group in (*tables.groups, *streams):
+        term = flat.terms[group[0][0]]
         rows = draws_for(term) * blocks.astype(flat.dtype) if group in streams else term.population
-        mean = lagrangian.mean_over_scores(statistic, group, multipliers)
+        mean = lagrangian.mean_over_scores(pair, group, multipliers)
         parts.append(jax.tree.map(lambda a, rows=rows: a / rows, mean))
-    return jax.tree.map(lambda *each: functools.reduce(jnp.add, each), *parts)
+    return parts
+
+
+def _shift(number: int, rows: Array) -> Array:
+    """Return `rows` exchanged with near ones, in another way for each `number`."""
+    own = np.arange(len(rows))
+    return rows[np.where(own ^ number < len(own), own ^ number, own)]
+
+
+def _sum(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *each: functools.reduce(xp.add, each), *trees)
 
 
 def reported(
+    tables: Tables,
     near: Neighbourhood,
     result: Result,
-    spread: Spread,
+    parts: list[Pairings],
     typical_error: Callable[[Array, Array], Array],
 ) -> Uncertainty:
-    flat = near.flat
-    if flat.has_streams:
-        spread = jax.tree.map(xp.add, spread, _error_of_run(near, xp.asarray(result.objective)))
-    defect = near.defect(typical_error(spread.covariance, near.matrices.scales.x))
-    spread = jax.tree.map(lambda a: xp.where(defect == Defect.NONE, a, np.nan), spread)
+    flat, scales = near.flat, near.matrices.scales
+    of_run = [_error_of_run(near, xp.asarray(result.objective))] if flat.has_streams else []
+    spread = _sum([*(part.paired for part in parts), *of_run])
+    counts = [flat.terms[group[0][0]].population for group in tables.groups]
+    defects = [
+        near.defect(typical_error(spread.covariance, scales.x)),
+        xp.where(all_finite(spread), Defect.NONE, Defect.NONFINITE),
+        xp.where(_has_thin_tail(near), Defect.THIN_TAIL, Defect.NONE),
+        judge_pairing(tables, parts[: len(counts)], counts, spread, scales),
+    ]
+    defect = xp.select([found != Defect.NONE for found in defects], defects, Defect.NONE)
     undetermined = xp.concatenate(near.system.undetermined())
-    rows, bounds = xp.split(xp.where(undetermined, np.nan, spread.multipliers**0.5), [flat.m])
+    spread = spread._replace(multipliers=xp.where(undetermined, np.inf, spread.multipliers))
+    spread = jax.tree.map(lambda a: xp.where(defect == Defect.NONE, a, np.nan), spread)
+    rows, bounds = xp.split(spread.multipliers**0.5, [flat.m])
     return Uncertainty(
         params=flat.unflatten(xp.sqrt(xp.diag(spread.covariance))),
         objective=xp.sqrt(spread.objective),
@@ -105,6 +123,17 @@ def reported(
             "held": near.sides != 0,
         },
     )
+
+
+def _has_thin_tail(near: Neighbourhood) -> Array:
+    """Return whether the solution rests on a tail that holds too few of its table's rows."""
+    is_thin = [xp.array(False)]
+    for index, rows in near.flat.tails.items():
+        tail, is_active = rows.term.tail, near.flat.weights(near.rows)[index].any()
+        share = min(tail.level, 1 - tail.level) if tail.is_chance else tail.level
+        fewest = _FEWEST_EVENTS if tail.is_chance else _FEWEST_TAIL_ROWS
+        is_thin.append(is_active & (share * effective_rows(rows.term) + 0.5 < fewest))
+    return xp.array(is_thin).any()
 
 
 def _response(near: Neighbourhood) -> Array:

@@ -5,6 +5,7 @@ Only the sampled terms have scores, so S is found on a problem that has no other
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -16,9 +17,11 @@ from jaxpen._oracles.lagrangian import Conditions, Lagrangian
 from jaxpen._problem.problem import Problem, with_terms
 from jaxpen._problem.terms import Exact, is_exact
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.pairing import Pairings, Tables
 from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
-from jaxpen._sensitivity.sandwich import Groups, Spread, over_samples, reported
+from jaxpen._sensitivity.sandwich import over_samples, reported
+from jaxpen._sensitivity.spread import Spread
 from jaxpen._sensitivity.system import Triple
 
 
@@ -29,8 +32,8 @@ def sampled_rows(flat: FlatProblem) -> np.ndarray:
 
 
 def score_squares(
-    groups: Groups, problem: Problem, params: Any, multipliers: Array, key: Array, blocks: Array
-) -> Array:
+    tables: Tables, problem: Problem, params: Any, multipliers: Array, key: Array, blocks: Array
+) -> list[Pairings]:
     """The covariance of the Lagrangian, its gradient and the sampled rows with `multipliers`."""
 
     def emptied(label: str, term: Any) -> Any:
@@ -45,10 +48,17 @@ def score_squares(
     lagrangian = Lagrangian(
         flat, key, flat.flatten(params), blocks, dense=False, of_population=True
     )
-    return over_samples(statistic, groups, lagrangian, multipliers, blocks)
+    return over_samples(statistic, tables, lagrangian, multipliers, blocks)
 
 
-def sparse_sandwich(near: Neighbourhood, result: Result, squares: np.ndarray) -> Uncertainty:
+def sparse_sandwich(
+    tables: Tables, near: Neighbourhood, result: Result, squares: list[Pairings]
+) -> Uncertainty:
+    parts = jax.tree.map(lambda a: _propagate(near, np.asarray(a, np.float64)), squares)
+    return reported(tables, near, result, parts, _typical_error)
+
+
+def _propagate(near: Neighbourhood, squares: np.ndarray) -> Spread:
     n, values, is_sampled = near.flat.n, np.zeros(near.flat.m), sampled_rows(near.flat)
     changes, variances = [np.zeros(n)], np.zeros(near.flat.m + n)
     for push in _factors(squares[1:, 1:]):
@@ -57,7 +67,7 @@ def sparse_sandwich(near: Neighbourhood, result: Result, squares: np.ndarray) ->
         changes.append(np.asarray(change))
         variances += np.concatenate(others) ** 2
     moves: Any = np.array(changes)
-    return reported(near, result, Spread(moves.T @ moves, squares[0, 0], variances), _typical_error)  # type: ignore[arg-type]
+    return Spread(moves.T @ moves, squares[0, 0], variances)  # type: ignore[arg-type]
 
 
 def _factors(covariance: Any) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxpen._base.linalg import epsilon, irregular, norm
 from jaxpen._oracles.lagrangian import Lagrangian
 from jaxpen._oracles.sparse.problem import SparseProblem
-from jaxpen._sensitivity.system import Triple, flattest, least_diagonal
+from jaxpen._sensitivity.deflation import flattest
+from jaxpen._sensitivity.system import Triple, least_diagonal, rounding_in_forces
 from jaxpen._step.sparse_newton import (
     REGULARIZATION,
     Factorizer,
@@ -61,6 +62,9 @@ class SparseExactSystem:
         self._normals = matrices.jacobian * rows[:, None]
         self._on_free = self._normals * self._free[None]
 
+    def hessian_times(self, vector: Any) -> Any:
+        return self._matrices.hessian_times(vector)
+
     def nearest(self, right: Triple) -> Triple:
         found, is_solved, _ = self._solution(right)
         return Triple(*(np.where(is_solved, part, np.nan) for part in found))  # type: ignore[arg-type]
@@ -80,6 +84,9 @@ class SparseExactSystem:
         force = irregular(len(units), 0, units.dtype)
         step = self.nearest(Triple(units * force, 0 * self._rows, 0 * units)).x * units
         return step @ force >= least * (step @ step)
+
+    def is_marginal(self) -> Any:
+        return np.False_
 
     def undetermined(self) -> tuple[Any, Any]:
         combination = self._redundancy
@@ -131,6 +138,7 @@ class SparseExactSystem:
                 break
         allowed = rounding ** (1 / 3)
         is_solved = error <= allowed * (norm(force) + norm(change) + norm(multipliers) * allowed)
+        is_solved |= error <= rounding_in_forces(step, values)
         is_met = norm(unmet) <= allowed * (norm(values) + norm(step) + norm(force))
         found = step, multipliers, np.where(self._held, left, 0)
         return list(map(np.divide, found, scales)), bool(is_solved), bool(is_met)

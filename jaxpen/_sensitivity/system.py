@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import traced_once
-from jaxpen._base.linalg import cholesky, divide, dot, epsilon, irregular, norm
-from jaxpen._base.tree import all_finite
+from jaxpen._base.linalg import divide, dot, epsilon, irregular, norm
 from jaxpen._oracles.lagrangian import Lagrangian
-from jaxpen._step.metric import Dense, Isotropic, Whitening
+from jaxpen._sensitivity.deflation import DeflatedHessian, flattest
+from jaxpen._step.metric import Isotropic, Whitening
 from jaxpen._step.newton import (
     ActiveSet,
     LeastCurvature,
@@ -46,6 +46,8 @@ class System(Protocol):
     The other entries of a and z are zero. The map from b to (d, a, z) is symmetric.
     """
 
+    def hessian_times(self, vector: Array) -> Array: ...
+
     def nearest(self, right: Triple) -> Triple:
         """The solution, with dependent rows met in the least-squares sense. NaN if it fails."""
 
@@ -54,6 +56,9 @@ class System(Protocol):
 
     def is_definite(self) -> Array:
         """Whether the Hessian is positive along the active constraints, beyond rounding."""
+
+    def is_marginal(self) -> Array:
+        """Whether the least curvature is so small that rounding might have made it."""
 
     def undetermined(self) -> tuple[Array, Array]:
         """The rows, and the bounds, whose multipliers are not unique."""
@@ -66,8 +71,6 @@ class Matrices(Protocol):
     def scales(self) -> Triple:
         """A right-hand side is balanced by dividing by these, and a solution by multiplying."""
 
-    def hessian_times(self, vector: Array) -> Array: ...
-
     def system(self, rows: Array, held: Array) -> System:
         """That of the active `rows`, and of the parameters that bounds hold."""
 
@@ -75,17 +78,16 @@ class Matrices(Protocol):
 def newton_matrices(lagrangian: Lagrangian, multipliers: Array) -> Matrices:
     jacobian = lagrangian.means.jacobian
     n, dtype = jacobian.shape[1], jacobian.dtype
+    times = traced_once(functools.partial(lagrangian.hessian_times, multipliers))
     if lagrangian.dense:
         hessian = lagrangian.hessian(multipliers)
         least = least_diagonal(xp.abs(hessian).max(1))
         units = balancing_units(xp.maximum(xp.abs(hessian), xp.diag(least)))
         matrix = hessian / units[:, None] / units[None]
-        product: Callable[[Array], Array] = functools.partial(dot, matrix)
     else:
-        times = traced_once(functools.partial(lagrangian.hessian_times, multipliers))
         sizes = equilibrated(times, xp.ones(n, dtype), xp.asarray(_PROBES), xp.int32(0))
         units, matrix = xp.sqrt(xp.maximum(sizes, least_diagonal(sizes))), None
-        product = traced_once(lambda vector: times(vector / units) / units)
+    product = traced_once(lambda vector: times(vector / units) / units)
     lengths = norm(jacobian / units[None], axis=1)
     row_units = xp.where(lengths > 0, lengths, 1)
     return Balanced(product, matrix, jacobian / units[None] / row_units[:, None], units, row_units)
@@ -95,6 +97,7 @@ class Balanced(NamedTuple):
     """H and J, for parameters multiplied by `units` and constraints divided by `row_units`."""
 
     times: Callable[[Array], Array]
+    """The product with H, from the terms."""
     hessian: Array | None
     """None if there are only products."""
     jacobian: Array
@@ -104,9 +107,6 @@ class Balanced(NamedTuple):
     @property
     def scales(self) -> Triple:
         return Triple(self.units, self.row_units, 1 / self.units)
-
-    def hessian_times(self, vector: Array) -> Array:
-        return self.times(vector * self.units) * self.units
 
     def system(self, rows: Array, held: Array) -> System:
         return ExactSystem(self, rows, held)
@@ -129,9 +129,12 @@ def least_diagonal(sizes: Array) -> Array:
     return xp.where(is_curved, 8 * epsilon(sizes) * sizes.max(), typical.astype(sizes.dtype))
 
 
-def flattest(like: Array) -> float:
-    """Balanced curvature below this may be rounding error."""
-    return 8 * epsilon(like) ** 0.75
+def rounding_in_forces(step: Any, values: Any) -> Array:
+    """Return what rounding may leave of a balanced force, however small that force is.
+
+    A step may be long and meet little curvature, or none if the constraints alone decide it.
+    """
+    return 16 * epsilon(step) * norm(step) + flattest(step) * norm(values)
 
 
 class ExactSystem(NewtonSystem):
@@ -144,14 +147,17 @@ class ExactSystem(NewtonSystem):
         basis, inverse = range_of(columns)
         self._leverages = (dot(columns.T, basis) * inverse).sum(1) if len(rows) else 0
         self._range = inverse, dot(basis.T, columns)
-        self._metric: Dense | Isotropic = Isotropic(xp.ones((), basis.dtype))
+        self._formed: DeflatedHessian | None = None
         if matrices.hessian is not None:
-            identity = xp.eye(len(held), dtype=basis.dtype)
-            along = active.on_free(identity) - dot(basis, basis.T)
-            self._metric = Dense(dot(along, dot(matrices.hessian, along)) + identity - along)
-        factored: Any = _Factored(self._metric.times, self._metric.whitening(active.free))
-        super().__init__(matrices.times, factored, active)
+            along = active.on_free(xp.eye(len(held), dtype=basis.dtype)) - dot(basis, basis.T)
+            self._formed = DeflatedHessian(matrices.hessian, matrices.times, along)
+        metric = self._formed or Isotropic(xp.ones((), basis.dtype))
+        factored: Any = _Factored(metric.times, metric.whitening(~held))
+        super().__init__((self._formed or matrices).times, factored, active)
         self._solution = traced_once(self._checked_solution)
+
+    def hessian_times(self, vector: Array) -> Array:
+        return self.times(vector * self.matrices.units) * self.matrices.units
 
     def undetermined(self) -> tuple[Array, Array]:
         rows = self.rows & (self._leverages < 1 - epsilon(self.active.normals) ** 0.5)
@@ -172,12 +178,14 @@ class ExactSystem(NewtonSystem):
         return LeastCurvature(found.x, xp.where(is_solved, quotient, 0)), xp.int32(0)
 
     def is_definite(self) -> Array:
-        least = flattest(self.matrices.units)
-        if isinstance(self._metric, Dense):
-            return all_finite(cholesky(self._metric.shifted(xp.array(-least)).matrix))
+        if self._formed:
+            return self._formed.is_definite()
         # At a vertex no direction is left, and the step is rounding error.
         is_vertex = xp.sum(self._leverages) > (~self.held).sum() - 0.5
-        return is_vertex | (self.least_curvature()[0].relative > least)
+        return is_vertex | (self.least_curvature()[0].relative > flattest(self.matrices.units))
+
+    def is_marginal(self) -> Array:
+        return self._formed.is_marginal() if self._formed else xp.array(False)
 
     def nearest(self, right: Triple) -> Triple:
         found, is_solved, _ = self._solution(right)
@@ -203,7 +211,9 @@ class ExactSystem(NewtonSystem):
         step, change = found.step, self.times(found.step)
         left = force - change - dot(found.multipliers, normals)
         allowed = rounding ** (1 / 3)
-        is_solved = norm(self.active.on_free(left)) <= allowed * (norm(force) + norm(change))
+        noise = rounding_in_forces(step, values)
+        missed = norm(self.active.on_free(left))
+        is_solved = missed <= allowed * (norm(force) + norm(change)) + noise
         unmet = norm(dot(normals, step) - values)
         is_met = unmet <= allowed * (norm(values) + norm(step) + norm(force))
         solution = Triple(step, found.multipliers, xp.where(self.held, left, 0))

@@ -16,10 +16,10 @@ from jaxpen._base.tree import PyTree
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.influence import smoothing_of, with_smoothing
 from jaxpen._oracles.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
-from jaxpen._problem.dataflow import Dataflow, carries_slope
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
-from jaxpen._problem.terms import Expectation, FiniteSum
+from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result
+from jaxpen._sensitivity.jumps import find_jumps, mark_varied
 from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.system import Triple
 
@@ -84,6 +84,8 @@ def solution_tangents(problem: Problem, result: Result, key: Array, changes: lis
     """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
     near = Neighbourhood(problem, result, key)
     anchor, respond = Anchor.of(near), functools.partial(response, near)
+    jumps = find_jumps(mark_varied(changes), problem, result.params, key)
+    anchor = anchor._replace(is_defective=jnp.array([anchor.is_defective, *jumps.values()]).any())
     pushed = push(problem, result.params, anchor, key, changes)
     return moving(
         problem, Moving.of(result), anchor, pushed, _linear(respond, respond, pushed.right)
@@ -113,7 +115,9 @@ def response(near: Neighbourhood, right: Array) -> Array:
 
 
 def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
-    return xp.split(vector, np.cumsum([flat.n, flat.m, flat.n]))
+    parts = xp.split(vector, np.cumsum([flat.n, flat.m, flat.n]))
+    # XLA fails on an empty slice of a concatenation of constants.
+    return [part if part.size else xp.zeros(0, vector.dtype) for part in parts]
 
 
 def moving(problem: Problem, result: Moving, anchor: Anchor, pushed: Push, found: Array) -> Moving:
@@ -147,11 +151,9 @@ def _change_of_conditions(
     structure: Any
     leaves, structure = jax.tree.flatten(flat.problem)
     varied = [index for index, change in enumerate(changes) if change is not None]
-    varies = dict(labelled_terms(structure.unflatten([c is not None for c in changes])))
+    varies = dict(labelled_terms(structure.unflatten(mark_varied(changes))))
     usable = {}
     for label, term in zip(flat.labels, flat.terms, strict=True):
-        if isinstance(term.term, Expectation):
-            _refuse_jumps(label, varies[label].sample)
         if isinstance(term.term, FiniteSum) and varies[label].weights:
             usable[label] = finite_rows(term, anchor.x)
 
@@ -179,21 +181,6 @@ def _change_of_conditions(
         return conditions_by_data(moved, key, anchor.x, anchor.multipliers, anchor.summaries), held
 
     return jax.jvp(conditions, [leaves[i] for i in varied], [changes[i] for i in varied])[1]
-
-
-def _refuse_jumps(label: str, sampler: Any) -> None:
-    """`sampler` has, in the place of each number that it reads, whether that is varied."""
-    flow = Dataflow(sampler.code)
-    varied = [
-        node for node, varies in zip(flow.inputs, jax.tree.leaves(sampler), strict=False) if varies
-    ]
-    random = flow.reached(flow.first_argument)
-    if flow.depends_on(node for node in flow.reached(varied) & random if not carries_slope(node)):
-        raise NotImplementedError(
-            f"`sample` of {label} makes a discrete choice that depends on a value being "
-            "differentiated, so the draws' derivative is not that of their mean. Draw from a fixed "
-            "distribution and weight `fn` by the likelihood ratio, or sum over the outcomes."
-        )
 
 
 def _linear(forward: Map, transposed: Map, value: Array) -> Array:

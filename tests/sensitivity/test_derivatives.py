@@ -156,3 +156,30 @@ def test_a_discrete_draw_that_depends_on_the_input_is_refused():
 
     with pytest.raises(NotImplementedError, match="`sample` of objective makes a discrete choice"):
         jax.grad(solution)(0.5)
+
+
+def test_a_jump_in_the_draws_is_refused_and_a_smooth_join_is_not(either_precision):
+    def solution(level, jump):
+        def loss(x, z):
+            return (x - jnp.where(z < level, jump + level - z, 0)) ** 2
+
+        return jp.solve(jp.Problem(jp.Expectation(loss, jax.random.normal)), 0.0, key=KEY).params
+
+    assert jax.grad(solution)(0.0, 0.0) == pytest.approx(0.5, abs=0.01)
+    with pytest.raises(NotImplementedError, match="objective: a draw's value jumps"):
+        jax.grad(solution)(0.0, 0.01)
+
+
+def test_a_jump_hidden_in_a_sampler_gives_nan_under_jit(float32):
+    def solution(level):
+        def count(key):
+            draws = jax.random.normal(key, (3,))
+            return jax.lax.scan(lambda total, z: (total + (z < level), None), 0.0, draws)[0]
+
+        problem = jp.Problem(jp.Expectation(lambda x, z: (x - z) ** 2, count))
+        method = jp.ExactPenalty(step_size=0.2, epochs=2, epoch_length=5)
+        result = jp.solve(problem, 0.0, key=KEY, method=method, tol=0.5)
+        return result.params, result.success
+
+    slope, success = jax.jit(jax.grad(solution, has_aux=True))(0.0)
+    assert success and np.isnan(slope)

@@ -65,6 +65,31 @@ def test_a_chance_has_the_standard_error_of_a_quantile():
     assert jp.uncertainty(problem, solved(problem)).params == pytest.approx(expected, rel=0.08)
 
 
+def test_intervals_under_a_chance_cover_and_few_events_give_none():
+    """The best point lies along the rewards, where only the `Chance` gives any curvature."""
+    rewards, random, ratios = np.array([0.6, 0.8]), np.random.default_rng(0), []
+
+    def estimate(weights):
+        rows = jp.FiniteSum(lambda x, z: z @ x - 1, random.normal(size=(500, 2)), weights=weights)
+        problem = jp.Problem(lambda x: -rewards @ x, inequality=jp.Chance(rows, at_most=0.1))
+        result = solved(problem, jnp.full(2, 0.3))
+        return result.params, jp.uncertainty(problem, result)
+
+    for _ in range(20):
+        point, errors = estimate(np.ones(500))
+        ratios.append((point - rewards / stats.norm.isf(0.1)) / errors.params)
+    assert 0.6 < np.mean(np.square(ratios)) ** 0.5 < 1.1
+    assert "too few rows" in estimate(1.0 * (np.arange(500) < 40))[1].message
+
+
+def test_an_inactive_cvar_has_its_exact_slope():
+    def risk(target):
+        limit = jp.CVaR(jp.FiniteSum(lambda x, row: x * row - 9, np.arange(10.0)), tail=0.23)
+        return solved(jp.Problem(lambda x: (x - target) ** 2, inequality=limit)).constraints[1]
+
+    assert jax.grad(risk)(0.5) == pytest.approx((9 + 8 + 0.3 * 7) / 2.3, rel=1e-5)
+
+
 def test_a_cvar_has_its_populations_standard_errors():
     """The loss is a + x·b. Its CVaR is k·√(1 + x²), and the tail holds b at random."""
     problem = jp.Problem(jp.CVaR(jp.FiniteSum(lambda x, r: r[0] + x * r[1], ROWS), tail=0.2))

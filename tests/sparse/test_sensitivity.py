@@ -48,6 +48,22 @@ def test_a_solution_that_is_not_isolated_has_no_derivative():
     assert np.isfinite(total(SIGNAL)) and np.isnan(jax.grad(total)(SIGNAL)).all()
 
 
+@pytest.mark.parametrize("tied_pairs", [0, PAIRS], ids=["matrix-free", "sparse"])
+def test_a_hessian_that_alone_is_singular_has_derivatives(tied_pairs):
+    def solution(total):
+        def misfit(p):
+            return jnp.sum((p["mean"] + p["effects"] - SIGNAL) ** 2)
+
+        def ties(p):
+            return jnp.diff(p["effects"][:tied_pairs]).ravel()
+
+        problem = jp.Problem(misfit, {"sum": lambda p: p["effects"].sum() - total, "ties": ties})
+        return jp.solve(problem, {"mean": 0.0, "effects": 0 * SIGNAL}).params["mean"]
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert mode(solution)(0.0) == pytest.approx(-1 / SIGNAL.size)
+
+
 def masked(wrap, scale):
     """Two `where`s of one shape: one on the point, and one on a fixed mask."""
     is_kept = np.arange(PAIRS - 2) % 2 == 0
