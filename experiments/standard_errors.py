@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from scipy import stats
 
 import jaxpen as jp
 from experiments import report, workloads
@@ -18,6 +19,7 @@ from experiments.derivatives import limited_risk
 
 KEY = jax.random.key(0)
 REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 100, 100
+CHANCE_RUNS = 400
 RISK_RUNS = {"table": 200, "draws": 10}
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
@@ -126,6 +128,8 @@ def risk(_):
     """Under a limit on a variance, a CVaR or a probability, from 2,000 rows or from draws."""
     rewards, start = np.array([0.6, 0.8]), jnp.full(2, 0.3)
     for (source, runs), kind in itertools.product(RISK_RUNS.items(), ("outer", "CVaR", "Chance")):
+        if (source, kind) == ("table", "Chance"):
+            continue  # The part `chance` measures it, on more problems.
         rng, missed, errors = np.random.default_rng(0), [], []
         for key in jax.random.split(KEY, runs):
             rows = rng.normal(size=(2000, 2)) if source == "table" else None
@@ -143,8 +147,51 @@ def risk(_):
         yield row | {"reported / actual error": np.linalg.norm(errors) / np.linalg.norm(missed)}
 
 
+def _portfolio(rng):
+    """One margin, whose curvature is all the `Chance`'s."""
+    rewards = np.array([0.6, 0.8])
+    problem, k = limited_risk("Chance", rewards, rng.normal(size=(2000, 2)))
+    return problem, jnp.full(2, 0.3), np.append(rewards, -1) / k
+
+
+def _stocks(rng):
+    """Two margins with skewed rows: neither of two stocks may run out."""
+    shortage = jp.FiniteSum(lambda x, demand: demand - x, rng.exponential(size=(1000, 2)))
+    problem = jp.Problem(jnp.sum, inequality=jp.Chance(shortage, at_most=0.1))
+    return problem, jnp.ones(2), stats.expon.isf(1 - 0.9**0.5) * np.array([1, 1, 2])
+
+
+def _rare_loss(rng):
+    """Five parameters, and forty events."""
+    rewards = np.array([1, 2, 2, 4, 5]) / 50**0.5
+    excess = jp.FiniteSum(lambda x, z: z @ x - 1, rng.normal(size=(2000, 5)))
+    problem = jp.Problem(lambda x: -rewards @ x, inequality=jp.Chance(excess, at_most=0.02))
+    return problem, jnp.full(5, 0.2), np.append(rewards, -1) / stats.norm.isf(0.02)
+
+
+def chance(_):
+    """Under a `Chance` on a table, for the parameters and the objective."""
+    for draw in (_portfolio, _stocks, _rare_loss):
+        covered = []
+        for seed in range(CHANCE_RUNS):
+            problem, start, truth = draw(np.random.default_rng(seed))
+            result = jp.solve(problem, start, key=KEY)
+            if (found := jp.uncertainty(problem, result)).success:
+                missed = np.abs(_numbers(result)[:-1] - truth)
+                covered.append(missed <= 1.96 * _numbers(found)[:-1])
+        *of_params, of_objective = 100 * np.mean(covered, axis=0)
+        yield {
+            "problem": draw.__name__.strip("_"),
+            "runs": CHANCE_RUNS,
+            "with errors": len(covered),
+            "least parameter %": min(of_params),
+            "greatest parameter %": max(of_params),
+            "objective %": of_objective,
+        }
+
+
 def main():
-    parts = statsmodels, coverage, bootstrap, expectation, risk
+    parts = statsmodels, coverage, bootstrap, expectation, risk, chance
     report.run_parts("standard_errors", __doc__, parts, seeds=[0], packages=["statsmodels"])
 
 

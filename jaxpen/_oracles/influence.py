@@ -51,23 +51,11 @@ class SmoothedRate(ChanceOracle):
         rate = self._beyond(x, batch, -self.tail.shift)
         if self.is_counted:
             events = (self._hard(x, batch) > 0).astype(rate.dtype)
-            excess = self._widening * (batch.mean(events[:, None]) - self.tail.level)
-            rate += jax.lax.stop_gradient(self.tail.level + excess - rate)
+            rate += jax.lax.stop_gradient(batch.mean(events[:, None]) - rate)
         if self.given is None:
             return rate - self.tail.level
         scales = self.given.scales
         return scales.gain * (rate - self.tail.level) + dot(scales.tilt, x - self.given.x)
-
-    @property
-    def _widening(self) -> Array:
-        """The count's spread at the far end of its 95% interval, over that at the limit.
-
-        Few events are skewed, and a point that was fitted to them meets more in the population. So
-        the variance is that of a score interval (Wilson, 1927).
-        """
-        level = self.tail.level
-        skewness = abs(1 - 2 * level) / jnp.sqrt(effective_rows(self) * level * (1 - level))
-        return jnp.sqrt(1 + 1.96 * skewness)
 
     def summary(self, x: Array, mean: Mean) -> Summary:
         def on_batch(batch: Batch) -> Any:
@@ -126,6 +114,19 @@ def effective_rows(term: TermOracle) -> Any:
     return weights.sum() ** 2 / (weights**2).sum()
 
 
+def score_factor(term: TermOracle) -> Any:
+    """Return what the term's scores are multiplied by: one, but for a `Chance` on a table.
+
+    Few events are skewed, and a point that was fitted to them meets more in the population. So
+    their spread is taken at the far end of the count's 95% interval (Wilson, 1927).
+    """
+    if not isinstance(term, ChanceOracle):
+        return 1
+    level = term.tail.level
+    skewness = abs(1 - 2 * level) / (effective_rows(term) * level * (1 - level)) ** 0.5
+    return (1 + 1.96 * skewness) ** 0.5
+
+
 def draws_for(term: TermOracle) -> int:
     """The draws of an expectation in one block: more for a thin tail, to hold enough of it."""
     if not isinstance(term, TailOracle):
@@ -179,7 +180,7 @@ def widened(flat: FlatProblem, x: Array, *, tables: bool) -> tuple[FlatProblem, 
     widths = list(smoothing[0])
     for index, rows in chosen.items():
         count = draws_for(rows.term) if rows.is_stream else rows.term.population
-        share = 0.7 * count ** (-1 / 7) if rows.term.tail.is_chance else 0.5 * count**-0.2
+        share = 0.6 * count ** (-1 / 7) if rows.term.tail.is_chance else 0.5 * count**-0.2
         widths[index] = xp.maximum(widths[index], share * rows.spread(x))
     return flat.smoothed(xp.array(widths), smoothing[1]), list(chosen)
 

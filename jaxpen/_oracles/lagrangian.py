@@ -15,7 +15,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.batches import Batch, chunked_mean, in_pieces
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem, Linearization
-from jaxpen._oracles.influence import as_plain, draws_for, match_slope, widened
+from jaxpen._oracles.influence import as_plain, draws_for, match_slope, score_factor, widened
 from jaxpen._oracles.passes import mean_of_draws
 from jaxpen._oracles.single_index import single_index_expansion
 from jaxpen._oracles.sources import Stream, Table
@@ -179,7 +179,8 @@ class Lagrangian:
                 score = Conditions(dot(weights[index], value), gradient, values)
                 return score if weight is None else jax.tree.map(lambda a: weight * a, score)
 
-            return jax.vmap(of_row)(*batch)
+            factor = score_factor(flat.terms[index])
+            return jax.tree.map(lambda a: factor * a, jax.vmap(of_row)(*batch))
 
         first = flat.terms[group[0][0]]
         if isinstance(first.source, Stream):
