@@ -21,7 +21,7 @@ from jaxpen.datasets import constrained_logistic
 from jaxpen.datasets._libsvm import looks_like_libsvm, parse_libsvm
 from jaxpen.datasets._synthetic import synthetic_examples
 from jaxpen.datasets._table import parse_table
-from jaxpen.datasets._text import naming_file, read_text
+from jaxpen.datasets._text import name_file_in_errors, read_text
 
 SOLVED, UNSOLVED, BAD_INPUT = 0, 1, 2
 ALWAYS_FEASIBLE_FEATURES = 57
@@ -47,7 +47,7 @@ REPORT_KEYS = (
 
 
 def paper_method() -> jaxpen.ExactPenalty:
-    """The demo's settings for the paper's method. docs/cli.md gives the reasons."""
+    """Return the demo's settings for the paper's method. docs/cli.md gives the reasons."""
     return jaxpen.ExactPenalty(step_size=0.2, epochs=2, epoch_length=100, batch_size=(128, 8, 8))
 
 
@@ -71,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     as_json = "--json" in argv
     known: dict[str, Any] = {}
     try:
-        return _demo(_parser().parse_args(argv))
+        return _demo(_build_parser().parse_args(argv))
     except BadInput as error:
         status, message, exit_status = "BAD_INPUT", str(error), BAD_INPUT
         known = error.report
@@ -109,7 +109,7 @@ def _demo(options: argparse.Namespace) -> int:
     result = jaxpen.solve(
         problem, start, key=solver_key, method=method, tol=options.tol, record=record
     )
-    report = _summary(result) | {
+    report = _summarise(result) | {
         "method": options.method,
         "seed": options.seed,
         "rows": rows,
@@ -146,7 +146,7 @@ def _load(options: argparse.Namespace) -> tuple[np.ndarray, np.ndarray]:
                 "Put FILE before --categorical."
             )
         return synthetic_examples()
-    with naming_file(options.file):
+    with name_file_in_errors(options.file):
         text = read_text(options.file)
         if not looks_like_libsvm(text):
             return parse_table(text, options.label, options.categorical, _note)
@@ -173,7 +173,7 @@ def _save(figure: Any, path: Path) -> None:
     path.write_bytes(image.getvalue())
 
 
-def _summary(result: jaxpen.Result) -> dict[str, Any]:
+def _summarise(result: jaxpen.Result) -> dict[str, Any]:
     return {
         "success": bool(result.success),
         "status": jaxpen.Status(int(result.status)).name,
@@ -191,7 +191,7 @@ class _Parser(argparse.ArgumentParser):
         raise BadInput(f"{message}\n{self.format_usage().rstrip()}")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxpen", description="Stochastic constrained optimisation in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxpen {jaxpen.__version__}")
     demo = parser.add_subparsers(dest="command", required=True).add_parser(
@@ -214,20 +214,31 @@ def _parser() -> argparse.ArgumentParser:
         help="columns to one-hot although they hold numbers",
     )
     add("--method", choices=METHODS, default="auto", type=str.lower, help="(default: auto)")
-    add("--seed", type=_seed, default=0, metavar="N", help="for constraints, start and batches")
-    add("--tol", type=_tolerance, metavar="X", help="the bound on stationarity and violation")
-    add("--plot", type=_plot_path, metavar="FILE", help="draw the run's true residuals to FILE")
+    add(
+        "--seed",
+        type=_parse_seed,
+        default=0,
+        metavar="N",
+        help="for constraints, start and batches",
+    )
+    add("--tol", type=_parse_tolerance, metavar="X", help="the bound on stationarity and violation")
+    add(
+        "--plot",
+        type=_parse_plot_path,
+        metavar="FILE",
+        help="draw the run's true residuals to FILE",
+    )
     add("--json", action="store_true", help="print one JSON object")
     return parser
 
 
-def _seed(text: str) -> int:
+def _parse_seed(text: str) -> int:
     if not (text.isdecimal() and len(text) < 20 and int(text) < 2**63):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2**63 - 1")
     return int(text)
 
 
-def _tolerance(text: str) -> float:
+def _parse_tolerance(text: str) -> float:
     try:
         tolerance = float(text)
     except ValueError:
@@ -237,7 +248,7 @@ def _tolerance(text: str) -> float:
     return tolerance
 
 
-def _plot_path(text: str) -> Path:
+def _parse_plot_path(text: str) -> Path:
     if Path(text).suffix[1:].lower() not in PLOT_FORMATS:
         raise argparse.ArgumentTypeError(f"{text!r} must end in .{', .'.join(PLOT_FORMATS)}")
     return Path(text)

@@ -43,12 +43,12 @@ class Number(NamedTuple):
 
 
 def as_word(cell: str) -> str:
-    """The cell without what people do not mean: case, spacing, Unicode form, a full stop."""
+    """Return the cell without what people do not mean: case, spacing, form, a full stop."""
     return " ".join(unicodedata.normalize("NFKC", cell).casefold().split()).removesuffix(".")
 
 
 def as_number(cell: str) -> Number | None:
-    """The number in a cell such as `1.5e3`, `1 234,5`, `(12)`, `12-`, `$5` or `7%`."""
+    """Return the number in a cell such as `1.5e3`, `1 234,5`, `(12)`, `12-`, `$5` or `7%`."""
     text = cell.translate(TO_ASCII).strip()
     unit = ""
     if found := UNIT.search(text):
@@ -74,7 +74,7 @@ def is_missing_number(cell: str) -> bool:
 
 
 def as_class(cell: str) -> float | str:
-    """A key under which `1`, `+1` and `1.0` agree, as do `Yes` and `yes.`. Missing is `""`."""
+    """Return a key under which `1` and `+1.0` agree, as do `Yes` and `yes.`. Missing is `""`."""
     if PLAIN_DECIMAL.fullmatch(cell):
         return float(cell)
     if (number := as_number(cell)) is not None:

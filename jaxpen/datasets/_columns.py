@@ -15,7 +15,7 @@ from jaxpen.datasets._cells import (
     as_word,
     is_missing_number,
 )
-from jaxpen.datasets._text import quoted
+from jaxpen.datasets._text import quote
 
 PLAIN_CHARACTERS = re.compile(r"[0-9eE+\-. ]*")
 LIKE_THOUSANDS = re.compile(r" *[+-]?[1-9][0-9]{0,2}\.[0-9]{3} *")
@@ -40,8 +40,8 @@ class Column(NamedTuple):
     lines: np.ndarray
 
     def example(self, code: int | np.integer) -> str:
-        """A cell and the first line that has it."""
-        return f"{quoted(self.cells[code])} on line {self.lines[np.argmax(self.codes == code)]}"
+        """Return a cell and the first line that has it."""
+        return f"{quote(self.cells[code])} on line {self.lines[np.argmax(self.codes == code)]}"
 
     def counts(self) -> np.ndarray:
         return np.bincount(self.codes, minlength=len(self.cells))
@@ -61,8 +61,8 @@ class Categories(NamedTuple):
 
 
 def read_numbers(column: Column) -> Numbers | None:
-    """The column as numbers, or None if most of it is words."""
-    if (plain := _plain_numbers(column.cells)) is not None:
+    """Return the column as numbers, or None if most of it is words."""
+    if (plain := _read_plain_numbers(column.cells)) is not None:
         return Numbers(column, {".": plain})
     numbers = [as_number(cell) for cell in column.cells]
     is_number = np.array([number is not None for number in numbers])
@@ -92,8 +92,8 @@ def read_numbers(column: Column) -> Numbers | None:
     return Numbers(column, {mark: readings[mark] for mark in readings if not misfits[mark].any()})
 
 
-def _plain_numbers(cells: list[str]) -> np.ndarray | None:
-    """The quick way, for numbers as programs write them and no decimal comma could explain."""
+def _read_plain_numbers(cells: list[str]) -> np.ndarray | None:
+    """Convert numbers at NumPy's speed, if they are plain and no decimal comma could fit."""
     if not PLAIN_CHARACTERS.fullmatch("".join(cells)) or not any(cells):
         return None
     pointed = [cell for cell in cells if "." in cell]
@@ -105,8 +105,8 @@ def _plain_numbers(cells: list[str]) -> np.ndarray | None:
         return None
 
 
-def decimal_marks(columns: Sequence[Numbers]) -> set[str]:
-    """The marks shown by the columns that can be read in one way only."""
+def find_decimal_marks(columns: Sequence[Numbers]) -> set[str]:
+    """Return the marks shown by the columns that can be read in one way only."""
     return {
         next(iter(readings))
         for column, readings in columns
@@ -114,10 +114,10 @@ def decimal_marks(columns: Sequence[Numbers]) -> set[str]:
     }
 
 
-def standardised(numbers: Numbers, marks: set[str], separator: str) -> np.ndarray:
-    """Each row's value at mean 0 and variance 1, with NaN where it is missing."""
+def standardise(numbers: Numbers, marks: set[str], separator: str) -> np.ndarray:
+    """Return each row's value at mean 0 and variance 1, with NaN where it is missing."""
     column, readings = numbers
-    results = {mark: _standardised(column, values) for mark, values in readings.items()}
+    results = {mark: _standardise(column, values) for mark, values in readings.items()}
     first, *others = results.values()
     # If every cell is like 1.234, the two readings differ by a factor, which drops out.
     if all(np.allclose(first, other, rtol=0, atol=1e-9, equal_nan=True) for other in others):
@@ -134,7 +134,7 @@ def standardised(numbers: Numbers, marks: set[str], separator: str) -> np.ndarra
     )
 
 
-def _standardised(column: Column, values: np.ndarray) -> np.ndarray:
+def _standardise(column: Column, values: np.ndarray) -> np.ndarray:
     if np.isinf(values).any():
         raise ValueError(
             f"{column.title} has {column.example(np.argmax(np.isinf(values)))}, which is not a "
@@ -148,8 +148,8 @@ def _standardised(column: Column, values: np.ndarray) -> np.ndarray:
     return (rows - np.nanmean(rows)) / np.nanstd(rows)
 
 
-def doubt_about_categories(column: Column) -> str | None:
-    """A warning, if a column that is not numbers looks like a quantity all the same."""
+def find_doubt(column: Column) -> str | None:
+    """Return a warning, if a column that is not numbers looks like a quantity all the same."""
     words = {as_word(cell) for cell in column.cells[:1000]} - MISSING_WORDS
     if words and all(map(DATE.fullmatch, words)):
         finding = "holds dates"
@@ -164,7 +164,7 @@ def doubt_about_categories(column: Column) -> str | None:
 
 
 def read_categories(column: Column, note: Callable[[str], None]) -> Categories:
-    """Categories in order: missing, then numbers by value, then words alphabetically."""
+    """Return categories in order: missing, then numbers by value, then words alphabetically."""
     keys = [_category(cell) for cell in column.cells]
     first_code: dict[Decimal | str, int] = {}
     respelled = None
@@ -190,7 +190,7 @@ def _category(cell: str) -> Decimal | str:
 
 
 def read_labels(column: Column) -> np.ndarray:
-    """+1 for the larger number or the later word, and -1 for the other."""
+    """Return +1 for the larger number or the later word, and -1 for the other."""
     keys = [as_class(cell) for cell in column.cells]
     if "" in keys:
         raise ValueError(

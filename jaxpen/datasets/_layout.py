@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxpen.datasets._cells import MISSING_NUMBERS, as_class, as_word
 from jaxpen.datasets._records import Record, usual_length
-from jaxpen.datasets._text import quoted
+from jaxpen.datasets._text import quote
 
 TOP_RECORDS = 100
 SAMPLE_CELLS = 20_000
@@ -24,12 +24,12 @@ class Layout(NamedTuple):
     rows: list[Record]
 
     def title(self, position: int) -> str:
-        """A column as messages name it."""
+        """Return a column as messages name it."""
         name = self.headings[0].cells[position].strip() if self.headings else ""
-        return f"column {quoted(name) if name else position}"
+        return f"column {quote(name) if name else position}"
 
     def position(self, column: str | int, argument: str) -> int:
-        """Where a column is, by its name in any case or by its position from 0."""
+        """Return where a column is, by its name in any case or by its position from 0."""
         if isinstance(column, str):
             for spelling in (str.strip, _as_name):
                 for heading in self.headings:
@@ -38,13 +38,13 @@ class Layout(NamedTuple):
                     if len(found) > 1:
                         raise ValueError(
                             f"{argument}: columns {found[0]} and {found[1]} are both named "
-                            f"{quoted(column)}. Give a position instead."
+                            f"{quote(column)}. Give a position instead."
                         )
                     if found:
                         return found[0]
             if not POSITION.fullmatch(column):
                 raise ValueError(
-                    f"{argument}: no column is named {quoted(column)}. " + self._choices(column)
+                    f"{argument}: no column is named {quote(column)}. " + self._choices(column)
                 )
         if not -self.width <= int(column) < self.width:
             raise ValueError(
@@ -58,14 +58,14 @@ class Layout(NamedTuple):
             return f"The file has no header, so give a position from 0 to {self.width - 1}."
         names = [name.strip() for name in self.headings[0].cells]
         if close := difflib.get_close_matches(wanted, names, n=1):
-            return f"Did you mean {quoted(close[0])}?"
+            return f"Did you mean {quote(close[0])}?"
         more = ", ..." if len(names) > 30 else "."
-        return "The columns are " + ", ".join(map(quoted, names[:30])) + more
+        return "The columns are " + ", ".join(map(quote, names[:30])) + more
 
 
 def find_layout(records: list[Record], label: str | int) -> Layout:
     """Split the records at the first that reads like those below it."""
-    sample = _spread_sample(records)
+    sample = _sample_records(records)
     width = _width(sample)
     if width < 2:
         raise ValueError("the table needs two columns or more: a label and a feature.")
@@ -121,21 +121,21 @@ class _Columns:
         self.label, self.named_line = _locate_label(sample[:TOP_RECORDS], width, label)
 
     def is_note(self, record: Record) -> bool:
-        """A title or an export detail, which spreadsheets pad to the table's width."""
+        """Return whether a record is a title or an export detail, which spreadsheets pad."""
         if not _fits(record, self.width):
             return True
         if record.cells[self.label].strip():
             return False
         # A row of units has dashes under the columns that have none.
         telling = sum(as_class(cell) not in MISSING_NUMBERS for cell in record.cells)
-        return not telling or _filled(record) <= max(2, self.width / 2)
+        return not telling or _count_filled(record) <= max(2, self.width / 2)
 
     def is_surely_no_data(self, record: Record) -> bool:
         evidence = self._evidence(record)
         if record.cells[0].startswith("#"):
             return True
         # A header that is one name short could be short at either end.
-        short_header = len(record.cells) == self.width - 1 and _filled(record) > 2
+        short_header = len(record.cells) == self.width - 1 and _count_filled(record) > 2
         return not (evidence.numbers or evidence.known_words or short_header)
 
     def is_heading(self, record: Record, is_first: bool) -> bool:
@@ -167,7 +167,7 @@ class _Columns:
         return misplaced + new > known and (named_features or not numbers or steps == {1})
 
     def _is_header_of_indexed_array(self, record: Record) -> bool:
-        """pandas numbers an array's columns from 0, after a nameless column of row names."""
+        """Return whether a record is `,0,1,2`, as pandas writes above an array with its index."""
         if record.cells[: self.width] != ("", *map(str, range(self.width - 1))):
             return False
         row_names = self.counts[0]
@@ -190,25 +190,25 @@ class _Columns:
 
 
 def _locate_label(top: list[Record], width: int, label: str | int) -> tuple[int, int | None]:
-    """The label's likely position before the header is known, and the line that names it."""
+    """Return the label's likely position before the header is known, and the line naming it."""
     is_position = not isinstance(label, str) or POSITION.fullmatch(label)
     if is_position and -width <= int(label) < width:
         return int(label) % width, None
     for record in top:
         names = [_as_name(cell) for cell in record.cells[:width]]
-        if _as_name(str(label)) in names and _filled(record) > 1:
+        if _as_name(str(label)) in names and _count_filled(record) > 1:
             return names.index(_as_name(str(label))), record.line
     return width - 1, None
 
 
-def _spread_sample(records: list[Record]) -> list[Record]:
-    """The top, and records from all the way down: a table may be sorted by its label."""
+def _sample_records(records: list[Record]) -> list[Record]:
+    """Return the top, and records from all the way down: a table may be sorted by its label."""
     wanted = max(20, SAMPLE_CELLS // max(1, usual_length(records[:TOP_RECORDS])))
     return records[:TOP_RECORDS] + records[: TOP_RECORDS - 1 : -max(1, len(records) // wanted)]
 
 
 def _width(sample: list[Record]) -> int:
-    """The number of columns, without those at the end that have neither a name nor a value."""
+    """Return the number of columns, without those at the end that have no name and no value."""
     length = usual_length(sample)
     usual = [record.cells for record in sample if len(record.cells) == length]
     while length and not any(map(str.strip, map(operator.itemgetter(length - 1), usual))):
@@ -222,7 +222,7 @@ def _as_row(record: Record, width: int) -> Record:
     if not _fits(record, width):
         raise ValueError(
             f"line {record.line} has {len(record.cells)} cell(s), starting with "
-            f"{quoted(record.cells[0])}, but the table has {width} columns. Complete or delete "
+            f"{quote(record.cells[0])}, but the table has {width} columns. Complete or delete "
             "the line, and put quotes round any cell that holds the separator."
         )
     return Record(record.line, record.cells[:width])
@@ -236,7 +236,7 @@ def _is_comment(record: Record, width: int) -> bool:
     return record.cells[0].startswith("#") and not _fits(record, width)
 
 
-def _filled(record: Record) -> int:
+def _count_filled(record: Record) -> int:
     return sum(bool(cell.strip()) for cell in record.cells)
 
 
@@ -246,5 +246,5 @@ def _mostly_numbers(column: tuple[float | str, ...]) -> bool:
 
 
 def _as_name(cell: str) -> str:
-    """`numpy.savetxt` writes its header as a comment."""
+    """Normalise a column's name. `numpy.savetxt` writes its header as a comment."""
     return as_word(cell).removeprefix("# ")

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpen._base.extras import import_extra
 from jaxpen.datasets import _limits
-from jaxpen.datasets._text import FilePath, naming_file, quoted, read_text
+from jaxpen.datasets._text import FilePath, name_file_in_errors, quote, read_text
 
 EXAMPLE_LINE = re.compile(
     r"^[ \t]*[+-]?[0-9.]+[ \t]+(?:qid:[0-9]+[ \t]+)?[0-9]+:[^\s:,;]+"
@@ -36,12 +36,12 @@ def read_libsvm(path: FilePath) -> tuple[np.ndarray, np.ndarray]:
         ValueError: If a line is malformed, there are not two classes, or `X` would hold over
             125 million numbers.
     """
-    with naming_file(path):
+    with name_file_in_errors(path):
         return parse_libsvm(read_text(path))
 
 
 def looks_like_libsvm(text: str) -> bool:
-    """Whether the first lines have `label index:value`, with no header as a table would have."""
+    """Return whether the first lines have `label index:value`, with no header of a table."""
     lines = [line for line in text[:100_000].split("\n") if line.partition("#")[0].strip()]
     with_features = [line for line in lines[:20] if len(line.split()) > 1 or "," in line]
     matches = sum(bool(EXAMPLE_LINE.match(line)) for line in with_features)
@@ -49,14 +49,14 @@ def looks_like_libsvm(text: str) -> bool:
 
 
 def parse_libsvm(text: str) -> tuple[np.ndarray, np.ndarray]:
-    """`read_libsvm` on the file's text."""
+    """Do what `read_libsvm` does, on the file's text."""
     load = import_extra("sklearn.datasets", extra="data").load_svmlight_file
     try:
         features, labels = load(io.BytesIO(text.encode()))
     except (ValueError, OverflowError) as error:
-        raise ValueError(_first_fault(text) or f"this is not LIBSVM text ({error}).") from None
+        raise ValueError(_find_first_fault(text) or f"this is not LIBSVM text ({error}).") from None
     if not (np.isfinite(features.data).all() and np.isfinite(labels).all()):
-        raise ValueError(_first_fault(text))
+        raise ValueError(_find_first_fault(text))
     if features.nnz == 0:
         raise ValueError("no line has a feature. Each must read `label index:value ...`.")
     if excess := _limits.size_over_limit(*features.shape):
@@ -74,26 +74,26 @@ def parse_libsvm(text: str) -> tuple[np.ndarray, np.ndarray]:
     return features.toarray(), np.where(labels == classes[1], 1.0, -1.0)
 
 
-def _first_fault(text: str) -> str | None:
-    """scikit-learn says that a file is malformed, but not where."""
+def _find_first_fault(text: str) -> str | None:
+    """Describe the first malformed line. scikit-learn says that there is one, but not where."""
     for number, line in enumerate(text.split("\n"), start=1):
-        if fault := _fault(line.partition("#")[0].split()):
+        if fault := _find_fault(line.partition("#")[0].split()):
             return f"line {number}: {fault}. A line must read `label index:value ...`."
     return None
 
 
-def _fault(tokens: list[str]) -> str | None:
+def _find_fault(tokens: list[str]) -> str | None:
     if tokens and not _is_finite_number(tokens[0]):
-        return f"the label {quoted(tokens[0])} is not a finite number"
+        return f"the label {quote(tokens[0])} is not a finite number"
     indices = []
     for token in tokens[1:]:
         index, _, value = token.partition(":")
         if index == "qid":
             continue
         if not index.isdecimal() or not _is_finite_number(value):
-            return f"{quoted(token)} is not an index and a finite value"
+            return f"{quote(token)} is not an index and a finite value"
         if float(index) > LARGEST_INDEX:
-            return f"the index {quoted(index)} is over the limit of {LARGEST_INDEX:,}"
+            return f"the index {quote(index)} is over the limit of {LARGEST_INDEX:,}"
         indices.append(int(index))
     for before, after in itertools.pairwise(indices):
         if after <= before:

@@ -7,7 +7,7 @@ MAX_IDENTIFIER_CATEGORIES = 1000
 
 
 def size_over_limit(rows: int, features: int) -> str | None:
-    """A phrase that gives the size and the limit, if a dense matrix of this shape is too large."""
+    """Return a phrase with the size and the limit, if a dense matrix of this shape is too large."""
     if rows * features <= MAX_ENTRIES:
         return None
     return (

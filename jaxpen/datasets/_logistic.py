@@ -32,7 +32,7 @@ def sphere_residual(x: jax.Array) -> jax.Array:
 
 
 def constrained_logistic(X: ArrayLike, y: ArrayLike, key: jax.Array) -> tuple[Problem, jax.Array]:
-    """Logistic regression on the unit sphere under ten noisy linear equalities.
+    """Build a logistic regression on the unit sphere under ten noisy linear equalities.
 
     The constraint `"linear"` is the mean of `A @ x - a` over 1,000 samples of `(A, a)`, and
     `"sphere"` is `x @ x - 1`. With fewer than about 57 features, some draws are infeasible.
@@ -47,7 +47,7 @@ def constrained_logistic(X: ArrayLike, y: ArrayLike, key: jax.Array) -> tuple[Pr
     Returns:
         The problem, and a random start of norm 0.01.
     """
-    features, labels = _checked_examples(X, y)
+    features, labels = _check_examples(X, y)
     matrices, targets, start = _draw_instance(key, features.shape[1], features.dtype)
     problem = Problem(
         FiniteSum(logistic_loss, (features, labels)),
@@ -60,7 +60,7 @@ def constrained_logistic(X: ArrayLike, y: ArrayLike, key: jax.Array) -> tuple[Pr
 
 
 def _draw_instance(key: jax.Array, n: int, dtype: np.dtype) -> tuple[jax.Array, ...]:
-    """The samples of A and of a, and the start."""
+    """Return the samples of A and of a, and the start."""
     matrix_key, target_key, matrix_noise_key, target_noise_key, start_key = jax.random.split(key, 5)
 
     def normal(key: jax.Array, *shape: int) -> jax.Array:
@@ -79,8 +79,8 @@ def _draw_instance(key: jax.Array, n: int, dtype: np.dtype) -> tuple[jax.Array, 
     )
 
 
-def _checked_examples(X: ArrayLike, y: ArrayLike) -> tuple[jax.Array, jax.Array]:
-    """`X` and `y` on the device, in the problem's dtype."""
+def _check_examples(X: ArrayLike, y: ArrayLike) -> tuple[jax.Array, jax.Array]:
+    """Return `X` and `y` on the device, in the problem's dtype."""
     if hasattr(X, "toarray"):
         raise TypeError("X is a sparse matrix, and the problem is dense. Pass X.toarray().")
     X, y = (a if isinstance(a, jax.Array) else np.asarray(a) for a in (X, y))
@@ -112,5 +112,5 @@ def _checked_examples(X: ArrayLike, y: ArrayLike) -> tuple[jax.Array, jax.Array]
 
 
 def _known_false(condition: jax.Array) -> bool:
-    """Under `jit` or `vmap` a value is not known, so it cannot be checked."""
+    """Return whether `condition` is false. Under `jit` or `vmap` that is not known."""
     return not isinstance(condition, jax.core.Tracer) and not condition

@@ -21,23 +21,23 @@ class Record(NamedTuple):
 
 
 def split_records(text: str) -> tuple[list[Record], str]:
-    """The records that are not blank, and the separator."""
+    """Return the records that are not blank, and the separator."""
     lines = text.split("\n")
     # Excel's way to state the separator.
     if stated := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         separator, lines[0] = stated[1], ""
     else:
         separator = _find_separator(lines)
-    return list(_records(lines, separator)), separator
+    return list(_parse_records(lines, separator)), separator
 
 
 def usual_length(records: list[Record]) -> int:
-    """The commonest number of cells; of two as common, the larger, since titles are short."""
+    """Return the commonest number of cells; in a tie the larger, since titles are short."""
     counts = Counter(len(record.cells) for record in records)
     return max(counts, key=lambda length: (counts[length], length), default=0)
 
 
-def _records(lines: list[str], separator: str) -> Iterator[Record]:
+def _parse_records(lines: list[str], separator: str) -> Iterator[Record]:
     padding = " \t" if separator == " " else ""
     source = (line.strip(padding) + "\n" for line in lines)
     reader = csv.reader(source, delimiter=separator, skipinitialspace=True)
@@ -58,7 +58,7 @@ def _records(lines: list[str], separator: str) -> Iterator[Record]:
 
 
 def _refuse_swallowed_rows(cells: list[str], separator: str, line: int) -> None:
-    """A cell may hold line breaks, but not a row's worth of separators for each."""
+    """Refuse a cell that holds a row's worth of separators for each of its line breaks."""
     for cell in cells:
         breaks = cell.rstrip("\n").count("\n")
         if breaks and cell.count(separator) >= breaks * max(len(cells) - 1, 1):
@@ -69,12 +69,12 @@ def _refuse_swallowed_rows(cells: list[str], separator: str, line: int) -> None:
 
 
 def _find_separator(lines: list[str]) -> str:
-    """The separator that gives the longest run of equal records, then the cleanest cells."""
-    scores = {separator: _score(lines, separator) for separator in SEPARATORS}
+    """Return the separator that gives the longest run of equal records, then the cleanest cells."""
+    scores = {separator: _score_separator(lines, separator) for separator in SEPARATORS}
     best = max(scores.values())
     winners = [separator for separator in SEPARATORS if scores[separator] == best]
     if best[0] == 0:
-        if _score(lines, " ")[0] > 0:
+        if _score_separator(lines, " ")[0] > 0:
             return " "
         raise ValueError(
             "found no comma, semicolon, tab, bar or space that splits the rows into columns. "
@@ -88,15 +88,15 @@ def _find_separator(lines: list[str]) -> str:
     return winners[0]
 
 
-def _score(lines: list[str], separator: str) -> tuple[int, int]:
+def _score_separator(lines: list[str], separator: str) -> tuple[int, int]:
     sample: list[Record] = []
     try:
-        sample.extend(itertools.islice(_records(lines, separator), SAMPLE_RECORDS))
+        sample.extend(itertools.islice(_parse_records(lines, separator), SAMPLE_RECORDS))
     except ValueError:
         # Bad quoting is reported once the separator is known. Until then, plain splits will do.
         unquoted = [line.replace('"', "") for line in lines[:SAMPLE_RECORDS]]
         with contextlib.suppress(ValueError):
-            sample = list(_records(unquoted, separator))
+            sample = list(_parse_records(unquoted, separator))
     length = usual_length(sample)
     if length < 2:
         return 0, 0

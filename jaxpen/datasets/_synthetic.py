@@ -9,7 +9,7 @@ CATEGORY_COUNTS = (2, 3, 5, 6, 8, 16)
 
 
 def synthetic_examples() -> tuple[np.ndarray, np.ndarray]:
-    """Normal and one-hot features, with labels from a logistic model. Always the same."""
+    """Return normal and one-hot features, with labels from a logistic model. Always the same."""
     # Unlike Generator's, RandomState's stream is fixed across versions of NumPy.
     random = np.random.RandomState(0)
     blocks = [random.standard_normal((ROWS, NUMERIC_FEATURES))]

@@ -14,17 +14,17 @@ from jaxpen.datasets._columns import (
     Categories,
     Column,
     Numbers,
-    decimal_marks,
-    doubt_about_categories,
+    find_decimal_marks,
+    find_doubt,
     read_categories,
     read_labels,
     read_numbers,
-    standardised,
+    standardise,
 )
 from jaxpen.datasets._layout import Layout, find_layout
 from jaxpen.datasets._libsvm import looks_like_libsvm
 from jaxpen.datasets._records import split_records
-from jaxpen.datasets._text import FilePath, naming_file, read_text
+from jaxpen.datasets._text import FilePath, name_file_in_errors, read_text
 
 Note = Callable[[str], None]
 
@@ -58,7 +58,7 @@ def read_table(
         UserWarning: For each repair, such as a missing number set to its column's mean.
     """
     notes: list[str] = []
-    with naming_file(path):
+    with name_file_in_errors(path):
         text = read_text(path)
         if looks_like_libsvm(text):
             raise ValueError("this is LIBSVM text, not a table. Use read_libsvm.")
@@ -71,17 +71,17 @@ def read_table(
 def parse_table(
     text: str, label: str | int | None, categorical: Iterable[str | int] | str | int, note: Note
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`read_table` on the file's text. `note` is told of each repair."""
-    label = _checked_column(-1 if label is None else label, "label")
+    """Do what `read_table` does, on the file's text. `note` is told of each repair."""
+    label = _check_column(-1 if label is None else label, "label")
     if isinstance(categorical, str) or not isinstance(categorical, Iterable):
         categorical = [categorical]
-    categorical = [_checked_column(column, "categorical") for column in categorical]
+    categorical = [_check_column(column, "categorical") for column in categorical]
 
     records, separator = split_records(text)
     layout = find_layout(records, label)
     label_position = layout.position(label, "label")
     one_hot = {layout.position(column, "categorical") for column in categorical}
-    columns = _columns(layout)
+    columns = _split_columns(layout)
     labels = read_labels(columns[label_position])
 
     features: list[Numbers | Categories] = []
@@ -91,12 +91,12 @@ def parse_table(
         if position == 0 and _is_row_index(layout, column):
             note("the first column has no name and no repeats, so it is left out as row names.")
             continue
-        features.append(_feature(column, position in one_hot, note))
+        features.append(_read_feature(column, position in one_hot, note))
     _check_size(features, len(labels), note)
     return _encode(features, len(labels), separator, note), labels
 
 
-def _checked_column(column: object, argument: str) -> str | int:
+def _check_column(column: object, argument: str) -> str | int:
     if isinstance(column, str):
         return column
     if isinstance(column, numbers.Integral) and not isinstance(column, bool):
@@ -104,7 +104,7 @@ def _checked_column(column: object, argument: str) -> str | int:
     raise TypeError(f"{argument}: a column is given by its name or position, not by {column!r}.")
 
 
-def _columns(layout: Layout) -> list[Column]:
+def _split_columns(layout: Layout) -> list[Column]:
     pandas = import_extra("pandas", extra="data")
     lines = np.array([row.line for row in layout.rows])
     rows = [row.cells for row in layout.rows]
@@ -116,17 +116,17 @@ def _columns(layout: Layout) -> list[Column]:
     return columns
 
 
-def _feature(column: Column, one_hot: bool, note: Note) -> Numbers | Categories:
+def _read_feature(column: Column, one_hot: bool, note: Note) -> Numbers | Categories:
     if not one_hot:
         if as_numbers := read_numbers(column):
             return as_numbers
-        if doubt := doubt_about_categories(column):
+        if doubt := find_doubt(column):
             note(doubt)
     return read_categories(column, note)
 
 
 def _is_row_index(layout: Layout, column: Column) -> bool:
-    """pandas and R write their row names as an unnamed first column."""
+    """Return whether a first column holds row names, which pandas and R leave unnamed."""
     names = {heading.cells[0].strip() for heading in layout.headings}
     return bool(names) and names <= {"", "Unnamed: 0"} and len(column.cells) == len(layout.rows)
 
@@ -163,12 +163,12 @@ def _check_size(features: list[Numbers | Categories], rows: int, note: Note) -> 
 def _encode(
     features: list[Numbers | Categories], rows: int, separator: str, note: Note
 ) -> np.ndarray:
-    marks = decimal_marks([feature for feature in features if isinstance(feature, Numbers)])
+    marks = find_decimal_marks([feature for feature in features if isinstance(feature, Numbers)])
     matrix = np.zeros((rows, sum(map(_width, features))))
     start = 0
     for feature in features:
         if isinstance(feature, Numbers):
-            values = standardised(feature, marks, separator)
+            values = standardise(feature, marks, separator)
             if (missing := np.isnan(values)).any():
                 first = feature.column.example(feature.column.codes[np.argmax(missing)])
                 note(

@@ -1,48 +1,47 @@
 """A file's text, whatever its compression, encoding and line ends."""
 
-import codecs
 import contextlib
 import gzip
 import io
+import math
 import os
 import re
 import zlib
 from collections.abc import Iterator
 
+from jaxpen._base.extras import import_extra
 from jaxpen.datasets import _limits
 
 FilePath = str | os.PathLike[str]
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# In order of preference. In a wrong single-byte encoding digits are still digits, and distinct
+# words stay distinct.
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x93NUMPY": "a NumPy array",
+    rb"PK\x03\x04": "a zip archive or a workbook",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook",
+    rb"PAR1\x15": "a Parquet file",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"(?s).{257}ustar": "a tar archive",
 }
 BLOCK_BYTES = 1 << 22
 
 
 def read_text(path: FilePath) -> str:
-    """The text, with `\\n` line ends. The file is read once, so it may be a pipe."""
+    """Return the text, with `\\n` line ends. The file is read once, so it may be a pipe."""
     with open(os.path.expanduser(path), "rb") as file:
-        content = _decompressed(_read_within_limit(file))
+        content = _decompress(_read_within_limit(file))
+    text = _decode(content)
+    _refuse_other_formats(content, text)
     # Fixed-width exports pad with NULs, and joined files keep their inner byte-order marks.
-    text = _decoded(content).replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\0", "").replace("\ufeff", "").rstrip("\x1a")
     if not text or text.isspace():
         raise ValueError("the file is empty.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 @contextlib.contextmanager
-def naming_file(path: FilePath) -> Iterator[None]:
+def name_file_in_errors(path: FilePath) -> Iterator[None]:
     """Put the file's name before any complaint about its content."""
     try:
         yield
@@ -50,8 +49,8 @@ def naming_file(path: FilePath) -> Iterator[None]:
         raise ValueError(f"{os.fsdecode(path)}: {error}") from None
 
 
-def quoted(text: str) -> str:
-    """The user's text for a message: short, and with control characters escaped."""
+def quote(text: str) -> str:
+    """Return the user's text for a message: short, and with control characters escaped."""
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
@@ -68,8 +67,8 @@ def _read_within_limit(stream: io.BufferedIOBase) -> bytes:
     return b"".join(blocks)
 
 
-def _decompressed(content: bytes) -> bytes:
-    """The content decides, not the name: browsers unpack a `.gz` file and keep its name."""
+def _decompress(content: bytes) -> bytes:
+    """Unpack by the content, not the name: browsers unpack a `.gz` file and keep its name."""
     # Some builds of Python lack bz2 or lzma, and must still be able to import jaxpen.
     stream: io.BufferedIOBase
     damage: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error)
@@ -95,31 +94,21 @@ def _decompressed(content: bytes) -> bytes:
         ) from None
 
 
-def _decoded(content: bytes) -> str:
-    for mark, encoding in BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            try:
-                return content.decode(encoding)
-            except UnicodeDecodeError as error:
-                raise ValueError(
-                    f"the file is marked as {encoding.upper()}, but byte {error.start:,} is not. "
-                    "Save it again as UTF-8."
-                ) from None
-    _refuse_binary(content[:4096])
-    for encoding in ("utf-8", "cp1252"):
-        with contextlib.suppress(UnicodeDecodeError):
-            return content.decode(encoding)
-    # In a wrong single-byte encoding digits are still digits, and distinct words stay distinct.
-    return content.decode("latin-1")
+def _decode(content: bytes) -> str:
+    detector = import_extra("charset_normalizer", extra="data")
+    # The library ranks its matches as prose, by which UTF-8's "£5" and "−2" lose to Windows-1252.
+    matches = detector.from_bytes(content, cp_isolation=ENCODINGS, threshold=math.inf)
+    return str(min(matches, key=lambda match: ENCODINGS.index(match.encoding)))
 
 
-def _refuse_binary(start: bytes) -> None:
+def _refuse_other_formats(content: bytes, text: str) -> None:
     for signature, kind in OTHER_FORMATS.items():
-        if start.startswith(signature):
+        if re.match(signature, content):
             raise ValueError(f"this is {kind}, not text. Unpack it, or save the table as CSV.")
-    if start[257:262] == b"ustar":
-        raise ValueError("this is a tar archive, not text. Unpack it.")
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > len(start) / 20:
+    start = text[:4096]
+    is_binary = len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > len(start) / 20
+    if is_binary or start.startswith("ï»¿"):
         raise ValueError(
-            "the file is binary, or UTF-16 with no byte-order mark. Save it as UTF-8 text."
+            "the file is binary, or its byte-order mark is missing or does not fit its text. "
+            "Save it again as UTF-8 text."
         )

@@ -78,6 +78,8 @@ SAME_TABLE = {
     "byte-order mark, no header": BODY.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "windows-1252": CLEAN.encode("cp1252"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "latin-1": CLEAN.replace("é", "é\x8d").encode("latin-1"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no final line end": CLEAN.rstrip(),
@@ -126,6 +128,13 @@ def test_every_form_gives_the_clean_result(read, form):
     assert_clean(read(SAME_TABLE[form]))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("cell", ["£{}", "¥{}", "{} €", "{}\u00a0000"])
+def test_symbols_among_numbers_do_not_mislead_the_decoding(read, cell, encoding):
+    text = "Größe\ty\n" + "".join(f"{cell.format(n)}\t{n % 2}\n" for n in (5, 12, 7, 1))
+    np.testing.assert_allclose(read(text.encode(encoding))[0].T, [standard(5, 12, 7, 1)])
+
+
 REFUSED = {
     "empty": ("\n \n", "is empty"),
     "header only": (HEADER, "fewer than two rows"),
@@ -160,6 +169,10 @@ REFUSED = {
     "damaged gzip": (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
     "workbook": (b"PK\x03\x04" + bytes(range(200)), "zip archive or a workbook"),
     "binary": (bytes(range(256)), "binary"),
+    "tar": (bytes(257) + b"ustar" + CLEAN.encode(), "tar archive"),
+    "utf-16 with no mark": (CLEAN.encode("utf-16-le"), "byte-order mark is missing"),
+    "utf-16 cut short": (CLEAN.encode("utf-16")[:-1], "does not fit its text"),
+    "two encodings": (CLEAN.encode("utf-8-sig") + BODY.encode("cp1252"), "does not fit its text"),
     "libsvm": ("+1 1:0.5 2:1\n-1 1:2 2:3\n", "Use read_libsvm"),
     "no features": ("a,y\n,no\n,yes\n,no\n", "no features"),
 }
@@ -316,9 +329,10 @@ def test_control_characters_do_not_reach_messages(read):
     assert "\x1b" not in str(refusal.value)
 
 
-def test_a_missing_extra_is_named(read, monkeypatch):
-    monkeypatch.setitem(sys.modules, "pandas", None)
-    with pytest.raises(ImportError, match=r'pandas.*"data" extra'):
+@pytest.mark.parametrize("module", ["pandas", "charset_normalizer"])
+def test_a_missing_extra_is_named(read, monkeypatch, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=module + '.*"data" extra'):
         read(CLEAN)
 
 
