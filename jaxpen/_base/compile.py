@@ -120,6 +120,15 @@ def usable_cores() -> int:
     return min(len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1, _MOST_THREADS)
 
 
+def thread_safe_callback(function: Callable[..., Any], shapes: Any, *arguments: Any) -> Any:
+    """Call `jax.pure_callback`, within a named `jit` that `may_run_concurrently` lets pass."""
+
+    def jaxpen_thread_safe(*arguments: Any) -> Any:
+        return jax.pure_callback(function, shapes, *arguments)
+
+    return jax.jit(jaxpen_thread_safe)(*arguments)
+
+
 def may_run_concurrently(jaxpr: Any) -> bool:
     """Whether it is safe to run a program in several threads of a CPU at once.
 
@@ -132,6 +141,8 @@ def may_run_concurrently(jaxpr: Any) -> bool:
 
 def _is_concurrent(equation: Any) -> bool:
     name = equation.primitive.name
+    if equation.params.get("name") == "jaxpen_thread_safe":
+        return True
     if "callback" in name or name == "ffi_call":
         return False
     if name in _LAPACK and math.prod(equation.invars[0].aval.shape[:-2]) > 1:

@@ -27,7 +27,7 @@ ALIGNMENT = 64
 
 # A stored chunk that is larger is read in parts, although each part may unpack all of it.
 _LARGEST_BLOCK_BYTES = 2**26
-_BLOCKS_PER_CORE = 4
+_BLOCKS_PER_CORE = 2
 
 _SERIALS = itertools.count()
 _OPEN: weakref.WeakValueDictionary[int, "DiskArray"] = weakref.WeakValueDictionary()
@@ -74,8 +74,7 @@ class DiskArray:
         self.failure: Exception | None = None
         self.serial = next(_SERIALS) % 2**31
         self._lock, self._pool_lock = threading.Lock(), threading.Lock()
-        self._blocks: collections.OrderedDict[int, Future[np.ndarray]] = collections.OrderedDict()
-        self._most_blocks = _BLOCKS_PER_CORE * usable_cores()
+        self._blocks: dict[tuple[int, int], Future[np.ndarray]] = {}
         self._pool: np.ndarray | None = None
         # A float32 call holds its first view of a source, and its run reads a second, in float64.
         self._later_views: list[DiskArray] = []
@@ -86,7 +85,7 @@ class DiskArray:
 
     @staticmethod
     def numbered(serial: Any) -> "DiskArray":
-        """Compiled programs know an array by its number, so that they do not keep it alive."""
+        """Return the array of this number. Programs hold only that, so they keep no file open."""
         return _OPEN[int(serial)]
 
     @property
@@ -115,7 +114,7 @@ class DiskArray:
         return self._read(first, max(first, end), self.dtype)
 
     def whole(self) -> np.ndarray:
-        """All of it in memory, as it is stored if narrowing would hide that integers wrap."""
+        """Read it into memory, as it is stored if narrowing would hide that integers wrap."""
         dtype = self.stored if self.may_wrap else self.dtype
         whole = np.empty(self.shape, dtype)
         for first, end in self._edges():
@@ -123,9 +122,8 @@ class DiskArray:
         return whole
 
     def scan(self, ahead: int = 1) -> Iterator[tuple[int, np.ndarray]]:
-        """Each window with the number of its first row, while so many are read `ahead`."""
-        reader = _reader(os.getpid())
-        reads = ((first, reader.submit(self._fetched, first, end)) for first, end in self._edges())
+        """Yield each window with the number of its first row, while so many are read `ahead`."""
+        reads = ((first, self._start_read(first, end)) for first, end in self._edges())
         pending = collections.deque(itertools.islice(reads, ahead))
         while pending:
             pending.extend(itertools.islice(reads, 1))
@@ -144,43 +142,24 @@ class DiskArray:
         return Survey(np.min(extremes), np.max(extremes), total / len(self), first_positive)
 
     def take(self, stretch: Stretch) -> np.ndarray:
-        """The rows of `stretch`, while those that come next are read in the background."""
+        """Return the rows of `stretch`, from the pool or from the block that holds them."""
         if stretch.pooled is not None:
-            return self._pooled()[stretch.pooled]
-        rows, size = stretch.rows, self._block_rows
-        first, last = int(rows[0]), int(rows[-1])
-        numbers = range(first // size, last // size + 1)
-        ahead = [row // size for row in stretch.upcoming]
+            return self._load_pool()[stretch.pooled]
+        size, unit = self.order.block_rows, self.stored_rows
+        start = int(stretch.rows[0]) // size * size
+        first, end = start - start % unit, min(math.ceil((start + size) / unit) * unit, len(self))
         with self._lock:
-            reads = [self._reading(number) for number in (*numbers, *ahead)][: len(numbers)]
-            if stretch.ends_block:
-                for number in set(numbers).difference(ahead):
-                    self._blocks.pop(number, None)
-        blocks = [read.result() for read in reads]
-        held, origin = np.concatenate(blocks) if blocks[1:] else blocks[0], numbers[0] * size
-        if last - first + 1 == len(rows):
-            return held[first - origin : last + 1 - origin]
-        return held.take(rows - origin, axis=0)
-
-    @functools.cached_property
-    def _block_rows(self) -> int:
-        return self.stored_rows * math.ceil(self.order.block_rows / self.stored_rows)
+            if (first, end) not in self._blocks:
+                self._blocks[first, end] = self._start_read(first, end)
+            read = self._blocks[first, end]
+            if len(self._blocks) > _BLOCKS_PER_CORE * usable_cores():
+                del self._blocks[next(iter(self._blocks))]
+        return read.result().take(stretch.rows - first, axis=0)
 
     def _edges(self) -> Iterator[tuple[int, int]]:
         return itertools.pairwise([*range(0, len(self), self.order.window_rows), len(self)])
 
-    def _reading(self, number: int) -> Future[np.ndarray]:
-        if number not in self._blocks:
-            first = number * self._block_rows
-            end = min(first + self._block_rows, len(self))
-            self._blocks[number] = _reader(os.getpid()).submit(self._fetched, first, end)
-            # What a pass read ahead and never came to.
-            if len(self._blocks) > self._most_blocks:
-                self._blocks.popitem(last=False)
-        self._blocks.move_to_end(number)
-        return self._blocks[number]
-
-    def _pooled(self) -> np.ndarray:
+    def _load_pool(self) -> np.ndarray:
         with self._pool_lock:
             if self._pool is None:
                 rows, places = self.order.pool_rows, self.order.pool_places
@@ -193,11 +172,14 @@ class DiskArray:
                 self._pool = pool
             return self._pool
 
-    def _fetched(self, first: int, end: int) -> np.ndarray:
-        block = self._read(first, end, self.dtype)
-        # A slice of a memory map is no copy, and is read only when its pages are touched.
-        block.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max(initial=0)
-        return block
+    def _start_read(self, first: int, end: int) -> Future[np.ndarray]:
+        def read() -> np.ndarray:
+            block = self._read(first, end, self.dtype)
+            # A slice of a memory map is no copy, and is read only when its pages are touched.
+            block.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE].max(initial=0)
+            return block
+
+        return _reader(os.getpid()).submit(read)
 
     def _read(self, first: int, end: int, dtype: np.dtype) -> np.ndarray:
         try:
@@ -222,7 +204,7 @@ class DiskArray:
 
 
 def set_orders(arrays: Sequence[DiskArray]) -> None:
-    """Arrays of one length may be columns of one table, so they share an order and its pool."""
+    """Give arrays of one length one order and pool, since they may be columns of one table."""
     for count in {len(array) for array in arrays} - {0}:
         table = [array for array in arrays if len(array) == count]
         widest = max(table, key=lambda array: array.row_bytes)
@@ -277,7 +259,7 @@ def _is_numeric(dtype: Any) -> bool:
 
 
 def _mapping(array: Any) -> mmap.mmap | None:
-    """A copy of a memmap is one by type only."""
+    """Return the memory map behind an array, if any. A copy of a memmap is one by type only."""
     base: Any = array if isinstance(array, np.memmap) else None
     while isinstance(base, np.ndarray):
         base = base.base
@@ -285,7 +267,7 @@ def _mapping(array: Any) -> mmap.mmap | None:
 
 
 def _refuse_truncated(source: Any) -> None:
-    """Touching a mapped page past the end of its file kills the process."""
+    """Refuse a memory map whose file has shrunk: touching a page past its end kills the process."""
     if (mapping := _mapping(source)) is not None:
         skipped = source.offset - source.offset % mmap.ALLOCATIONGRANULARITY
         if mapping.size() < skipped + len(mapping):
@@ -294,5 +276,5 @@ def _refuse_truncated(source: Any) -> None:
 
 @functools.cache
 def _reader(process: int) -> ThreadPoolExecutor:
-    """One thread reads for all, since a source may not be safe in several. It ends at a fork."""
+    """Return the process's one reading thread. A source may not be safe in several."""
     return ThreadPoolExecutor(1, "jaxpen-disk")

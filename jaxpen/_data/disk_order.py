@@ -24,14 +24,13 @@ _LEAST_STRIDE = 4
 _BLOCK_BYTES, _FEWEST_BLOCKS = 2**21, 16
 # Handing a window to a program costs as much as evaluating a few megabytes.
 _COPY_BYTES, _VIEW_BYTES = 2**24, 2**26
-_BLOCKS_AHEAD = 2
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @functools.lru_cache(64)
 def golden_stride(count: int) -> int:
-    """The jump that visits each of `count` places once, and covers them evenly all along."""
+    """Return the jump that visits each of `count` places once, and covers them evenly all along."""
     candidates = range(max(1, round(_GOLDEN * count)), count + 1)
     return next(stride for stride in candidates if math.gcd(stride, count) == 1)
 
@@ -45,9 +44,6 @@ class Stretch(NamedTuple):
 
     rows: np.ndarray
     pooled: slice | None = None
-    upcoming: tuple[int, ...] = ()
-    """A row of each block that the order comes to next."""
-    ends_block: bool = False
 
 
 class DiskOrder:
@@ -59,7 +55,7 @@ class DiskOrder:
     """
 
     def __init__(self, count: int, row_bytes: int, unit: int, *, is_copied: bool) -> None:
-        """Blocks are whole `unit`s of rows. Windows may be larger unless reading `is_copied`."""
+        """Cut blocks of whole `unit`s of rows. Windows may be larger unless reading `is_copied`."""
 
         def rows_in(size: int, unit: int) -> int:
             return unit * max(min(size // max(row_bytes, 1), count // _FEWEST_BLOCKS) // unit, 1)
@@ -82,28 +78,26 @@ class DiskOrder:
         return np.argsort(_golden_order(len(self.pool_rows))).astype(np.int32)
 
     def stretches(self, position: int, offset: int, size: int) -> Iterator[Stretch]:
-        """`size` rows from `position` on, round and round. `offset` rotates each of the parts."""
+        """Yield `size` rows from `position` on, cyclically. `offset` rotates each of the parts."""
         while size:
             position %= self.count
             if offset == IN_ORDER:
-                stretch = self._stored(position, size)
+                stretch = self._next_stored(position, size)
             elif position < (pooled := len(self.pool_rows)):
                 first = (position + offset) % pooled
                 taken = slice(first, min(first + min(size, pooled - position), pooled))
                 stretch = Stretch(self._pool_in_order[taken], taken)
             else:
                 place = (position - pooled + offset) % (self.count - pooled)
-                stretch = self._unpooled(place, min(size, self.count - position))
+                stretch = self._next_unpooled(place, min(size, self.count - position))
             yield stretch
             position, size = position + len(stretch.rows), size - len(stretch.rows)
 
-    def _stored(self, first: int, size: int) -> Stretch:
+    def _next_stored(self, first: int, size: int) -> Stretch:
         end = min((first // self.block_rows + 1) * self.block_rows, self.count)
-        upcoming = tuple(range(end, self.count, self.block_rows)[:_BLOCKS_AHEAD])
-        rows = np.arange(first, min(first + size, end), dtype=np.int32)
-        return Stretch(rows, None, upcoming, first + size >= end)
+        return Stretch(np.arange(first, min(first + size, end), dtype=np.int32))
 
-    def _unpooled(self, place: int, size: int) -> Stretch:
+    def _next_unpooled(self, place: int, size: int) -> Stretch:
         starts, before = self._unpooled_blocks
         turn = int(before.searchsorted(place, side="right")) - 1
         first, skipped = int(starts[turn]), place - int(before[turn])
@@ -111,9 +105,7 @@ class DiskOrder:
         pooled = self.pool_rows[first // self._stride : end // self._stride + 1]
         is_left = np.ones(end - first, bool)
         is_left[pooled[(pooled >= first) & (pooled < end)] - first] = False
-        rows = first + np.flatnonzero(is_left)[skipped:].astype(np.int32)
-        upcoming = tuple(starts[turn + 1 : turn + 1 + _BLOCKS_AHEAD].tolist())
-        return Stretch(rows[:size], None, upcoming, size >= len(rows))
+        return Stretch(first + np.flatnonzero(is_left)[skipped : skipped + size].astype(np.int32))
 
     @functools.cached_property
     def _pool_in_order(self) -> np.ndarray:

@@ -13,7 +13,7 @@ def is_frame(leaf: Any) -> bool:
 
 
 def frame_values(name: str, frame: Any) -> np.ndarray:
-    """The columns side by side, in the dtype that holds them all. A missing value is NaN."""
+    """Return the columns side by side, in the dtype that holds them all. A missing value is NaN."""
     columns = _columns(name, frame)
     if not columns:
         raise ValueError(f"{name} has no columns. Select those that `fn` reads.")
@@ -31,7 +31,7 @@ def frame_values(name: str, frame: Any) -> np.ndarray:
 
 
 def refuse_missing(name: str, frame: Any, weights: Any = None) -> None:
-    """In the rows that have weight."""
+    """Refuse a missing value in a row that has weight."""
     for subject, column in _columns(name, frame):
         if not column.hasnans:
             continue
@@ -61,7 +61,7 @@ def refuse_misaligned(label: str, frames: Mapping[str, Any]) -> None:
 
 
 def _columns(name: str, frame: Any) -> list[tuple[str, Any]]:
-    """Each column, with the words that a message names it by."""
+    """Return each column, with the words that a message names it by."""
     columns = frame.items() if frame.ndim == 2 else [(frame.name, frame)]
     return [(name if title is None else f"{name}, column {title!r},", c) for title, c in columns]
 

@@ -9,12 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.compile import in_another_thread
-from jaxpen._base.float64 import has_x64
+from jaxpen._base.compile import thread_safe_callback
 from jaxpen._base.keys import hashed, key_words
 from jaxpen._data.disk import DiskArray, is_streamed, streamed_parts
 from jaxpen._data.disk_order import IN_ORDER
@@ -24,6 +21,8 @@ from jaxpen._oracles.sources import Table
 from jaxpen._problem.terms import FiniteSum
 
 T = TypeVar("T")
+Kind = tuple[tuple[int, ...], np.dtype]
+"""The shape and the dtype of one row of an array."""
 
 
 class Window(NamedTuple):
@@ -37,7 +36,7 @@ class Window(NamedTuple):
 
 class _OneRunAtATime(Capacity):
     def runs(self, rows: int, result: int, directions: int = 0) -> int:
-        """Each run waits for the host in any case."""
+        """Return 1, since each run waits for the host in any case."""
         return 1
 
 
@@ -58,22 +57,22 @@ class DiskTable(Table):
     def read(self, cursor: Any, rows: int) -> tuple[Batch, Any]:
         if isinstance(cursor, Window):
             indices, origin, count, blocks = cursor
-            batch = self._joined(origin + indices, (_rows(block, indices) for block in blocks))
+            batch = self._join(origin + indices, (_gather(block, indices) for block in blocks))
             following = cursor._replace(indices=jnp.minimum(indices + rows, count - 1))
             return self._weighted(batch), following
         position, offset = cursor
-        batch = self._weighted(self._run(position, offset, rows))
+        batch = self._weighted(self._read_run(position, offset, rows))
         return batch, (self._wrapped(position + rows % self.count), offset)
 
     def mean(self, batch_mean: Callable[[Batch], T], chunk: int | None = None) -> T:
         def part(start: Array | int, size: int) -> T:
-            return batch_mean(self._weighted(self._run(start, IN_ORDER, size)))
+            return batch_mean(self._weighted(self._read_run(start, IN_ORDER, size)))
 
         return chunked_mean(part, self.count, self.capacity.rows(chunk or self.chunk))
 
     def each_row(self, function: Callable[[Batch], Array], dtype: Any) -> tuple[Array, Array]:
         def of_run(start: Array) -> tuple[Array, Array]:
-            batch = self._run(start, IN_ORDER, self.even_chunk)
+            batch = self._read_run(start, IN_ORDER, self.even_chunk)
             found = function(self._weighted(batch))
             weights = jnp.ones_like(found) if batch.weights is None else batch.weights.astype(dtype)
             return found, weights
@@ -85,28 +84,25 @@ class DiskTable(Table):
         return weights.weighing if is_streamed(weights) else super()._weighing(weights, dtype)
 
     def _row_at(self, index: Array) -> Batch:
-        return self._run(index, IN_ORDER, 1)
+        return self._read_run(index, IN_ORDER, 1)
 
-    def _run(self, position: Any, offset: Any, rows: int) -> Batch:
+    def _read_run(self, position: Any, offset: Any, rows: int) -> Batch:
         parts = streamed_parts(self._whole)
         request = jnp.array([position, offset, *(part.serial for part in parts)], np.int32)
-        # JAX narrows what the host returns, unless x64 is on in the thread that asks for it.
-        in_halves = has_x64() and not in_another_thread(has_x64)
-        kinds = [((rows, *part.shape[1:]), part.dtype) for part in parts]
-        sent = [_in_halves(*kind) if in_halves else kind for kind in kinds]
-        indices, *blocks = _read.bind(request, kinds=(((rows,), np.dtype(np.int32)), *sent))
-        return self._joined(indices, map(_rejoined, blocks, kinds))
+        kinds = tuple((part.shape[1:], part.dtype) for part in parts)
+        indices, *blocks = _read_rows(request, rows=rows, kinds=kinds)
+        return self._join(indices, iter(blocks))
 
-    def _joined(self, indices: Array, streamed: Iterator[Array]) -> Batch:
-        """The rows that were read, with the same rows of the arrays that are in memory."""
+    def _join(self, indices: Array, streamed: Iterator[Array]) -> Batch:
+        """Return the rows that were read, with the same rows of the arrays that are in memory."""
         return jax.tree.map(
-            lambda a: next(streamed) if is_streamed(a) else _rows(a, indices),
+            lambda a: next(streamed) if is_streamed(a) else _gather(a, indices),
             self._whole,
             is_leaf=is_streamed,
         )
 
 
-def _rows(array: Array, indices: Array) -> Array:
+def _gather(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode="promise_in_bounds")
 
 
@@ -115,56 +111,44 @@ def disk_arrays(terms: Any) -> list[DiskArray]:
 
 
 def raise_failed_read(arrays: Sequence[DiskArray]) -> None:
-    """What a program computed after a read failed is worthless, so this must follow each."""
+    """Raise the error of a read that failed within a program, whose result is then worthless."""
     for array in arrays:
         if array.failure is not None:
             raise array.failure
 
 
-def _answer(kinds: Any, request: Any) -> list[np.ndarray]:
-    """The rows' indices, and the rows of each array."""
+def _read_rows(request: Array, *, rows: int, kinds: tuple[Kind, ...]) -> list[Array]:
+    """Return the indices of `rows` rows, and those rows of each array, by a callback to the host.
+
+    `request` holds the position and the offset in the order, then the arrays' serial numbers.
+    """
+    kinds = (((), np.dtype(np.int32)), *kinds)
+    # JAX narrows what a callback returns unless x64 is on in its thread, so 64 bits go as 2 × 32.
+    sent = [
+        jax.ShapeDtypeStruct((rows * math.prod(shape) * dtype.itemsize // 4,), np.uint32)
+        if dtype.itemsize >= 8
+        else jax.ShapeDtypeStruct((rows, *shape), dtype)
+        for shape, dtype in kinds
+    ]
+    blocks = thread_safe_callback(functools.partial(_answer_request, rows, sent), sent, request)
+    return [
+        block.view(dtype).reshape(rows, *shape)
+        for block, (shape, dtype) in zip(blocks, kinds, strict=True)
+    ]
+
+
+def _answer_request(rows: int, sent: list[Any], request: Any) -> list[np.ndarray]:
     position, offset, *serials = np.asarray(request).tolist()
     arrays = list(map(DiskArray.numbered, serials))
     try:
         raise_failed_read(arrays)
-        stretches = list(arrays[0].order.stretches(position, offset, kinds[0][0][0]))
+        stretches = arrays[0].order.stretches(position, offset, rows)
         parts = zip(*([s.rows, *(a.take(s) for a in arrays)] for s in stretches), strict=True)
-        found = (np.concatenate(part) if part[1:] else part[0] for part in parts)
         return [
-            a.view(dtype).reshape(shape) for a, (shape, dtype) in zip(found, kinds, strict=True)
+            np.concatenate(part).view(kind.dtype).reshape(kind.shape)
+            for part, kind in zip(parts, sent, strict=True)
         ]
     except Exception as error:
         # XLA would log it, and raise an error of its own without the cause.
         arrays[0].failure = error
-        return [np.zeros(*kind) for kind in kinds]
-
-
-def _in_halves(shape: tuple[int, ...], dtype: np.dtype) -> tuple[tuple[int, ...], np.dtype]:
-    if dtype.itemsize < 8:
-        return shape, dtype
-    return (math.prod(shape) * dtype.itemsize // 4,), np.dtype(np.uint32)
-
-
-def _rejoined(block: Array, kind: tuple[tuple[int, ...], np.dtype]) -> Array:
-    shape, dtype = kind
-    return block.view(dtype).reshape(shape)
-
-
-def _by_pure_callback(request: Array, *, kinds: Any) -> Any:
-    shapes = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
-    return jax.pure_callback(functools.partial(_answer, kinds), shapes, request)
-
-
-def _lowered_for_cpu(context: Any, request: Any, *, kinds: Any) -> Any:
-    """`pure_callback` first makes a JAX array of the request, which takes seven times as long."""
-    answer, avals = functools.partial(_answer, kinds), (context.avals_in, context.avals_out)
-    return mlir.emit_python_callback(
-        context, answer, None, [request], *avals, has_side_effect=False
-    )[0]
-
-
-_read = Primitive("read_rows")
-_read.multiple_results = True
-_read.def_abstract_eval(lambda _, *, kinds: [jax.core.ShapedArray(*kind) for kind in kinds])
-mlir.register_lowering(_read, mlir.lower_fun(_by_pure_callback), cacheable=False)
-mlir.register_lowering(_read, _lowered_for_cpu, platform="cpu", cacheable=False)
+        return [np.zeros(kind.shape, kind.dtype) for kind in sent]
