@@ -86,7 +86,7 @@ class SparseData:
 
 
 def is_sparse(leaf: Any) -> bool:
-    """Whether it is SciPy's or JAX's. Whoever passes one has imported its module already."""
+    """Return whether `leaf` is sparse. Whoever passes one has imported its module already."""
     scipys, jaxs = map(sys.modules.get, ("scipy.sparse", "jax.experimental.sparse"))
     return bool(
         (scipys and scipys.issparse(leaf)) or (jaxs and isinstance(leaf, jaxs.BCOO | jaxs.BCSR))
@@ -102,7 +102,7 @@ def sparse_parts(data: PyTree) -> list[SparseData]:
 
 
 def with_entries(data: PyTree, entries: list[Any]) -> PyTree:
-    """`data`, with these in its sparse parts in order."""
+    """Return `data` with `entries` in its sparse parts, in order."""
     each = iter(entries)
     return jax.tree.map(
         lambda a: dataclasses.replace(a, entries=next(each)) if is_sparse_data(a) else a,
@@ -112,14 +112,14 @@ def with_entries(data: PyTree, entries: list[Any]) -> PyTree:
 
 
 def as_vector(matrix: Any) -> Any:
-    """A sparse array with one number for each row, which is no larger dense than its spans."""
+    """Densify an array with one number for each row, which then is no larger than its spans."""
     if hasattr(matrix, "toarray"):
         return matrix.toarray().ravel()
     return matrix.todense().ravel()
 
 
 def as_sparse_data(name: str, matrix: Any) -> SparseData:
-    """`matrix` with its arrays as they are, where it is in row order. Repeated entries add up."""
+    """Wrap `matrix`, with no copy if it is in row order. Repeated entries add up."""
     if matrix.ndim != 2:
         raise ValueError(
             f"{name} is sparse with shape {matrix.shape}, and a sparse row must be a vector. "
@@ -136,7 +136,7 @@ def as_sparse_data(name: str, matrix: Any) -> SparseData:
         matrix = matrix.tocsr()
         values, columns, starts = matrix.data, matrix.indices, matrix.indptr
     else:
-        values, columns, starts = _in_row_order(matrix)
+        values, columns, starts = _to_csr(matrix)
     lengths, xp = starts[1:] - starts[:-1], jnp if is_traced(starts) else np
     return SparseData(
         xp.stack([starts[:-1], lengths], axis=1).astype(np.int32),
@@ -144,12 +144,12 @@ def as_sparse_data(name: str, matrix: Any) -> SparseData:
         Entries(values, columns.astype(np.int32, copy=False)),
         matrix.shape[1],
         jax.dtypes.canonicalize_dtype(values.dtype),
-        Pieces.guessed(entries, len(lengths)) if xp is jnp else Pieces.suiting(lengths),
+        Pieces.of(entries, len(lengths)),
     )
 
 
-def _in_row_order(matrix: Any) -> tuple[Any, Any, Any]:
-    """The values, their columns and where each row starts. JAX pads with indices out of range."""
+def _to_csr(matrix: Any) -> tuple[Any, Any, Any]:
+    """Return the values, their columns and each row's start. JAX pads with indices out of range."""
     count, width = matrix.shape
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
@@ -166,7 +166,7 @@ def _in_row_order(matrix: Any) -> tuple[Any, Any, Any]:
 
 
 def with_placed_entries(matrix: SparseData) -> SparseData:
-    """As NumPy arrays, each term that read them would get a copy of its own."""
+    """Put the entries on the device, or each term that reads them would get its own copy."""
     if matrix.entries is None:
         return matrix
     dtypes: tuple[Any, ...] = matrix.dtype, np.int32
@@ -178,7 +178,7 @@ def with_placed_entries(matrix: SparseData) -> SparseData:
 
 
 def with_head(matrix: SparseData, devices: int) -> SparseData:
-    """`matrix` in NumPy, with as many entries in its head as leave each device the least to hold.
+    """Move as many entries into the head, in NumPy, as leave each device the least to hold.
 
     Every device holds the rest, so a column of the head pays if more rows than one device's share
     reach it. Its padding is work too, so it is no longer than two average rows.
@@ -202,5 +202,5 @@ def with_head(matrix: SparseData, devices: int) -> SparseData:
         spans=np.stack([kept, lengths], axis=1).astype(np.int32),
         head=head,
         entries=Entries(values[places], columns[places]),
-        pieces=Pieces.suiting(lengths),
+        pieces=Pieces.of(int(lengths.sum()), len(lengths)),
     )

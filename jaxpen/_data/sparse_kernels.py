@@ -13,7 +13,6 @@ from jax import Array, lax
 # All in entries. The first is what a piece costs beside its own.
 _PIECE_OVERHEAD, _WIDEST_PIECE = 6, 256
 _CPU_TRIP, _ACCELERATOR_TRIP = 2**15, 2**23
-_LENGTHS_SEEN = 2**14
 # XLA compiles a loop to one native function only if each trip reads little.
 _MOST_NATIVE_BYTES, _MOST_LANES = 64, 4
 _IN_BOUNDS = "promise_in_bounds"
@@ -24,26 +23,14 @@ class Pieces(NamedTuple):
 
     width: int
     per_row: float
-    """On average. It is exactly 1 only if no row needs a second."""
+    """The expected number of pieces in a row."""
 
     @classmethod
-    def suiting(cls, lengths: np.ndarray) -> "Pieces":
-        """The width at which rows of these lengths take the least work."""
-        longest = max(int(lengths.max(initial=0)), 1)
-        seen = np.maximum(lengths[:: len(lengths) // _LENGTHS_SEEN + 1], 1)
-        seen, counts = np.unique(seen, return_counts=True)
-        widths = np.arange(1, min(longest, _WIDEST_PIECE) + 1)
-        per_row = np.ceil(seen[None] / widths[:, None]) @ counts / max(counts.sum(), 1)
-        best = int(np.argmin(per_row * (widths + _PIECE_OVERHEAD)))
-        width = int(widths[best])
-        return cls(width, 1.0 if width == longest else math.floor(8 * per_row[best] + 1) / 8)
-
-    @classmethod
-    def guessed(cls, entries: int, rows: int) -> "Pieces":
-        """For rows whose lengths are traced."""
-        mean = max(entries / max(rows, 1), 1)
-        width = min(math.ceil(mean), _WIDEST_PIECE)
-        return cls(width, math.floor(8 * mean / width + 4) / 8)
+    def of(cls, entries: int, rows: int) -> "Pieces":
+        """Return pieces as wide as the mean row, of which a row's last is half empty."""
+        mean = max(math.ceil(entries / max(rows, 1)), 1)
+        width = min(mean, _WIDEST_PIECE)
+        return cls(width, mean / width + 0.5)
 
     @property
     def row_work(self) -> float:
@@ -73,15 +60,20 @@ class Contraction:
         return (left * left if self.squares else left) * right
 
 
-def on_cpu(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
+def contract_on_cpu(
+    columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction
+) -> Array:
     if columns.size and 0 < b.shape[1] * b.dtype.itemsize <= _MOST_NATIVE_BYTES:
         # XLA would move a constant matrix into the inner loop, and copy it there for every row.
         columns, spans, a, b = lax.optimization_barrier((columns, spans, a, b))
-        return _by_entries(columns, spans, a, b, form)
-    return by_pieces(columns, spans, a, b, form=form, most=_CPU_TRIP)
+        return _contract_by_entries(columns, spans, a, b, form)
+    return contract_by_pieces(columns, spans, a, b, form=form, most=_CPU_TRIP)
 
 
-def _by_entries(columns: Array, spans: Array, a: Array, b: Array, form: Contraction) -> Array:
+def _contract_by_entries(
+    columns: Array, spans: Array, a: Array, b: Array, form: Contraction
+) -> Array:
+    """Contract in a scalar loop. For a few outputs, a CPU is up to 4 times slower in pieces."""
     gives, factors = form.gives, form.by_factor(a, b)
     # The loop keeps its state in memory, so a trip costs more than an entry.
     lanes = min(_MOST_NATIVE_BYTES // (b.shape[1] * b.dtype.itemsize), _MOST_LANES)
@@ -114,7 +106,7 @@ def _by_entries(columns: Array, spans: Array, a: Array, b: Array, form: Contract
     return lax.fori_loop(0, len(spans), add_row, jnp.zeros(form.shape, form.dtype))
 
 
-def by_pieces(
+def contract_by_pieces(
     columns: Array,
     spans: Array,
     a: Array,
@@ -123,14 +115,14 @@ def by_pieces(
     form: Contraction,
     most: int = _ACCELERATOR_TRIP,
 ) -> Array:
-    """The rows' pieces end to end, about `most` numbers at a time. An empty row has one piece."""
+    """Contract the rows' pieces, about `most` numbers at a time. An empty row has one piece."""
     out, factors = jnp.zeros(form.shape, form.dtype), form.by_factor(a, b)
     width, count = min(form.pieces.width, len(columns)), len(spans)
     if not (width and count and b.size and out.size):
         return out
-    is_ragged, expected = form.pieces.per_row > 1, count * form.pieces.per_row
-    # A ragged batch takes a few trips, so that the last wastes little.
-    trips = max(math.ceil(expected * width * b.shape[1] / most), 4 if is_ragged else 1)
+    expected = count * form.pieces.per_row
+    # A batch takes a few trips, so that the last wastes little.
+    trips = max(math.ceil(expected * width * b.shape[1] / most), 4)
     block = math.ceil(expected / trips)
     places, lanes = jnp.arange(block, dtype=np.int32), np.arange(width, dtype=np.int32)[None]
 
@@ -141,13 +133,10 @@ def by_pieces(
 
     def trip(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         first, row, out = carry
-        owners = first + places
-        if is_ragged:
-            ending = lax.dynamic_slice_in_dim(later_ends, row, block) - first
-            marks = jnp.zeros(block + 1, np.int32).at[ending].add(1, mode="drop")
-            reached = row + jnp.cumsum(marks, dtype=np.int32)
-            owners, row = reached[:-1], reached[-1]
-        owners = jnp.minimum(owners, count - 1)
+        ending = lax.dynamic_slice_in_dim(later_ends, row, block) - first
+        marks = jnp.zeros(block + 1, np.int32).at[ending].add(1, mode="drop")
+        reached = row + jnp.cumsum(marks, dtype=np.int32)
+        owners, row = jnp.minimum(reached[:-1], count - 1), reached[-1]
         start, length, shift, first_piece = _take(table, owners).T[..., None]
         offset = ((first + places)[:, None] - first_piece) * width
         # A window may not pass the end of the entries, so the last ones begin early.
@@ -162,11 +151,11 @@ def by_pieces(
         }
         terms = jnp.where(is_own, form.times(*(read[f](a) for f, a in factors.items())), 0)
         if form.gives == Factor.ROWS:
-            out = _added(out, owners, terms.sum(1))
+            out = _scatter_add(out, owners, terms.sum(1))
         elif form.gives == Factor.COLUMNS:
-            out = _added(out, indices, terms)
+            out = _scatter_add(out, indices, terms)
         else:
-            out = _added(out, window + lanes, terms.sum(2))
+            out = _scatter_add(out, window + lanes, terms.sum(2))
         return first + block, row, out
 
     zero = jnp.zeros((), np.int32)
@@ -182,6 +171,6 @@ def _take(array: Array, indices: Array) -> Array:
     return array.at[indices].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
 
 
-def _added(array: Array, indices: Array, terms: Array) -> Array:
+def _scatter_add(array: Array, indices: Array, terms: Array) -> Array:
     added = array.at[indices].add
     return added(terms.astype(array.dtype), mode=_IN_BOUNDS, wrap_negative_indices=False)

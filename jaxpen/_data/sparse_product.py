@@ -21,41 +21,47 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxpen._data.sparse_kernels import Contraction, Factor, Pieces, by_pieces, on_cpu
+from jaxpen._data.sparse_kernels import (
+    Contraction,
+    Factor,
+    Pieces,
+    contract_by_pieces,
+    contract_on_cpu,
+)
 
 PRODUCT = "sparse_product"
 
 
 def row_times(values: Array, columns: Array, span: Any, w: Array, pieces: Pieces) -> Array:
-    """`row @ w` for a matrix `w`. The row's `span` is its first entry and its length."""
+    """Return `row @ w` for a matrix `w`. The row's `span` is its first entry and its length."""
     w = w.astype(jnp.result_type(values, w))
     spans = jnp.concatenate([span, np.zeros(1, np.int32)])[None]
     form = Contraction(Factor.ROWS, (1, w.shape[1]), w.dtype, pieces)
-    return contracted(columns, spans, values, w, form=form)[0]
+    return contract(columns, spans, values, w, form=form)[0]
 
 
-def contracted(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
-    """Each of `spans` is a row's first entry, its length, and a shift of its columns."""
+def contract(columns: Array, spans: Array, a: Array, b: Array, *, form: Contraction) -> Array:
+    """Bind the primitive. Each of `spans` is a row's first entry, length, and shift of columns."""
     return _product.bind(columns, spans, a, b, form=form)
 
 
-def _transposed(
+def _transpose(
     cotangent: Any, columns: Array, spans: Array, *operands: Any, form: Contraction
 ) -> list[Any]:
     factors = form.by_factor(*operands)
     wanted = next(factor for factor in factors if ad.is_undefined_primal(factors[factor]))
     aval, known = factors[wanted].aval, factors | {form.gives: ad.instantiate_zeros(cotangent)}
     form = dataclasses.replace(form, gives=wanted, shape=aval.shape, dtype=aval.dtype)
-    found = contracted(columns, spans, *(known[f] for f in Factor if f != wanted), form=form)
+    found = contract(columns, spans, *(known[f] for f in Factor if f != wanted), form=form)
     return [None, None, *(found if factor == wanted else None for factor in factors)]
 
 
-def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
-    """A batch is one larger product: with more outputs if it can be, and otherwise more rows."""
+def _batch(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
+    """Make a batch one larger product: with more outputs if it can be, otherwise more rows."""
     for array, axis in zip(operands, axes, strict=True):
         sharding = jax.typeof(array).sharding
         if axis is not None and len(sharding.spec) and sharding.spec[axis] is not None:
-            return _on_each_device(operands, axes, form, sharding.mesh, sharding.spec[axis]), 0
+            return _batch_by_device(operands, axes, form, sharding.mesh, sharding.spec[axis]), 0
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     (columns, spans, *_), shape = operands, form.shape
     factors = form.by_factor(*zip(operands[2:], axes[2:], strict=True))
@@ -66,7 +72,7 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
         (values, _), (dense, axis) = factors.values()
         wider = dataclasses.replace(form, shape=(shape[0], size * shape[1]))
         dense = lax.collapse(jnp.moveaxis(dense, axis, 1), 1, 3)
-        found = contracted(columns, spans, values, dense, form=wider)
+        found = contract(columns, spans, values, dense, form=wider)
         return found.reshape(shape[0], size, shape[1]), 1
 
     def leading(array: Array, axis: int | None) -> Array:
@@ -86,7 +92,7 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
     spans = leading(spans, axes[1])
     if any(strides):
         spans += jnp.arange(size, dtype=np.int32)[:, None, None] * np.array([[strides]], np.int32)
-    found = contracted(
+    found = contract(
         joined(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
         joined(spans, 0),
         *(
@@ -98,8 +104,8 @@ def _batched(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int
     return found.reshape(size, *shape), 0
 
 
-def _on_each_device(operands: Any, axes: Any, form: Contraction, mesh: Any, split: Any) -> Array:
-    """For a batch that is `split` over explicit axes. Joined, it would be one loop for all."""
+def _batch_by_device(operands: Any, axes: Any, form: Contraction, mesh: Any, split: Any) -> Array:
+    """Contract each device's part of a batch that is `split` over explicit axes, by itself."""
     if jax.__version_info__ < (0, 9):
         raise ValueError(
             "A sparse matrix on an explicit mesh axis needs JAX 0.9 or later. Upgrade JAX, or give "
@@ -111,7 +117,7 @@ def _on_each_device(operands: Any, axes: Any, form: Contraction, mesh: Any, spli
     axes = tuple(None if axis is None else 0 for axis in axes)
     specs = tuple(PartitionSpec() if axis is None else PartitionSpec(split) for axis in axes)
     operands = jax.sharding.reshard(operands, [NamedSharding(mesh, spec) for spec in specs])
-    own = jax.vmap(functools.partial(contracted, form=form), axes)
+    own = jax.vmap(functools.partial(contract, form=form), axes)
     on_each = jax.shard_map(
         own, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(split), check_vma=False
     )
@@ -122,12 +128,12 @@ def _mesh_of(types: Any) -> Any:
     return next((kind.sharding.mesh for kind in types if not kind.sharding.mesh.empty), None)
 
 
-def _output_type(*types: Any, form: Contraction) -> Any:
+def _abstract_eval(*types: Any, form: Contraction) -> Any:
     sharding = NamedSharding(mesh, PartitionSpec()) if (mesh := _mesh_of(types)) else None
     return jax.core.ShapedArray(form.shape, form.dtype, sharding=sharding)
 
 
-def _lowering(kernel: Any) -> Any:
+def _make_lowering(kernel: Any) -> Any:
     def on_mesh(*operands: Array, form: Contraction) -> Array:
         # The arrays that a kernel makes must name the same mesh as those that it is given.
         mesh = _mesh_of(map(jax.typeof, operands)) or jax.sharding.get_abstract_mesh()
@@ -138,16 +144,16 @@ def _lowering(kernel: Any) -> Any:
 
 
 _product = Primitive(PRODUCT)
-_product.def_impl(jax.jit(by_pieces, static_argnames="form"))
-_product.def_abstract_eval(_output_type)
-mlir.register_lowering(_product, _lowering(by_pieces))
-mlir.register_lowering(_product, _lowering(on_cpu), platform="cpu")
+_product.def_impl(jax.jit(contract_by_pieces, static_argnames="form"))
+_product.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(_product, _make_lowering(contract_by_pieces))
+mlir.register_lowering(_product, _make_lowering(contract_on_cpu), platform="cpu")
 ad.defjvp(
     _product,
     None,
     None,
-    lambda change, columns, spans, _, b, form: contracted(columns, spans, change, b, form=form),
-    lambda change, columns, spans, a, _, form: contracted(columns, spans, a, change, form=form),
+    lambda change, columns, spans, _, b, form: contract(columns, spans, change, b, form=form),
+    lambda change, columns, spans, a, _, form: contract(columns, spans, a, change, form=form),
 )
-ad.primitive_transposes[_product] = _transposed
-batching.primitive_batchers[_product] = _batched
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch

@@ -10,7 +10,7 @@ from scipy import sparse, special
 
 import jaxpen as jp
 from jaxpen._data.sparse import Entries, SparseData, as_sparse_data, with_head
-from jaxpen._data.sparse_kernels import Contraction, Factor, by_pieces, on_cpu
+from jaxpen._data.sparse_kernels import Contraction, Factor, contract_by_pieces, contract_on_cpu
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.hessian import HessianOracle
 from tests.data.regression import (
@@ -69,7 +69,9 @@ def test_every_layout_is_read_as_the_same_matrix():
     np.testing.assert_array_equal(densified(with_head(FEW, 4)), dense)
 
 
-@pytest.mark.parametrize("kernel", [on_cpu, lambda *a, form: by_pieces(*a, form=form, most=8)])
+@pytest.mark.parametrize(
+    "kernel", [contract_on_cpu, lambda *a, form: contract_by_pieces(*a, form=form, most=8)]
+)
 @pytest.mark.parametrize("gives", Factor)
 def test_each_kernel_gives_each_contraction(kernel, gives):
     (values, columns), chosen = FEW.entries, np.array([11, 5, 0, 5, 1, 2, 3, 10])
