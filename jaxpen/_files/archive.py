@@ -41,7 +41,7 @@ class Archive(NamedTuple):
 
 
 def checked_path(name: str, path: Any) -> Path:
-    """`path` with links followed, so that replacing the file keeps them."""
+    """Return `path` with links followed, so that replacing the file keeps them."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f'{name} is {path!r}. Pass the path of a file, such as "run.npz".')
     if "://" in str(path):
@@ -54,17 +54,17 @@ def checked_path(name: str, path: Any) -> Path:
 
 
 def path_name(path: tuple[Any, ...]) -> str:
-    """A pytree path as the name of an array in the file."""
+    """Return a pytree path as the name of an array in the file."""
     return "/".join(urllib.parse.quote(str(key_of(entry)), safe="") for entry in path)
 
 
 def key_of(entry: Any) -> Any:
-    """The dict key, attribute name or index in one entry of a pytree path."""
+    """Return the dict key, attribute name or index in one entry of a pytree path."""
     return next((getattr(entry, f) for f in ("key", "name", "idx") if hasattr(entry, f)), entry)
 
 
 def named_leaves(tree: PyTree) -> dict[str, Any]:
-    """Every leaf by its path, in the order of `jax.tree.leaves`."""
+    """Return every leaf by its path, in the order of `jax.tree.leaves`."""
     leaves: dict[str, Any] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         name = path_name(path)
@@ -74,7 +74,7 @@ def named_leaves(tree: PyTree) -> dict[str, Any]:
 
 
 def key_bits(leaf: Any) -> Any:
-    """A PRNG key as its integers, and any other leaf as it is."""
+    """Return a PRNG key as its integers, and any other leaf as it is."""
     return jax.random.key_data(leaf) if is_key(leaf) else leaf
 
 
@@ -87,16 +87,12 @@ def write(path: Path, kind: Kind, archive: Archive) -> None:
         "dtypes": {name: array.dtype.name for name, array in archive.arrays.items()},
         **archive.header,
     }
-    members = {_HEADER: np.array(json.dumps(header).encode())}
+    members: dict[str, Any] = {_HEADER: np.array(json.dumps(header).encode())}
     for name, array in archive.arrays.items():
         # NumPy's format has no bfloat16 or float8, so their bits go as integers.
         members[name] = array if array.dtype.isbuiltin == 1 else array.view(f"u{array.itemsize}")
-    with _partial_file(path) as (partial, file):
-        with zipfile.ZipFile(file, "w") as zipped:
-            for name, array in members.items():
-                # A ZipInfo carries no time, so equal contents give equal files.
-                with zipped.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, array, allow_pickle=False)
+    with _open_partial(path) as (partial, file):
+        np.savez(file, **members)
         file.flush()
         os.fsync(file.fileno())
         file.close()
@@ -106,7 +102,7 @@ def write(path: Path, kind: Kind, archive: Archive) -> None:
 
 def claim(path: Path) -> None:
     """Raise now if `path` cannot be written, and clear what killed writers left beside it."""
-    with _partial_file(path):
+    with _open_partial(path):
         pass
     prefix = glob.escape(hidden_beside(path, "").name)
     for leftover in path.parent.glob(f"{prefix}{'[0-9a-f]' * 8}.partial"):
@@ -122,7 +118,7 @@ def hidden_beside(path: Path, suffix: str) -> Path:
 
 
 @contextlib.contextmanager
-def write_errors_explained(path: Path) -> Iterator[None]:
+def explain_write_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -132,7 +128,7 @@ def write_errors_explained(path: Path) -> Iterator[None]:
 
 
 def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
-    """The file at `path`, or `content` in its place."""
+    """Read the file at `path`, or `content` in its place."""
     with open(path, "rb") if content is None else io.BytesIO(content) as file:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
@@ -143,7 +139,7 @@ def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
         if not ours:
             raise refusal(path, f"is not a jaxpen {kind}")
         with damage_reported(path):
-            header = json.loads(_member(zipped, _HEADER).item())
+            header = json.loads(_read_member(zipped, _HEADER).item())
             is_newer = header["format"] > FORMAT
         if is_newer:
             raise refusal(
@@ -157,7 +153,9 @@ def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
             raise refusal(path, f"holds a {found}, not a {kind}", remedy)
         with damage_reported(path):
             dtypes = header["dtypes"]
-            return Archive(header, {n: _typed(_member(zipped, n), dtypes[n]) for n in dtypes})
+            return Archive(
+                header, {n: _restore_dtype(_read_member(zipped, n), dtypes[n]) for n in dtypes}
+            )
 
 
 def refusal(path: Path, cause: str, remedy: str = "Check the path.") -> ValueError:
@@ -166,7 +164,7 @@ def refusal(path: Path, cause: str, remedy: str = "Check the path.") -> ValueErr
 
 @contextlib.contextmanager
 def damage_reported(path: Path) -> Iterator[None]:
-    """Damage can surface as almost any error, from zipfile, NumPy, json or a missing entry."""
+    """Report any error as damage, which may surface in zipfile, NumPy, json or a missing entry."""
     try:
         yield
     except Exception as error:
@@ -177,21 +175,21 @@ def damage_reported(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _member(zipped: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_member(zipped: zipfile.ZipFile, name: str) -> np.ndarray:
     # Read whole, since only then is its CRC checked.
     return np.lib.format.read_array(io.BytesIO(zipped.read(f"{name}.npy")), allow_pickle=False)
 
 
-def _typed(array: np.ndarray, dtype: str) -> np.ndarray:
+def _restore_dtype(array: np.ndarray, dtype: str) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False).view(jnp.dtype(dtype))
 
 
 @contextlib.contextmanager
-def _partial_file(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
+def _open_partial(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
     """Open a new file that is to replace `path`, and has its permissions."""
     partial = hidden_beside(path, f"{secrets.token_hex(4)}.partial")
     try:
-        with write_errors_explained(path):
+        with explain_write_errors(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             old = path.stat() if path.exists() else None
             # Private from the first: whoever opens a file keeps it open through a chmod.

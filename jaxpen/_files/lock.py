@@ -8,7 +8,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxpen._files.archive import hidden_beside, write_errors_explained
+from jaxpen._files.archive import explain_write_errors, hidden_beside
 
 # A POSIX lock keeps out other processes only, and closing any descriptor of its file releases it.
 _HELD: set[Path] = set()
@@ -23,7 +23,7 @@ def locked(path: Path) -> Iterator[None]:
         ValueError: If another holds it.
     """
     marker = hidden_beside(path, "lock")
-    with _GUARD, write_errors_explained(path):
+    with _GUARD, explain_write_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         descriptor = None if marker in _HELD else _acquire(marker)
         if descriptor is None:

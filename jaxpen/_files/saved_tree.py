@@ -34,7 +34,7 @@ def save_tree(path: Any, tree: PyTree) -> None:
 
 @contextlib.contextmanager
 def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
-    """What `save_tree` wrote. An error in using it is reported as damage to the file.
+    """Yield what `save_tree` wrote. An error in using it is reported as damage to the file.
 
     Args:
         path: The file.
@@ -43,8 +43,8 @@ def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
     path = checked_path("path", path)
     header, arrays = archive.read(path, "result")
     with damage_reported(path):
-        leaves = {name: _on_device(array) for name, array in arrays.items()}
-        tree = _rebuilt(header["tree"], leaves)
+        leaves = {name: _put_on_device(array) for name, array in arrays.items()}
+        tree = _rebuild(header["tree"], leaves)
     for place, template in templates.items():
         saved = [name for name in leaves if f"{name}/".startswith(f"{place}/")]
         wanted = [f"{place}/{name}".removesuffix("/") for name in named_leaves(template)]
@@ -60,14 +60,14 @@ def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
         yield tree
 
 
-def _on_device(array: np.ndarray) -> Any:
-    """A JAX array, unless that would narrow float64 because x64 is off."""
+def _put_on_device(array: np.ndarray) -> Any:
+    """Return a JAX array, unless that would narrow float64 because x64 is off."""
     narrows = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
     return array if narrows else jax.device_put(array)
 
 
 def _outline(tree: PyTree, names: Iterator[str]) -> Any:
-    """The structure of `tree`, with the next of `names` in the place of each leaf."""
+    """Return the structure of `tree`, with the next of `names` in the place of each leaf."""
     if tree is None:
         return None
     if jax.tree_util.all_leaves([tree]):
@@ -87,21 +87,21 @@ def _outline(tree: PyTree, names: Iterator[str]) -> Any:
     return {"type": "OrderedDict" if ordered else "dict", "keys": keys, "children": children}
 
 
-def _rebuilt(node: Any, leaves: Mapping[str, Any]) -> PyTree:
-    """The pytree that `_outline` described. A class of the user's own has become a dict."""
+def _rebuild(node: Any, leaves: Mapping[str, Any]) -> PyTree:
+    """Return the pytree that `_outline` described. A class of the user's own has become a dict."""
     if node is None or isinstance(node, str):
         return None if node is None else leaves[node]
-    children = [_rebuilt(child, leaves) for child in node["children"]]
+    children = [_rebuild(child, leaves) for child in node["children"]]
     if node["type"] == "namedtuple":
-        return tuple.__new__(_namedtuple(node["module"], node["name"], node["keys"]), children)
+        return tuple.__new__(_find_namedtuple(node["module"], node["name"], node["keys"]), children)
     if node["type"] in ("list", "tuple"):
         return children if node["type"] == "list" else tuple(children)
     mapping = {"dict": dict, "OrderedDict": collections.OrderedDict}[node["type"]]
-    return mapping(zip(map(_hashable, node["keys"]), children, strict=True))
+    return mapping(zip(map(_restore_key, node["keys"]), children, strict=True))
 
 
-def _namedtuple(module: str, name: str, fields: list[str]) -> type:
-    """The class itself if it is already imported, or else one with the same fields."""
+def _find_namedtuple(module: str, name: str, fields: list[str]) -> type:
+    """Return the class itself if it is already imported, or else one with the same fields."""
     found: Any = sys.modules.get(module)
     for part in name.split("."):
         found = getattr(found, "__dict__", {}).get(part)
@@ -118,5 +118,5 @@ def _plain_key(key: Any) -> Any:
     return key if key is None or isinstance(key, str | int | float) else str(key)
 
 
-def _hashable(key: Any) -> Any:
-    return tuple(map(_hashable, key)) if isinstance(key, list) else key
+def _restore_key(key: Any) -> Any:
+    return tuple(map(_restore_key, key)) if isinstance(key, list) else key
