@@ -98,12 +98,12 @@ def curves(
     order = order[: np.searchsorted(grid[order], np.max(result.counts.samples)) + 1]
     runs = np.size(result.status)
 
-    def in_a_row(leaf: Array) -> np.ndarray:
+    def flatten_runs(leaf: Array) -> np.ndarray:
         shape = leaf.shape[batch_axes + 1 :]
         by_run = np.asarray(leaf).reshape(runs, length, *shape)
         return by_run[:, order].reshape(runs * len(order), *shape)
 
-    found = _checked(problem, jax.tree.map(in_a_row, result.recorded), key, samples)
+    found = _check_points(problem, jax.tree.map(flatten_runs, result.recorded), key, samples)
     return Curves(grid[order], *found.reshape(3, runs, len(order)))
 
 
@@ -114,7 +114,7 @@ def draw(
     log_samples: bool = False,
     axes: Sequence[Any] | None = None,
 ) -> "Figure":
-    """Three panels: objective, violation and KKT residual, each as a mean over the runs.
+    """Draw three panels: objective, violation and KKT residual, each as a mean over the runs.
 
     The band is one standard deviation, cut to the range of the runs. A line breaks off where a run
     is not finite.
@@ -135,9 +135,9 @@ def draw(
         raise ValueError(f"axes has shape {np.shape(axes)}. Pass three, as from subplots(1, 3).")
 
     for panel, (field, label) in zip(axes, _PANELS.items(), strict=True):
-        values = [_drawable(getattr(one, field)) for one in named.values()]
+        values = [_mask_diverged(getattr(one, field)) for one in named.values()]
         lines = [
-            _mean_and_band(panel, np.asarray(one.samples), runs, index)
+            _draw_mean_and_band(panel, np.asarray(one.samples), runs, index)
             for index, (one, runs) in enumerate(zip(named.values(), values, strict=True))
         ]
         if field != "objective" and any(np.any(runs.mean(0) > 0) for runs in values):
@@ -161,13 +161,13 @@ def draw(
     return figure
 
 
-def _drawable(values: np.ndarray) -> np.ndarray:
+def _mask_diverged(values: np.ndarray) -> np.ndarray:
     runs = np.atleast_2d(values).astype(float)
     # Past this, a diverged run's variance and the axis's ticks overflow.
     return np.where(np.abs(runs) < 1e100, runs, np.nan)
 
 
-def _mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index: int) -> Any:
+def _draw_mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index: int) -> Any:
     mean, deviation = runs.mean(0), runs.std(0)
     style = _LINE_STYLES[index // 10 % len(_LINE_STYLES)]
     marker = "o" if len(samples) == 1 else None
@@ -179,8 +179,8 @@ def _mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index: int
     return line
 
 
-def _checked(problem: Problem, points: PyTree, key: Array | None, samples: int | None) -> Any:
-    """The objective and both residuals, 3 × points, in groups of one size that compile once."""
+def _check_points(problem: Problem, points: PyTree, key: Array | None, samples: int | None) -> Any:
+    """Return the objective and both residuals, 3 × points, from equal groups that compile once."""
     count = len(jax.tree.leaves(points)[0])
     first = jax.tree.map(lambda leaf: leaf[0], points)
     problem = checked_problem(problem, first)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpen._methods.settings import static
 from jaxpen._problem.problem import Problem
-from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
+from jaxpen.baselines._loop import Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
 
@@ -42,27 +42,27 @@ class DescentAscent(Baseline):
 
     _uses_slacks: ClassVar[bool] = False
 
-    def _filled(self, scales: Scales) -> Any:
+    def _fill_defaults(self, scales: Scales) -> Any:
         return self._with_defaults(dual_step=scales.penalty(0.02))
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> optax.OptState:
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> optax.OptState:
         return self.optimizer(jnp.asarray(self.step_size, point.dtype)).init(sampler.params(point))
 
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
         decay = jax.lax.rsqrt(1 + k / self.delay)
-        sample, counts = sampler.sample(walk.point, batches, self._sizes, walk.counts)
-        multipliers = walk.multipliers + self.dual_step * decay * sample.values
+        sample, counts = sampler.sample(iterate.point, batches, self._sizes, iterate.counts)
+        multipliers = iterate.multipliers + self.dual_step * decay * sample.values
         multipliers = jnp.where(sampler.is_inequality, jnp.maximum(multipliers, 0), multipliers)
         gradient = sample.lagrangian_gradient(multipliers)
-        params = sampler.params(walk.point)
+        params = sampler.params(iterate.point)
         updates, memory = self.optimizer(self.step_size * decay).update(
-            sampler.params(gradient), walk.memory, params
+            sampler.params(gradient), iterate.memory, params
         )
         point = sampler.lift(optax.apply_updates(params, updates))
-        seen = Seen(sample.objective, gradient, sample.values, jnp.full_like(k, jnp.nan))
-        return Walk(point, multipliers, memory, counts), seen
+        estimates = Estimates(sample.objective, gradient, sample.values, jnp.full_like(k, jnp.nan))
+        return Iterate(point, multipliers, memory, counts), estimates
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)

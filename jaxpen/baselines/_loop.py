@@ -28,11 +28,11 @@ MOST_AT_ONCE = 2**20
 
 
 def positive(default: float | None, *, at_most: float | None = None) -> Any:
-    """A real setting above zero. A default of None stands for a value from the `Scales`."""
+    """Declare a real setting above zero. A default of None stands for a value from the `Scales`."""
     return dataclasses.field(default=default, metadata={"at_most": at_most})
 
 
-class Walk(NamedTuple):
+class Iterate(NamedTuple):
     """What one minibatch step hands to the next."""
 
     point: Array
@@ -42,7 +42,7 @@ class Walk(NamedTuple):
     counts: Counts
 
 
-class Seen(NamedTuple):
+class Estimates(NamedTuple):
     """A step's estimates. Their means over an iteration make its `Info`."""
 
     objective: Array
@@ -57,7 +57,8 @@ class BaselineState(NamedTuple):
     key: Array
     iteration: Array
     scales: Scales
-    walk: Walk
+    walk: Iterate
+    """Checkpoints store the iterate under this name."""
 
     @property
     def counts(self) -> Counts:
@@ -72,31 +73,37 @@ class Baseline(Driven):
     _uses_slacks: ClassVar[bool] = True
 
     def init(self, problem: Problem, params: PyTree, key: Array) -> BaselineState:
-        """The state at `params`, moved within the bounds. Nothing is evaluated."""
+        """Return the state at `params`, moved within the bounds. Nothing is evaluated."""
         sampler = Sampler(problem, params, slacks=self._uses_slacks)
         point = sampler.lift(params)
         multipliers = jnp.zeros(len(sampler.is_inequality), point.dtype)
-        walk = Walk(point, multipliers, self._memory(sampler, point, multipliers), Counts.zero())
+        iterate = Iterate(
+            point, multipliers, self._init_memory(sampler, point, multipliers), Counts.zero()
+        )
         one, ones = jnp.ones((), point.dtype), jnp.ones_like(multipliers)
         scales = Scales(one, one, ones, one, ones)
-        return BaselineState(sampler.params(point), key, jnp.int32(0), scales, walk)
+        return BaselineState(sampler.params(point), key, jnp.int32(0), scales, iterate)
 
     def step(self, problem: Problem, state: BaselineState) -> tuple[BaselineState, Info]:
-        """`steps` minibatch steps. The point is the last iterate."""
+        """Take `steps` minibatch steps. The point is the last iterate."""
         sampler = Sampler(problem, state.params, slacks=self._uses_slacks)
-        key, scales_key, opening_key, steps_key = jax.random.split(state.key, 4)
-        scales, walk, dtype = state.scales, state.walk, state.walk.point.dtype
+        key, scales_key, begin_key, steps_key = jax.random.split(state.key, 4)
+        scales, iterate, dtype = state.scales, state.walk, state.walk.point.dtype
         if self._needs_scales():
             scales, counts = when(
                 # At iterations 0, 1, 2, 4, 8, ...
                 state.iteration & (state.iteration - 1) == 0,
-                lambda _: measure_scales(sampler, walk.point, scales_key, self._sizes, walk.counts),
-                (scales, walk.counts),
+                lambda _: measure_scales(
+                    sampler, iterate.point, scales_key, self._sizes, iterate.counts
+                ),
+                (scales, iterate.counts),
             )
-            walk = walk._replace(counts=counts)
-        method = jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)._filled(scales)
+            iterate = iterate._replace(counts=counts)
+        method = jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)._fill_defaults(
+            scales
+        )
         done = state.iteration.astype(dtype) * self.steps
-        walk = method._open_iteration(sampler, walk, opening_key)
+        iterate = method._begin_iteration(sampler, iterate, begin_key)
 
         steps = int(self.steps)
         draw = functools.partial(sampler.draw, sizes=self._sizes)
@@ -105,42 +112,44 @@ class Baseline(Driven):
         rows = jax.tree.leaves(jax.eval_shape(draw, steps_key))
         ahead = steps * sum(leaf.size for leaf in rows) <= MOST_AT_ONCE
 
-        def advance(carry: tuple[Walk, Seen], each: tuple[Array, Any]) -> tuple[Any, None]:
+        def advance(carry: tuple[Iterate, Estimates], each: tuple[Array, Any]) -> tuple[Any, None]:
             (before, total), (k, drawn) = carry, each
-            after, seen = method._update(
+            after, estimates = method._update(
                 sampler, scales, before, k, drawn if ahead else draw(drawn)
             )
             # Leave out the part of the gradient that the bounds hold back.
-            held = before.point - sampler.clip(before.point - seen.gradient)
-            return (after, jax.tree.map(jnp.add, total, seen._replace(gradient=held))), None
+            held = before.point - sampler.clip(before.point - estimates.gradient)
+            return (after, jax.tree.map(jnp.add, total, estimates._replace(gradient=held))), None
 
         zero = jnp.zeros((), dtype)
-        nothing = Seen(zero, jnp.zeros_like(walk.point), jnp.zeros_like(walk.multipliers), zero)
+        nothing = Estimates(
+            zero, jnp.zeros_like(iterate.point), jnp.zeros_like(iterate.multipliers), zero
+        )
         each = (done + jnp.arange(steps, dtype=dtype), jax.vmap(draw)(keys) if ahead else keys)
-        (walk, total), _ = jax.lax.scan(advance, (walk, nothing), each)
+        (iterate, total), _ = jax.lax.scan(advance, (iterate, nothing), each)
         mean = jax.tree.map(lambda a: a / steps, total)
         violation = norm(excess(mean.values, sampler.is_inequality))
         return (
-            BaselineState(sampler.params(walk.point), key, state.iteration + 1, scales, walk),
+            BaselineState(sampler.params(iterate.point), key, state.iteration + 1, scales, iterate),
             Info(mean.objective, norm(mean.gradient), violation, mean.penalty),
         )
 
     @abc.abstractmethod
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> Any:
-        """`Walk.memory` at the start."""
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> Any:
+        """Return `Iterate.memory` at the start."""
 
     @abc.abstractmethod
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
-        """Minibatch step `k`, counted from zero."""
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
+        """Take minibatch step `k`, counted from zero."""
 
-    def _open_iteration(self, sampler: Sampler, walk: Walk, key: Array) -> Walk:
-        """Work that is too rare to be part of every step."""
-        return walk
+    def _begin_iteration(self, sampler: Sampler, iterate: Iterate, key: Array) -> Iterate:
+        """Do the work that is too rare to be part of every step."""
+        return iterate
 
-    def _filled(self, scales: Scales) -> Any:
-        """The method with a number for every setting that was left as None."""
+    def _fill_defaults(self, scales: Scales) -> Any:
+        """Return the method with a number for every setting that was left as None."""
         return self
 
     def _needs_scales(self) -> bool:

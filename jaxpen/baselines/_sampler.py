@@ -28,7 +28,7 @@ class BatchMeans(NamedTuple):
     jacobian: Array
 
     def lagrangian_gradient(self, multipliers: Array, penalty: Array | float = 0.0) -> Array:
-        """Of f + λᵀc + ρ‖c‖²/2. It is unbiased because `values` and `jacobian` share no rows."""
+        """Return ∇(f + λᵀc + ρ‖c‖²/2), unbiased because `values` and `jacobian` share no rows."""
         return self.gradient + dot(multipliers + penalty * self.values, self.jacobian)
 
 
@@ -46,13 +46,13 @@ class Sampler:
         self._has_objective: Array | None = None
 
     def with_objective(self, condition: Array) -> "Sampler":
-        """A sampler whose gradient is zero, and costs nothing, unless `condition` holds."""
+        """Return a sampler whose gradient is zero, and costs nothing, unless `condition` holds."""
         sampler = copy.copy(self)
         sampler._has_objective = condition
         return sampler
 
     def lift(self, params: PyTree) -> Array:
-        """The point with zero slacks."""
+        """Return the point with zero slacks."""
         return self.clip(jnp.pad(self.oracles.flatten(params), (0, len(self._slack_rows))))
 
     def params(self, point: Array) -> PyTree:
@@ -63,11 +63,11 @@ class Sampler:
         return jnp.concatenate([self.oracles.clip(x), jnp.maximum(slacks, 0)])
 
     def draw(self, key: Array, sizes: Sizes) -> Batches:
-        """Batches for the gradient, the values and the Jacobian. Whoever uses them must `pay`."""
+        """Draw batches for the gradient, the values and the Jacobian. Their user must `pay`."""
         return self._draw(key, sizes, Counts.zero())[0]
 
     def pay(self, sizes: Sizes, counts: Counts) -> Counts:
-        """The counts after one `draw`. The compiler drops the rows that this would fetch."""
+        """Charge the counts for one `draw`. The compiler drops the rows that this would fetch."""
         return self._draw(jax.random.key(0), sizes, counts)[1]
 
     def evaluate(self, point: Array, batches: Batches, counts: Counts) -> tuple[BatchMeans, Counts]:
@@ -87,7 +87,7 @@ class Sampler:
     def sample(
         self, point: Array, batches: Batches, sizes: Sizes, counts: Counts
     ) -> tuple[BatchMeans, Counts]:
-        """Estimates from batches that are used for the first time."""
+        """Return estimates from batches that are used for the first time."""
         return self.evaluate(point, batches, self.pay(sizes, counts))
 
     def _draw(self, key: Array, sizes: Sizes, counts: Counts) -> tuple[Batches, Counts]:

@@ -28,18 +28,18 @@ class Scales(NamedTuple):
     """For each constraint, a typical |λ|."""
 
     def penalty(self, ratio: float) -> Array:
-        """One ρ for each constraint, which makes its penalty `ratio` times as curved as L."""
+        """Return a ρ for each constraint that makes its penalty `ratio` times as curved as L."""
         return ratio * self.lagrangian / self.stiffness
 
     def step_size(self, penalty: Array) -> Array:
-        """The reciprocal of the augmented Lagrangian's curvature."""
+        """Return the reciprocal of the augmented Lagrangian's curvature."""
         return 1 / (self.lagrangian + jnp.max(penalty * self.stiffness, initial=0))
 
 
 def measure_scales(
     sampler: Sampler, point: Array, key: Array, sizes: Sizes, counts: Counts
 ) -> tuple[Scales, Counts]:
-    """Finite differences on one batch, along the directions of a power iteration on ∇²f."""
+    """Measure curvatures by finite differences on one batch, along a power iteration on ∇²f."""
     batch_key, direction_key = jax.random.split(key)
     sizes = sizes._replace(gradient=max(sizes.gradient, _LEAST_GRADIENT_ROWS))
     batches = sampler.draw(batch_key, sizes)

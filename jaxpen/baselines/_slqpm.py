@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
+from jaxpen.baselines._loop import Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
-from jaxpen.baselines._storm import Storm, no_storm, storm_step
+from jaxpen.baselines._storm import Storm, init_storm, storm_step
 
 
 @jax.tree_util.register_dataclass
@@ -38,28 +38,28 @@ class SLQPM(Baseline):
     momentum: Any = positive(0.5, at_most=1)
     delay: Any = positive(300.0)
 
-    def _filled(self, scales: Scales) -> Any:
+    def _fill_defaults(self, scales: Scales) -> Any:
         method = self._with_defaults(penalty=scales.penalty(10))
         return method._with_defaults(
             step_size=scales.step_size(method.penalty), dual_step=scales.multiplier / self.delay
         )
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> Storm:
-        return no_storm(point, multipliers)
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> Storm:
+        return init_storm(point, multipliers)
 
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
         t = 1 + k / self.delay
-        walk, storm, seen = storm_step(
+        iterate, storm, estimates = storm_step(
             sampler,
-            walk,
-            walk.memory,
+            iterate,
+            iterate.memory,
             batches,
             self._sizes,
             step_size=self.step_size * t ** (-3 / 5),
             penalty=self.penalty * t ** (1 / 5),
             weight=jnp.where(k == 0, 1, self.momentum * t ** (-4 / 5)),
         )
-        ascent = self.dual_step * jnp.sign(seen.values) / (t * jnp.log1p(t) ** 2)
-        return walk._replace(multipliers=walk.multipliers + ascent, memory=storm), seen
+        ascent = self.dual_step * jnp.sign(estimates.values) / (t * jnp.log1p(t) ** 2)
+        return iterate._replace(multipliers=iterate.multipliers + ascent, memory=storm), estimates

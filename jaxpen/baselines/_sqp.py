@@ -10,7 +10,7 @@ from jax import Array
 from jaxpen._base.linalg import divide, dot, pinv
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.terms import labelled
-from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
+from jaxpen.baselines._loop import Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, BatchMeans, Sampler
 from jaxpen.baselines._scales import Scales
 
@@ -52,14 +52,14 @@ class StochasticSQP(Baseline):
     def _needs_scales(self) -> bool:
         return True
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Parameters:
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Parameters:
         return _Parameters(jnp.asarray(self.initial_merit, point.dtype), jnp.ones((), point.dtype))
 
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
-        sample, counts = sampler.sample(walk.point, batches, self._sizes, walk.counts)
-        tangential, normal = _components(sample)
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
+        sample, counts = sampler.sample(iterate.point, batches, self._sizes, iterate.counts)
+        tangential, normal = _decompose_step(sample)
         direction = normal - tangential
         squared = dot(direction, direction)
         violation = jnp.abs(sample.values).sum()
@@ -68,9 +68,9 @@ class StochasticSQP(Baseline):
 
         # This is gᵀd + ‖d‖², without the tangential parts, which cancel only up to rounding.
         rise = dot(sample.gradient + normal, normal)
-        merit = _lowered(walk.memory.merit, divide((1 - _KEPT_SHARE) * gain, rise))
+        merit = _decrease(iterate.memory.merit, divide((1 - _KEPT_SHARE) * gain, rise))
         reduction = gain - merit * (rise - squared / 2)
-        ratio = _lowered(walk.memory.ratio, divide(reduction, merit * squared))
+        ratio = _decrease(iterate.memory.ratio, divide(reduction, merit * squared))
 
         scale = self.step_scale / jnp.sqrt(1 + k / self.delay)
         lipschitz = merit * scales.objective + scales.constraints
@@ -81,9 +81,9 @@ class StochasticSQP(Baseline):
             jnp.clip(divide(top, lipschitz * squared), least, least + self.interval * scale**2)
             for top in (scale * reduction, scale * reduction - 4 * violation)
         )
-        point = walk.point + jnp.where(below < 1, below, jnp.maximum(above, 1)) * direction
-        walk = Walk(point, walk.multipliers, _Parameters(merit, ratio), counts)
-        return walk, Seen(sample.objective, tangential, sample.values, 1 / merit)
+        point = iterate.point + jnp.where(below < 1, below, jnp.maximum(above, 1)) * direction
+        iterate = Iterate(point, iterate.multipliers, _Parameters(merit, ratio), counts)
+        return iterate, Estimates(sample.objective, tangential, sample.values, 1 / merit)
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)
@@ -94,8 +94,8 @@ class StochasticSQP(Baseline):
             )
 
 
-def _components(sample: BatchMeans) -> tuple[Array, Array]:
-    """u and v of equation (2.3): the gradient along the constraints, and the way back to them."""
+def _decompose_step(sample: BatchMeans) -> tuple[Array, Array]:
+    """Return the tangential and normal components of the step: u and v of equation (2.3)."""
     if not sample.values.size:
         return sample.gradient, jnp.zeros_like(sample.gradient)
     inverse = pinv(sample.jacobian, rtol=10 * jnp.finfo(sample.values.dtype).eps)
@@ -103,6 +103,6 @@ def _components(sample: BatchMeans) -> tuple[Array, Array]:
     return sample.gradient - across, -dot(inverse, sample.values)
 
 
-def _lowered(parameter: Array, trial: Array) -> Array:
-    """`parameter`, cut to just below `trial` if that is positive and smaller."""
+def _decrease(parameter: Array, trial: Array) -> Array:
+    """Return `parameter`, cut to just below `trial` if that is positive and smaller."""
     return jnp.where((trial > 0) & (trial < parameter), (1 - _LEAST_CUT) * trial, parameter)

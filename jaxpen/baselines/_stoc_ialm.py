@@ -12,10 +12,10 @@ from jaxpen._base.linalg import divide, norm
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.validation import require_between
-from jaxpen.baselines._loop import MOST_AT_ONCE, Baseline, Seen, Walk, positive
+from jaxpen.baselines._loop import MOST_AT_ONCE, Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
-from jaxpen.baselines._storm import Storm, no_storm, storm_step
+from jaxpen.baselines._storm import Storm, init_storm, storm_step
 
 
 class _OuterRound(NamedTuple):
@@ -55,42 +55,42 @@ class StocIALM(Baseline):
     round_length: Any = positive(50.0)
     anchor_size: int | tuple[int, int, int] = static(256)
 
-    def _filled(self, scales: Scales) -> Any:
+    def _fill_defaults(self, scales: Scales) -> Any:
         method = self._with_defaults(penalty=scales.penalty(5))
         return method._with_defaults(
             step_size=scales.step_size(method.penalty), dual_step=100 * norm(scales.multiplier)
         )
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _OuterRound:
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _OuterRound:
         zero = jnp.zeros((), point.dtype)
-        return _OuterRound(zero - 1, zero, no_storm(point, multipliers))
+        return _OuterRound(zero - 1, zero, init_storm(point, multipliers))
 
-    def _open_iteration(self, sampler: Sampler, walk: Walk, key: Array) -> Walk:
+    def _begin_iteration(self, sampler: Sampler, iterate: Iterate, key: Array) -> Iterate:
         sizes = checked_sizes("anchor_size", self.anchor_size, MOST_AT_ONCE)
 
-        def next_round(walk: Walk) -> Walk:
-            number = walk.memory.number + 1
+        def next_round(iterate: Iterate) -> Iterate:
+            number = iterate.memory.number + 1
             batches = sampler.draw(key, sizes)
-            anchor, counts = sampler.sample(walk.point, batches, sizes, walk.counts)
+            anchor, counts = sampler.sample(iterate.point, batches, sizes, iterate.counts)
             limit = divide(self.dual_step, number * jnp.log2(number + 1) ** 2)
-            rate = jnp.minimum(walk.memory.storm.penalty, divide(limit, norm(anchor.values)))
-            multipliers = walk.multipliers + rate * anchor.values
+            rate = jnp.minimum(iterate.memory.storm.penalty, divide(limit, norm(anchor.values)))
+            multipliers = iterate.multipliers + rate * anchor.values
             penalty = jnp.broadcast_to(self.penalty * self.growth**number, multipliers.shape)
             direction = anchor.lagrangian_gradient(multipliers, penalty)
-            storm = Storm(direction, walk.point, multipliers, penalty)
+            storm = Storm(direction, iterate.point, multipliers, penalty)
             length = self.round_length * self.growth ** (4 * number)
-            return Walk(walk.point, multipliers, _OuterRound(number, length, storm), counts)
+            return Iterate(iterate.point, multipliers, _OuterRound(number, length, storm), counts)
 
-        return when(walk.memory.steps_left <= 0, next_round, walk)
+        return when(iterate.memory.steps_left <= 0, next_round, iterate)
 
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
-        number, steps_left, storm = walk.memory
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
+        number, steps_left, storm = iterate.memory
         factor = self.growth**number
-        walk, storm, seen = storm_step(
+        iterate, storm, estimates = storm_step(
             sampler,
-            walk,
+            iterate,
             storm,
             batches,
             self._sizes,
@@ -98,7 +98,7 @@ class StocIALM(Baseline):
             penalty=self.penalty * factor,
             weight=self.momentum / factor**3,
         )
-        return walk._replace(memory=_OuterRound(number, steps_left - 1, storm)), seen
+        return iterate._replace(memory=_OuterRound(number, steps_left - 1, storm)), estimates
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpen._methods.paper.estimators import Sizes
-from jaxpen.baselines._loop import Seen, Walk
+from jaxpen.baselines._loop import Estimates, Iterate
 from jaxpen.baselines._sampler import Batches, Sampler
 
 
@@ -19,14 +19,14 @@ class Storm(NamedTuple):
     penalty: Array
 
 
-def no_storm(point: Array, multipliers: Array) -> Storm:
-    """A placeholder, for a first step of weight 1."""
+def init_storm(point: Array, multipliers: Array) -> Storm:
+    """Return a placeholder, for a first step of weight 1."""
     return Storm(jnp.zeros_like(point), point, multipliers, jnp.zeros_like(multipliers))
 
 
 def storm_step(
     sampler: Sampler,
-    walk: Walk,
+    iterate: Iterate,
     storm: Storm,
     batches: Batches,
     sizes: Sizes,
@@ -34,15 +34,15 @@ def storm_step(
     step_size: Array,
     penalty: Array,
     weight: Array,
-) -> tuple[Walk, Storm, Seen]:
-    """v ← ∇̃(new) + (1 − weight)(v − ∇̃(old)) on one fresh batch, then a projected step along v."""
-    penalty = jnp.broadcast_to(penalty, walk.multipliers.shape)
-    new, counts = sampler.sample(walk.point, batches, sizes, walk.counts)
+) -> tuple[Iterate, Storm, Estimates]:
+    """Set v ← ∇̃(new) + (1 − weight)(v − ∇̃(old)) on a fresh batch, and take a projected step."""
+    penalty = jnp.broadcast_to(penalty, iterate.multipliers.shape)
+    new, counts = sampler.sample(iterate.point, batches, sizes, iterate.counts)
     old, counts = sampler.evaluate(storm.point, batches, counts)
     error = storm.direction - old.lagrangian_gradient(storm.multipliers, storm.penalty)
-    direction = new.lagrangian_gradient(walk.multipliers, penalty) + (1 - weight) * error
+    direction = new.lagrangian_gradient(iterate.multipliers, penalty) + (1 - weight) * error
     return (
-        walk._replace(point=sampler.clip(walk.point - step_size * direction), counts=counts),
-        Storm(direction, walk.point, walk.multipliers, penalty),
-        Seen(new.objective, direction, new.values, jnp.max(penalty, initial=0)),
+        iterate._replace(point=sampler.clip(iterate.point - step_size * direction), counts=counts),
+        Storm(direction, iterate.point, iterate.multipliers, penalty),
+        Estimates(new.objective, direction, new.values, jnp.max(penalty, initial=0)),
     )

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.validation import require_between
-from jaxpen.baselines._loop import Baseline, Seen, Walk, positive
+from jaxpen.baselines._loop import Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales
-from jaxpen.baselines._storm import Storm, no_storm, storm_step
+from jaxpen.baselines._storm import Storm, init_storm, storm_step
 
 
 class _Averages(NamedTuple):
@@ -50,34 +50,36 @@ class TStoM(Baseline):
     feasibility_steps: Any = 50.0
     delay: Any = positive(100.0)
 
-    def _filled(self, scales: Scales) -> Any:
+    def _fill_defaults(self, scales: Scales) -> Any:
         method = self._with_defaults(penalty=scales.penalty(5))
         return method._with_defaults(
             step_size=scales.step_size(method.penalty), dual_step=method.penalty / 20
         )
 
-    def _memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Averages:
-        return _Averages(no_storm(point, multipliers), jnp.zeros_like(multipliers))
+    def _init_memory(self, sampler: Sampler, point: Array, multipliers: Array) -> _Averages:
+        return _Averages(init_storm(point, multipliers), jnp.zeros_like(multipliers))
 
     def _update(
-        self, sampler: Sampler, scales: Scales, walk: Walk, k: Array, batches: Batches
-    ) -> tuple[Walk, Seen]:
+        self, sampler: Sampler, scales: Scales, iterate: Iterate, k: Array, batches: Batches
+    ) -> tuple[Iterate, Estimates]:
         since = k - jnp.ceil(self.feasibility_steps)
         second_phase, t = since >= 0, 1 + jnp.maximum(since, 0) / self.delay
-        walk, storm, seen = storm_step(
+        iterate, storm, estimates = storm_step(
             sampler.with_objective(second_phase),
-            walk,
-            walk.memory.storm,
+            iterate,
+            iterate.memory.storm,
             batches,
             self._sizes,
             step_size=self.step_size / jnp.sqrt(t),
             penalty=self.penalty,
             weight=jnp.where((k == 0) | (since == 0), 1, self.momentum / t),
         )
-        average = walk.memory.average + self.averaging * (seen.values - walk.memory.average)
+        average = iterate.memory.average + self.averaging * (
+            estimates.values - iterate.memory.average
+        )
         ascent = jnp.where(second_phase, self.dual_step / jnp.sqrt(t) * average, 0)
         memory = _Averages(storm, average)
-        return walk._replace(multipliers=walk.multipliers + ascent, memory=memory), seen
+        return iterate._replace(multipliers=iterate.multipliers + ascent, memory=memory), estimates
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)
