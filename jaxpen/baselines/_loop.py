@@ -77,9 +77,8 @@ class Baseline(Driven):
         sampler = Sampler(problem, params, slacks=self._uses_slacks)
         point = sampler.lift(params)
         multipliers = jnp.zeros(len(sampler.is_inequality), point.dtype)
-        iterate = Iterate(
-            point, multipliers, self._init_memory(sampler, point, multipliers), Counts.zero()
-        )
+        memory = self._init_memory(sampler, point, multipliers)
+        iterate = Iterate(point, multipliers, memory, Counts.zero())
         one, ones = jnp.ones((), point.dtype), jnp.ones_like(multipliers)
         scales = Scales(one, one, ones, one, ones)
         return BaselineState(sampler.params(point), key, jnp.int32(0), scales, iterate)
@@ -99,9 +98,8 @@ class Baseline(Driven):
                 (scales, iterate.counts),
             )
             iterate = iterate._replace(counts=counts)
-        method = jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)._fill_defaults(
-            scales
-        )
+        method = jax.tree.map(lambda setting: jnp.asarray(setting, dtype), self)
+        method = method._fill_defaults(scales)
         done = state.iteration.astype(dtype) * self.steps
         iterate = method._begin_iteration(sampler, iterate, begin_key)
 
