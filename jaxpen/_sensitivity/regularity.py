@@ -39,7 +39,9 @@ _MOST_UNEXPLAINED = 0.1
 
 
 class Defect(enum.IntEnum):
-    NONE, FAILED, SINGULAR, KINK, ORDERED_TABLES, UNEQUAL_TABLES, NONFINITE, THIN_TAIL = range(8)
+    NONE, FAILED, SINGULAR, KINK = range(4)
+    # These concern only standard errors.
+    ORDERED_TABLES, UNEQUAL_TABLES, NONFINITE, THIN_TAIL, UNFINISHED = range(4, 9)
 
 
 class _Guess(NamedTuple):

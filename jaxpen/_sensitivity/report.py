@@ -43,6 +43,10 @@ _MESSAGES = {
         "No standard errors: too few rows lie in the tail of a Chance or a CVaR for its estimate "
         "to be near normal. Use more rows, or a larger `at_most` or `tail`."
     ),
+    Defect.UNFINISHED: (
+        "No standard errors: the point is several of them away from the solution of its own "
+        "tables. Solve to a finer `tol`."
+    ),
     Defect.NONFINITE: (
         "No standard errors: the spread of the rows is not finite. Rescale the term, or drop the "
         "rows whose value or gradient overflows with a weight of 0."

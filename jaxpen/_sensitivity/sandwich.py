@@ -27,6 +27,7 @@ from jaxpen._sensitivity.spread import Spread
 from jaxpen._sensitivity.system import Triple
 
 _MOST_BLOCKS = 2**14
+_NEGLIGIBLE_STEP = 1e-3
 _FEWEST_EVENTS, _FEWEST_TAIL_ROWS = 5, 20
 """Of a `Chance`, and of a `CVaR`, whose 95% intervals cover about 90% with half as many."""
 
@@ -105,6 +106,7 @@ def reported(
         near.defect(typical_error(spread.covariance, scales.x)),
         xp.where(all_finite(spread), Defect.NONE, Defect.NONFINITE),
         xp.where(_has_thin_tail(near), Defect.THIN_TAIL, Defect.NONE),
+        xp.where(_is_unfinished(near, spread), Defect.UNFINISHED, Defect.NONE),
         judge_pairing(tables, parts[: len(counts)], counts, spread, scales),
     ]
     defect = xp.select([found != Defect.NONE for found in defects], defects, Defect.NONE)
@@ -118,11 +120,20 @@ def reported(
         multipliers=Multipliers(*flat.by_name(rows), flat.unflatten(bounds)),
         covariance=spread.covariance,
         _diagnosis={
-            "defect": defect,
+            "defect": defect.astype(np.int32),
             "estimates": (result.params, result.objective, result.multipliers),
             "held": near.sides != 0,
         },
     )
+
+
+def _is_unfinished(near: Neighbourhood, spread: Spread) -> Array:
+    """Return whether the run left an error that is well beyond the sampling error."""
+    units = near.matrices.scales.x
+    # A perfect fit has no sampling error, and no run ends exactly on it.
+    negligible = _NEGLIGIBLE_STEP * xp.abs(near.x * units).max() / units
+    allowed = xp.maximum(2 * xp.sqrt(xp.diag(spread.covariance)), negligible)
+    return (xp.abs(near.step.x) > allowed).any()
 
 
 def _has_thin_tail(near: Neighbourhood) -> Array:

@@ -58,6 +58,11 @@ def test_where_the_formula_fails_it_says_why(change, cause):
     assert np.isnan([*found.params, found.objective, *found.covariance.ravel()]).all()
 
 
+def test_a_point_far_from_its_tables_solution_has_no_errors():
+    found = jp.uncertainty(regression()[0], regression(2 * X)[1])
+    assert not found.success and "finer `tol`" in found.message
+
+
 def capped_mean():
     """The mean of a, but at most that of b. So x = mean(b), and μ = mean(a) − mean(b)."""
     a, b = 2 + X[:, 0], X[:, 0] + 0.3 * X[:, 1]

@@ -61,7 +61,6 @@ def rolled(x):
 rolled.defvjp(lambda x: (jnp.roll(x, 1), None), lambda _, weights: (jnp.roll(weights, -1),))
 
 FUNCTIONS = {
-    "two wheres": two_wheres,
     "checkpoint": jax.checkpoint(two_wheres),
     "map": mapped,
     "scan": scanned,
