@@ -64,7 +64,9 @@ def _regression(random, dtype, is_logistic):
     def state(cast, data):
         def loss(w, row):
             score = row[0] @ cast(w)
-            return jnp.logaddexp(0, score) - row[1] * score if is_logistic else (score - row[1]) ** 2
+            if is_logistic:
+                return jnp.logaddexp(0, score) - row[1] * score
+            return (score - row[1]) ** 2
 
         return jp.Problem(jp.FiniteSum(loss, data))
 

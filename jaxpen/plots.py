@@ -11,8 +11,6 @@ from jaxpen._base.extras import import_extra
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.check import check
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.statement import checked_problem
-from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._result.result import Result
 
 if TYPE_CHECKING:
@@ -182,9 +180,7 @@ def _draw_mean_and_band(panel: Any, samples: np.ndarray, runs: np.ndarray, index
 def _check_points(problem: Problem, points: PyTree, key: Array | None, samples: int | None) -> Any:
     """Return the objective and both residuals, 3 × points, from equal groups that compile once."""
     count = len(jax.tree.leaves(points)[0])
-    first = jax.tree.map(lambda leaf: leaf[0], points)
-    problem = checked_problem(problem, first)
-    problem, groups = on_device(traced_problem(problem, first)), []
+    groups = []
     on_group = jax.vmap(lambda params: check(problem, params, key=key, samples=samples)[:3])
     for start in range(0, count, _POINTS_AT_ONCE):
         chosen = np.minimum(np.arange(start, start + _POINTS_AT_ONCE), count - 1)

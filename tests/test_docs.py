@@ -30,10 +30,14 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
     # dataclasses look their module up.
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, module.__name__, module)
-    # The README's reader has changed no setting.
-    with jax.enable_x64(page.name != "README.md"):
+    # A reader starts from JAX's defaults, and a page may then change the setting itself.
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    try:
         for block in BLOCK.findall(page.read_text(encoding="utf-8")):
             exec(compile(block, page.name, "exec"), vars(module))
+    finally:
+        jax.config.update("jax_enable_x64", before)
 
 
 def test_the_one_block_of_the_first_manual_that_today_s_lacks():
@@ -54,7 +58,7 @@ def test_the_portfolio_spends_its_risk_budget():
     assert shortfall == pytest.approx(risk_budget.BUDGET, abs=2e-3)
 
 
-def test_the_maximum_entropy_fit_is_an_exponential_family():
+def test_the_maximum_entropy_fit_is_an_exponential_family(float32):
     result = maximum_entropy.main()
     assert result.success
     powers, p = maximum_entropy.powers(maximum_entropy.GRID), np.asarray(result.params)

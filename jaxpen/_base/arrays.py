@@ -70,8 +70,13 @@ def is_host() -> bool:
     return xp.host is not None
 
 
-def check_deadline() -> None:
-    if time.monotonic() > xp.host.deadline:
+def host_deadline() -> float:
+    return xp.host.deadline
+
+
+def check_deadline(deadline: float | None = None) -> None:
+    """Raise if the host's time is up. Another thread must be given the `deadline`."""
+    if time.monotonic() > (host_deadline() if deadline is None else deadline):
         raise OutOfTime
 
 

@@ -20,6 +20,7 @@ class RunKey(enum.IntEnum):
     RESTART = 2**32 - 2
     DERIVATIVE = 2**32 - 3
     UNCERTAINTY = 2**32 - 4
+    INSPECTION = 2**32 - 5
 
 
 class CheckKey(enum.IntEnum):

@@ -121,6 +121,11 @@ def epsilon(a: Any) -> float:
     return float(precision(a).eps)
 
 
+def round_to_single(a: Array) -> Array:
+    """Return the nearest numbers that float32 holds. XLA may drop a cast to it and back."""
+    return a.astype(np.float32).astype(a.dtype) if is_host() else jax.lax.reduce_precision(a, 8, 23)
+
+
 def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
     """The quotient where the denominator is positive, and `otherwise` elsewhere."""
     positive = denominator > 0
@@ -128,6 +133,11 @@ def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0)
         return numerator / denominator  # type: ignore[return-value]
     safe = denominator if is_host() else jnp.where(positive, denominator, 1)
     return xp.where(positive, numerator / safe, otherwise)
+
+
+def ratio(amount: Array, scale: Array) -> Array:
+    """Return `amount` over `scale`. Nothing is small beside a scale of zero, but zero itself."""
+    return xp.where(amount == 0, 0, amount / xp.maximum(scale, precision(amount).eps * amount))
 
 
 def normal_quantile(probability: Array) -> Any:

@@ -40,3 +40,13 @@ class Precision(enum.IntEnum):
     CALLBACK = 4
     FIXED_DTYPE = 5
     FIXED_DRAWS = 6
+
+
+class Fault(enum.IntEnum):
+    """Why a term's small residuals prove nothing. Saved results hold these numbers too."""
+
+    NONE = 0
+    SLOPE = 1
+    """Near the point it falls where its derivative says that it does not."""
+    INDEX = 2
+    """It reads or writes an array out of range."""

@@ -8,6 +8,7 @@ from jaxpen._base.arrays import is_host, on_host, xp
 from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
+from jaxpen._base.status import Fault
 from jaxpen._base.tree import PyTree
 from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
@@ -27,6 +28,7 @@ from jaxpen._problem.validation import checked_count, checked_key, checked_param
 from jaxpen._problem.widening import run_widened, widen, widen_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
+from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
 from jaxpen._verify.kinks import best_rounded
 from jaxpen._verify.widths import best_smoothed
 
@@ -41,7 +43,8 @@ def check(
     They are exact for exact terms and finite sums. With an `Expectation`, the two residuals are
     joint 95% upper bounds. Any distance outside the bounds counts as violation. So does a
     `Chance`'s counted rate above its limit, or on draws its binomial bound. At a kink, and for a
-    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap.
+    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap. It is
+    no less than any fall that a derivative is found to hide, as that of a jump does.
 
     Args:
         problem: The problem.
@@ -109,4 +112,10 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         smoothed = best_smoothed(flat, x, samples, lambda flat: stationarity(flat.rounded(width)))
         smoothed = best_rounded(smoothed, x, stationarity)
     certificate, *_ = certify(smoothed, x, sampling, Counts.zero())
-    return named_residuals(flat, certificate.residuals)
+    found = certificate.residuals
+    if is_doubtful(flat):
+        findings, _ = find_faults(flat, x, found, typical_sizes(x), sampling.key, Counts.zero())
+        unknown = xp.where((findings.faults == Fault.INDEX).any(), np.nan, 0)
+        steepest = xp.maximum(found.stationarity, findings.hidden_slope) + unknown
+        found = found._replace(stationarity=steepest, violation=found.violation + unknown)
+    return named_residuals(flat, found)

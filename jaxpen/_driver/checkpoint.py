@@ -19,13 +19,14 @@ from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import is_key
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs
-from jaxpen._driver.fingerprint import Fingerprint, code_digest, first_difference, has_callbacks
+from jaxpen._driver.fingerprint import Fingerprint, code_digest, first_difference
 from jaxpen._driver.task import Call, Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files import archive
 from jaxpen._files.archive import Archive, damage_reported, named_leaves, refusal
 from jaxpen._files.lock import locked
 from jaxpen._problem.validation import callers_level
+from jaxpen._problem.widening import has_callbacks
 from jaxpen._result.history import History
 
 Arrays = dict[str, np.ndarray]
@@ -35,7 +36,13 @@ Arrays = dict[str, np.ndarray]
 _SHARE, _LONGEST_WAIT = 0.05, 60.0
 # Every release can go on from these fields of a run, whatever has become of the others.
 _LASTING = ("params", "iterations", "log", "recorded", "checks", "check_counts")
-_ADDED = ("assessment/", "check_draws")
+_ADDED = (
+    "assessment/",
+    "check_draws",
+    "inspection/",
+    "next_samples",
+    "certificate/objective_error",
+)
 _COUNTS = "counts"
 # The relative change of the objective past which a run that had ended goes back to its start. A
 # method that assesses its point can leave a maximum, so it keeps the point through small changes.
@@ -95,8 +102,10 @@ class Checkpoint:
             saved = {section: dict(header["call"][section]) for section in self._header["call"]}
         self._refuse_another_call(saved)
         expected = self._arrays(fresh)
-        # The first release's files lack these. A fresh run's values serve.
+        # Earlier releases' files lack these. A fresh run's values serve.
         arrays = {name: expected[name] for name in expected if name.startswith(_ADDED)} | arrays
+        # Only a compiled run inspects its indices, as the host has seen them beforehand.
+        arrays = {n: a for n, a in arrays.items() if n in expected or not n.startswith(_ADDED)}
         differing = {
             name
             for name in arrays.keys() | expected.keys()

@@ -5,9 +5,9 @@ Each program takes whether there is a block, then what all runs share, then what
 
 import contextlib
 import functools
+import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +17,17 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import FEW_PARAMETERS, is_staging, jitted, may_run_concurrently
+from jaxpen._base.compile import (
+    FEW_PARAMETERS,
+    is_staging,
+    is_transformed,
+    jitted,
+    may_run_concurrently,
+)
 from jaxpen._base.control import select, when
-from jaxpen._base.float64 import has_x64
-from jaxpen._base.placement import placed_as
+from jaxpen._base.placement import data_mesh, placed_as
 from jaxpen._base.tree import PyTree
+from jaxpen._base.workers import do_settings_reach_threads, in_threads
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs, Signal
 from jaxpen._driver.summary import summarize
@@ -40,6 +46,8 @@ PROGRAMS = ProgramCache(12)
 _BURST_SECONDS = 0.1
 # A step on few rows is mostly overhead, so its pace says little about more rows.
 _LEAST_BURST_SAMPLES = 2**18
+# After a dispatch this long, the next may be long enough to be worth giving up.
+_SLOW_SECONDS = 0.02
 _ONE_STEP = np.zeros(2, np.float32)
 
 
@@ -66,6 +74,9 @@ class CompiledExecutor(Executor):
             few and isinstance(task.problem.objective, FiniteSum)
         )
         self._programs = PROGRAMS.programs((task, params), blocks, self._nested)
+        self._is_slow = False
+        self._is_alone = self._on_cpu and blocks.mesh is None and data_mesh(task) is None
+        self._is_alone = self._is_alone and not is_transformed() and do_settings_reach_threads()
         self._limits, self._signal = _ONE_STEP, Signal(*np.zeros((len(Signal._fields), 1)))
 
     def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
@@ -75,7 +86,8 @@ class CompiledExecutor(Executor):
         self, task: Task, runs: Runs, deadline: float, *, singly: bool
     ) -> tuple[Runs, Signal]:
         before, began = self._signal, time.monotonic()
-        runs, after = self._read(self._call(_burst, (task, self._limits), runs))
+        runs, after = self._read(self._call(_burst, (task, self._limits), runs, deadline=deadline))
+        self._is_slow = time.monotonic() - began > _SLOW_SECONDS
         if not singly:
             now = time.monotonic()
             scale = min(_BURST_SECONDS, deadline - now) / max(now - began, 1e-6)
@@ -85,9 +97,12 @@ class CompiledExecutor(Executor):
         return runs, after
 
     def apply(
-        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray
+        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray, deadline: float
     ) -> tuple[Runs, Signal]:
-        return self._read(self._call(_application(transition), task, runs, self._masks(chosen)))
+        masks = self._masks(chosen)
+        return self._read(
+            self._call(_application(transition), task, runs, masks, deadline=deadline)
+        )
 
     def merged(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
         if chosen.all():
@@ -132,25 +147,29 @@ class CompiledExecutor(Executor):
         self._signal = Signal(*np.atleast_2d(self.gathered([signal for _, signal in outputs])).T)
         return [run for run, _ in outputs], self._signal
 
-    def _call(self, function: Callable[..., Any], shared: PyTree, *blocks: list[Any]) -> list[Any]:
+    def _call(
+        self,
+        function: Callable[..., Any],
+        shared: PyTree,
+        *blocks: list[Any],
+        deadline: float | None = None,
+    ) -> list[Any]:
+        """With a `deadline`, which may be infinite, the call can be given up."""
         runs, _, mesh, threads = self._blocks
-        if function not in self._programs:
+        if is_new := function not in self._programs:
             static = (_on_each_device, function, mesh) if mesh else (function, runs is not None)
             self._programs[function] = jitted(
                 *static, nested=self._nested, on_cpu=self._on_cpu, unsplit=self._unsplit
             )
         program, first = self._programs[function], [block[0] for block in blocks]
         call = functools.partial(program, shared)
-        if threads > 1 and may_run_concurrently(program.trace(shared, *first).jaxpr):
-            is_wide = has_x64()
-
-            def in_thread(*block: Any) -> Any:
-                # The caller's `with` block does not reach other threads.
-                with jax.enable_x64(is_wide):
-                    return jax.block_until_ready(call(*block))
-
-            with ThreadPoolExecutor(threads) as pool:
-                return list(pool.map(in_thread, *blocks))
+        # A CPU runs one thread's programs in order, so one that is given up must be another's.
+        may_give_up = deadline is not None and self._is_slow and self._is_alone and not is_new
+        if (threads > 1 or may_give_up) and may_run_concurrently(
+            program.trace(shared, *first).jaxpr
+        ):
+            limit = deadline if deadline is not None and not is_new else math.inf
+            return in_threads(call, list(zip(*blocks, strict=True)), threads, limit)
         overrides = mesh is not None and not jax.sharding.get_abstract_mesh().empty
         with jax.set_mesh(mesh) if overrides else contextlib.nullcontext():
             return list(map(call, *blocks))

@@ -23,11 +23,14 @@ class Signal(NamedTuple):
     samples: Any
     stationarity: Any
     violation: Any
+    next_samples: Any
+    """Those that the next iteration will read, or zero if the method cannot tell."""
 
     @classmethod
     def of(cls, task: Task, run: Run) -> "Signal":
         found, samples = run.certificate.residuals, run.state.counts.samples
-        return cls(phase(task, run), run.iterations, samples, found.stationarity, found.violation)
+        so_far = phase(task, run), run.iterations, samples, found.stationarity, found.violation
+        return cls(*so_far, run.next_samples)
 
 
 class Executor(abc.ABC):
@@ -48,9 +51,9 @@ class Executor(abc.ABC):
 
     @abc.abstractmethod
     def apply(
-        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray
+        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray, deadline: float
     ) -> tuple[Runs, Signal]:
-        """Apply `transition` to the chosen runs."""
+        """Apply `transition` to the chosen runs. The `deadline` is as in `advance`."""
 
     @abc.abstractmethod
     def summarize(self, task: Task, runs: Runs) -> Result: ...

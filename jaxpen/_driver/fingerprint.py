@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpen._base.jaxprs import inner_jaxprs
 from jaxpen._base.processes import sum_over_processes
 from jaxpen._base.tree import PyTree
 from jaxpen._data.disk import DiskArray
@@ -24,13 +23,12 @@ from jaxpen._problem.integers import would_wrap
 from jaxpen._problem.jaxpr_key import jaxpr_key, values_in
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Chance, CVaR, Function, level_of, outer_of, output_of
-from jaxpen._problem.traced import Traced
+from jaxpen._problem.widening import traced_functions
 
 Fingerprint = dict[str, dict[str, Any]]
 
 _WORDS_AT_ONCE = 2**18
 _DEEPEST_SETTING = 4
-_FOREIGN_CALLS = {"pure_callback", "io_callback", "ffi_call"}
 
 
 def fingerprint(call: Call) -> Fingerprint:
@@ -63,30 +61,13 @@ def code_digest(problem: Problem) -> str:
     since another version of JAX may trace the same code otherwise. So no file is refused for this.
     """
     digest = hashlib.sha256()
-    for function in _functions(problem):
+    for function in traced_functions(problem):
         operations = re.sub(" at 0x[0-9a-fA-F]+", "", repr(jaxpr_key(function.code.jaxpr.jaxpr)))
         # The key holds the numbers that are written in the code, but not the arrays on a device.
         within = (value for value in values_in(function.code.jaxpr) if isinstance(value, Array))
         contents = [_content(value) for value in (*jax.tree.leaves(function), *within)]
         digest.update(repr((operations, contents)).encode())
     return digest.hexdigest()
-
-
-def has_callbacks(problem: Problem) -> bool:
-    """Return whether a traced problem runs code that JAX cannot see."""
-
-    def calls_out(jaxpr: Any) -> bool:
-        return any(
-            equation.primitive.name in _FOREIGN_CALLS or any(map(calls_out, inner_jaxprs(equation)))
-            for equation in jaxpr.eqns
-        )
-
-    return any(calls_out(function.code.jaxpr) for function in _functions(problem))
-
-
-def _functions(problem: Problem) -> list[Traced]:
-    nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
-    return [node for node in nodes if isinstance(node, Traced)]
 
 
 def first_difference(saved: dict[str, Any], given: dict[str, Any]) -> str | None:

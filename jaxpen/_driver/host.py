@@ -70,9 +70,9 @@ class HostExecutor(Executor):
         return self._signalled(transitions.iterate, task, runs, deadline)
 
     def apply(
-        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray
+        self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray, deadline: float
     ) -> tuple[Runs, Signal]:
-        return self._signalled(transition, task, runs)
+        return self._signalled(transition, task, runs, deadline)
 
     def summarize(self, task: Task, runs: Runs) -> Result:
         with on_host(self._dtype):

@@ -1,5 +1,6 @@
 """The outer loop of `solve` and `sweep`."""
 
+import collections
 import contextlib
 import math
 import os
@@ -31,6 +32,8 @@ from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
 
 Callback = Callable[[Result], Any]
+
+_PACES, _GRACE_SECONDS = 4, 0.5
 
 
 class Supervision(NamedTuple):
@@ -115,6 +118,8 @@ class _Loop:
         self._bar = bar
         self._deadline = deadline
         self._task: Task = call.task
+        # In seconds for each sample. The least of a few leaves out the time spent compiling.
+        self._paces = collections.deque([0.0], maxlen=_PACES)
         self._accept(*executor.start(call.task, call.params, call.keys))
         self._is_shared = spans_processes(call.task)
         self._checkpoint: Checkpoint | None = None
@@ -170,30 +175,42 @@ class _Loop:
                 ):
                     return
             elif (waiting := (phase != STEP) & (phase != DONE)).any():
-                self._apply(transitions.judge, waiting)
+                self._apply(transitions.judge, waiting, self._own_deadline)
                 self._inherited = self._inherited & ~waiting
             else:
                 self._apply(transitions.audit, self._inherited)
                 self._inherited = self._resumed = np.zeros_like(waiting)
 
     def _is_late(self) -> bool:
-        is_late = time.monotonic() >= self._deadline
+        """Whether the time is up, or would be long before the next pass could end."""
+        left, busy = self._deadline - time.monotonic(), self._signal.phase != DONE
+        needed = min(self._paces) * self._signal.next_samples[busy].sum()
+        is_late = left <= 0 or needed > left + _GRACE_SECONDS
         if self._is_shared and self._deadline < math.inf:
             return from_first_process(lambda: b"" if is_late else None) is not None
         return is_late
 
     def _step(self, stepping: np.ndarray) -> None:
         self._inherited = self._inherited | (self._resumed & stepping)
-        # Processes must take the same steps, and their clocks differ.
-        deadline = math.inf if self._is_shared else self._deadline
+        deadline = self._own_deadline
         singly = self._is_shared or self._callback is not None
+        began, before = time.monotonic(), self._signal.samples.sum()
         self._accept(*self._executor.advance(self._task, self._runs, deadline, singly=singly))
+        if (samples := self._signal.samples.sum() - before) > 0:
+            self._paces.append((time.monotonic() - began) / samples)
         if self._checkpoint is not None:
             self._kept = self._executor.merged(stepping, self._runs, self._kept)
             self._checkpoint.save_if_due(self._kept)
 
-    def _apply(self, transition: Transition, chosen: np.ndarray) -> None:
-        self._accept(*self._executor.apply(transition, self._task, self._runs, chosen))
+    @property
+    def _own_deadline(self) -> float:
+        """Processes must take the same steps, and their clocks differ."""
+        return math.inf if self._is_shared else self._deadline
+
+    def _apply(
+        self, transition: Transition, chosen: np.ndarray, deadline: float = math.inf
+    ) -> None:
+        self._accept(*self._executor.apply(transition, self._task, self._runs, chosen, deadline))
 
     def _accept(self, runs: Runs, signal: Signal) -> None:
         self._runs, self._signal = runs, signal

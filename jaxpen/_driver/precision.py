@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpen._base.compile import is_transformed
 from jaxpen._base.float64 import has_x64
+from jaxpen._base.linalg import round_to_single
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._driver.fingerprint import fingerprint
@@ -85,8 +86,6 @@ def restore_result(result: Result) -> Result:
 
 def _lost_in_rounding(leaf: Array, like: Array) -> Any:
     if is_traced(leaf) or not leaf.is_fully_addressable:
-        # XLA may drop a cast to float32 and back.
-        info = np.finfo(like.dtype)
-        return leaf - jax.lax.reduce_precision(leaf, info.nexp, info.nmant)
+        return leaf - round_to_single(leaf) if like.dtype == np.float32 else 0 * leaf
     with np.errstate(all="ignore"):
         return np.asarray(leaf) - np.asarray(leaf).astype(like.dtype)

@@ -9,7 +9,15 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import combine
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._driver.task import Haste, Task
-from jaxpen._driver.transitions import DONE, Run, phase, tolerances, verdict
+from jaxpen._driver.transitions import (
+    DONE,
+    Run,
+    phase,
+    rounding_effect,
+    tolerances,
+    verdict,
+    verify_rounded,
+)
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.influence import smoothing_of
 from jaxpen._result.history import History
@@ -18,7 +26,7 @@ from jaxpen._result.result import Result, named_residuals
 
 def summarize(task: Task, run: Run) -> Result:
     """The run as a `Result`. Only a verified point can be a success."""
-    flat = task.flat_problem(run.params)
+    flat, run = task.flat_problem(run.params), verify_rounded(task, run)
     status = xp.where(run.verified, verdict(task, run), RUNNING)
     is_done = phase(task, run) == DONE
     out_of_time = ~is_done & (task.haste == Haste.OUT_OF_TIME)
@@ -46,17 +54,28 @@ def summarize(task: Task, run: Run) -> Result:
             "out_of_iterations": run.iterations >= task.max_iterations,
             "out_of_time": out_of_time,
             "tolerances": tolerances(task, run),
-            "loosened": tolerances(task, run) > task.goal.tol,
+            "loosened": (tolerances(task, run) > task.goal.tol) & (not flat.has_streams),
             "accurate": run.assessment.accurate,
-            "rounding_noise": run.assessment.rounding_noise,
+            "rounding_noise": run.assessment.rounding_noise + rounding_effect(task, run),
         }
         | _events(flat)
+        | _findings(flat, run)
         | (
             {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
             if flat.tails
             else {}
         ),
     )
+
+
+def _findings(flat: FlatProblem, run: Run) -> dict[str, Any]:
+    """The entries that only some problems have."""
+    found: dict[str, Any] = {}
+    if run.inspection is not None:
+        found["faults"] = dict(zip(flat.labels, run.inspection.faults, strict=True))
+    if run.certificate.objective_error is not None:
+        found["objective_error"] = xp.where(run.verified, run.certificate.objective_error, np.nan)
+    return found
 
 
 def _events(flat: FlatProblem) -> dict[str, Any]:
@@ -75,4 +94,6 @@ def _reported_tol(task: Task, run: Run) -> Array:
         xp.array([residuals.stationarity, residuals.violation]), run.assessment.rounding_noise
     )
     least = xp.where((tols > task.tol).any(), np.inf, 2 * found.max())
-    return xp.maximum(xp.fmin(least, tols.max()), tols.min()).astype(task.tol.dtype)
+    tol = xp.maximum(xp.fmin(least, tols.max()), tols.min())
+    # So that it bounds the residuals of the point as it is returned.
+    return (tol + task.has_default_tol * rounding_effect(task, run).max()).astype(task.tol.dtype)

@@ -14,9 +14,10 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxpen._base.compile import in_another_thread, is_transformed, usable_cores
+from jaxpen._base.compile import is_transformed, usable_cores
 from jaxpen._base.placement import Site, data_mesh
 from jaxpen._base.tree import PyTree, is_key
+from jaxpen._base.workers import do_settings_reach_threads
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.implicit import differentiable
 from jaxpen._driver.loop import Callback, Supervision, drive
@@ -124,7 +125,8 @@ def _spread(runs: int, parameters: int, devices: Sequence[Any] | None, platform:
     chosen = local if devices is None else checked_devices(devices, local, "jax.local_devices()")
     on_cpu = chosen[0].platform == "cpu"
     uses_mesh = devices is not None or len(chosen) > 1
-    workers = len(chosen) if uses_mesh or not on_cpu else _usable_threads()
+    threads = usable_cores() if do_settings_reach_threads() else 1
+    workers = len(chosen) if uses_mesh or not on_cpu else threads
     share = math.ceil(runs / workers)
     workers = math.ceil(runs / share)
     if on_cpu:
@@ -134,14 +136,6 @@ def _spread(runs: int, parameters: int, devices: Sequence[Any] | None, platform:
     if uses_mesh:
         return Blocks(runs, share * workers, Mesh(np.array(chosen[:workers]), ("runs",)))
     return Blocks(runs, None if share == runs else share, threads=workers)
-
-
-def _usable_threads() -> int:
-    """One per core, unless JAX's settings hold for this thread only, as in a `with` block."""
-    elsewhere = in_another_thread(lambda: jax.config.values)
-    if elsewhere != jax.config.values or not jax.sharding.get_abstract_mesh().empty:
-        return 1
-    return usable_cores()
 
 
 def _checked_keys(keys: Any) -> Array:

@@ -12,7 +12,8 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, to_digits
 from jaxpen._base.float64 import has_x64
-from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._base.status import Precision
+from jaxpen._base.tree import PyTree, Static, is_traced
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.protocol import Driven, Goal, Method
@@ -31,6 +32,7 @@ DEFAULT_ITERATIONS = 2000
 DEFAULT_EXPECTATION_SAMPLES = 10**9
 # When `max_samples` is what ends a run, this only guarantees an end.
 _ITERATIONS_UNDER_A_SAMPLE_BUDGET = 10**6
+_DIGITS_LOST = float(np.finfo(np.float32).eps) / float(np.finfo(np.float64).eps)
 
 
 class Haste(enum.IntEnum):
@@ -53,6 +55,8 @@ class Task(NamedTuple):
     """The sample counts of `record`, or None."""
     has_default_tol: Any
     precision: Any
+    returned: Static
+    """The user's `Packing`, if a `tol` of theirs must hold after rounding to it; else None."""
     haste: Any = np.int32(Haste.NONE)
     flat: FlatProblem | None = None
     """On the host, the one that serves the whole run."""
@@ -60,6 +64,11 @@ class Task(NamedTuple):
     @property
     def goal(self) -> Goal:
         return Goal(xp.broadcast_to(self.tol, 2), self.max_samples, self.has_default_tol)
+
+    @property
+    def coarsening(self) -> Array:
+        """The rounding error of the result that is returned, over that of the run."""
+        return xp.where(self.precision == Precision.WIDENED, _DIGITS_LOST, 1)
 
     def flat_problem(self, params: PyTree) -> FlatProblem:
         return self.flat or FlatProblem(self.problem, params)
@@ -117,6 +126,7 @@ def prepare(
         None if record is None else _checked_grid(record),
         np.bool_(tol is None),
         np.int32(precision),
+        Static(Packing.of(params) if wide is not None and tol is not None else None),
     )
     problems = on_device((problem, traced)) if wide is None else (problem, wide)
     with jax.enable_x64(has_x64() or wide is not None):

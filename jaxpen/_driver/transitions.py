@@ -3,6 +3,7 @@
 They are written against `xp`, and both executors are made of them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.control import select
+from jaxpen._base.control import select, when
 from jaxpen._base.counts import Counts, combine, difference, sample_digits
 from jaxpen._base.keys import RunKey, as_threefry, key_for
-from jaxpen._base.linalg import epsilon
-from jaxpen._base.status import RUNNING, Status
+from jaxpen._base.linalg import epsilon, round_to_single
+from jaxpen._base.status import RUNNING, Precision, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.task import Haste, Task
 from jaxpen._methods.protocol import Assessment, Report
@@ -27,18 +28,32 @@ from jaxpen._verify.certificate import (
     ERROR_RATE,
     Certificate,
     Sampling,
+    brief_rows,
     certify,
     unknown_certificate,
 )
+from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
 
 STEP, CHECK, CLOSE, DONE = range(4)
 """What a run needs next. CLOSE is the check of a run that has ended."""
 
-_LEAST_CHECK_ROWS = 1024
 # A check may draw this multiple of the run's own samples, and at least this many rows.
 _CHECK_EFFORT, _CHECK_ALLOWANCE = 8, 2**16
 # Two evaluations by the same code agree within this many rounding errors.
 _AUDIT_ROUNDINGS = 1000
+# A restart from a fault must lower the objective by this share of it, to earn another.
+_LEAST_GAIN = 1e-4
+
+
+class Inspection(NamedTuple):
+    """The search for faults in the terms, which small residuals would not show."""
+
+    is_done: Array
+    """Whether it was made at the run's point."""
+    faults: Array
+    """A `Fault` for each term, as the latest search found."""
+    objective: Array
+    """That of the last point from which a fault made the run start again."""
 
 
 class Run(NamedTuple):
@@ -50,6 +65,8 @@ class Run(NamedTuple):
     """`RUNNING`, or an ending that a larger budget would not change."""
     exhausted: Array
     """Whether the next step would pass `max_samples`."""
+    next_samples: Array
+    """A bound on those of the next step, or zero if the method has none."""
     log: Log
     recorded: PyTree
     certificate: Certificate
@@ -65,6 +82,8 @@ class Run(NamedTuple):
     check_key: Array
     check_draws: Array
     """The fewest draws that an expectation had in the latest check."""
+    inspection: Inspection | None
+    """None if the terms' operations leave no doubt."""
 
 
 Transition = Callable[[Task, Run], Run]
@@ -86,18 +105,16 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         iterations=xp.int32(0),
         status=xp.int32(RUNNING),
         exhausted=xp.array(False),
+        next_samples=xp.float32(0),
         log=empty_log(flat.dtype),
         recorded=recorded,
         certificate=unknown_certificate(flat),
         assessment=Assessment(
-            *(
-                xp.asarray(part)
-                for part in (
-                    task.goal.tol.astype(flat.dtype),
-                    not task.method._assesses,
-                    xp.zeros(2, flat.dtype),
-                )
-            )
+            tol=xp.asarray(task.goal.tol.astype(flat.dtype)),
+            accurate=xp.array(not task.method._assesses),
+            rounding_noise=xp.zeros(2, flat.dtype),
+            sums=xp.zeros(2, flat.dtype),
+            sizes=typical_sizes(flat.flatten(params)),
         ),
         verified=xp.array(False),
         ready=xp.array(False),
@@ -106,16 +123,21 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         check_counts=Counts.zero(),
         check_key=key,
         check_draws=xp.zeros((), flat.dtype),
+        inspection=_no_inspection(flat),
     )
     return aim(task, run)
+
+
+def _no_inspection(flat: FlatProblem) -> Inspection | None:
+    faults, highest = xp.zeros(len(flat.terms), np.int32), xp.full((), np.inf, flat.dtype)
+    return Inspection(xp.array(False), faults, highest) if is_doubtful(flat) else None
 
 
 def aim(task: Task, run: Run) -> Run:
     """Point the run at the task's tolerance and budget."""
     run = run._replace(state=_settled(task.method._aim(run.state, task.goal), run.state))
     status = xp.where(run.status == Status.CONVERGED, verdict(task, run), run.status)
-    exhausted = _is_exhausted(task, task.flat_problem(run.params), run.state)
-    return run._replace(status=status, exhausted=exhausted)
+    return _with_next_cost(task, task.flat_problem(run.params), run._replace(status=status))
 
 
 def iterate(task: Task, run: Run) -> Run:
@@ -136,7 +158,9 @@ def iterate(task: Task, run: Run) -> Run:
         ready = ~above.any() & (run.iterations >= run.next_check)
     verified = xp.array(False) if report.exact is None else report.exact & finite
     certificate = report.certificate or _estimated(run.certificate, report)
-    certificate = certificate._replace(events_hold=run.certificate.events_hold)
+    certificate = certificate._replace(
+        events_hold=run.certificate.events_hold, objective_error=run.certificate.objective_error
+    )
 
     samples = sample_digits(state.counts)
     recorded = run.recorded
@@ -157,12 +181,11 @@ def iterate(task: Task, run: Run) -> Run:
         certificate=certificate,
         assessment=report.assessment or run.assessment,
         verified=verified,
-        ready=ready & ~verified,
+        ready=ready & (~verified | (run.inspection is not None)),
+        inspection=run.inspection and run.inspection._replace(is_done=xp.array(False)),
     )
-    after = after._replace(
-        status=xp.where(ready & verified, verdict(task, after), after.status),
-        exhausted=_is_exhausted(task, flat, state),
-    )
+    after = after._replace(status=xp.where(ready & verified, verdict(task, after), after.status))
+    after = _with_next_cost(task, flat, after)
     if task.method._next_samples(flat, state) is not None and not flat.is_sparse:
         return after
     # This method cannot be sure of a step's cost beforehand, so a step past the budget is undone.
@@ -170,17 +193,49 @@ def iterate(task: Task, run: Run) -> Run:
 
 
 def judge(task: Task, run: Run) -> Run:
-    """Verify the residuals at the run's point."""
+    """Verify the residuals at the run's point, and that its terms' derivatives can be believed."""
+    if run.inspection is None:
+        return _verify(task, run)
+    run = when(~run.verified, functools.partial(_verify, task), run)
+    run = run._replace(ready=xp.array(False))
+    has_ended = _has_ended(task, run) & run.certificate.finite.all() & (task.haste == Haste.NONE)
+    run = when(_is_within(task, run) | has_ended, functools.partial(_inspect, task), run)
+    assert run.inspection is not None
+    return run._replace(inspection=run.inspection._replace(is_done=run.verified))
+
+
+def _inspect(task: Task, run: Run) -> Run:
+    """A fault ends the run, unless it shows a lower point and the last such one led lower too."""
+    flat, last, found = task.flat_problem(run.params), run.inspection, run.certificate.residuals
+    assert last is not None
+    x, key = flat.flatten(run.params), _own_key(run, RunKey.INSPECTION, run.checks, flat)
+    sizes, counts = run.assessment.sizes, run.check_counts
+    (faults, _, lower), counts = find_faults(flat, x, found, sizes, key, counts)
+    is_lower = found.objective < last.objective - _LEAST_GAIN * xp.abs(found.objective)
+    goes_on = (lower != x).any() & is_lower & task.method._assesses
+    goes_on &= (run.status == RUNNING) | (run.status == Status.STALLED)
+    # A run that fails after a fault made it start again is still best explained by that fault.
+    faults = xp.where(faults.any() | _is_within(task, run), faults, last.faults)
+    inspection = Inspection(xp.array(True), faults, found.objective.astype(last.objective.dtype))
+    run = run._replace(inspection=inspection, check_counts=counts)
+    status = xp.where(faults.any() & (run.status == RUNNING), Status.STALLED, run.status)
+    run = run._replace(status=verdict(task, run._replace(status=status)))
+    return when(goes_on, lambda run: restart(task, run._replace(params=flat.unflatten(lower))), run)
+
+
+def _verify(task: Task, run: Run) -> Run:
     flat = task.method._as_solved(task.flat_problem(run.params), run.state)
     look = (run.checks + 1).astype(flat.dtype)
     spent = xp.asarray(run.state.counts.samples).astype(flat.dtype)
     ample = xp.maximum(_CHECK_EFFORT * spent, _CHECK_ALLOWANCE)
+    # A rare event that failed one check must not slip through the next.
+    least = xp.maximum(AMPLE_ROWS, (2 if task.method._assesses else 1) * run.check_draws)
     sampling = Sampling(
-        key=_own_key(run, RunKey.CHECK, run.checks) if flat.has_streams else run.check_key,
+        key=_own_key(run, RunKey.CHECK, run.checks, flat),
         # These sum to ERROR_RATE over any number of looks.
         error_rate=ERROR_RATE / (look * (look + 1)),
-        least_rows=xp.where(task.haste == Haste.NONE, AMPLE_ROWS, _LEAST_CHECK_ROWS),
-        most_rows=xp.where(task.haste == Haste.NONE, ample, _LEAST_CHECK_ROWS),
+        least_rows=xp.where(task.haste == Haste.NONE, least, brief_rows(flat)),
+        most_rows=xp.where(task.haste == Haste.NONE, ample, brief_rows(flat)),
         tol=tolerances(task, run),
     )
     # The barrier certifies with multipliers of its own, which an audit must use too.
@@ -199,13 +254,39 @@ def judge(task: Task, run: Run) -> Run:
     return run._replace(status=verdict(task, run))
 
 
+def verify_rounded(task: Task, run: Run) -> Run:
+    """Hold a widened run's point to the user's `tol` again, as float32 will round it."""
+    flat, packing = task.flat_problem(run.params), task.returned.value
+    if packing is None or flat.has_streams:
+        return run
+
+    def verify(run: Run) -> Run:
+        rounded = jax.tree.map(_round_like, run.params, packing.like)
+        again = _verify(task, run._replace(params=rounded, status=xp.int32(Status.STALLED)))
+        return again._replace(params=run.params)
+
+    return when(run.verified & (verdict(task, run) == Status.CONVERGED), verify, run)
+
+
+def _round_like(leaf: Array, like: jax.ShapeDtypeStruct) -> Array:
+    return round_to_single(leaf) if like.dtype == np.float32 else leaf
+
+
+def rounding_effect(task: Task, run: Run) -> Array:
+    """Return a bound on what rounding the point to the user's dtype adds to each residual."""
+    sums = run.assessment.sums
+    return xp.where(
+        task.precision == Precision.WIDENED, 2 * task.coarsening * epsilon(sums) * sums, 0
+    )
+
+
 def audit(task: Task, run: Run) -> Run:
     """Check a resumed run's point afresh, since the terms' code may have changed meanwhile.
 
     If the residuals are confirmed the run is left as it is, so that it keeps the bits of an
     undisturbed one. If not, what the method remembers is wrong too, and it starts again.
     """
-    judged = judge(task, run)
+    judged = _verify(task, run)
     old, new = run.certificate.residuals, judged.certificate.residuals
     epsilon = task.flat_problem(run.params).epsilon
     slack = _AUDIT_ROUNDINGS * xp.append(new.rounding, epsilon)
@@ -217,9 +298,13 @@ def audit(task: Task, run: Run) -> Run:
 
 def restart(task: Task, run: Run) -> Run:
     """Start the method afresh at the run's point. The counts and the history go on."""
-    fresh = start(task, run.params, _own_key(run, RunKey.RESTART, run.iterations))
+    fresh = start(
+        task, run.params, jax.random.fold_in(key_for(RunKey.RESTART, run.check_key), run.iterations)
+    )
     state = with_counts(fresh.state, combine(run.state.counts, fresh.state.counts))
     carried = ("iterations", "log", "recorded", "checks", "check_counts", "check_key")
+    inspection = run.inspection and run.inspection._replace(is_done=xp.array(False))
+    fresh = fresh._replace(inspection=inspection)
     return aim(task, fresh._replace(state=state, **{name: getattr(run, name) for name in carried}))
 
 
@@ -233,12 +318,22 @@ def with_counts(state: Any, counts: Counts) -> Any:
 
 
 def phase(task: Task, run: Run) -> Array:
-    ended = (run.status != RUNNING) | run.exhausted | (run.iterations >= task.max_iterations)
-    unverified = xp.where(run.ready, CHECK, xp.where(ended, CLOSE, STEP))
-    return xp.where(ended & run.verified, DONE, unverified)
+    ended, is_judged = _has_ended(task, run), run.verified
+    if run.inspection is not None:
+        is_judged &= run.inspection.is_done
+    return xp.where(
+        ended & is_judged, DONE, xp.where(run.ready, CHECK, xp.where(ended, CLOSE, STEP))
+    )
 
 
-def _own_key(run: Run, purpose: RunKey, number: Array) -> Array:
+def _has_ended(task: Task, run: Run) -> Array:
+    return (run.status != RUNNING) | run.exhausted | (run.iterations >= task.max_iterations)
+
+
+def _own_key(run: Run, purpose: RunKey, number: Array, flat: FlatProblem) -> Array:
+    """Only draws need a fresh key, and deriving one compiles a program."""
+    if not flat.has_streams:
+        return run.check_key
     return jax.random.fold_in(key_for(purpose, run.check_key), number)
 
 
@@ -247,19 +342,23 @@ def tolerances(task: Task, run: Run) -> Array:
     return xp.where(is_fitted, run.assessment.tol, task.goal.tol)
 
 
+def _is_within(task: Task, run: Run) -> Array:
+    """Whether the residuals, and the method's view of them, would make the point a solution."""
+    found = run.certificate.residuals
+    within = (xp.array([found.stationarity, found.violation]) <= tolerances(task, run)).all()
+    # Along an unbounded ray, a gradient in small units is within any tolerance.
+    within &= run.assessment.accurate & (run.status != Status.UNBOUNDED)
+    return within if run.certificate.events_hold is None else within & run.certificate.events_hold
+
+
 def verdict(task: Task, run: Run) -> Array:
     """The status that a verified certificate gives."""
-    residuals = run.certificate.residuals
-    within = (
-        xp.array([residuals.stationarity, residuals.violation]) <= tolerances(task, run)
-    ).all()
-    # Along an unbounded ray, a gradient in small units is within any tolerance.
-    converged = within & run.assessment.accurate & (run.status != Status.UNBOUNDED)
-    if run.certificate.events_hold is not None:
-        converged &= run.certificate.events_hold
+    residuals, converged = run.certificate.residuals, _is_within(task, run)
+    if run.inspection is not None:
+        converged &= run.inspection.is_done & ~run.inspection.faults.any()
     status = xp.where(run.status == Status.CONVERGED, RUNNING, run.status)
     # A residual can round to exactly zero, which proves nothing about so fine a tolerance.
-    finest = xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))
+    finest = task.coarsening * xp.minimum(1e-3 * residuals.rounding, epsilon(residuals.rounding))
     # A default that was tightened, as it is at a solution of zero, asked for no such proof.
     tol_below_rounding = (task.goal.tol < finest).any()
     status = xp.where(
@@ -279,9 +378,10 @@ def _samples_left(task: Task, state: Any) -> Array:
     return difference(task.max_samples, sample_digits(state.counts))
 
 
-def _is_exhausted(task: Task, flat: FlatProblem, state: Any) -> Array:
-    cost = task.method._next_samples(flat, state)
-    return _samples_left(task, state) < (0 if cost is None else cost)
+def _with_next_cost(task: Task, flat: FlatProblem, run: Run) -> Run:
+    cost = task.method._next_samples(flat, run.state)
+    cost = xp.asarray(0 if cost is None else cost, np.float32)
+    return run._replace(exhausted=_samples_left(task, run.state) < cost, next_samples=cost)
 
 
 def _settled(state: Any, like: Any) -> Any:

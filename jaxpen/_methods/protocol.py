@@ -46,6 +46,10 @@ class Assessment(NamedTuple):
     """Whether small residuals here would mean a solution."""
     rounding_noise: Array
     """The largest residuals that rounding alone might give."""
+    sums: Array
+    """For each residual, the size of what adds up to it."""
+    sizes: Array
+    """For each parameter, a move that would change the terms a good deal."""
 
 
 class Report(NamedTuple):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxpen._base.arrays import check_deadline, in_jax, is_host
+from jaxpen._base.arrays import check_deadline, host_deadline, in_jax, is_host
 from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import (
     FEW_PARAMETERS,
@@ -55,9 +55,10 @@ class TermGroup:
         check_deadline()
         calls = [jax.tree.map(self._narrowed, arrays, is_leaf=_is_window) for arrays in calls]
         compiling, is_concurrent = self._program(oracle, settings, calls[0])
-        program, is_wide = compiling.result(), has_x64()
+        program, is_wide, deadline = compiling.result(), has_x64(), host_deadline()
 
         def run(arrays: tuple[PyTree, ...]) -> PyTree:
+            check_deadline(deadline)
             # The caller's `with` block does not reach other threads.
             with jax.enable_x64(is_wide):
                 found = jax.tree.map(_widened, program(self._leaves, *arrays))

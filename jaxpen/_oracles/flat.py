@@ -81,6 +81,9 @@ class FlatProblem:
     Attributes:
         dtype: That of the solver's algebra.
         epsilon: The relative rounding error of the least precise parameter or term.
+        is_single: Whether that is float32's, or coarser.
+        data_epsilon: That of the numbers that the constraints read, if it is larger. Rows that
+            are meant to be redundant agree no better.
         sequences: For each term its rows, or None if it is always evaluated whole.
         tails: The rows of each `Chance` and `CVaR`, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
@@ -135,6 +138,8 @@ class FlatProblem:
         self.epsilon = max(
             float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
         )
+        self.is_single = self.epsilon > np.finfo(np.float64).eps
+        self.data_epsilon = max([self.epsilon, *(term.data_epsilon for term in self.constraints)])
         if has_jacobian:
             self._refuse_large_jacobian()
 

@@ -17,6 +17,7 @@ from jaxpen._data.sparse import sparse_parts
 from jaxpen._data.sparse_curvature import beside_products, diagonal_of_products
 from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.compiled import Oracle, TermGroup
+from jaxpen._oracles.differences import GradientDifferences
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.passes import sum_of_runs
 from jaxpen._oracles.sources import Table
@@ -71,7 +72,7 @@ class HessianOracle:
         self.run_rows = self.curved * np.array(rows, np.int64)
 
     def exists(self) -> bool:
-        """Whether the terms have second derivatives. Callbacks and custom rules may lack them."""
+        """Whether autodiff gives second derivatives. If not, `differences` stands in."""
         known = self._flat.has_second_derivatives
         if self._dense not in known:
             known[self._dense] = self._prepare()
@@ -86,6 +87,17 @@ class HessianOracle:
         calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32), is_blank=True)
         vector = None if self._dense else x
         return all(call.group.prepare(*call[1:3], *call.parts[0], vector) for call in calls)
+
+    def differences(
+        self, x: Array, multipliers: Array, runs: Array, sizes: Array
+    ) -> GradientDifferences:
+        rows = runs.astype(np.float32) * self.run_rows.astype(np.float32)
+        return GradientDifferences(self._flat, self._key, x, multipliers, rows, sizes)
+
+    @property
+    def visits(self) -> int:
+        """Return how often one Hessian or product reads each of its rows."""
+        return 1 if self.exists() else 2 * self._flat.n if self._dense else 2
 
     def for_diagonal(
         self, x: Array, multipliers: Array, few: Array, runs: Array
@@ -119,11 +131,12 @@ class HessianOracle:
 
     def work(self, runs: Array, calls: Any) -> list[Work]:
         """A row counts as one visit, and as n derivatives in a Hessian or two in a product."""
-        flat, calls = self._flat, xp.broadcast_to(calls, len(runs))
+        flat, calls = self._flat, self.visits * xp.broadcast_to(calls, len(runs))
+        derivatives = self._derivatives if self.exists() else 1
         return [
             Work(
                 calls[index] * (runs[index] if flat.sequences[index] else 1),
-                flat.terms[index].work(self.run_rows[index], derivatives=self._derivatives),
+                flat.terms[index].work(self.run_rows[index], derivatives=derivatives),
             )
             for index in np.flatnonzero(self.curved)
         ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import on_host, xp
+from jaxpen._base.arrays import is_host, on_host, xp
 from jaxpen._base.keys import any_key, as_threefry, from_words, key_words
 from jaxpen._base.placement import data_mesh
 from jaxpen._base.tree import PyTree, is_key
@@ -37,6 +37,15 @@ class _Parts(NamedTuple):
     fn: Any
     sample: Any
     outer: Any
+
+
+def may_read_out_of_range(term: TermOracle) -> bool:
+    """Return whether the term has an index that no check before the run has seen.
+
+    On the host those are the ones that the parameters move, which makes the term nonsmooth.
+    """
+    is_unseen = not is_host() or bool(term.smoothness)
+    return is_unseen and any(_find_doubts(term.term, fixed_only=False))
 
 
 def reads_out_of_range(term: TermOracle, x: Array, key: Array) -> Array:

@@ -9,6 +9,15 @@ from jaxpen._base.linalg import divide, dot
 from jaxpen._oracles.term import Tangent, TermOracle
 
 
+class Entries(NamedTuple):
+    """Sums over groups of rows, for each entry of the Jacobian and, in a last column, the value."""
+
+    spread: Array
+    """Of the squared deviation."""
+    magnitude: Array
+    """Of the absolute value."""
+
+
 class Moments(NamedTuple):
     """What the first `chunks` chunks of a term's sample say at one point."""
 
@@ -18,6 +27,8 @@ class Moments(NamedTuple):
     """The sum over groups of rows of the value's squared deviation, of shape (k,)."""
     jacobian_spread: Array
     """The same for products of the Jacobian's rows, of shape (k, k), in each set of units."""
+    entries: Entries | None = None
+    """Only in a problem with an expectation."""
 
 
 def no_moments(term: TermOracle, spreads: int, jacobian: Any = None) -> Moments:
@@ -27,7 +38,8 @@ def no_moments(term: TermOracle, spreads: int, jacobian: Any = None) -> Moments:
         return xp.zeros(shape, working_dtype(term.dtype))
 
     mean = Tangent(zeros(k), zeros(k, term.packing.size) if jacobian is None else jacobian)
-    return Moments(xp.int32(0), mean, zeros(spread), zeros(spreads, spread, spread))
+    entries = Entries(*zeros(2, k, term.packing.size + 1)) if spreads > 1 and spread else None
+    return Moments(xp.int32(0), mean, zeros(spread), zeros(spreads, spread, spread), entries)
 
 
 def merged(old: Moments, new: Moments, groups: int, units: Array) -> Moments:
@@ -36,12 +48,17 @@ def merged(old: Moments, new: Moments, groups: int, units: Array) -> Moments:
     share = divide(new.chunks.astype(dtype), chunks.astype(dtype))
     weight = groups * old.chunks.astype(dtype) * share
     value, jacobian = new.mean.value - old.mean.value, new.mean.jacobian - old.mean.jacobian
-    scaled = jacobian[None] * units[:, None]
+    scaled, entries = jacobian[None] * units[:, None], None
+    if old.entries and new.entries:
+        between = weight * xp.concatenate([jacobian, value[:, None]], axis=1) ** 2
+        spread = old.entries.spread + new.entries.spread + between
+        entries = Entries(spread, old.entries.magnitude + new.entries.magnitude)
     return Moments(
         chunks,
         Tangent(old.mean.value + share * value, old.mean.jacobian + share * jacobian),
         old.value_spread + new.value_spread + weight * value * value,
         old.jacobian_spread + new.jacobian_spread + dot(weight * scaled, scaled.swapaxes(1, 2)),
+        entries,
     )
 
 

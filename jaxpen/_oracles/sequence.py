@@ -14,7 +14,7 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.linalg import compensated_add, dot
 from jaxpen._oracles.batches import Batch, in_pieces
 from jaxpen._oracles.compiled import TermGroup
-from jaxpen._oracles.moments import Moments, merged
+from jaxpen._oracles.moments import Entries, Moments, merged
 from jaxpen._oracles.passes import leading, several_runs
 from jaxpen._oracles.sources import Table
 from jaxpen._oracles.statistic import Statistic
@@ -27,6 +27,8 @@ _STREAM_GROUP, _MOST_GROUPS, _GROUPS_ENTRIES = 16, 16, 2**15
 _AMPLE_GROUP_WORK, _SMALL_JACOBIAN = 2**12, 2**12
 # The parts of a long pass depend on its size alone, so the bits do not depend on the cores.
 _PART_WORK, _MOST_PARTS = 2**21, 16
+# The clock and Ctrl-C are heeded between parts, so a part takes a fraction of a second at most.
+_LONGEST_PART_WORK, _ACCELERATION = 2**26, 64
 
 
 class _Chunking(NamedTuple):
@@ -43,6 +45,7 @@ class _Sums(NamedTuple):
     total: Array
     value_squares: Array
     jacobian_squares: Array
+    entries: Entries | None
 
 
 class RowSequence:
@@ -75,8 +78,10 @@ class RowSequence:
         return self._source.cursor(key, self._salt, run, rows)
 
     def parts(self, runs: int, work: float) -> list[tuple[int, int]]:
-        """An accelerator takes a pass in one call."""
-        return parts_of(runs, work * self._source.capacity.site.is_cpu)
+        """An accelerator has no cores to share, and is many times faster."""
+        if self._source.capacity.site.is_cpu:
+            return parts_of(runs, work)
+        return _evenly(runs, math.ceil(work / (_ACCELERATION * _LONGEST_PART_WORK)))
 
     def extend(
         self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
@@ -136,7 +141,10 @@ class RowSequence:
         """As an argument, they spare the program the code that would make them."""
         k, dtype = self.term.size, self.term.dtype
         packed = xp.zeros((k, self.term.packing.size + 1), dtype)
-        return _Sums(packed, packed, xp.zeros(k, dtype), xp.zeros((self._spreads, k, k), dtype))
+        squares = xp.zeros(k, dtype), xp.zeros((self._spreads, k, k), dtype)
+        return _Sums(
+            packed, packed, *squares, Entries(packed, packed) if self._spreads > 1 else None
+        )
 
     def _totals(self, chunking: _Chunking, calls: list[Any]) -> list[Any]:
         return [sums.total for sums in self.compiled.each(_sums, chunking, calls)]
@@ -167,7 +175,12 @@ def exact_tangents(terms: list[TermOracle], _: None, x: Array) -> list[Tangent]:
 
 def parts_of(runs: int, work: float) -> list[tuple[int, int]]:
     """The ranges of `runs` that the host's cores share, if they take `work` in all."""
-    parts = min(2 ** int(math.log2(max(work / _PART_WORK, 1))), _MOST_PARTS, runs)
+    parts = min(2 ** int(math.log2(max(work / _PART_WORK, 1))), _MOST_PARTS)
+    return _evenly(runs, max(parts, math.ceil(work / _LONGEST_PART_WORK)))
+
+
+def _evenly(runs: int, parts: int) -> list[tuple[int, int]]:
+    parts = min(max(parts, 1), runs)
     return list(itertools.pairwise(runs * part // parts for part in range(parts + 1)))
 
 
@@ -215,9 +228,11 @@ def _sums(
 
         if has_spread:
             first = jax.lax.select(trip == 0, found[0, 0], first)
-            spreads = jax.tree.map(
-                jnp.add, spreads, _squares(counted(found - first[None, None]), units)
+            deviations = counted(found - first[None, None])
+            entries = zeros.entries and Entries(
+                (deviations**2).sum(0), jnp.abs(counted(found)).sum(0)
             )
+            spreads = jax.tree.map(jnp.add, spreads, (*_squares(deviations, units), entries))
         return cursor, first, *compensated_add(total, residue, counted(found).sum(0)), spreads
 
     start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
@@ -230,7 +245,10 @@ def _as_moments(sums: _Sums, chunks: Array, groups: int, units: Array) -> Moment
     mean = sums.total / count
     values, jacobians = _squares((mean - sums.first)[None], units)
     spreads = sums.value_squares - count * values, sums.jacobian_squares - count * jacobians
-    return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads)
+    entries = sums.entries and sums.entries._replace(
+        spread=sums.entries.spread - count * (mean - sums.first) ** 2
+    )
+    return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads, entries)
 
 
 def _squares(deviations: Array, units: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import when
 from jaxpen._base.tree import refuse_derivatives
-from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.moments import Entries, Moments
 from jaxpen._oracles.passes import sample_mean
 from jaxpen._oracles.sequence import parts_of
 from jaxpen._oracles.sources import Stream
@@ -61,7 +61,10 @@ class DrawnTailSequence(TailSequence):
             # The error in a `Chance`'s quantile is covered by the margin below its limit.
             value = groups * scatter.value[None] * (not self.term.tail.is_chance)
             jacobian = groups * (units**2 * scatter.jacobian[None]).sum(1)
-            return Moments(chunks, summary.tangent, value, jacobian[:, None, None])
+            spread = xp.append(groups * scatter.jacobian, value)[None]
+            # A tail is rare by design, so its size is that of its standard deviation.
+            entries = Entries(spread, xp.sqrt(groups * spread))
+            return Moments(chunks, summary.tangent, value, jacobian[:, None, None], entries)
 
         return when(chunks > moments.chunks, afresh, moments)
 

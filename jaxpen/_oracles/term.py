@@ -19,8 +19,11 @@ from jaxpen._oracles.disk_table import DiskTable
 from jaxpen._oracles.sources import Source, Stream, Table
 from jaxpen._oracles.work import forward_work
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.jaxpr_key import values_in
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.terms import Expectation, FiniteSum, output_of
+from jaxpen._problem.smoothness import Smoothness, classify_smoothness
+from jaxpen._problem.terms import Expectation, FiniteSum, outer_of, output_of
+from jaxpen._problem.traced import Traced
 
 T = TypeVar("T")
 
@@ -157,6 +160,27 @@ class TermOracle:
     def is_affine(self) -> bool:
         """Whether the term is certainly affine, so that one tangent gives every value."""
         return is_affine(self.term.fn.code)
+
+    @functools.cached_property
+    def data_epsilon(self) -> float:
+        """The rounding error of float32 if the term reads numbers in it, and else zero."""
+        code = self.term.fn.code
+        inputs = zip(code.jaxpr.in_avals, code.first_argument, strict=True)
+        read = [
+            *(kind for kind, is_parameter in inputs if not is_parameter),
+            *values_in(code.jaxpr),
+        ]
+        is_single = any(getattr(a, "dtype", None) == np.float32 for a in read)
+        return float(np.finfo(np.float32).eps) * is_single
+
+    @functools.cached_property
+    def smoothness(self) -> Smoothness:
+        functions = self.term.fn, outer_of(self.term)
+        return max(
+            classify_smoothness(f.code, is_outer=f is not self.term.fn)
+            for f in functions
+            if isinstance(f, Traced)
+        )
 
     @functools.cached_property
     def is_step(self) -> bool:

@@ -19,7 +19,7 @@ from jaxpen._problem.dataflow import WITHOUT_SLOPE, Dataflow
 from jaxpen._problem.traced import Code, Traced
 
 FAR = 2.0**50
-_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
+KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
 
 
 class Rounding(NamedTuple):
@@ -38,7 +38,7 @@ def has_kinks(code: Code) -> bool:
     sloped, needed = flow.sloped(), set(flow.outputs)
     for node in reversed(flow.nodes):
         if node in sloped and node in needed:
-            if node.operation in _KINKS or _is_rectifier(node.operation, node.settings):
+            if node.operation in KINKS or is_rectifier(node.operation, node.settings):
                 return True
             needed.update(node.operands)
     return False
@@ -65,10 +65,10 @@ def _evaluated(
     for equation in jaxpr.eqns:
         name, settings = equation.primitive.name, equation.params
         operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
-        is_kink = name in _KINKS and not jnp.iscomplexobj(operands[0])
+        is_kink = name in KINKS and not jnp.iscomplexobj(operands[0])
         if any(slopes) and name in CALLS:
             outputs = _evaluated(settings["jaxpr"], operands, slopes, rounding)
-        elif any(slopes) and (is_kink or _is_rectifier(name, settings)):
+        elif any(slopes) and (is_kink or is_rectifier(name, settings)):
             always = rounding._replace(is_on=None)
             if is_kink:
                 outputs = [(_smoothed(name, settings, operands, always), True)]
@@ -91,14 +91,14 @@ def _is_inexact(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
-def _is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
+def is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
     """`relu` has a custom derivative. So has `softplus`, whose inner kinks cancel."""
 
     def has_only_kinks(function: Any) -> bool:
         return all(
             has_only_kinks(e.params["jaxpr"])
             if e.primitive.name in CALLS
-            else e.primitive.name in _KINKS
+            else e.primitive.name in KINKS
             for e in function.eqns
         )
 

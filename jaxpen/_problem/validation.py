@@ -36,8 +36,9 @@ def checked_params(params: PyTree) -> PyTree:
         held = jax.dtypes.canonicalize_dtype(dtype)
         if is_traced(leaf):
             return jnp.asarray(leaf, held)
-        is_ready = isinstance(leaf, Array) and not leaf.weak_type
-        return leaf if is_ready else jax.device_put(np.array(leaf, held))
+        if isinstance(leaf, Array) and not leaf.weak_type:
+            return leaf
+        return jax.device_put(np.array(leaf, held))
 
     params = jax.tree.map_with_path(convert, params)
     if not any(leaf.size for leaf in jax.tree.leaves(params)):

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxpen._base.float64 import has_x64, in_float64
 from jaxpen._base.status import Precision
-from jaxpen._base.tree import PyTree, is_key, is_traced
+from jaxpen._base.tree import PyTree, is_key, is_numpy, is_traced
 from jaxpen._problem.dataflow import Dataflow, Node, carries_slope
 from jaxpen._problem.jaxpr_key import forget_copies, has_foreign_rule
 from jaxpen._problem.packing import Packing
@@ -32,6 +32,8 @@ T = TypeVar("T")
 
 _WITH_FLOAT64 = {"cpu", "gpu", "cuda", "rocm"}
 _FOREIGN_CALLS = {"pure_callback", "io_callback", "ffi_call"}
+# Among so few numbers, chance leaves about 1% of the gaps below a hundred rounding errors.
+_COMPARED_VALUES, _LEAST_GAP, _MOST_LOST = 128, 1e-5, 0.2
 
 
 class Widening(NamedTuple):
@@ -54,30 +56,72 @@ def widen_problem(
     """
     if all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(params)):
         return Widening(Precision.FLOAT64)
-    if not is_wanted:
-        return Widening(Precision.METHOD)
-    if site_of(traced).platform not in _WITH_FLOAT64:
-        return Widening(Precision.DEVICE)
-    flows = [Dataflow(function.code) for function in _functions(traced)]
-    if not has_x64() and any(n.operation in _FOREIGN_CALLS for flow in flows for n in flow.nodes):
-        # XLA's threads are outside the scope, so they would narrow what passes through them.
-        return Widening(Precision.CALLBACK)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, np.float64), params)
-    changes_draws = not has_x64()
+    is_narrowing, precision = not has_x64(), Precision.WIDENED
+    if not is_wanted:
+        precision = Precision.METHOD
+    elif site_of(traced).platform not in _WITH_FLOAT64:
+        precision = Precision.DEVICE
+    elif is_narrowing and has_callbacks(traced):
+        # XLA's threads are outside the scope, so they would narrow what passes through them.
+        precision = Precision.CALLBACK
+    wide = stated
     try:
         with _scope(traced), warnings.catch_warnings(action="ignore"):
-            wide = traced_problem(checked_problem(stated, like, streams=streams), like)
-            if any(map(_casts_down, _functions(wide, samplers=False))):
-                return Widening(Precision.FIXED_DTYPE)
-            if changes_draws and any(_has_fixed_draws(term) for _, term in labelled_terms(wide)):
-                return Widening(Precision.FIXED_DRAWS)
-            _trace_rules(wide)
-            with jax.core.eval_context():
-                wide = on_device(dataclasses.replace(wide, bounds=_round_bounds(wide, params)))
+            wide = checked_problem(stated, like, streams=streams)
+            wide = traced_problem(wide, like)
+            if precision == Precision.WIDENED:
+                precision = _find_obstacle(wide, changes_draws=is_narrowing)
+            if precision == Precision.WIDENED:
+                wide = dataclasses.replace(wide, bounds=_round_bounds(wide, params))
+                with jax.core.eval_context():
+                    return Widening(precision, on_device(wide))
     except (TypeError, ValueError):
         # A loop's state, or a rule's output, has a dtype of its own.
-        return Widening(Precision.FIXED_DTYPE)
-    return Widening(Precision.WIDENED, wide)
+        precision = Precision.FIXED_DTYPE if precision == Precision.WIDENED else precision
+    if is_narrowing:
+        _refuse_lost_differences(wide)
+    return Widening(precision)
+
+
+def has_callbacks(problem: Problem) -> bool:
+    """Return whether a traced problem runs code that JAX cannot see."""
+    flows = (Dataflow(function.code) for function in traced_functions(problem))
+    return any(node.operation in _FOREIGN_CALLS for flow in flows for node in flow.nodes)
+
+
+def _find_obstacle(wide: Problem, *, changes_draws: bool) -> Precision:
+    """Return why the trace in float64 is not the same problem with more digits, or `WIDENED`."""
+    if any(map(_casts_down, traced_functions(wide, samplers=False))):
+        return Precision.FIXED_DTYPE
+    if changes_draws and any(_has_fixed_draws(term) for _, term in labelled_terms(wide)):
+        return Precision.FIXED_DRAWS
+    _trace_rules(wide)
+    return Precision.WIDENED
+
+
+def _refuse_lost_differences(problem: Problem) -> None:
+    """Raise if many of an array's numbers differ only in digits that float32 will drop.
+
+    Nothing that is computed from the narrowed numbers could show that.
+    """
+    for label, term in labelled_terms(problem):
+        arrays = [a for a in jax.tree.leaves(term) if is_numpy(a) and a.dtype == np.float64]
+        # The same rows of each, since what matters may be the difference between two columns.
+        heads = [np.asarray(a).ravel()[:_COMPARED_VALUES] for a in arrays]
+        values = np.unique(np.concatenate([np.zeros(0), *heads]))
+        values = values[np.isfinite(values)]
+        gaps = np.diff(values) / np.maximum(np.abs(values[1:]), np.abs(values[:-1]))
+        # Smaller gaps are float64's own rounding, between numbers that are meant to be equal.
+        is_lost = (gaps > 1e-12) & (gaps < _LEAST_GAP)
+        if is_lost.sum() > _MOST_LOST * len(gaps):
+            pair = values[is_lost.argmax() :][:2].tolist()
+            raise ValueError(
+                f"{label} reads float64 numbers such as {pair[0]!r} and {pair[1]!r}, whose "
+                "difference float32 loses, and this call cannot run in float64. Subtract their "
+                "offset in NumPy, convert them with .astype(np.float32) if those digits do not "
+                'matter, or call jax.config.update("jax_enable_x64", True) first.'
+            )
 
 
 def run_widened(problem: Problem, function: Callable[[], T]) -> T:
@@ -123,12 +167,12 @@ def _leaving_no_copies(problem: Problem) -> Iterator[None]:
     try:
         yield
     finally:
-        if not has_x64() and any(map(_has_rules, _functions(problem, samplers=False))):
+        if not has_x64() and any(map(_has_rules, traced_functions(problem, samplers=False))):
             kinds = [k for k in np.ndarray.__subclasses__() if k.__module__.startswith("jax.")]
             forget_copies(gc.get_referrers(*kinds))
 
 
-def _functions(problem: Problem, *, samplers: bool = True) -> list[Traced]:
+def traced_functions(problem: Problem, *, samplers: bool = True) -> list[Traced]:
     terms = [term for _, term in labelled_terms(problem)]
     found = [part for term in terms for part in (term.fn, outer_of(term))]
     found += [term.sample for term in terms if samplers and isinstance(term, Expectation)]
@@ -141,7 +185,7 @@ def _has_rules(function: Traced) -> bool:
 
 def _trace_rules(problem: Problem) -> None:
     """Raise now if a custom rule cannot take float64, and not in the middle of the run."""
-    for function in filter(_has_rules, _functions(problem, samplers=False)):
+    for function in filter(_has_rules, traced_functions(problem, samplers=False)):
         jaxpr, is_varied = function.code.jaxpr, function.code.first_argument
 
         def gradient(*inputs: Any, jaxpr: Any = jaxpr, is_varied: Any = is_varied) -> Any:
@@ -179,7 +223,7 @@ def _has_fixed_draws(term: Any) -> bool:
     The draws of an `Expectation` change too, but keep their law.
     """
     is_drawn = isinstance(term, Expectation)
-    for function in _functions(Problem(term)):
+    for function in traced_functions(Problem(term)):
         flow = Dataflow(function.code)
         if not any(node.settings.get("bit_width") == 64 for node in flow.nodes):
             continue

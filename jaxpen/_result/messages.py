@@ -6,13 +6,39 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpen._base.status import Status
+from jaxpen._base.status import Fault, Precision, Status
 from jaxpen._base.tree import is_traced
 from jaxpen._problem.terms import labelled
 
 # A residual this many rounding errors of its own terms is as small as the dtype allows.
 _ROUNDING_MULTIPLE = 1000
 _NAMED_AT_MOST = 5
+_FAULTS = {
+    Fault.SLOPE: (
+        "near the returned point it falls where its derivative shows no fall, so small residuals "
+        "prove nothing. The cause is a jump, a discrete draw that depends on the parameters, a "
+        "stop_gradient, a wrong custom rule, or a norm or a kink at zero. Smooth the step, as "
+        "jax.nn.sigmoid(g / width) smooths g > 0, mend the rule, or start elsewhere."
+    ),
+    Fault.INDEX: (
+        "it uses an index that is out of range, for which JAX reads another entry or drops the "
+        'update. Mend the index, or say what is meant with .at[index].get(mode="clip").'
+    ),
+}
+_USE_X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 parameters.'
+_OBSTACLES = {
+    Precision.METHOD: f"this method keeps the precision that it is given. Use Auto, or {_USE_X64}",
+    Precision.DEVICE: "this device has no float64. Centre and scale the data, or use a CPU or GPU.",
+    Precision.CALLBACK: f"a term's callback kept the run from float64. To allow it, {_USE_X64}",
+    Precision.FIXED_DTYPE: (
+        "a term would not trace in float64. Remove any cast to float32, and start each loop from "
+        "a NumPy array or one in the parameters' dtype."
+    ),
+    Precision.FIXED_DRAWS: (
+        "a term draws from a fixed key, which would give other numbers in float64. Draw them "
+        "outside the term, or with dtype=jnp.float32."
+    ),
+}
 
 
 def describe(result: Any) -> str:
@@ -36,7 +62,7 @@ def describe(result: Any) -> str:
         cost += f", {counts.samples:,} samples, {counts.check_samples:,} more to check"
     lines = [
         f"{Status(int(result.status)).name}: {explain(result)}",
-        f"  objective     {float(result.objective):.8g}",
+        f"  objective     {float(result.objective):.8g}{_standard_error(result)}",
         f"  stationarity  {float(result.stationarity):.2e} (tol {tols[0]:.3g}{bound})",
         f"  violation     {float(result.violation):.2e} (tol {tols[1]:.3g}{bound})",
         f"  cost          {cost}",
@@ -50,8 +76,12 @@ def explain(result: Any) -> str:
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
-    if zero_slope := _explain_zero_slope(result):
-        return zero_slope
+    if cause := _explain_zero_slope(result) or _explain_fault(result):
+        return cause
+    return _explain_status(result) + _explain_precision(result)
+
+
+def _explain_status(result: Any) -> str:
     match Status(int(result.status)):
         case Status.CONVERGED:
             is_bounded = result._diagnosis["bounded"]
@@ -113,10 +143,29 @@ def _explain_default(result: Any) -> str:
     floors = " and ".join(
         f"{tol:.2g} for the {name}" for name, tol in zip(names, tols, strict=True)
     )
-    cause = "In these units rounding hides"
-    if any(result._diagnosis.get("events", {}).values()):
-        cause = "The draws of a Chance hide"
-    return f" {cause} anything finer, so the default became {floors}."
+    return f" In these units rounding hides anything finer, so the default became {floors}."
+
+
+def _explain_fault(result: Any) -> str | None:
+    if result.status == Status.CONVERGED:
+        return None
+    faults = result._diagnosis.get("faults", {}).items()
+    return next((f"{label}: {_FAULTS[Fault(int(code))]}" for label, code in faults if code), None)
+
+
+def _explain_precision(result: Any) -> str:
+    precision = Precision(int(result._diagnosis.get("precision", Precision.FLOAT64)))
+    if result.status == Status.CONVERGED:
+        rounded = " They were verified in float64, and the point was then rounded to float32."
+        return rounded * (precision == Precision.WIDENED)
+    if precision not in _OBSTACLES or result.status == Status.INTERRUPTED:
+        return ""
+    return f" float32 may be too coarse to show the answer, and {_OBSTACLES[precision]}"
+
+
+def _standard_error(result: Any) -> str:
+    error = float(result._diagnosis.get("objective_error", math.nan))
+    return f" (standard error {error:.2g}{_draws(result)})" if math.isfinite(error) else ""
 
 
 def _explain_events(result: Any) -> str:
@@ -189,8 +238,9 @@ def _explain_stall(result: Any) -> str:
     residuals = np.array([result.stationarity, result.violation])
     floors = _ROUNDING_MULTIPLE * np.asarray(result._diagnosis["rounding"])
     floors = np.maximum(floors, result._diagnosis.get("rounding_noise", 0))
-    single = any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(result.params))
-    remedy = "Loosen tol" + (" or use float64." if single else " or rescale the problem.")
+    remedy = "Loosen tol or rescale the problem."
+    if result._diagnosis.get("precision") == Precision.WIDENED:
+        remedy = "Loosen tol, or use float64 parameters."
     is_noise = np.all(residuals <= np.maximum(floors, _tolerances(result)))
     if np.all(residuals <= floors) or (is_noise and not _is_inaccurate(result)):
         return f"The residuals are at the limit of floating-point precision. {remedy}"

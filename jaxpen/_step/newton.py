@@ -24,6 +24,8 @@ _BALANCING_ROUNDS = 4
 _NORMAL_STIFFNESS = 0.1
 """The curvature given to directions across the constraints, as a share of the Hessian's size."""
 _LEAST_PAIR_CURVATURE = 0.1
+_ROUNDING_MOVE = 1e-3
+"""The share of the point's size by which rounding may move a solution that counts as found."""
 
 
 class ActiveSet(NamedTuple):
@@ -192,11 +194,23 @@ class DenseSystem(NewtonSystem):
 
         matrix, found = when(~all_finite(cholesky(balanced - floor)), floored, (balanced, none))
         self._least = found._replace(direction=found.direction / units)
+        self._balanced, self._scaled = balanced, scaled
         metric = Dense(matrix * squares)
         super().__init__(metric.times, metric, active)
 
     def least_curvature(self, products: Array | int = 0) -> tuple[LeastCurvature, Array]:
         return self._least, xp.int32(0)
+
+    def is_well_conditioned(self) -> Array:
+        """Return whether rounding in the gradient moves the solution by little, in any direction.
+
+        A parameter that appears in no curvature and no constraint is left out.
+        """
+        hessian, active = self._balanced, self._scaled
+        is_absent = ~(hessian.any(1) | active.normals.any(0))
+        along, identity = _null_space_projector(active), xp.eye(len(hessian), dtype=hessian.dtype)
+        reduced = dot(along, dot(hessian, along)) + identity - along + is_absent * identity
+        return all_finite(cholesky(reduced - epsilon(hessian) / _ROUNDING_MOVE * identity))
 
 
 class MatrixFreeSystem(NewtonSystem):
@@ -279,11 +293,16 @@ def range_of(columns: Array) -> tuple[Array, Array]:
     return left * ranked[None], scales[:, None] * right.T * divide(ranked, singular)[None]
 
 
+def _null_space_projector(active: ActiveSet) -> Array:
+    basis, _ = range_of(active.on_free(active.normals.T))
+    identity = xp.eye(active.normals.shape[1], dtype=active.normals.dtype)
+    return active.on_free(identity) - dot(basis, basis.T)
+
+
 def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array, LeastCurvature]:
     """A positive definite matrix with the Hessian's own step, where that is a minimum's."""
     identity = xp.eye(len(hessian), dtype=hessian.dtype)
-    basis, _ = range_of(active.on_free(active.normals.T))
-    along = active.on_free(identity) - dot(basis, basis.T)
+    along = _null_space_projector(active)
     across, columns = identity - along, dot(hessian, along)
     size = xp.abs(hessian).max() + floor.max()
     curvatures, axes = eigh(dot(along, columns) + _NORMAL_STIFFNESS * size * across)

@@ -9,10 +9,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import while_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.keys import CheckKey, key_for
-from jaxpen._base.linalg import normal_quantile
+from jaxpen._base.linalg import norm, normal_quantile
 from jaxpen._base.tree import all_finite
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.moments import Moments, variances
 from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._oracles.sequence import RowSequence
 from jaxpen._oracles.sources import Stream, Table
@@ -23,6 +23,9 @@ ERROR_RATE = 0.05
 _LEAST_GROUPS = 64
 # Draws that miss a rare event show no spread. These hold one of chance 2e-4 about 13 times.
 AMPLE_ROWS = 2**16
+# Draws that all agree give no measure of what they miss. These hold one of chance 1e-6 four times.
+_SILENT_ROWS, _SILENT_WORK = 2**22, 2**32
+_BRIEF_ROWS, _BRIEF_WORK = 2**10, 2**25
 _MOST_CHUNKS = 2**30
 # The confidence radius takes this share of the tolerance, and the point's own error the rest.
 _RADIUS_SHARE = 0.42
@@ -34,6 +37,8 @@ class Certificate(NamedTuple):
     """Whether each term, with its derivative, is finite."""
     events_hold: Array | None = None
     """Whether each `Chance` is within its limit, to which no tolerance applies."""
+    objective_error: Array | None = None
+    """The standard error of an objective that is measured on draws."""
 
 
 class Sampling(NamedTuple):
@@ -49,7 +54,18 @@ class Sampling(NamedTuple):
 def unknown_certificate(flat: FlatProblem) -> Certificate:
     has_events = any(rows.term.tail.is_chance for rows in flat.tails.values())
     hold = xp.array(False) if has_events else None
-    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool), hold)
+    error = xp.full((), np.nan, flat.dtype) if _streams(flat)[0] else None
+    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool), hold, error)
+
+
+def brief_rows(flat: FlatProblem) -> int:
+    """Return the draws for the check of a run that was cut short: ample, if they are cheap."""
+    return _affordable_rows(flat, _BRIEF_WORK, _BRIEF_ROWS, AMPLE_ROWS)
+
+
+def _affordable_rows(flat: FlatProblem, work: int, least: int, most: int) -> int:
+    row_work = sum(rows.term.pass_work for rows in _streams(flat) if rows)
+    return int(np.clip(work / max(row_work, 1), least, most))
 
 
 def certify(
@@ -92,12 +108,28 @@ def certify(
         if sequence
     ]
     finite = xp.array([all_finite(term.mean) for term in moments])
-    certificate = Certificate(residuals, finite, exact.events_hold)
+    error = None
+    if objective := _streams(flat)[0]:
+        error = xp.sqrt(variances(moments[0], objective.groups, xp.ones(1, flat.dtype), 0)[0][0])
+    certificate = Certificate(residuals, finite, exact.events_hold, error)
     return certificate, counts, xp.array(draws or [0], flat.dtype).min()
 
 
 def _streams(flat: FlatProblem) -> list[RowSequence | None]:
     return [s if s and isinstance(s.term.source, Stream) else None for s in flat.sequences]
+
+
+def _is_silent(flat: FlatProblem, moments: tuple[Moments, ...]) -> Array:
+    """Return, for each term, whether no draw has yet moved what the residuals read of it."""
+
+    def is_silent(index: int, term: Moments) -> Array:
+        # Equal numbers leave a spread of rounding errors.
+        size = 4 * flat.epsilon * xp.sqrt(_LEAST_GROUPS * term.chunks.astype(flat.dtype))
+        is_still = term.jacobian_spread[-1].trace() <= (size * norm(term.mean.jacobian)) ** 2
+        has_still_value = term.value_spread.sum() <= (size * norm(term.mean.value)) ** 2
+        return is_still & (has_still_value | (index == 0)) & (index not in flat.tails)
+
+    return xp.array([is_silent(*pair) for pair in enumerate(moments)])
 
 
 def _bound_expectations(
@@ -134,6 +166,7 @@ def _bound_expectations(
     quantile = normal * (1 + (normal**2 + 1) / (4 * (_LEAST_GROUPS - 1)))
 
     units = xp.ones((flat.spreads, flat.n), flat.dtype)
+    silent_rows = _affordable_rows(flat, _SILENT_WORK, AMPLE_ROWS, _SILENT_ROWS)
     Drawn = tuple[Moments, ...]
     Stage = tuple[Drawn, Drawn, Residuals, Array]
 
@@ -168,7 +201,8 @@ def _bound_expectations(
         chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
         bounds = estimates + radii
         # Even a brief check passes a point only on ample draws.
-        chunks = xp.maximum(chunks, chunks_for(AMPLE_ROWS) * (bounds <= sampling.tol).all())
+        least = xp.where(_is_silent(flat, moments), silent_rows, AMPLE_ROWS)
+        chunks = xp.maximum(chunks, chunks_for(least) * (bounds <= sampling.tol).all())
         return moments, pilot, found._replace(stationarity=bounds[0], violation=bounds[1]), chunks
 
     moments, _, residuals, _ = while_loop(

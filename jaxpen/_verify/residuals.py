@@ -36,6 +36,7 @@ class Setting(Protocol):
     is_inequality: np.ndarray
     is_affine: np.ndarray
     epsilon: float
+    data_epsilon: float
 
 
 def residuals_at(
@@ -55,9 +56,7 @@ def residuals_at(
     slack = xp.where(flat.is_inequality, xp.abs(values), 0)
     distances = None if flat.box is None else xp.abs(xp.stack(flat.box.around(x)))
     if multipliers is None:
-        multipliers = _best_multipliers(
-            gradient, jacobian, slack, flat.is_inequality, distances, guess
-        )
+        multipliers = _best_multipliers(gradient, jacobian, slack, flat, distances, guess)
 
     force = gradient + dot(multipliers, jacobian)
     bound_multipliers = xp.zeros_like(x)
@@ -96,15 +95,16 @@ def _best_multipliers(
     gradient: Array,
     jacobian: Array,
     slack: Array,
-    is_inequality: np.ndarray,
+    flat: Setting,
     distances: Array | None,
     guess: Array | None,
 ) -> Array:
-    m = len(slack)
+    m, is_inequality, rounding = len(slack), flat.is_inequality, epsilon(gradient)
+    floor = max(rounding**0.75, 16 * rounding, 4 * flat.data_epsilon)
     if m == 0:
         return slack
     if distances is None and not is_inequality.any():
-        return _ridge(jacobian, gradient, slack, xp.ones(m, bool))
+        return _ridge(jacobian, gradient, slack, xp.ones(m, bool), floor)
     finite = None if distances is None else xp.isfinite(distances)
 
     def solve_face(working: Array) -> Face:
@@ -112,7 +112,9 @@ def _best_multipliers(
         if distances is not None:
             sides = working[m:].reshape(2, -1)
             weights = _left_by_bound(xp.where(sides, distances, np.inf).min(0))
-        multipliers = _ridge(jacobian * weights[None], gradient * weights, slack, working[:m])
+        multipliers = _ridge(
+            jacobian * weights[None], gradient * weights, slack, working[:m], floor
+        )
         force = gradient + dot(multipliers, jacobian)
         parts, wanted = [multipliers], [dot(jacobian, force * weights**2) < 0]
         if finite is not None:
@@ -137,14 +139,12 @@ def _best_multipliers(
     return minimize_with_signs(solve_face, cost, signed, working, like)[0][:m]
 
 
-def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array:
+def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array, floor: float) -> Array:
     """The λ, zero where not `used`, that minimises ‖g + Jᵀλ‖² + ‖slack⊙λ‖².
 
-    Rows that are dependent to within rounding count as dependent: otherwise huge multipliers could
+    Rows that are dependent to within `floor` count as dependent: otherwise huge multipliers could
     cancel a gradient with rounding errors alone.
     """
-    rounding = epsilon(gradient)
-    floor = max(rounding**0.75, 16 * rounding)
     if isinstance(jacobian, SparseRows):
         damping = xp.hypot(slack, floor * norm(jacobian, axis=1))
         return least_squares(jacobian * used[:, None], gradient, xp.where(used, damping, 1))
@@ -153,7 +153,7 @@ def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array) -> Array
     if len(slack) <= len(gradient):
         return scales * _ridge_by_qr(columns, gradient)
     left, singular, right = svd(columns)
-    ranked = singular > 8 * rounding * singular[0]
+    ranked = singular > 8 * epsilon(gradient) * singular[0]
     damping = xp.where(ranked, 1 / (singular**2 + 1), 0)
     scaled = -dot(damping * singular * dot(gradient, left), right)
     # The columns' sizes differ by up to 1/floor; a round of refinement recovers the lost digits.

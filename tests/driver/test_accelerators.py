@@ -215,10 +215,10 @@ def test_the_loop_reads_from_the_device_at_most_once_per_iteration(monkeypatch):
         def __init__(self, array):
             self.array, self.shape = array, array.shape
 
-    def sealed_call(runner, function, shared, *blocks):
+    def sealed_call(runner, function, shared, *blocks, **options):
         programs.append(function.__name__)
         blocks = jax.tree.map(lambda leaf: getattr(leaf, "array", leaf), blocks)
-        outputs = call(runner, function, shared, *blocks)
+        outputs = call(runner, function, shared, *blocks, **options)
         return outputs if function.__name__ == "_summarize" else jax.tree.map(Sealed, outputs)
 
     monkeypatch.setattr(jax, "device_get", counted_get)
@@ -226,8 +226,8 @@ def test_the_loop_reads_from_the_device_at_most_once_per_iteration(monkeypatch):
     options = {"key": KEY, "method": Projected(), "max_iterations": 9, "progress": True}
     jp.solve(ON_PLANE, START, callback=lambda result: None, **options)
     assert programs.count("_burst") == 9
-    # Five numbers each: after the start, the nine iterations and the closing check.
-    assert reads == [[(5,)]] * 11
+    # Six numbers each: after the start, the nine iterations and the closing check.
+    assert reads == [[(6,)]] * 11
 
 
 def test_compiler_options_yield_to_the_users_flags(monkeypatch):

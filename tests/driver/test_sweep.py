@@ -85,7 +85,7 @@ def test_the_callback_sees_all_runs_and_stops_them_with_verified_residuals(capsy
 def test_blocks_and_threads_do_not_change_the_runs(monkeypatch):
     expected = jp.sweep(ON_PLANE, START, KEYS, method=Projected())
     monkeypatch.setattr(_sweep, "_CPU_PARAMETERS_AT_ONCE", 1)
-    monkeypatch.setattr(_sweep, "_usable_threads", lambda: 1)
+    monkeypatch.setattr(_sweep, "usable_cores", lambda: 1)
     assert_close(jp.sweep(ON_PLANE, START, KEYS, method=Projected()), expected)
 
 

@@ -158,6 +158,17 @@ def test_an_index_that_moves_is_judged_at_the_point(either_precision):
         assert [reads_out_of_range(term, np.full(3, a), KEY) for a in (2.5, 3.5)] == [False, True]
 
 
+def test_traced_codes_out_of_range_give_no_success(float32):
+    def solve(codes):
+        problem = jp.Problem(jp.FiniteSum(squared_error, (codes, Y)))
+        return jp.solve(
+            problem, jnp.ones(3), key=KEY, method=jp.ExactPenalty(), tol=1e3, max_iterations=0
+        )
+
+    good, bad = map(jax.jit(solve), (GOOD, BAD))
+    assert good.success and not bad.success and "out of range" in bad.message
+
+
 def test_traced_codes_are_judged_too(either_precision):
     def judge(codes):
         return reads_out_of_range(oracle(jp.FiniteSum(squared_error, (codes, Y))), jnp.ones(3), KEY)

@@ -123,11 +123,9 @@ def test_a_jacobian_past_the_limit_is_refused_before_it_is_built():
 
 
 @pytest.mark.parametrize("params", [X, {"deep": [{"er": X}]}])
-def test_narrowing_float64_warns_at_the_callers_line(params):
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="x64 mode is off") as caught:
-        state = jp.ExactPenalty().init(jp.Problem(lambda x: 0.0), params, KEY)
+def test_with_x64_off_a_float64_start_becomes_float32(params, float32):
+    state = jp.ExactPenalty().init(jp.Problem(lambda x: 0.0), params, KEY)
     assert jax.tree.leaves(state.params)[0].dtype == np.float32
-    assert [warning.filename for warning in caught] == [__file__]
 
 
 def test_bounds_spread_over_a_pytree_from_any_prefix():

@@ -9,6 +9,8 @@ from scipy.optimize import minimize
 
 import jaxpen as jp
 
+pytestmark = pytest.mark.usefixtures("either_precision")
+
 RANDOM = np.random.default_rng(0)
 RETURNS = RANDOM.normal([0.02, 0.05, 0.08], [0.05, 0.1, 0.3], (20_000, 3))
 KEY, START = jax.random.key(0), np.full(3, 1 / 3)
@@ -47,7 +49,7 @@ def test_a_ratio_under_a_variance_limit_matches_slsqp(tmp_path):
     assert result.multipliers.inequality > 1
     np.testing.assert_allclose(result.params, truth.x, atol=1e-5)
     found = jp.check(problem, START)
-    assert found.constraints.inequality == pytest.approx(np.var(RETURNS @ START) - 0.002, rel=1e-10)
+    assert found.constraints.inequality == pytest.approx(np.var(RETURNS @ START) - 0.002, rel=1e-6)
 
     path = tmp_path / "run.npz"
     assert not jp.solve(problem, START, key=KEY, max_iterations=3, checkpoint=path).success

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import precision, xp
-from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._base.linalg import divide, dot, norm, ratio
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.frame import Frame, Point, Scaling
 from jaxpen._methods.auto.measures import Measures
+from jaxpen._methods.auto.noise_scales import NoiseScales
 from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._methods.auto.smoothing import counts_a_table, meets_shifts
 from jaxpen._methods.protocol import Assessment, Goal
@@ -27,6 +28,10 @@ class Accuracy(NamedTuple):
     """Whether the point is accurate and within the tolerance, on the present sample."""
     lacking: Array
     """The factor by which each term's sample is too small for the tolerance."""
+    may_settle: Array
+    """False while some parameter has far more to gain on the present sample than its noise."""
+    most_gap: Array
+    """By how much smoothing may move the objective, beside what the draws can resolve."""
 
 
 class NewtonStep(NamedTuple):
@@ -36,7 +41,6 @@ class NewtonStep(NamedTuple):
     """The share of the residuals that the step is expected to leave."""
     is_shrinking: Array
     """Whether steps still shrink so fast that another is worth its cost."""
-    has_hessian: bool
 
 
 class Yardsticks:
@@ -54,12 +58,13 @@ class Yardsticks:
         point: Point,
         evaluation: Evaluation,
         measures: Measures,
-        origin: Array,
+        scaling: Scaling,
         goal: Goal,
     ) -> None:
         self.frame, self.point, self.evaluation = frame, point, evaluation
         self.measures, self.goal = measures, goal
-        default = frame.flat.default_tol
+        default, origin = frame.flat.default_tol, scaling.origin
+        self._first_sizes = scaling.first_sizes
         self.tol = xp.clip(goal.tol[0], default, CONSTANTS.near)
         self.length = xp.maximum(norm(point.x), CONSTANTS.negligible * norm(origin / frame.units))
         self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
@@ -75,11 +80,18 @@ class Yardsticks:
     def is_infeasible(self) -> Array:
         """Whether the violation matters, and is beyond both rounding and sampling."""
         measures = self.measures
-        rounding = self._noise_share * self.value_sums
+        rounding = max(self._noise_share, 4 * self.frame.data_epsilon) * self.value_sums
         matters = measures.distance > self.longest_step
         matters |= measures.reported.violation > self.goal.tol[1]
         is_clear = measures.distance > CONSTANTS.clear_of_noise * measures.distance_noise
         return matters & is_clear & (self._violated > rounding).any()
+
+    @property
+    def _user_sizes(self) -> Array:
+        """A point that has fallen to zero has no size of its own, and takes the start's."""
+        first = xp.where(self._first_sizes.any(), self._first_sizes, self.frame.units)
+        is_zero = norm(self.point.x) <= CONSTANTS.negligible * norm(first / self.frame.units)
+        return xp.where(is_zero, first, self._typical_sizes * self.frame.units)
 
     def variation(self, diagonal: Array) -> Array:
         """How much the Lagrangian's parts change over the point's own size."""
@@ -91,58 +103,86 @@ class Yardsticks:
     ) -> Accuracy:
         """`idle` counts the steps without progress, after which rounding may be to blame."""
         flat, goal, rows = self.frame.flat, self.goal, rows.astype(self._found.dtype)
-        is_stalling = idle >= CONSTANTS.noise_patience
+        # In float32, so much noise could hide a wrong point.
+        is_stalling = (idle >= CONSTANTS.noise_patience) & (not flat.is_single)
         force_sums = self._force_sums(diagonal, xp.abs(self.point.x))
         sums = self._in_user_units(force_sums, self.value_sums)
         rounding, most_noise = 2 * self.frame.epsilon * sums, self._most_noise(diagonal)
         # The true residual may be one rounding error above the one that was found.
         floor = rounding + xp.minimum(self._found, rounding)
+        # Constraints on float32 data are known no better: redundant ones contradict each other.
+        contradiction = 4 * self.frame.data_epsilon * sums
+        floor = xp.maximum(floor, xp.minimum(2 * self._found, contradiction))
         is_noise = is_stalling & (self._found <= most_noise)
         floor = xp.where(is_noise, xp.maximum(floor, 2 * self._found), floor)
 
-        lacking = self._lacking_in_own_units(force_sums, rows)
-        is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
         if flat.has_streams:
-            tol, allowed, lacking = self._for_expectations(sums, floor, rows, lacking)
+            scales = NoiseScales(
+                self.frame,
+                self.point,
+                self.evaluation,
+                self.measures,
+                diagonal,
+                (force_sums, self.value_sums),
+                rows,
+                self.tol,
+                goal.is_default,
+            )
+            tol, allowed, lacking = self._for_expectations(scales, floor, rows)
+            is_quiet = CONSTANTS.error_share**2 * scales.lacking.max() <= 1
+            may_settle, most_gap = scales.is_settled, self.tol * scales.objective
             # A step from the last sample is returned untried, since trying it costs the most.
             is_last = (lacking.max() <= CONSTANTS.size_margin) & (not counts_a_table(flat))
-            left = xp.where(is_last, step.contraction, 1)
+            is_short = norm(step.direction) <= CONSTANTS.near * self.length
+            left = xp.where(is_last & is_short, step.contraction, 1)
+            shortfall = scales.shortfall(step.direction, step.decrement, step.is_shrinking)
         else:
+            lacking = self._lacking_of_tables(force_sums, rows)
+            may_settle, most_gap = xp.array(True), np.inf + self.tol
+            is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
             # The Newton step decides. If it leaves less than the default allows, `tol` says so.
-            tol = self._fitted(xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found), floor)
+            wanted = xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found)
+            tol = self._fitted(xp.minimum(goal.tol, xp.where(wanted > 0, wanted, np.inf)), floor)
             # The floor is no excuse while steps still help.
             aim = xp.minimum(tol, goal.tol)
             allowed, left = xp.where(idle > 0, tol, xp.maximum(aim - rounding, aim / 2)), 1
-        shortfall = left * self._shortfall(step, diagonal, first_variation)
+            shortfall = self._step_shortfall(step, diagonal, first_variation)
+            shortfall = xp.maximum(shortfall, self._force_shortfall(diagonal, first_variation))
+        distance = self.measures.distance / xp.maximum(self.longest_step, self.frame.epsilon)
+        shortfall = left * xp.maximum(shortfall, distance)
         accurate = shortfall <= xp.where(is_stalling, CONSTANTS.noise_allowance, 1)
         solved = accurate & (left * self._found <= allowed).all()
         if flat.tails:
             multipliers = self.measures.reported.multipliers
             solved &= is_stalling | meets_shifts(flat, self.evaluation, multipliers, left < 1)
-        assessment = Assessment(tol, accurate & is_quiet, most_noise)
-        return Accuracy(assessment, solved, lacking.astype(np.float32))
+        assessment = Assessment(tol, accurate & is_quiet, most_noise, sums, self._user_sizes)
+        return Accuracy(assessment, solved, lacking.astype(np.float32), may_settle, most_gap)
 
     def _fitted(self, wanted: Array, floor: Array) -> Array:
-        """The default tolerance, tightened to what is `wanted` and loosened only to the `floor`."""
-        tightened = xp.minimum(self.goal.tol, xp.where(wanted > 0, wanted, np.inf))
-        return xp.where(self.goal.is_default, xp.maximum(tightened, floor), self.goal.tol)
+        """The user's tolerance, or else the one that is `wanted`, if the `floor` allows it."""
+        return xp.where(self.goal.is_default, xp.maximum(wanted, floor), self.goal.tol)
 
     def _for_expectations(
-        self, sums: Array, floor: Array, rows: Array, lacking: Array
+        self, scales: NoiseScales, floor: Array, rows: Array
     ) -> tuple[Array, Array, Array]:
         """The tolerance, the error that leaves room for the check's, and the growth for that."""
         multipliers, margin = self.measures.reported.multipliers, CONSTANTS.clear_of_noise
         noise = sampling_noise(self.frame.flat, self.evaluation.moments, multipliers, margin, -1)
-        # Where the solution is zero, one draw's noise is the only scale that there is.
-        spreads = xp.sqrt(dot(xp.array([noise.stationarity, noise.violation]), rows))
-        least = floor
+        wanted = self.tol * self._in_user_units(scales.forces, scales.values, with_held=True)
+        # A smoothing's gap counts in the stationarity, and has the objective's units.
+        is_smoothed = (self.frame.flat.kink_width > 0) | bool(self.frame.flat.tails)
+        gap = self.tol * is_smoothed * (scales.objective + dot(scales.forces, xp.abs(self.point.x)))
+        wanted = xp.hypot(wanted, xp.array([gap, 0 * gap]))
+        # A residual with no scale, as the violation is without constraints, is exactly zero.
+        wanted = xp.where(wanted > 0, wanted, xp.where(wanted.any(), wanted.max(), self.goal.tol))
+        least, lacking = floor, scales.lacking
         if (draws := self.frame.flat.solved_draws).any():
             # A `Chance` sets its own sample, and the default is what that can resolve.
             shares = xp.where(draws > 0, rows / np.maximum(draws, 1), 0).astype(rows.dtype)
             resolved = xp.sqrt(dot(noise.stationarity, shares)) / CONSTANTS.error_share
             least = xp.maximum(floor, xp.array([resolved, 0 * resolved]))
             lacking = xp.where(draws > 0, CONSTANTS.size_margin * divide(1, shares), lacking)
-        tol = self._fitted(self.tol * xp.maximum(sums, spreads), least)
+        tol = self._fitted(wanted, least)
         allowed = xp.maximum(CONSTANTS.error_share * tol, precision(tol).tiny ** 0.25)
         lacking = xp.maximum(lacking, growth_needed(noise, rows, allowed))
         return tol, xp.maximum(allowed, xp.minimum(floor, tol)), lacking
@@ -155,25 +195,33 @@ class Yardsticks:
             self._force_sums(diagonal, sizes), value_sums
         )
 
-    def _shortfall(self, step: NewtonStep, diagonal: Array, first_variation: Array) -> Array:
+    def _step_shortfall(self, step: NewtonStep, diagonal: Array, first_variation: Array) -> Array:
         """At most 1 if the step is short, or changes next to nothing, as along a valley."""
-        epsilon = self.frame.epsilon
+        objective, decrement = xp.abs(self.point.at.objective), xp.abs(step.decrement)
         variation = xp.maximum(self.variation(diagonal), CONSTANTS.negligible**2 * first_variation)
         # Where the solution is zero, the objective's rounding is the only scale that there is.
-        least = self.tol**2 * variation + (2 * epsilon) ** 2 * xp.abs(self.point.at.objective)
-        by_length = _ratio(norm(step.direction), self.longest_step)
-        by_decrement = xp.sqrt(_ratio(xp.abs(step.decrement), least))
-        by_decrement = xp.where(step.is_shrinking, np.inf, by_decrement)
-        distance = self.measures.distance / xp.maximum(self.longest_step, epsilon)
-        shortfall = xp.maximum(xp.minimum(by_length, by_decrement), distance)
-        if not step.has_hessian:
-            return shortfall
-        # At a kink BFGS learns any curvature at all. The Hessian must account for the force too.
+        least = self.tol**2 * variation + (2 * self.frame.epsilon) ** 2 * objective
+        by_length = ratio(norm(step.direction), self.longest_step)
+        by_decrement = xp.where(step.is_shrinking, np.inf, xp.sqrt(ratio(decrement, least)))
+        # An offset makes the point large and its variation too, but leaves the objective as it is.
+        finest = (
+            self.frame.epsilon**2 * variation if self.frame.flat.is_single else self.tol * least
+        )
+        by_gain = xp.sqrt(ratio(decrement, self.tol * objective + finest))
+        if self.frame.flat.is_single:
+            # If rounding hides the gain, it must not blur a parameter that is small but not zero.
+            shares = xp.sqrt(ratio(diagonal * self.point.x**2, finest))
+            is_blurred = (
+                (shares > CONSTANTS.zero_roundings) & (shares < CONSTANTS.sure_roundings)
+            ).any()
+            by_gain = xp.where(is_blurred & (self.tol * objective < finest), np.inf, by_gain)
+        return xp.maximum(xp.minimum(by_length, by_decrement), by_gain)
+
+    def _force_shortfall(self, diagonal: Array, first_variation: Array) -> Array:
+        """At a kink BFGS learns any curvature at all, so the Hessian must account for the force."""
         force = norm(self._force_sums(diagonal, self._typical_sizes))
         force += divide(CONSTANTS.negligible * first_variation, self.length)
-        return xp.maximum(
-            shortfall, _ratio(self.measures.own.stationarity, xp.sqrt(self.tol) * force)
-        )
+        return ratio(self.measures.own.stationarity, xp.sqrt(self.tol) * force)
 
     def _force_sums(self, diagonal: Array, sizes: Array) -> Array:
         """For each parameter, the size of what adds up to the Lagrangian's gradient."""
@@ -182,31 +230,29 @@ class Yardsticks:
             diagonal * sizes + xp.abs(at.gradient) + dot(xp.abs(multipliers), xp.abs(at.jacobian))
         )
 
-    def _in_user_units(self, force_sums: Array, value_sums: Array) -> Array:
-        """The sums that count in the stationarity, and in the violation."""
+    def _in_user_units(
+        self, force_sums: Array, value_sums: Array, *, with_held: bool = False
+    ) -> Array:
+        """The sums that count in the stationarity, and in the violation.
+
+        A bound takes up the rounding in a force that it holds, but not a confidence radius.
+        """
         frame, own = self.frame, self.measures.own
-        is_held = own.bound_multipliers != 0
+        is_held = (own.bound_multipliers != 0) & (not with_held)
         if frame.box is not None:
             is_held &= (self.point.x <= frame.box.lower) | (self.point.x >= frame.box.upper)
         force = norm(xp.where(is_held, 0, force_sums) / frame.units)
         complementarity = norm(own.multipliers * value_sums * frame.is_inequality)
         is_slack = frame.is_inequality & (self.point.at.values < -self._noise_share * value_sums)
+        is_slack &= not with_held
         return xp.array([xp.hypot(force, complementarity), norm(xp.where(is_slack, 0, value_sums))])
 
-    def _lacking_in_own_units(self, force_sums: Array, rows: Array) -> Array:
+    def _lacking_of_tables(self, force_sums: Array, rows: Array) -> Array:
         flat, (x, at), noise = self.frame.flat, self.point, self.measures.noise
         force, values = norm(force_sums), norm(at.jacobian * x[None], axis=1)
         if not any(flat.sequences):
             return 0 * rows
-        if flat.has_streams:
-            force = xp.maximum(force, xp.sqrt(dot(noise.stationarity, rows)))
-            values = xp.maximum(values, self.evaluation.deviations[1:])
-        relative = _ratio(noise.values, values**2)
+        relative = ratio(noise.values, values**2)
         by_term = xp.array([0 * force, *(relative[part].max(initial=0) for part in flat.slices)])
-        noise = noise._replace(stationarity=_ratio(noise.stationarity, force**2), violation=by_term)
+        noise = noise._replace(stationarity=ratio(noise.stationarity, force**2), violation=by_term)
         return growth_needed(noise, rows, xp.full(2, CONSTANTS.error_share * self.tol))
-
-
-def _ratio(amount: Array, yardstick: Array) -> Array:
-    """Nothing is small beside a yardstick of zero, but zero itself."""
-    return xp.where(amount == 0, 0, amount / xp.maximum(yardstick, precision(amount).eps * amount))

@@ -30,6 +30,12 @@ class AutoConstants:
     """In standard errors."""
     error_share: float = 0.2
     """The standard error of an expectation's last sample, as a share of the tolerance."""
+    spread_range: tuple[float, float] = (0.5, 4.0)
+    """The default tolerance follows the sums that make up a residual, within these multiples of
+    one draw's scatter. That bounds the sample on both sides, in any units."""
+    least_signal: float = 1 / 16
+    significance: float = 10.0
+    """Sums that are so many standard errors from zero are followed down to the least signal."""
     drift_share: float = 1e-4
     """The rounding error that following an affine sum may add, as a share of the tolerance."""
     slow_contraction: float = 0.4
@@ -133,8 +139,11 @@ class AutoConstants:
     # Accuracy
     finest_accuracy: float = 1e-5
     """Of the Newton step, as a share of the point's size, however tight the tolerance."""
+    zero_roundings: float = 8.0
+    sure_roundings: float = 500.0
+    """In float32, a parameter between so many rounding errors of the point is not known to 1%."""
     noise_patience: float = 3.0
-    """After so many steps without progress, small residuals are taken for rounding noise."""
+    """After so many steps without progress, small residuals are taken for float64's rounding."""
     noise_allowance: float = 30.0
     """The factor by which the Newton step may then be longer."""
     noise_exponent: float = 0.6

@@ -20,8 +20,10 @@ class Examination(NamedTuple):
 
     x: Array
     diagonal: Array
-    """In magnitude; zeros if the terms have no second derivatives."""
+    """In magnitude."""
     least: LeastCurvature
+    is_resolved: Array | None = None
+    """In float32, whether a dense Hessian has no direction so weak that rounding hides it."""
 
 
 class Curvature(NamedTuple):
@@ -54,7 +56,12 @@ def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
     else:
         pairs = [xp.zeros((CONSTANTS.memory, flat.n), flat.dtype)] * 4
         metric = LimitedMemory(one, zeros + 1, *pairs)
-    never = Examination(zeros + np.inf, zeros, LeastCurvature(zeros, 0 * one))
+    never = Examination(
+        zeros + np.inf,
+        zeros,
+        LeastCurvature(zeros, 0 * one),
+        no if dense and flat.is_single else None,
+    )
     return Curvature(metric, ~no, no, no, zeros, 0 * one, never, no, xp.int32(0), xp.int32(1))
 
 

@@ -75,10 +75,10 @@ class DenseHessians(Hessians):
         covers = ((runs * self.run_rows >= rows) | ~self.oracle.curved).all()
         iteration = self.iteration_work(rows) + self._algebra
         is_cheap = covers & (self.work(runs) <= CONSTANTS.newton_worth * iteration)
-        is_cheap &= ~curvature.kinked & ~is_tight
+        is_cheap &= ~curvature.kinked & ~is_tight & self.oracle.exists()
         is_due = (is_due & (self._has_rank(runs) | curvature.requested)) | (now.moved & is_cheap)
         # What was sharpened curves too differently from one point to the next for BFGS.
-        is_due |= now.moved & self.flat.is_sharpened
+        is_due |= now.moved & self.flat.is_sharpened & self.oracle.exists()
         is_due &= now.allowed & (self.samples(runs) <= now.budget)
         curvature = when(is_due, lambda old: self._renewed(old, now, runs, covers), curvature)
         return Refreshed(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))
@@ -88,7 +88,11 @@ class DenseHessians(Hessians):
     ) -> Curvature:
         """The Hessian in the metric's place, if it explains the latest step."""
         units, point, step = now.frame.units, now.point, curvature.step
-        hessian = self.oracle.matrix(point.x * units, now.multipliers, runs)
+        place = point.x * units, now.multipliers, runs
+        if self.oracle.exists():
+            hessian = self.oracle.matrix(*place)
+        else:
+            hessian = self.oracle.differences(*place, now.sizes).matrix()
         hessian = hessian * units[:, None] * units[None]
         system = DenseSystem(hessian, now.active, now.floor)
         (direction, relative), _ = system.least_curvature()
@@ -100,7 +104,9 @@ class DenseHessians(Hessians):
         explains |= self.flat.is_sharpened
         is_short = norm(step) <= CONSTANTS.near**1.5 * point.size
         seeded = curvature._replace(metric=metric, guessed=xp.array(False), measured=xp.array(True))
+        examination = examination_of(point, xp.abs(xp.diag(hessian)), least)
+        is_resolved = system.is_well_conditioned() if self.flat.is_single else None
         return select(all_finite(metric) & explains, seeded, curvature)._replace(
             kinked=curvature.kinked | (covers & is_short & ~explains),
-            examination=examination_of(point, xp.abs(xp.diag(hessian)), least),
+            examination=examination._replace(is_resolved=is_resolved),
         )

@@ -47,7 +47,7 @@ class Frame:
     def __init__(self, flat: FlatProblem, units: Array) -> None:
         self.flat, self.units = flat, units
         self.is_inequality, self.epsilon = flat.is_inequality, flat.epsilon
-        self.is_affine = flat.is_affine
+        self.is_affine, self.data_epsilon = flat.is_affine, flat.data_epsilon
         self.box = None if flat.box is None else Box(*(side / units for side in flat.box))
 
     def point(self, x: Array, at: Linearization) -> Point:
@@ -74,16 +74,23 @@ class Frame:
 
 
 def measured_units(
-    frame: Frame, point: Point, diagonal: Array, reach: Array, is_start: Array
+    frame: Frame,
+    point: Point,
+    diagonal: Array,
+    reach: Array,
+    is_start: Array,
+    magnitudes: Array | float = 0.0,
 ) -> Array:
     """The units that the evidence at `point` calls for; the frame's own, unless they are far off.
 
     `diagonal` is that of the Hessian. `reach` holds other lengths, such as the last step's.
+    `magnitudes`, those of a draw's gradient, stand in for the Hessian of a piecewise linear term.
     """
     x, at = point
     lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
     # Later the gradient says only which parameters have yet to converge.
-    slopes = [xp.sqrt(diagonal), is_start * at.gradient, *(1 / length for length in lengths)]
+    curving = xp.where(diagonal.any(), xp.sqrt(diagonal), magnitudes)
+    slopes = [curving, is_start * at.gradient, *(1 / length for length in lengths)]
     # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
     telling = xp.abs(at.jacobian) * ~frame.flat.is_soft_maximum[:, None]
     shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), telling)

@@ -47,12 +47,14 @@ class HessianProducts(Hessians):
         examines &= needed <= now.budget / 2
         examination, searched, confirmed = when(
             examines,
-            lambda old: self._examined(metric, old[0].diagonal, now, few, runs),
+            lambda _: self._examined(curvature, now, few, runs),
             (curvature.examination, xp.int32(0), xp.int32(0)),
         )
 
         work = self.work(runs) + CONSTANTS.iteration_work / CONSTANTS.dense_worth
-        is_cheap = CONSTANTS.newton_worth * work <= self.iteration_work(rows)
+        is_cheap = (
+            CONSTANTS.newton_worth * work <= self.iteration_work(rows)
+        ) & self.oracle.exists()
         most = xp.where(is_cheap, CONSTANTS.most_products, CONSTANTS.curvature_products * examines)
         most = xp.minimum(most, divide(budget, self.samples(runs), np.inf) - 1).astype(np.int32)
         step_metric, solved = when(
@@ -69,8 +71,12 @@ class HessianProducts(Hessians):
 
     def _product(self, now: Occasion, *runs: Array, form: Any = None) -> Callable[[Array], Array]:
         # A limited-memory step's multipliers are too rough for the Hessian.
-        units, form = now.frame.units, form or self.oracle.product
-        times = form(now.point.x * units, now.measures.own.multipliers, *runs)
+        units = now.frame.units
+        place = now.point.x * units, now.measures.own.multipliers
+        if self.oracle.exists():
+            times = (form or self.oracle.product)(*place, *runs)  # type: ignore[arg-type]
+        else:
+            times = self.oracle.differences(*place, runs[0], now.sizes).times
         return lambda vector: units * times(units * vector)
 
     def _with_diagonal(
@@ -93,11 +99,17 @@ class HessianProducts(Hessians):
         )
 
     def _examined(
-        self, metric: LimitedMemory, diagonal: Array, now: Occasion, few: Array, runs: Array
+        self, curvature: Curvature, now: Occasion, few: Array, runs: Array
     ) -> tuple[Examination, Array, Array]:
         """Also the products on `few` runs, and on all, which must confirm negative curvature."""
-        system = MatrixFreeSystem(self._product(now, few), metric, now.active)
-        (direction, relative), products = system.least_curvature(CONSTANTS.curvature_products)
+        diagonal, is_last = curvature.examination.diagonal, curvature.requested
+        system = MatrixFreeSystem(self._product(now, few), curvature.metric, now.active)
+        # Weak negative curvature takes many products to show, so the last look takes more.
+        affordable = divide(
+            CONSTANTS.tight_hessian_share * now.budget, self.samples(few), CONSTANTS.most_products
+        )
+        most = xp.clip(affordable * is_last, CONSTANTS.curvature_products, CONSTANTS.most_products)
+        (direction, relative), products = system.least_curvature(most.astype(np.int32))
         product = when(relative < 0, self._product(now, runs), direction * (relative < 0))
         least = curvature_along(direction, product, diagonal.max(), now.point)
         return examination_of(now.point, diagonal, least), products, (relative < 0).astype(np.int32)

@@ -69,6 +69,12 @@ class Occasion(NamedTuple):
         )
 
     @property
+    def sizes(self) -> Array:
+        """For each parameter, its size or else the typical one, in the user's units."""
+        x = self.point.x
+        return xp.maximum(xp.abs(x), self.point.size / len(x) ** 0.5) * self.frame.units
+
+    @property
     def floor(self) -> Array:
         """A curvature for directions that the Hessian leaves flat. It vanishes with the error."""
         return CONSTANTS.floor_share * self.measures.error / self.point.size
@@ -107,7 +113,7 @@ class Hessians(abc.ABC):
         return xp.where(self.sample.can_grow, runs, 1).astype(np.int32)
 
     def samples(self, runs: Array) -> Array:
-        return (runs.astype(np.float32) * self.run_rows).sum()
+        return self.oracle.visits * (runs.astype(np.float32) * self.run_rows).sum()
 
     def work(self, runs: Array) -> Array:
         return (runs.astype(np.float32) * np.maximum(self.run_rows, 1) * self.row_work).sum()
@@ -115,7 +121,8 @@ class Hessians(abc.ABC):
     def refreshed(self, curvature: Curvature, now: Occasion) -> Refreshed:
         """Take a Hessian on a new start or sample, when progress is slow, and before the end."""
         if not self.oracle.exists():
-            return Refreshed(curvature, curvature.metric, now.is_fresh | curvature.requested, [])
+            # Differences of gradients are dear, so they serve the units and the saddle test alone.
+            now = now._replace(grew=xp.array(False), is_slow=xp.array(False))
         is_slow = now.is_slow & (curvature.wait <= 0)
         effort = xp.minimum((1 + is_slow) * curvature.effort, CONSTANTS.most_effort)
         is_due = now.is_fresh | now.grew | is_slow | curvature.requested

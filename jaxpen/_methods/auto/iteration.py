@@ -41,7 +41,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     hessians, plan, was_restoring = hessians_for(sample), state.plan, state.trial.merit.restoring
     state, point, outcome = _evaluated(sample, frame, state)
     measures = measure(frame, point, state.evaluation, state.trial.active)
-    sticks = Yardsticks(frame, point, state.evaluation, measures, state.scaling.origin, state.goal)
+    sticks = Yardsticks(frame, point, state.evaluation, measures, state.scaling, state.goal)
 
     watch, remedy = observe(
         state.watch, was_restoring, outcome, state.evaluation.x, measures, sticks.is_infeasible
@@ -70,16 +70,15 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
     idle = _idleness(watch, remedy, outcome, sticks, is_stuck)
     accuracy = sticks.accuracy(
-        _newton_step(flat, state, metric, idle, hessians.oracle.exists()),
+        _newton_step(state, metric, idle),
         curvature.examination.diagonal,
         state.scaling.first_variation,
         sample.rows(plan.size),
         idle,
     )
-    planned = plan_next(
-        state, Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
-    )
-    return planned if state.smoothing is None else with_next_round(sample, sticks, plan, *planned)
+    found = Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
+    planned = plan_next(state, found)
+    return planned if state.smoothing is None else with_next_round(sample, found, plan, *planned)
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:
@@ -179,7 +178,8 @@ def _with_trial(
     )
     damping = CONSTANTS.floor_share * divide(measures.own.stationarity, _reach(state, point))
     metric = when(was_cut, lambda metric: metric.shifted(damping), metric)
-    limit = Limit(radius, state.region.correction, measures.distance_noise)
+    noise = xp.maximum(measures.distance_noise, 4 * frame.data_epsilon * norm(point.x))
+    limit = Limit(radius, state.region.correction, noise)
     trial, predictions = propose(frame, point, metric, state.trial, limit, predict)
     return state._replace(
         trial=trial, counts=charge_all(state.counts, sample.predictor.work(runs, predictions))
@@ -200,11 +200,9 @@ def _idleness(
 
 
 def _newton_step(
-    flat: FlatProblem,
     state: AutoState,
     metric: Dense | LimitedMemory,
     idle: Array,
-    has_hessian: bool,
 ) -> NewtonStep:
     # A step towards feasibility alone says nothing of the distance to a solution.
     direction = xp.where(state.trial.merit.restoring, np.nan, state.trial.direction)
@@ -214,6 +212,5 @@ def _newton_step(
         direction,
         dot(direction, metric.times(direction)),
         state.stage.expected_contraction,
-        is_shrinking & (idle == 0) & (not flat.has_streams),
-        has_hessian,
+        is_shrinking & (idle == 0),
     )

@@ -60,7 +60,7 @@ def _judged(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
     exact = xp.concatenate([true.get(index, value) for index, value in enumerate(values)])[1:]
     after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
     gaps = xp.array([gap, after - before + kinks.doubt])
-    is_coarse = (gaps > CONSTANTS.gap_share * now.tols).any()
+    is_coarse = (gaps > CONSTANTS.gap_share * now.tols).any() | (gap > now.most_gap)
     # In small units any gap is within the tolerance.
     first_gap = xp.where(old.first_gap > 0, old.first_gap, np.inf)
     return is_coarse | (gap > CONSTANTS.first_gap_multiple * now.relative_tol * first_gap), gaps

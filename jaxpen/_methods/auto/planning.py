@@ -103,7 +103,9 @@ def _rescaled(state: AutoState, found: Findings) -> Scaling:
         origin = xp.abs(scaling.origin)
         least = CONSTANTS.negligible * origin / frame.units
         reach = xp.maximum(xp.abs(state.curvature.step), least)
-        units = measured_units(frame, sticks.point, diagonal, reach, is_start)
+        entries = state.evaluation.moments[0].entries
+        magnitudes = entries.magnitude[0, :-1] * frame.units if entries else 0 * reach
+        units = measured_units(frame, sticks.point, diagonal, reach, is_start, magnitudes)
         sizes, variation = xp.maximum(origin, units), sticks.variation(diagonal)
         first = Scaling(units, scaling.origin, sizes, variation)
         return select(is_start, first, scaling._replace(units=units))
@@ -192,6 +194,10 @@ def _reported(
     gives_up = ((status == Status.INFEASIBLE) | (status == Status.STALLED)) & ~ready
     returned = xp.where(gives_up, state.watch.best_point, x)
     accurate = found.accuracy.assessment.accurate & decision.is_minimum & (returned == x).all()
+    if (is_resolved := state.curvature.examination.is_resolved) is not None:
+        # No further step could show more in this precision.
+        status = xp.where(ready & ~is_resolved, Status.STALLED, status).astype(np.int32)
+        accurate &= is_resolved
     if found.hessians.sample.is_partial and not counts_a_table(found.hessians.flat):
         ends = xp.where(ready, ~whole, plan.samples > state.samples_left)
         is_trusted = state.stage.trusts_step & known & (status == RUNNING)

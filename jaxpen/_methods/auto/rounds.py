@@ -7,9 +7,9 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work, charge_all
 from jaxpen._base.status import RUNNING
-from jaxpen._methods.auto.accuracy import Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.kinks import kinks_retuned
+from jaxpen._methods.auto.planning import Findings
 from jaxpen._methods.auto.recovery import fresh_watch
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.smoothing import Round, Smoothing, has_ended, tails_retuned
@@ -18,7 +18,7 @@ from jaxpen._methods.protocol import Report
 
 
 def with_next_round(
-    sample: Sample, sticks: Yardsticks, last: Plan, state: AutoState, report: Report
+    sample: Sample, found: Findings, last: Plan, state: AutoState, report: Report
 ) -> tuple[AutoState, Report]:
     """`last` is the plan that was just carried out."""
     flat, old, plan, assessment = sample.flat, state.smoothing, state.plan, report.assessment
@@ -30,14 +30,15 @@ def with_next_round(
         size=last.size,
         # A ready point's plan only provides for a check that fails.
         next_size=xp.where(report.ready, last.size, plan.size),
-        weights=flat.weights(sticks.measures.reported.multipliers),
+        weights=flat.weights(found.sticks.measures.reported.multipliers),
         status=report.status,
         is_settled=report.ready | has_failed | plan.adds_rows,
         is_solved=report.ready | (plan.adds_rows & flat.has_streams),
         is_ready=report.ready,
         samples_left=state.samples_left,
         tols=assessment.tol,
-        relative_tol=sticks.tol,
+        relative_tol=found.sticks.tol,
+        most_gap=found.accuracy.most_gap,
     )
     state, new, floor = _retuned(sample, state, old, now)
     # The default tolerance gives way to the gap that the finest width leaves.

@@ -50,11 +50,9 @@ def second_order(
     blur = CONSTANTS.curvature_margin * (divide(norm(step), point.size) + flat.epsilon**0.5)
     blur = xp.maximum(blur, CONSTANTS.small_move * hessians.sample.is_partial)
     is_negative, moved = examination.least.relative < -blur, norm(point.x - examination.x)
-    is_known = (moved <= sticks.longest_step) | (not hessians.oracle.exists())
+    is_known = moved <= sticks.longest_step
     if hessians.is_dense or flat.has_streams:
         is_known |= (moved <= CONSTANTS.near * point.size) & ~is_negative
-    # An examination that the budget cannot pay for is not waited for.
-    is_known |= curvature.requested
 
     objective, margin = point.at.objective, sticks.tol * sticks.variation(examination.diagonal)
     returns = xp.where(objective < saddle.objective - margin, 0, saddle.returns + 1)

@@ -86,7 +86,11 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Sample
 
     factors = staged_growth(sample, size, measures.variances, accuracy.lacking)
     # The run goes on from a ready point only if the driver's check fails.
-    factors = xp.where(ready, 2, factors)
+    # If the sample shows no noise, the check has then seen an event that is far rarer.
+    is_silent = sample.flat.has_streams & ~accuracy.lacking.any()
+    factors = xp.where(
+        ready, xp.where(is_silent, CONSTANTS.stage_growth**2, 2).astype(factors.dtype), factors
+    )
 
     # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
     margin = xp.where(now.is_unmoved, CONSTANTS.clear_of_noise, 1)
@@ -95,7 +99,7 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Sample
     is_near = (
         measures.distance <= margin * measures.distance_noise + CONSTANTS.near * now.point_size
     )
-    settled = accuracy.solved | ((measures.error <= noise) & is_near)
+    settled = accuracy.solved | ((measures.error <= noise) & is_near & accuracy.may_settle)
     settled |= stage.trials >= CONSTANTS.stage_trials
     is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
     retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (verdict == Status.STALLED))

@@ -72,6 +72,7 @@ class Round(NamedTuple):
     samples_left: Array
     tols: Array
     relative_tol: Array
+    most_gap: Array
 
 
 def has_ended(status: Array) -> Array:

@@ -9,6 +9,8 @@ from scipy.optimize import linprog
 import jaxpen as jp
 from jaxpen import Status
 
+pytestmark = pytest.mark.usefixtures("either_precision")
+
 
 def squared_norm(x):
     return x @ x
@@ -94,14 +96,12 @@ def test_a_start_at_a_saddle_of_the_violation_is_not_called_infeasible():
 
 @pytest.mark.parametrize("start", [[1.0, 0.0], [2.0, -3.0]])
 @pytest.mark.parametrize(("f_scale", "c_scale"), [(1e-8, 1), (1e6, 1), (1, 1e6), (1, 1e-6)])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_bad_scaling(dtype, f_scale, c_scale, start):
+def test_bad_scaling(either_precision, f_scale, c_scale, start):
+    dtype = either_precision
     problem = linear_problem([[c_scale, c_scale]], [c_scale], f_scale, dtype)
     result = jp.solve(problem, jnp.array(start, dtype))
-    allowed = (Status.CONVERGED,) if dtype == np.float64 else (Status.CONVERGED, Status.STALLED)
-    assert int(result.status) in allowed
-    assert result.params.dtype == dtype
-    np.testing.assert_allclose(result.params, 0.5, atol=1e-5 if dtype == np.float64 else 1e-3)
+    assert result.success and result.params.dtype == dtype
+    np.testing.assert_allclose(result.params, 0.5, atol=1e-5)
 
 
 @pytest.mark.parametrize("distance", [1e4, 1e8])
@@ -145,17 +145,19 @@ def test_no_constraints(equality):
     assert_solves(jp.solve(jp.Problem(lambda x: 288 * x**2 - 216 * x, equality), 0.0), 0.375)
 
 
-def test_pytrees_keep_their_structure_and_dtypes():
+def test_pytrees_keep_their_structure_and_dtypes(either_precision):
     problem = jp.Problem(
         lambda p: p["a"] ** 2 + p["b"]["c"][0][0] ** 2,
         equality=lambda p: p["a"] + p["b"]["c"][0][0] - 1,
     )
     result = jp.solve(problem, {"a": 2.0, "b": {"c": [np.array([-3], np.float32)]}})
     assert result.success
-    assert result.params["a"].dtype == np.float64 and result.params["b"]["c"][0].dtype == np.float32
+    assert result.params["a"].dtype == either_precision
+    assert result.params["b"]["c"][0].dtype == np.float32
     np.testing.assert_allclose([result.params["a"], *result.params["b"]["c"][0]], 0.5, atol=1e-4)
 
 
+@pytest.mark.parametrize("either_precision", [False], indirect=True)
 def test_vmap_over_starts_keys_and_a_closed_over_value():
     def solve(start, key, total):
         problem = jp.Problem(squared_norm, equality=lambda x: x.sum() - total)

@@ -7,6 +7,8 @@ from scipy.optimize import minimize
 import jaxpen as jp
 from jaxpen import Status
 
+pytestmark = pytest.mark.usefixtures("float32")
+
 
 def distance_to(x, centre):
     return jnp.sum((x - centre) ** 2)

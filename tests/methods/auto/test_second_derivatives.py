@@ -66,7 +66,8 @@ def test_a_term_with_no_second_derivative_is_solved(size):
         lambda x: (distance(x), x), lambda x, g: (g * outside(lambda x: np.sinh(x - centre), x, x),)
     )
     result = jp.solve(jp.Problem(distance, equality=jnp.mean), jnp.zeros(size))
-    assert result.success and result.counts.gradients == result.iterations
+    # Differences of gradients serve the start and the saddle test, and not every step.
+    assert result.success and result.counts.gradients <= result.iterations + 100 * min(size, 3)
     np.testing.assert_allclose(result.params, centre - 1.5, atol=1e-4)
 
 

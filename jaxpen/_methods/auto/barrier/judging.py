@@ -32,8 +32,8 @@ def judged(bench: Workbench, state: BarrierState, found: Candidate, idle: float)
     """`idle` counts the tries without progress, after which rounding may be to blame."""
     evaluation, point, multipliers, diagonal, step, decrement = found
     measures = measure(bench.frame, point, evaluation, None, multipliers)
-    sticks = Yardsticks(bench.frame, point, evaluation, measures, state.scaling.origin, state.goal)
+    sticks = Yardsticks(bench.frame, point, evaluation, measures, state.scaling, state.goal)
     one: Any = np.float64(1)
-    newton = NewtonStep(step, decrement, one, is_shrinking=one < 0, has_hessian=True)
+    newton = NewtonStep(step, decrement, one, is_shrinking=one < 0)
     rows, first = bench.sample.rows(bench.size), state.scaling.first_variation
     return Judged(sticks, sticks.accuracy(newton, diagonal, first, rows, idle * one))

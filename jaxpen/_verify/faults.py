@@ -1,0 +1,52 @@
+"""Faults in the terms that small residuals would not show, sought at the end of a run."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.counts import Counts
+from jaxpen._base.keys import key_words
+from jaxpen._base.linalg import norm
+from jaxpen._base.status import Fault
+from jaxpen._oracles.flat import FlatProblem
+from jaxpen._oracles.indices import may_read_out_of_range, reads_out_of_range
+from jaxpen._verify.residuals import Residuals
+from jaxpen._verify.slopes import SlopeCheck, check_slopes, doubtful_terms
+
+
+class Findings(NamedTuple):
+    faults: Array
+    """A `Fault` for each term."""
+    hidden_slope: Array
+    """The steepest fall that a derivative hides, for each unit of the user's length."""
+    lower_point: Array
+    """Past a concave kink at the point, a lower one. Otherwise the point itself."""
+
+
+def is_doubtful(flat: FlatProblem) -> bool:
+    """Return whether the terms' operations leave room for a fault."""
+    return bool(doubtful_terms(flat)) or any(map(may_read_out_of_range, flat.terms))
+
+
+def typical_sizes(x: Array) -> Array:
+    """Return sizes for `find_faults`, where no method has measured the parameters' units."""
+    return xp.maximum(xp.abs(x), xp.where(x.any(), norm(x) / len(x) ** 0.5, 1))
+
+
+def find_faults(
+    flat: FlatProblem, x: Array, found: Residuals, sizes: Array, key: Array, counts: Counts
+) -> tuple[Findings, Counts]:
+    """Search the terms about `x`, whose residuals are `found`, as they were stated.
+
+    Args:
+        sizes: For each parameter, a move that would change the terms a good deal.
+    """
+    check = SlopeCheck(xp.int32(-1), xp.zeros((), x.dtype), x)
+    if doubtful_terms(flat):
+        check, counts = check_slopes(flat, x, found, sizes, key_words(key), counts)
+    is_stray = [may_read_out_of_range(t) and reads_out_of_range(t, x, key) for t in flat.terms]
+    faults = xp.where(xp.arange(len(flat.terms)) == check.term, Fault.SLOPE, Fault.NONE)
+    faults = xp.where(xp.array(is_stray), Fault.INDEX, faults).astype(np.int32)
+    return Findings(faults, check.hidden_slope, check.lower_point), counts
