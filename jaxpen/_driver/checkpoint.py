@@ -23,8 +23,8 @@ from jaxpen._driver.fingerprint import Fingerprint, code_digest, first_differenc
 from jaxpen._driver.task import Call, Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files import archive
-from jaxpen._files.archive import Archive, damage_reported, named_leaves, refusal
-from jaxpen._files.lock import locked
+from jaxpen._files.archive import Archive, named_leaves, refusal, report_damage
+from jaxpen._files.lock import hold_lock
 from jaxpen._problem.validation import callers_level
 from jaxpen._problem.widening import has_callbacks
 from jaxpen._result.history import History
@@ -79,7 +79,7 @@ class Checkpoint:
 
         def hold() -> None:
             try:
-                stack.enter_context(locked(self._path))
+                stack.enter_context(hold_lock(self._path))
                 archive.claim(self._path)
             except OSError:
                 # A finished run can be read from a folder that is read-only.
@@ -92,16 +92,16 @@ class Checkpoint:
             yield
 
     def resume(self, fresh: Runs) -> tuple[Runs, Transition] | None:
-        """The saved run, if any, and the transition that readies it. `fresh` gives the layout."""
+        """Return the saved run, if any, in the layout of `fresh`, and its first transition."""
         path = self._path
         content = self._on_first_process(lambda: path.read_bytes() if path.exists() else None)
         if content is None:
             return None
         header, arrays = archive.read(path, "checkpoint", content)
-        with damage_reported(path):
+        with report_damage(path):
             saved = {section: dict(header["call"][section]) for section in self._header["call"]}
         self._refuse_another_call(saved)
-        expected = self._arrays(fresh)
+        expected = self._gather_arrays(fresh)
         # Earlier releases' files lack these. A fresh run's values serve.
         arrays = {name: expected[name] for name in expected if name.startswith(_ADDED)} | arrays
         # Only a compiled run inspects its indices, as the host has seen them beforehand.
@@ -124,7 +124,9 @@ class Checkpoint:
             self._writes = False
         lasting = {name: array for name, array in arrays.items() if _is_lasting(name)}
         if is_in_doubt and has_ended.any() and self._has_other_objective(arrays, fresh):
-            return self._runs_of(expected | lasting | _params(expected), fresh), transitions.restart
+            return self._restore_runs(
+                expected | lasting | _params(expected), fresh
+            ), transitions.restart
         if is_migrated:
             warnings.warn(
                 f"The checkpoint {path} holds the method's state as another version laid it out. "
@@ -134,8 +136,8 @@ class Checkpoint:
             )
         # A method that assesses its own point does so by what it remembers of the terms.
         if is_migrated or (self._task.method._assesses and not is_same_code):
-            return self._runs_of(expected | lasting, fresh), transitions.restart
-        self._saved = self._runs_of(arrays, fresh)
+            return self._restore_runs(expected | lasting, fresh), transitions.restart
+        self._saved = self._restore_runs(arrays, fresh)
         if is_in_doubt:
             return self._saved, _reopen
         same_goal = header.get("goal") == self._header["goal"]
@@ -151,7 +153,9 @@ class Checkpoint:
             return
         began = time.monotonic()
         try:
-            archive.write(self._path, "checkpoint", Archive(self._header, self._arrays(runs)))
+            archive.write(
+                self._path, "checkpoint", Archive(self._header, self._gather_arrays(runs))
+            )
             self._saved = runs
         except OSError as error:
             self._failure = error
@@ -203,7 +207,7 @@ class Checkpoint:
         strides = np.ravel(arrays["log/stride"])
         for _ in range(strides.max()):
             fresh, _ = self._executor.advance(self._task, fresh, math.inf, singly=True)
-        again = self._arrays(fresh)
+        again = self._gather_arrays(fresh)
         places = np.maximum(strides // np.ravel(again["log/stride"]) - 1, 0)
         was = _objectives(arrays)[:, 0]
         now = _objectives(again)[np.arange(len(places)), places]
@@ -211,12 +215,12 @@ class Checkpoint:
         with np.errstate(invalid="ignore"):
             return bool((np.abs(was - now) > share * np.abs(was)).any())
 
-    def _arrays(self, runs: Runs) -> Arrays:
+    def _gather_arrays(self, runs: Runs) -> Arrays:
         run = self._executor.gathered(runs)
         # The counts also stand apart, since their place in the state is the method's business.
         return named_leaves(run) | {_COUNTS: run.state.counts._digits}
 
-    def _runs_of(self, arrays: dict[str, Any], fresh: Runs) -> Runs:
+    def _restore_runs(self, arrays: dict[str, Any], fresh: Runs) -> Runs:
         def restore(leaf: Any, like: Array) -> Any:
             if is_key(like):
                 return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
@@ -253,7 +257,7 @@ def _is_lasting(name: str) -> bool:
 
 
 def _type(array: np.ndarray | None) -> Any:
-    """The host and the compiled step keep the same numbers, in more or fewer digits."""
+    """Return the shape and the kind of number. The two executors keep more or fewer digits."""
     if array is None:
         return None
     return array.shape, array.dtype.kind if array.dtype.kind in "fi" else array.dtype

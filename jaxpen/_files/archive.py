@@ -133,12 +133,12 @@ def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise refusal(path, f"is not a jaxpen {kind}")
-        with damage_reported(path):
+        with report_damage(path):
             zipped = zipfile.ZipFile(file)
             ours = f"{_HEADER}.npy" in zipped.namelist()
         if not ours:
             raise refusal(path, f"is not a jaxpen {kind}")
-        with damage_reported(path):
+        with report_damage(path):
             header = json.loads(_read_member(zipped, _HEADER).item())
             is_newer = header["format"] > FORMAT
         if is_newer:
@@ -151,7 +151,7 @@ def read(path: Path, kind: Kind, content: bytes | None = None) -> Archive:
         if (found := header.get("kind")) != kind:
             remedy = _HOW_TO_OPEN.get(str(found), "Check the path.")
             raise refusal(path, f"holds a {found}, not a {kind}", remedy)
-        with damage_reported(path):
+        with report_damage(path):
             dtypes = header["dtypes"]
             return Archive(
                 header, {n: _restore_dtype(_read_member(zipped, n), dtypes[n]) for n in dtypes}
@@ -163,7 +163,7 @@ def refusal(path: Path, cause: str, remedy: str = "Check the path.") -> ValueErr
 
 
 @contextlib.contextmanager
-def damage_reported(path: Path) -> Iterator[None]:
+def report_damage(path: Path) -> Iterator[None]:
     """Report any error as damage, which may surface in zipfile, NumPy, json or a missing entry."""
     try:
         yield

@@ -16,7 +16,7 @@ _GUARD = threading.Lock()
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
+def hold_lock(path: Path) -> Iterator[None]:
     """Hold `path` against other processes and threads, through a hidden file beside it.
 
     Raises:

@@ -17,10 +17,10 @@ from jaxpen._files import archive
 from jaxpen._files.archive import (
     Archive,
     checked_path,
-    damage_reported,
     key_of,
     named_leaves,
     refusal,
+    report_damage,
 )
 
 
@@ -33,7 +33,7 @@ def save_tree(path: Any, tree: PyTree) -> None:
 
 
 @contextlib.contextmanager
-def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
+def load_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
     """Yield what `save_tree` wrote. An error in using it is reported as damage to the file.
 
     Args:
@@ -42,7 +42,7 @@ def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
     """
     path = checked_path("path", path)
     header, arrays = archive.read(path, "result")
-    with damage_reported(path):
+    with report_damage(path):
         leaves = {name: _put_on_device(array) for name, array in arrays.items()}
         tree = _rebuild(header["tree"], leaves)
     for place, template in templates.items():
@@ -56,7 +56,7 @@ def loaded_tree(path: Any, templates: Mapping[str, PyTree]) -> Iterator[PyTree]:
         *outer, last = place.split("/")
         holder = functools.reduce(operator.getitem, outer, tree)
         holder[last] = jax.tree.unflatten(jax.tree.structure(template), map(leaves.get, wanted))
-    with damage_reported(path):
+    with report_damage(path):
         yield tree
 
 

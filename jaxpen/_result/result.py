@@ -10,7 +10,7 @@ from jax import Array
 from jaxpen._base.counts import Counts
 from jaxpen._base.status import Status
 from jaxpen._base.tree import PyTree, is_traced
-from jaxpen._files.saved_tree import loaded_tree, save_tree
+from jaxpen._files.saved_tree import load_tree, save_tree
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._result.history import History
 from jaxpen._result.messages import describe, explain
@@ -134,9 +134,7 @@ class Result:
                 such as an Equinox module, as dicts of their fields.
         """
         shaped_like_params = ("params", "multipliers/bounds", "recorded")
-        with loaded_tree(
-            path, {} if like is None else dict.fromkeys(shaped_like_params, like)
-        ) as f:
+        with load_tree(path, {} if like is None else dict.fromkeys(shaped_like_params, like)) as f:
             records = {name: record(**f[name]) for name, record in _RECORDS.items()}
             return cls(**f | records | {"counts": Counts(f["counts"])})
 
