@@ -24,7 +24,7 @@ nav:
       - Data sets: data.md
       - Plots: plots.md
       - Command line: cli.md
-      - Upgrading from 0.1: upgrading.md
+      - Changelog: changelog.md
   - Methods:
       - Auto: auto.md
       - The paper's method: method.md

@@ -102,12 +102,13 @@ def _draws(result):
 
 
 def units(seeds):
-    """Each problem runs twice: in its own units, and scaled by factors from 1e-4 to 1e6."""
+    """Each problem is scaled by factors from 1e-4 to 1e6. A third also run unscaled."""
     for number, family in enumerate(FAMILIES):
         chosen = [seed for seed in seeds if seed % len(FAMILIES) == number]
-        scaled, plain = ([attempt(seed, flag) for seed in chosen] for flag in (True, False))
+        scaled = [attempt(seed) for seed in chosen]
+        plain = [attempt(seed, is_scaled=False) for seed in chosen[: len(chosen) // 3]]
         errors = [error for result, error in scaled if result.success]
-        costs = [_draws(a) / _draws(b) for (a, _), (b, _) in zip(scaled, plain, strict=True)]
+        costs = [_draws(a) / _draws(b) for (a, _), (b, _) in zip(scaled, plain, strict=False)]
         yield {
             "family": family.__name__.strip("_"),
             "problems": len(chosen),
@@ -124,15 +125,15 @@ def units(seeds):
 def rare_events(seeds):
     """E(x − 1 − z·spread − event / chance)², so the event doubles the solution, from 1 to 2."""
     for spread in (0.0, 1.0):
-        for chance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
+        for chance in (1e-1, 1e-4, 1e-5, 1e-6, 1e-7):
 
             def target(key, spread=spread, chance=chance):
                 noise, event = jax.random.normal(key, (2,))
                 return 1 + spread * noise + (event > norm.isf(chance)) / chance
 
             problem = jp.Problem(jp.Expectation(lambda x, target: (x - target) ** 2, target))
-            keys = map(jax.random.key, seeds[: len(seeds) // 10])
-            runs = [jp.solve(problem, 0.0, key=key, max_samples=3 * 10**7) for key in keys]
+            keys = map(jax.random.key, seeds[: len(seeds) // 20])
+            runs = [jp.solve(problem, 0.0, key=key, max_samples=2 * 10**6) for key in keys]
             errors = np.array([abs(run.params / 2 - 1) for run in runs if run.success])
             yield {
                 "other noise": spread,

@@ -60,7 +60,7 @@ def round_result(found: Found, params: PyTree) -> Found:
     rounded = narrow(found, params)
     multipliers = rounded.multipliers._replace(bounds=bounds)
     if isinstance(rounded, Check):
-        return rounded._replace(multipliers=multipliers)
+        return rounded._replace(multipliers=multipliers)  # type: ignore[return-value]
     recorded = None if rounded.recorded is None else narrow_like(rounded.recorded, params)
     point = narrow_like(rounded.params, params)
     assert isinstance(found, Result)

@@ -48,11 +48,12 @@ def solve(
     Args:
         problem: What to solve.
         params: The start, a pytree of float32 or float64 arrays. It is moved within the bounds.
+            `Auto` solves a float32 problem in float64 where it can, and rounds the answer.
         key: A PRNG key, required once a term is sampled.
         method: `Auto()` by default.
-        tol: The absolute tolerance: one number, or (stationarity, violation). By default 1e-6 in
-            float64, 1e-4 in float32, and 1e-2 with an `Expectation`, which `Auto` tightens for
-            small units and loosens to the rounding floor.
+        tol: The absolute tolerance: one number, or (stationarity, violation). By default 1e-6,
+            which `Auto` tightens for small units and loosens to the rounding floor; with an
+            `Expectation`, 1% in the problem's own units.
         max_samples: The cap on `counts.samples`. By default 10⁹ with an `Expectation`, else none.
         max_iterations: The cap on outer iterations. By default 2,000, or 10⁶ if `max_samples` is
             given and a term is sampled.

@@ -78,7 +78,8 @@ class Result:
         multipliers: λ, μ and z.
         constraints: The values of c and h at `params`.
         status: An integer array that compares with the members of `Status`.
-        tol: The tolerance that was applied: one number, or (stationarity, violation).
+        tol: The tolerance that both residuals meet at `params`: one number, or (stationarity,
+            violation). A default one allows for rounding a float64 solution to float32.
         counts: The oracle calls made.
         iterations: The outer iterations made.
         history: The method's own estimates as it went.
