@@ -86,7 +86,9 @@ class SparseRows(np.lib.mixins.NDArrayOperatorsMixin):
             return SparseRows(self.pattern, ufunc(*map(self._at_entries, operands)))
         return NotImplemented
 
-    def sum(self, axis: int) -> np.ndarray:
+    def sum(self, axis: int | None) -> np.ndarray:
+        if axis is None:
+            return self.entries.sum()
         places = self.pattern.rows if axis else self.pattern.columns
         return np.bincount(places, self.entries, self.shape[1 - axis]).astype(float, copy=False)
 
