@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxpen._base.compile import is_transformed
@@ -73,6 +75,11 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any) -> list[An
 
 
 def _lower(context: Any, *operands: Any, jaxpr: Any) -> Any:
+    # An export for several platforms passes their index, in the default integer dtype.
+    wide = ir.RankedTensorType.get([], ir.IntegerType.get_signless(64))
+    context = context.replace(
+        dim_var_values=[stablehlo.convert(wide, value) for value in context.dim_var_values]
+    )
     with jax.enable_x64(True):
         return mlir.lower_fun(functools.partial(_evaluate, jaxpr=jaxpr))(context, *operands)
 

@@ -24,13 +24,11 @@ from jaxpen._oracles.sources import Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.term import TermOracle, or_forward
-from jaxpen._oracles.work import operations
+from jaxpen._oracles.work import MOST_OPERATIONS, operations
 
 # Each run of rows adds up a whole result, so short runs would mostly be overhead.
 _RUN_WORK_PER_ENTRY, _MOST_RUN_ROWS = 64, 384
 _MOST_ROWS = 2**30
-_MOST_OPERATIONS = 2000
-"""The second derivatives of longer code, such as an unrolled loop, take minutes to compile."""
 
 
 class _Request(NamedTuple):
@@ -81,7 +79,7 @@ class HessianOracle:
     def _prepare(self) -> bool:
         flat = self._flat
         codes = [term.term.fn.code for term in flat.terms if not term.is_affine]
-        if not flat.is_sparse and any(operations(c.jaxpr) > _MOST_OPERATIONS for c in codes):
+        if not flat.is_sparse and any(operations(c.jaxpr) > MOST_OPERATIONS for c in codes):
             return False
         x, multipliers = xp.zeros(flat.n, flat.dtype), xp.zeros(flat.m, flat.dtype)
         calls = self._calls(x, multipliers, xp.ones(len(flat.terms), np.int32), is_blank=True)

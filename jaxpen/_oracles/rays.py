@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.arrays import is_host
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.compiled import TermGroup
@@ -16,6 +17,7 @@ from jaxpen._oracles.passes import sample_mean
 from jaxpen._oracles.statistic import FunctionOfMeans
 from jaxpen._oracles.tails import TailOracle
 from jaxpen._oracles.term import TermOracle, or_forward
+from jaxpen._oracles.work import MOST_OPERATIONS, operations
 
 
 class RayOracle:
@@ -33,7 +35,10 @@ class RayOracle:
         term, sequence = flat.terms[index], flat.sequences[index]
         self._group = sequence.compiled if sequence else TermGroup([term])
         self._run_rows, self._weights, self._sample = 0, weights, (None, None)
-        self.rows = term.population
+        self.rows, self._flat, self._index = term.population, flat, index
+        # Long code takes longer to compile again than to evaluate a point at a time.
+        is_long = operations(term.term.fn.code.jaxpr) > MOST_OPERATIONS
+        self._is_pointwise = is_long and is_host() and not sequence and not flat.is_sparse
         if sequence and rows < term.population:
             self._run_rows = sequence.chunk_rows
             runs = math.ceil(rows / self._run_rows)
@@ -42,6 +47,10 @@ class RayOracle:
 
     def __call__(self, x: Array, direction: Array, steps: Array) -> tuple[Array, Array]:
         """Return the values at `x` + step·`direction`, and the slopes along `direction` there."""
+        if self._is_pointwise:
+            found = [self._flat.unsampled_tangents(x + t * direction)[self._index] for t in steps]
+            values, jacobians = map(np.array, zip(*found, strict=True))
+            return dot(values, self._weights), dot(dot(jacobians, direction), self._weights)
         arrays = x, direction, steps, self._weights, *self._sample
         return self._group(_along_ray, self._run_rows, *arrays)
 

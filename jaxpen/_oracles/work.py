@@ -10,6 +10,8 @@ from jaxpen._problem.traced import Code
 
 MATRIX_SPEED = 8
 """The multiply-adds of a matrix product that take as long as one element of anything else."""
+MOST_OPERATIONS = 2000
+"""Longer code, such as an unrolled loop, takes seconds to compile, and minutes for its Hessian."""
 _ASSUMED_TRIPS = 10
 
 

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 
 _JAX = os.path.dirname(jax.__file__) + os.sep
+_JAXPEN = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 def _in_jax(*paths: str) -> tuple[str, ...]:
@@ -26,12 +27,16 @@ _CHOICES = {"mode", "fill_value", "clip", "drop", "fill"}
 
 
 def is_librarys(equation: Any) -> bool:
-    """Return whether a function of JAX's, such as `interp` or `unique`, made the index itself."""
-    return any(
+    """Return whether a function of JAX's, such as `interp` or `unique`, made the index itself.
+
+    So does a `solve` within a term.
+    """
+    within, caller = _frames(equation)
+    return (caller is not None and caller[0].co_filename.startswith(_JAXPEN)) or any(
         code.co_filename.startswith(_LIBRARIES)
         and not code.co_filename.startswith(_INDEXING)
         and code.co_name != "bincount"
-        for code in _frames(equation)[0]
+        for code in within
     )
 
 

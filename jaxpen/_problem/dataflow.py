@@ -74,15 +74,17 @@ class Dataflow:
                 reached.add(node)
         return reached
 
-    def reached_in_bodies(self, sources: Iterable[Node]) -> set[Node]:
+    def reached_in_bodies(
+        self, sources: Iterable[Node], passes: Callable[[Node], bool] = lambda node: True
+    ) -> set[Node]:
         """As `reached`, but also into the bodies of loops, branches and custom rules."""
-        reached = self.reached(sources)
+        reached = self.reached(sources, passes)
         while entered := [
             node
             for node in self._body_inputs
-            if node not in reached and not reached.isdisjoint(node.origins)
+            if node not in reached and not reached.isdisjoint(node.origins) and passes(node)
         ]:
-            reached = self.reached(reached.union(entered))
+            reached = self.reached(reached.union(entered), passes)
         return reached
 
     def depends_on(self, sources: Iterable[Node]) -> bool:

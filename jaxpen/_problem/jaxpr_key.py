@@ -122,7 +122,11 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
         return pull_back(outputs)
 
     try:
-        traced = without_stale_copies(lambda: jax.make_jaxpr(lambda *a: derivative(*a))(*shapes))
+        # Within a widened `solve`, the rule is in float64 whatever the caller's mode.
+        with jax.enable_x64(has_x64() or any(shape.dtype == np.float64 for shape in shapes)):
+            traced = without_stale_copies(
+                lambda: jax.make_jaxpr(lambda *a: derivative(*a))(*shapes)
+            )
     except Exception:
         # A rule may refuse an argument that the solver never varies. Then nothing is reused.
         return object()

@@ -19,7 +19,7 @@ import numpy as np
 from jaxpen._base.float64 import has_x64, in_float64
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, is_key, is_numpy, is_traced
-from jaxpen._problem.dataflow import Dataflow, Node, carries_slope
+from jaxpen._problem.dataflow import Dataflow, carries_slope
 from jaxpen._problem.jaxpr_key import forget_copies, has_foreign_rule
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
@@ -199,12 +199,6 @@ def _trace_rules(problem: Problem) -> None:
             jax.eval_shape(gradient, *jaxpr.in_avals)
 
 
-def _inner_inputs(flow: Dataflow) -> list[Node]:
-    """Return the inputs of the loops and branches, of which nothing is known."""
-    operands = {operand for node in flow.nodes for operand in node.operands}
-    return [n for n in operands.difference(flow.inputs) if not n.operation and n.known is None]
-
-
 def _casts_down(function: Traced) -> bool:
     """Return whether something that moves with the parameters is rounded to fewer digits."""
     flow = Dataflow(function.code)
@@ -213,7 +207,7 @@ def _casts_down(function: Traced) -> bool:
         and node.operands[0].aval.dtype == np.float64
         and not node.operands[0].aval.weak_type
         and node.aval.dtype not in (np.float64, np.complex128)
-        for node in flow.reached([*flow.first_argument, *_inner_inputs(flow)], carries_slope)
+        for node in flow.reached_in_bodies(flow.first_argument, carries_slope)
     )
 
 
@@ -228,7 +222,7 @@ def _has_fixed_draws(term: Any) -> bool:
         if not any(node.settings.get("bit_width") == 64 for node in flow.nodes):
             continue
         row = flow.inputs[function.code.first_argument.index(True) :]
-        drawn = flow.reached([*row, *_inner_inputs(flow)]) if is_drawn else set()
+        drawn = flow.reached_in_bodies(row) if is_drawn else set()
         if any(is_key(a.aval) and a not in drawn for node in flow.nodes for a in node.operands):
             return True
     return False

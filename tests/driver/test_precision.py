@@ -206,3 +206,11 @@ def test_rows_that_are_dependent_but_for_float32s_rounding_count_as_dependent(se
     nearest = target + (point - target) @ np.linalg.pinv(basis) @ basis
     assert result.success, result
     np.testing.assert_allclose(result.params, nearest[0], atol=1e-4)
+
+
+def test_a_widened_computation_exports_for_several_platforms(float32):
+    def root(x):
+        return in_float64(lambda: jnp.linalg.cholesky(x * np.eye(1))[0, 0].astype(np.float32))
+
+    exported = jax.export.export(jax.jit(root), platforms=("cuda", "cpu"))(4.0)
+    assert exported.call(4.0) == 2

@@ -8,6 +8,7 @@ from jax.experimental.ode import odeint
 from scipy.stats import norm
 
 import jaxpen as jp
+from jaxpen._oracles import rays
 
 KEY = jax.random.key(0)
 _RANDOM = np.random.default_rng(0)
@@ -161,3 +162,9 @@ def test_a_sound_term_is_not_refused(name, float32):
 def test_check_reports_the_slope_that_a_derivative_hides(float32):
     found = jp.check(jp.Problem(FALSE["a wrong rule"][0]), 0.45)
     assert found.stationarity == pytest.approx(0.2, rel=0.01)
+
+
+def test_long_code_is_checked_with_the_programs_that_it_has(monkeypatch):
+    monkeypatch.setattr(rays, "MOST_OPERATIONS", 0)
+    problem = jp.Problem(lambda x: (x - 1) ** 4 + misruled(x))
+    assert jp.solve(problem, 0.5, max_iterations=5).message.startswith("objective: near")

@@ -20,7 +20,7 @@ def test_a_rate_fitted_through_odeint_leaves_the_maximum(either_precision):
 
 
 def test_a_term_too_long_for_its_hessian_leaves_its_saddle(either_precision, monkeypatch):
-    monkeypatch.setattr(hessian, "_MOST_OPERATIONS", 20)
+    monkeypatch.setattr(hessian, "MOST_OPERATIONS", 20)
 
     def cost(y):
         for _ in range(20):
