@@ -7,6 +7,7 @@ for the same call with `mode="drop"`. Only the caller's own code tells them apar
 import dis
 import functools
 import os
+from collections.abc import Sequence
 from types import CodeType
 from typing import Any
 
@@ -27,17 +28,19 @@ _CHOICES = {"mode", "fill_value", "clip", "drop", "fill"}
 
 
 def is_librarys(equation: Any) -> bool:
-    """Return whether a function of JAX's, such as `interp` or `unique`, made the index itself.
-
-    So does a `solve` within a term.
-    """
-    within, caller = _frames(equation)
-    return (caller is not None and caller[0].co_filename.startswith(_JAXPEN)) or any(
+    """Return whether a function of JAX's, such as `interp` or `unique`, made the index itself."""
+    return any(
         code.co_filename.startswith(_LIBRARIES)
         and not code.co_filename.startswith(_INDEXING)
         and code.co_name != "bincount"
-        for code in within
+        for code in _frames(equation)[0]
     )
+
+
+def is_solvers(calls: Sequence[Any]) -> bool:
+    """Return whether the innermost of nested `calls` that has a caller is a `solve`'s own."""
+    callers = [caller for call in calls if (caller := _frames(call)[1])]
+    return bool(callers) and callers[-1][0].co_filename.startswith(_JAXPEN)
 
 
 def has_chosen_mode(equation: Any) -> bool:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpen._base.tree import is_readable
-from jaxpen._problem.call_sites import has_chosen_mode, is_librarys
+from jaxpen._problem.call_sites import has_chosen_mode, is_librarys, is_solvers
 from jaxpen._problem.dataflow import Dataflow, Node
 
 Interval = tuple[float, float]
@@ -71,7 +71,8 @@ def find_doubts(flow: Dataflow) -> Iterator[Doubt]:
             low, high = interval = intervals.of_index(node, place)
             if low >= 0 and high < node.operands[0].aval.shape[axis]:
                 continue
-            if not is_librarys(node.calls[-1]) and not any(map(has_chosen_mode, node.calls)):
+            is_users = not is_librarys(node.calls[-1]) and not is_solvers(node.calls)
+            if is_users and not any(map(has_chosen_mode, node.calls)):
                 yield Doubt(node, axis, interval)
 
 
