@@ -6,7 +6,7 @@
 Regressions, quadratic programmes and curve fits have scales from 1e-6 to 1e6, and offsets of up to
 1e5 times their spread. Each answer comes from NumPy or SciPy in float64, on standardised data.
 Every parameter must be right by itself: beside its own size or, for a location, beside the spread.
-The seeds start at 10,000: lower ones were in view when the rules were chosen.
+The seeds start at 20,000: lower ones were in view when the rules were chosen.
 """
 
 import argparse
@@ -198,7 +198,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
-    parser.add_argument("--first", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=20_000)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--no-save", action="store_true", help="keep the stored results")
     options = parser.parse_args()

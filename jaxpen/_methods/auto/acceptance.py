@@ -121,6 +121,9 @@ def assess(
     """Accept the trial if the penalty function is sufficiently below its recent values."""
     found, merit = _Changes(frame, start, trial, end, region.correction), trial.merit
     allowed = xp.maximum(found.rise_to(region.recent).max() - found.blur, 0)
+    if frame.is_affine.all():
+        # With no curved constraint to excuse it, a large rise may leave the basin for a worse one.
+        allowed = xp.minimum(allowed, found.promised)
     sufficient = found.actual <= allowed - CONSTANTS.sufficient_decrease * found.promised
     # A violation that rounding alone could give must not veto the last steps.
     sufficient |= found.approximate_descent & (found.reached <= 2 * frame.resolution(start.x))

@@ -114,8 +114,8 @@ def diverges(
     is_blocked = (frame.is_inequality & rises).any()
     if frame.box is not None:
         is_blocked |= ((ray != 0) & xp.isfinite(xp.where(ray > 0, *frame.box[::-1]))).any()
-    # An objective that levels off has an infimum.
-    still_falls = variation > CONSTANTS.negligible**2 * first_variation
+    # An objective that levels off has an infimum, and so may one that is still positive.
+    still_falls = (variation > CONSTANTS.negligible**2 * first_variation) & (at.objective < 0)
     # Beyond this, squares overflow.
     most = float(precision(x).max) ** 0.45
     is_far = ((growth.max() > far) & ~is_blocked & still_falls) | (
