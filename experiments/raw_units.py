@@ -165,12 +165,15 @@ WAYS = {"plain": _plainly, "float32": _in_float32, "jit": _under_jit}
 
 
 def attempt(way, seed):
-    """The family, the result, and its largest error beyond that of rounding the solution."""
+    """The family, the result or None for a refusal, and its largest error beyond that of rounding the solution."""
     family = list(FAMILIES)[seed % len(FAMILIES)]
     # `jit` narrows its arguments before jaxpen sees them, so they are float32 from the start.
     dtype = np.float32 if way == "jit" or seed // len(FAMILIES) % 2 else np.float64
     case = FAMILIES[family](np.random.default_rng(seed), dtype)
-    result = WAYS[way](case, family, jax.random.key(seed))
+    try:
+        result = WAYS[way](case, family, jax.random.key(seed))
+    except ValueError:
+        return family, None, np.nan
     miss = np.abs(np.float64(result.params) - case.solution)
     miss -= np.spacing(np.abs(np.float32(case.solution)))
     return family, result, max((miss / case.sizes).max(), 0)
@@ -180,14 +183,14 @@ def score(way, seeds):
     if way == "jit":
         seeds = [s for s in seeds if list(FAMILIES)[s % len(FAMILIES)] != "quadratic programme"]
     runs = {seed: attempt(way, seed) for seed in seeds}
-    errors = {seed: error for seed, (_, result, error) in runs.items() if result.success}
+    errors = {seed: error for seed, (_, result, error) in runs.items() if result and result.success}
     failed = {seed: family for seed, (family, _, _) in runs.items() if seed not in errors}
     return {
         "problems": len(runs),
         "succeeded": len(errors),
         "wrong": [seed for seed, error in errors.items() if not error <= WRONG],
         "largest error": max(errors.values(), default=np.nan),
-        "median iterations": np.median([int(run[1].iterations) for run in runs.values()]),
+        "median iterations": np.median([int(run[1].iterations) for run in runs.values() if run[1]]),
         "failed": dict(Counter(failed.values())),
         "first failures": list(failed)[:10],
     }

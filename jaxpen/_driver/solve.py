@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.compile import is_transformed
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import PyTree, Static
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.host import suits_host
 from jaxpen._driver.implicit import differentiable
@@ -37,6 +37,7 @@ def solve(
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
     jit: bool | None = None,
+    verbose: bool = False,
 ) -> Result:
     """Solve `problem` from `params`, and verify the residuals at the point that is returned.
 
@@ -68,15 +69,21 @@ def solve(
             solves. If not, its logic runs in NumPy and only the terms are compiled. By default it
             is compiled only for sharded data, or for a large Jacobian on an accelerator. Other
             methods, and calls under `jit` or `vmap`, are always compiled.
+        verbose: Whether to print a line for each iteration, in place of the progress bar. It works
+            under `jit` too, by a host callback.
 
     Returns:
         The point with its verified residuals. Test `result.success`; read `result.message`.
     """
+    if not isinstance(verbose, bool | np.bool_):
+        raise TypeError(f"verbose is {verbose!r}. It must be True or False.")
+    progress = False if verbose and progress is None else progress
     supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
     budgets = max_samples, max_iterations
     call = prepare(problem, params, key, method, tol, *budgets, record, may_stream=not jit)
+    call = call._replace(task=call.task._replace(is_verbose=Static(bool(verbose))))
 
     def run(call: Call) -> Result:
         return run_in_precision(functools.partial(_solved, jit=jit), call, supervision)

@@ -57,6 +57,7 @@ class Task(NamedTuple):
     precision: Any
     returned: Static
     """The user's `Packing`, if a `tol` of theirs must hold after rounding to it; else None."""
+    is_verbose: Static = Static(False)
     haste: Any = np.int32(Haste.NONE)
     flat: FlatProblem | None = None
     """On the host, the one that serves the whole run."""

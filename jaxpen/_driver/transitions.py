@@ -15,11 +15,12 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import Counts, combine, difference, sample_digits
 from jaxpen._base.keys import RunKey, as_threefry, key_for
-from jaxpen._base.linalg import epsilon, round_to_single
+from jaxpen._base.linalg import epsilon, norm, round_to_single
 from jaxpen._base.status import RUNNING, Precision, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
+from jaxpen._driver.iteration_log import LogLine, print_line
 from jaxpen._driver.task import Haste, Task
-from jaxpen._methods.protocol import Assessment, Report
+from jaxpen._methods.protocol import Assessment, Report, StepKind
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
@@ -186,10 +187,20 @@ def iterate(task: Task, run: Run) -> Run:
     )
     after = after._replace(status=xp.where(ready & verified, verdict(task, after), after.status))
     after = _with_next_cost(task, flat, after)
+    if task.is_verbose.value:
+        print_line(_describe_iteration(flat, run, after, report), phase(task, run) == STEP)
     if task.method._next_samples(flat, state) is not None and not flat.is_sparse:
         return after
     # This method cannot be sure of a step's cost beforehand, so a step past the budget is undone.
     return select(_samples_left(task, state) < 0, run._replace(exhausted=xp.array(True)), after)
+
+
+def _describe_iteration(flat: FlatProblem, before: Run, after: Run, report: Report) -> LogLine:
+    step = norm(flat.flatten(after.params) - flat.flatten(before.params))
+    read = difference(sample_digits(after.state.counts), sample_digits(before.state.counts))
+    rows = read if report.rows is None else report.rows
+    kind = xp.int32(StepKind.STEP) if report.kind is None else report.kind
+    return LogLine(after.iterations, *report[:3], step, report.penalty, rows, kind)
 
 
 def judge(task: Task, run: Run) -> Run:

@@ -1,6 +1,7 @@
 """What passes between a method and the driver."""
 
 import abc
+import enum
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 from jax import Array
@@ -52,6 +53,25 @@ class Assessment(NamedTuple):
     """For each parameter, a move that would change the terms a good deal."""
 
 
+class StepKind(enum.IntEnum):
+    """What an iteration did, for the log."""
+
+    STEP = 0
+    """That of a method which does not say."""
+    START = 1
+    """The terms were evaluated at the start, or at a new one."""
+    SQP = 2
+    REJECTED = 3
+    RESTORATION = 4
+    """The violation alone was lowered."""
+    SAMPLE = 5
+    """The sample grew, or its smoothing was shifted."""
+    RESCALING = 6
+    """The units or the smoothing changed."""
+    BARRIER = 7
+    CROSSOVER = 8
+
+
 class Report(NamedTuple):
     """An `Info`, with what the built-in methods can add."""
 
@@ -68,6 +88,10 @@ class Report(NamedTuple):
     exact: Array | None = None
     """Whether that evaluation used all the data, so that the driver need not repeat it."""
     assessment: Assessment | None = None
+    kind: Array | None = None
+    """A `StepKind`."""
+    rows: Array | None = None
+    """Those of the sample that the estimates rest on, if that is not all that the step read."""
 
     @classmethod
     def running(cls, objective: Any, stationarity: Any, violation: Any, penalty: Any) -> "Report":

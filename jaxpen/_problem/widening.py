@@ -108,7 +108,7 @@ def _refuse_lost_differences(problem: Problem) -> None:
     for label, term in labelled_terms(problem):
         arrays = [a for a in jax.tree.leaves(term) if is_numpy(a) and a.dtype == np.float64]
         # The same rows of each, since what matters may be the difference between two columns.
-        heads = [np.asarray(a).ravel()[:_COMPARED_VALUES] for a in arrays]
+        heads = [np.asarray(a).flat[:_COMPARED_VALUES] for a in arrays]
         values = np.unique(np.concatenate([np.zeros(0), *heads]))
         values = values[np.isfinite(values)]
         gaps = np.diff(values) / np.maximum(np.abs(values[1:]), np.abs(values[:-1]))

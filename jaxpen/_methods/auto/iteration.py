@@ -25,9 +25,9 @@ from jaxpen._methods.auto.recovery import Remedy, Watch, observe
 from jaxpen._methods.auto.rounds import with_next_round
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.smoothing import measured
-from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, AutoState
+from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, TRY, AutoState
 from jaxpen._methods.auto.trial import Limit, Trial, propose
-from jaxpen._methods.protocol import Report
+from jaxpen._methods.protocol import Report, StepKind
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
 
@@ -77,8 +77,20 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
         idle,
     )
     found = Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
-    planned = plan_next(state, found)
-    return planned if state.smoothing is None else with_next_round(sample, found, plan, *planned)
+    state, report = plan_next(state, found)
+    kind = _classify_step(plan.kind, outcome, was_restoring)
+    report = report._replace(kind=kind, rows=sample.rows(plan.size).sum())
+    if state.smoothing is None:
+        return state, report
+    return with_next_round(sample, found, plan, state, report)
+
+
+def _classify_step(planned: Array, outcome: Outcome, was_restoring: Array) -> Array:
+    taken = xp.where(was_restoring, StepKind.RESTORATION, StepKind.SQP)
+    kind = xp.where(outcome.accepted, taken, StepKind.REJECTED)
+    kind = xp.where(outcome.tried, kind, StepKind.SAMPLE)
+    kind = xp.where(planned == RESCALE, StepKind.RESCALING, kind)
+    return xp.where(planned == RESTART, StepKind.START, kind).astype(np.int32)
 
 
 def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:

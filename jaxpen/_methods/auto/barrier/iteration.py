@@ -21,7 +21,7 @@ from jaxpen._methods.auto.restarts import perturbed
 from jaxpen._methods.auto.sample import WHOLE
 from jaxpen._methods.auto.schedule import Standing, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, Plan
-from jaxpen._methods.protocol import Report
+from jaxpen._methods.protocol import Report, StepKind
 from jaxpen._oracles.sparse.problem import SparseProblem
 from jaxpen._verify.certificate import Certificate
 
@@ -115,6 +115,8 @@ def _planned(
         # A failure's multipliers follow the penalty, so the driver is left to find the best.
         exact=(size == WHOLE).all() & (status == RUNNING),
         assessment=accuracy.assessment,
+        kind=xp.int32(StepKind.CROSSOVER if solution else StepKind.BARRIER),
+        rows=bench.sample.rows(size).sum(),
     )
 
 
