@@ -17,6 +17,11 @@ from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.trial import Trial
 from jaxpen._oracles.flat import Linearization
 
+_SHORT_STEP = 0.05**1.5
+"""Of the point's size. Along a shorter step the trapezoid rule is as good as the values."""
+_TANGENTIAL_VIOLATION = 1e-3
+"""Of the step's length. With less violation, the step is judged by the Lagrangian."""
+
 
 class Region(NamedTuple):
     """What bounds the next step, and what it is measured against."""
@@ -97,7 +102,7 @@ class _Changes:
         force = weight * norm(old.gradient) + merit.penalty + norm(x) * curvature
         rounding = frame.epsilon**0.8 * (weight * xp.abs(old.objective) + force * norm(x))
         by_values, trapezoid = self.rise(rise, new.values), self.rise(mean_slope, mean_values)
-        is_short = (length <= CONSTANTS.near**1.5 * start.size) | (self.promised <= rounding)
+        is_short = (length <= _SHORT_STEP * start.size) | (self.promised <= rounding)
         is_smooth = is_short & (xp.abs(by_values - trapezoid) <= rounding)
         self.actual = xp.where(is_smooth, trapezoid, by_values)
         fall = -mean_slope - dot(multipliers, mean_values - old.values)
@@ -128,7 +133,7 @@ def assess(
     # A violation that rounding alone could give must not veto the last steps.
     sufficient |= found.approximate_descent & (found.reached <= 2 * frame.resolution(start.x))
     # One far smaller than the step is mended at the price that the multipliers put on it.
-    is_tangent = xp.maximum(found.distance, found.reached) <= CONSTANTS.negligible * found.length
+    is_tangent = xp.maximum(found.distance, found.reached) <= _TANGENTIAL_VIOLATION * found.length
     expected = xp.minimum(CONSTANTS.good_ratio * found.lagrangian_slope, 0)
     is_tangent &= ~merit.restoring & (found.lagrangian_rise + found.blur < expected)
     # The penalty function may be unbounded below far from the constraints.

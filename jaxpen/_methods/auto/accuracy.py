@@ -21,6 +21,21 @@ from jaxpen._methods.protocol import Assessment, Goal
 from jaxpen._oracles.noise import growth_needed, sampling_noise
 from jaxpen._step.subproblem import excess
 
+_LOOSEST_RELATIVE_TOL = 0.05
+"""A looser `tol` does not loosen the test of the Newton step further."""
+_LEAST_LENGTH = 1e-3
+"""Of the start's length: the scale for steps near a solution of zero."""
+_ZERO_POINT = 1e-3
+"""Of the start's size. A smaller point counts as zero."""
+_LONGEST_UNTRIED_STEP = 0.05
+"""Of the point's length. The last contraction predicts nothing for a longer step."""
+_RESIDUAL_MARGIN = 0.05
+"""The residuals may be the relative tolerance over this, since the Newton step decides."""
+_LEAST_VARIATION = 1e-6
+"""Of the Lagrangian's variation at the start: its floor, as it vanishes at a solution of zero."""
+_LEAST_GRADIENT_SCALE = 1e-3
+"""The same for the gradient's scale, over the point's length."""
+
 
 class Accuracy(NamedTuple):
     assessment: Assessment
@@ -65,8 +80,8 @@ class Yardsticks:
         self.measures, self.goal = measures, goal
         default, origin = frame.flat.default_tol, scaling.origin
         self._first_sizes = scaling.first_sizes
-        self.tol = xp.clip(goal.tol[0], default, CONSTANTS.near)
-        self.length = xp.maximum(norm(point.x), CONSTANTS.negligible * norm(origin / frame.units))
+        self.tol = xp.clip(goal.tol[0], default, _LOOSEST_RELATIVE_TOL)
+        self.length = xp.maximum(norm(point.x), _LEAST_LENGTH * norm(origin / frame.units))
         self.longest_step = xp.maximum(2 * self.tol, CONSTANTS.finest_accuracy) * self.length
         self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x))
         if not frame.flat.has_streams:
@@ -90,7 +105,7 @@ class Yardsticks:
     def _user_sizes(self) -> Array:
         """A point that has fallen to zero has no size of its own, and takes the start's."""
         first = xp.where(self._first_sizes.any(), self._first_sizes, self.frame.units)
-        is_zero = norm(self.point.x) <= CONSTANTS.negligible * norm(first / self.frame.units)
+        is_zero = norm(self.point.x) <= _ZERO_POINT * norm(first / self.frame.units)
         return xp.where(is_zero, first, self._typical_sizes * self.frame.units)
 
     def variation(self, diagonal: Array) -> Array:
@@ -133,7 +148,7 @@ class Yardsticks:
             may_settle, most_gap = scales.is_settled, self.tol * scales.objective
             # A step from the last sample is returned untried, since trying it costs the most.
             is_last = (lacking.max() <= CONSTANTS.size_margin) & (not counts_a_table(flat))
-            is_short = norm(step.direction) <= CONSTANTS.near * self.length
+            is_short = norm(step.direction) <= _LONGEST_UNTRIED_STEP * self.length
             left = xp.where(is_last & is_short, step.contraction, 1)
             shortfall = scales.shortfall(step.direction, step.decrement, step.is_shrinking)
         else:
@@ -141,7 +156,7 @@ class Yardsticks:
             may_settle, most_gap = xp.array(True), np.inf + self.tol
             is_quiet = CONSTANTS.error_share**2 * lacking.max() <= 1
             # The Newton step decides. If it leaves less than the default allows, `tol` says so.
-            wanted = xp.maximum(self.tol * sums / CONSTANTS.near, 2 * self._found)
+            wanted = xp.maximum(self.tol * sums / _RESIDUAL_MARGIN, 2 * self._found)
             tol = self._fitted(xp.minimum(goal.tol, xp.where(wanted > 0, wanted, np.inf)), floor)
             # The floor is no excuse while steps still help.
             aim = xp.minimum(tol, goal.tol)
@@ -198,7 +213,7 @@ class Yardsticks:
     def _step_shortfall(self, step: NewtonStep, diagonal: Array, first_variation: Array) -> Array:
         """At most 1 if the step is short, or changes next to nothing, as along a valley."""
         objective, decrement = xp.abs(self.point.at.objective), xp.abs(step.decrement)
-        variation = xp.maximum(self.variation(diagonal), CONSTANTS.negligible**2 * first_variation)
+        variation = xp.maximum(self.variation(diagonal), _LEAST_VARIATION * first_variation)
         # Where the solution is zero, the objective's rounding is the only scale that there is.
         least = self.tol**2 * variation + (2 * self.frame.epsilon) ** 2 * objective
         by_length = ratio(norm(step.direction), self.longest_step)
@@ -220,7 +235,7 @@ class Yardsticks:
     def _force_shortfall(self, diagonal: Array, first_variation: Array) -> Array:
         """At a kink BFGS learns any curvature at all, so the Hessian must account for the force."""
         force = norm(self._force_sums(diagonal, self._typical_sizes))
-        force += divide(CONSTANTS.negligible * first_variation, self.length)
+        force += divide(_LEAST_GRADIENT_SCALE * first_variation, self.length)
         return ratio(self.measures.own.stationarity, xp.sqrt(self.tol) * force)
 
     def _force_sums(self, diagonal: Array, sizes: Array) -> Array:

@@ -5,11 +5,6 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class AutoConstants:
-    negligible: float = 1e-3
-    small_move: float = 0.01
-    near: float = 0.05
-    """Three shares of a size, such as the point's."""
-
     # Sampling
     first_rows: int = 64
     """For a constraint. The objective starts with twice as many, or two for each parameter."""

@@ -14,6 +14,9 @@ from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
 from jaxpen._step.newton import LeastCurvature
 
+_LINEAR_CHANGE = 1e-3
+"""Of the predicted change in the gradient. With less, the function is linear along the step."""
+
 
 class Examination(NamedTuple):
     """What the latest Hessian showed."""
@@ -85,7 +88,7 @@ def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Arr
     expected, found = dot(step, predicted), dot(step, change)
     ratio = divide(found, expected)
     # BFGS is slow to unlearn curvature, so a metric that is too stiff is softened as a whole.
-    is_linear = norm(change) <= CONSTANTS.negligible * norm(predicted)
+    is_linear = norm(change) <= _LINEAR_CHANGE * norm(predicted)
     factor = xp.where(curvature.measured | (ratio < 0), 1, xp.sqrt(xp.clip(ratio, least, 1)))
     factor = xp.where(is_linear, least, factor)
     factor = xp.where(curvature.guessed & (ratio > 0) & ~is_linear, ratio, factor)

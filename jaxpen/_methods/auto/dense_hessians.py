@@ -20,6 +20,9 @@ from jaxpen._methods.auto.sample import Sample
 from jaxpen._oracles.work import MATRIX_SPEED
 from jaxpen._step.newton import DenseSystem
 
+_SHORT_STEP = 0.05**1.5
+"""Of the point's size. A Hessian that fails to explain a shorter step has met a kink."""
+
 
 class DenseHessians(Hessians):
     is_dense = True
@@ -102,7 +105,7 @@ class DenseHessians(Hessians):
         expected = dot(step, metric.times(step))
         explains = expected >= CONSTANTS.explained_share * curvature.secant_curvature
         explains |= self.flat.is_sharpened
-        is_short = norm(step) <= CONSTANTS.near**1.5 * point.size
+        is_short = norm(step) <= _SHORT_STEP * point.size
         seeded = curvature._replace(metric=metric, guessed=xp.array(False), measured=xp.array(True))
         examination = examination_of(point, xp.abs(xp.diag(hessian)), least)
         is_resolved = system.is_well_conditioned() if self.flat.is_single else None

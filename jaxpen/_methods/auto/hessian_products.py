@@ -22,6 +22,9 @@ from jaxpen._methods.auto.trial import opening_penalty
 from jaxpen._step.metric import LimitedMemory
 from jaxpen._step.newton import ActiveSet, Limits, MatrixFreeSystem, equilibrated, with_newton_step
 
+_LEAST_DIAGONAL = 1e-3
+"""Of the geometric mean. A smaller entry would make the preconditioner nearly singular."""
+
 
 class HessianProducts(Hessians):
     is_dense = False
@@ -89,7 +92,7 @@ class HessianProducts(Hessians):
         found = equilibrated(times, metric.diagonal, probes, first_round)
         found = xp.where(xp.isfinite(found), found, 0)
         typical = _geometric_mean(found)
-        diagonal = xp.where(found > 0, xp.maximum(found, CONSTANTS.negligible * typical), typical)
+        diagonal = xp.where(found > 0, xp.maximum(found, _LEAST_DIAGONAL * typical), typical)
         # The secant pairs' own scale stands, once there are any.
         scale = metric.curvature * _geometric_mean(metric.diagonal) / typical
         scale = xp.where(curvature.guessed & found.any(), 1, scale)

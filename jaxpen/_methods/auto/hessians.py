@@ -23,6 +23,9 @@ from jaxpen._step.newton import (
     LeastCurvature,
 )
 
+_ACTIVE_DISTANCE = 1e-3
+"""Of the point's size. An inequality that is further from its boundary is not active."""
+
 
 class Occasion(NamedTuple):
     """Where the run stands, as far as a Hessian is concerned."""
@@ -59,7 +62,7 @@ class Occasion(NamedTuple):
     @property
     def active(self) -> ActiveSet:
         own, box, (x, at) = self.measures.own, self.frame.box, self.point
-        is_near = self.measures.scales * at.values > -CONSTANTS.negligible * self.point.size
+        is_near = self.measures.scales * at.values > -_ACTIVE_DISTANCE * self.point.size
         active = [((own.multipliers > 0) & is_near) | ~self.frame.is_inequality]
         if box is not None:
             active.append((x <= box.lower) & ((own.bound_multipliers < 0) | (x >= box.upper)))

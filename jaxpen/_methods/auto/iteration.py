@@ -31,6 +31,9 @@ from jaxpen._methods.protocol import Report, StepKind
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
 
+_LEAST_MODEL_RADIUS = 0.01
+"""Of the point's size. A step that a smaller radius had shaped would pass as accurate."""
+
 
 def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     if state.smoothing is not None and flat.tails:
@@ -166,7 +169,7 @@ def _with_merit(
 
 def _reach(state: AutoState, point: Point) -> Array:
     """The radius, as far as it may shape the step. A step that it shrank would pass as accurate."""
-    return xp.maximum(state.region.radius, CONSTANTS.small_move * point.size)
+    return xp.maximum(state.region.radius, _LEAST_MODEL_RADIUS * point.size)
 
 
 def _with_trial(

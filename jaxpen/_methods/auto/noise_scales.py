@@ -15,6 +15,17 @@ from jaxpen._methods.auto.measures import Measures
 from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._oracles.noise import Noise, dispersion, growth_needed
 
+_LEAST_SCALE = 0.01
+"""Of a noisy entry's sum: about what one step on a sampled Hessian leaves of it."""
+_LEAST_AFFINE_SCALE = 1e-3
+"""The same for an affine constraint, which a step meets more closely."""
+_LEAST_SIZE = 1e-6
+"""Of the point's length: the size of a parameter that is zero and has no noise."""
+_NEGLIGIBLE_GAIN = 0.01
+"""Of what sampling loses. A step that gains less is not worth an evaluation."""
+_NOISELESS_GAIN = 1e-3
+"""Of the allowed error. It stands in where sampling loses nothing."""
+
 
 class NoiseScales:
     """The scales are in the frame's units.
@@ -67,8 +78,8 @@ class NoiseScales:
         self.lacking = growth_needed(worst, rows, xp.full(2, CONSTANTS.error_share * tol))
         # A residual with little noise or none is held no closer than the last step can bring it.
         is_linear = np.append(np.zeros(n, bool), flat.is_affine)
-        floor = xp.where(typical > 0, CONSTANTS.small_move * total, total)
-        floor = xp.where(is_linear, CONSTANTS.negligible * total, floor)
+        floor = xp.where(typical > 0, _LEAST_SCALE * total, total)
+        floor = xp.where(is_linear, _LEAST_AFFINE_SCALE * total, floor)
         self.forces, self.values = xp.split(xp.maximum(scales, floor), [n])
         # How far one draw would move each parameter.
         self._point, self._tol, self._influence = point, tol, divide(typical[:n], diagonal)
@@ -88,10 +99,10 @@ class NoiseScales:
         """
         x, allowed = self._point.x, CONSTANTS.error_share * self._tol
         sizes = xp.maximum(xp.abs(x), self._influence)
-        sizes = xp.maximum(sizes, CONSTANTS.negligible**2 * norm(x))
+        sizes = xp.maximum(sizes, _LEAST_SIZE * norm(x))
         by_length = ratio(xp.abs(step), allowed * sizes).max()
-        lost = CONSTANTS.small_move * allowed**2 * self.objective
-        lost += (CONSTANTS.negligible * allowed) ** 2 * dot(self.forces, xp.abs(x))
+        lost = _NEGLIGIBLE_GAIN * allowed**2 * self.objective
+        lost += (_NOISELESS_GAIN * allowed) ** 2 * dot(self.forces, xp.abs(x))
         by_force = ratio(xp.abs(self._force), allowed * self.forces).max()
         by_decrement = xp.maximum(by_force, xp.sqrt(ratio(xp.abs(decrement), lost)))
         by_step = xp.minimum(by_length, xp.where(is_shrinking, np.inf, by_decrement))

@@ -25,6 +25,11 @@ from jaxpen._methods.auto.state import EXTEND, LEAP, RESCALE, RESTART, TRY, Auto
 from jaxpen._methods.protocol import Report
 from jaxpen._verify.certificate import Certificate
 
+_LEAST_SIZE = 1e-3
+"""Of a parameter's start. Its scale does not follow it further towards zero."""
+_SETTLED_STEP = 0.05
+"""Of the point's size. A `Chance`'s sample grows only once steps are shorter."""
+
 
 class Findings(NamedTuple):
     hessians: Hessians
@@ -101,7 +106,7 @@ def _rescaled(state: AutoState, found: Findings) -> Scaling:
 
     def measured(scaling: Scaling) -> Scaling:
         origin = xp.abs(scaling.origin)
-        least = CONSTANTS.negligible * origin / frame.units
+        least = _LEAST_SIZE * origin / frame.units
         reach = xp.maximum(xp.abs(state.curvature.step), least)
         entries = state.evaluation.moments[0].entries
         magnitudes = entries.magnitude[0, :-1] * frame.units if entries else 0 * reach
@@ -121,7 +126,7 @@ def _scheduled(state: AutoState, found: Findings, decision: _Decision) -> Sample
     may_grow = state.known & ~decision.escapes & ~decision.rescales
     if hessians.flat.solved_draws.any():
         # A quantile's gradient is so noisy that almost any point would pass as settled.
-        is_short = norm(trial.direction) <= CONSTANTS.near * found.sticks.point.size
+        is_short = norm(trial.direction) <= _SETTLED_STEP * found.sticks.point.size
         is_over = found.accuracy.solved | (decision.status != RUNNING)
         may_grow &= is_short | is_over | (state.stage.trials >= CONSTANTS.width_period)
     standing = Standing(

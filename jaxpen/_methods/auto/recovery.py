@@ -13,6 +13,13 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Frame, Point, Scaling
 from jaxpen._methods.auto.measures import Measures
 
+_BLOCKING_SLOPE = 1e-3
+"""Of the sum of its parts. An inequality that rises faster along a ray will block it."""
+_LEVELLED_VARIATION = 1e-6
+"""Of the variation at the start. With less, the objective has levelled off."""
+_FEASIBLE_DISTANCE = 1e-3
+"""Of the point's length. Far out on a ray, no step keeps closer to the constraints."""
+
 
 class Watch(NamedTuple):
     least_error: Array
@@ -110,17 +117,17 @@ def diverges(
     (x, at), far = point, CONSTANTS.diverged
     growth = divide(xp.abs(x) * frame.units, first_sizes)
     ray = xp.where(growth > far**0.5, x, 0)
-    rises = dot(at.jacobian, ray) > CONSTANTS.negligible * dot(xp.abs(at.jacobian), xp.abs(ray))
+    rises = dot(at.jacobian, ray) > _BLOCKING_SLOPE * dot(xp.abs(at.jacobian), xp.abs(ray))
     is_blocked = (frame.is_inequality & rises).any()
     if frame.box is not None:
         is_blocked |= ((ray != 0) & xp.isfinite(xp.where(ray > 0, *frame.box[::-1]))).any()
     # An objective that levels off has an infimum, and so may one that is still positive.
-    still_falls = (variation > CONSTANTS.negligible**2 * first_variation) & (at.objective < 0)
+    still_falls = (variation > _LEVELLED_VARIATION * first_variation) & (at.objective < 0)
     # Beyond this, squares overflow.
     most = float(precision(x).max) ** 0.45
     is_far = ((growth.max() > far) & ~is_blocked & still_falls) | (
         xp.abs(x * frame.units).max() > most
     )
     is_deep = -at.objective / far**2 > xp.where(first_variation > 0, first_variation, np.inf)
-    is_feasible = distance <= CONSTANTS.negligible * norm(x) + frame.epsilon
+    is_feasible = distance <= _FEASIBLE_DISTANCE * norm(x) + frame.epsilon
     return (is_far | (is_deep & ~is_blocked) | (-at.objective > most)) & is_feasible

@@ -4,16 +4,20 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import irregular, norm
-from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
+
+_FIRST_PERTURBATION = 0.01
+"""Of the point's size: enough to leave a saddle, and too little to leave its basin."""
+_BOUND_PUSH = 0.01
+"""Of a parameter's size or its range, as for the start in Wächter and Biegler (2006)."""
 
 
 def perturbed(frame: Frame, point: Point, number: Array) -> Array:
     """A small move the first time and a large one later, along no axis of symmetry."""
     direction = irregular(len(point.x), number, point.x.dtype)
-    share = xp.where(number > 1, 1, CONSTANTS.small_move).astype(direction.dtype)
+    share = xp.where(number > 1, 1, _FIRST_PERTURBATION).astype(direction.dtype)
     move = share * point.size * direction / norm(direction)
     is_blocked = clip(point.x + move, frame.box) == point.x
     return frame.moved(point.x, xp.where(is_blocked, -move, move))
@@ -30,7 +34,7 @@ def retreat(
     inside = origin
     if flat.box is not None:
         lower, upper = flat.box
-        margin = CONSTANTS.small_move * xp.minimum(xp.maximum(xp.abs(origin), 1), upper - lower)
+        margin = _BOUND_PUSH * xp.minimum(xp.maximum(xp.abs(origin), 1), upper - lower)
         inside = flat.representable(xp.clip(origin, lower + margin, upper - margin))
     at_origin = (tried == origin).all()
     is_new = xp.where(at_origin, (inside != origin).any(), added_rows)

@@ -16,6 +16,13 @@ from jaxpen._methods.auto.hessians import Hessians
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 
+_SAMPLED_CURVATURE_NOISE = 0.01
+"""Of the Hessian's size. Weaker negative curvature may be due to the sample."""
+_HESSIAN_RANGE = 0.05
+"""Of the point's size. Within it, a Hessian with no negative curvature is not taken again."""
+_ESCAPE_LENGTH = 0.1
+"""Of the point's size: beyond the range in which the saddle's Hessian is reused."""
+
 
 class Saddle(NamedTuple):
     """The lowest point at which the run has found negative curvature."""
@@ -48,11 +55,11 @@ def second_order(
     examination, point, flat = curvature.examination, sticks.point, hessians.flat
     # Beside a valley of minima, the curvature is negative in proportion to the distance.
     blur = CONSTANTS.curvature_margin * (divide(norm(step), point.size) + flat.epsilon**0.5)
-    blur = xp.maximum(blur, CONSTANTS.small_move * hessians.sample.is_partial)
+    blur = xp.maximum(blur, _SAMPLED_CURVATURE_NOISE * hessians.sample.is_partial)
     is_negative, moved = examination.least.relative < -blur, norm(point.x - examination.x)
     is_known = moved <= sticks.longest_step
     if hessians.is_dense or flat.has_streams:
-        is_known |= (moved <= CONSTANTS.near * point.size) & ~is_negative
+        is_known |= (moved <= _HESSIAN_RANGE * point.size) & ~is_negative
 
     objective, margin = point.at.objective, sticks.tol * sticks.variation(examination.diagonal)
     returns = xp.where(objective < saddle.objective - margin, 0, saddle.returns + 1)
@@ -63,7 +70,7 @@ def second_order(
 
 def off_saddle(frame: Frame, point: Point, direction: Array, returns: Array) -> Array:
     """A move along `direction` to the side with more room; then a shorter one to the other side."""
-    (x, at), share = point, 2 * CONSTANTS.near
+    (x, at), share = point, _ESCAPE_LENGTH
     move = share * point.size * direction
 
     def obstacle(move: Array) -> Array:

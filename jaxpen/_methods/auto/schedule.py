@@ -15,6 +15,11 @@ from jaxpen._methods.auto.growth import grown, staged_growth
 from jaxpen._methods.auto.measures import Measures
 from jaxpen._methods.auto.sample import WHOLE, Sample
 
+_LEAST_CONTRACTION = 0.05
+"""An untried step is not expected to leave less of the error, however good the last was."""
+_SETTLED_DISTANCE = 0.05
+"""Of the point's size. Further from the constraints, steps on few rows still help."""
+
 
 class Stage(NamedTuple):
     """How the work on the present sample is going."""
@@ -33,7 +38,7 @@ class Stage(NamedTuple):
 
     @property
     def expected_contraction(self) -> Array:
-        return xp.where(self.trusts_step, xp.maximum(self.contraction, CONSTANTS.near), 1)
+        return xp.where(self.trusts_step, xp.maximum(self.contraction, _LEAST_CONTRACTION), 1)
 
     def after(self, outcome: Outcome, error: Array, restoring: Array) -> "Stage":
         contraction = xp.where(outcome.accepted, divide(error, self.error), 1)
@@ -97,7 +102,7 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Sample
     noise = margin * xp.sqrt(measures.variances.sum())
     # However noisy the gradient is, few rows may still show the way to the constraints.
     is_near = (
-        measures.distance <= margin * measures.distance_noise + CONSTANTS.near * now.point_size
+        measures.distance <= margin * measures.distance_noise + _SETTLED_DISTANCE * now.point_size
     )
     settled = accuracy.solved | ((measures.error <= noise) & is_near & accuracy.may_settle)
     settled |= stage.trials >= CONSTANTS.stage_trials

@@ -20,6 +20,8 @@ from jaxpen._oracles.tail_sequence import FRESH, TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
+_LEAST_SPREAD = 1e-3
+"""Of the margins' first spread. A width does not follow a spread that vanishes."""
 _SHIFT_ERROR = 0.4
 """In bands: how far a shift may leave a table's quantile from the middle of its band."""
 
@@ -106,7 +108,7 @@ def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing
     flat, x = sample.flat, now.evaluation.x
     ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
     first_spreads = xp.where(old.first_spreads > 0, old.first_spreads, spreads)
-    scales = xp.maximum(spreads, CONSTANTS.negligible * first_spreads)
+    scales = xp.maximum(spreads, _LEAST_SPREAD * first_spreads)
     widths, shifts, changes, floor = list(old.widths), list(old.shifts), list(old.changes), 0 * x[0]
     counted, drawn = list(old.counted), list(0 * old.counted)
     for index, rows in flat.tails.items():

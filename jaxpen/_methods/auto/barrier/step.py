@@ -16,6 +16,9 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.frame import Point
 from jaxpen._step.sparse_newton import SparseHessian, SparseSystem
 
+_LEAST_PREDICTOR_STEP = 0.05
+"""After a shorter affine-scaling step, Mehrotra's second-order term would mislead."""
+
 
 class Stepped(NamedTuple):
     before: Model
@@ -115,7 +118,7 @@ def _proposal(
         least = max(least, BARRIER.least_weight * force)
         weight = np.clip(centring * mean, least, max(force, course.weight))
         model.course = course._replace(weight=weight)
-        if min(predictor.longest, predictor.longest_dual) > CONSTANTS.near:
+        if min(predictor.longest, predictor.longest_dual) > _LEAST_PREDICTOR_STEP:
             aim = model.aim(weight, force, predictor)
             direction = model.direction(system, aim)
             if model.slope(direction.change) < model.course.penalty * linear_gain(model, direction):
