@@ -16,7 +16,7 @@ from jaxpen._constrain import leaves
 from jaxpen._constrain.bounds import LeafBounds
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.projection import NoisyRows, project
-from jaxpen._step.penalty import raised_penalty
+from jaxpen._step.penalty import raise_penalty
 from jaxpen._step.subproblem import excess
 
 SHORTEST = 1e-8
@@ -87,7 +87,7 @@ def corrected(
     distance = norm(excess(corrector.weights * rows.values, rows.is_inequality))
     # Where no step can help, nothing else would stop the penalty's growth.
     pull = jnp.minimum(corrector.pull, distance / epsilon(distance) ** 0.5)
-    penalty = raised_penalty(pull, _LEAST_PENALTY * jnp.maximum(step_size, length) + SHORTEST, 1.0)
+    penalty = raise_penalty(pull, _LEAST_PENALTY * jnp.maximum(step_size, length) + SHORTEST, 1.0)
 
     is_slack = rows.is_inequality & (rows.values < 0) & ~engaged
     restored = jnp.where(is_slack, 1, jnp.maximum(gain, _LEAST_RESTORED))
@@ -102,12 +102,19 @@ def corrected(
 
     unheld = movable if step.unheld is None else jax.tree.map(jnp.logical_and, movable, step.unheld)
     could_move = length + leaves.row_squares(model.jacobian).sum() > 0
-    moves = could_move & jnp.isfinite(length + step.pull)
+    moves = could_move & jnp.isfinite(length + step.multiplier_norm)
     predicted = rows.values + sign * step.change
     bias = engaged * (corrector.bias + _FADE * divide(sign * step.multipliers, step.weights))
     moved = moves.astype(pull.dtype)
     after = Corrector(
-        step_size, step.pull, moved, step.weights, step.multipliers, bias, rows.values, predicted
+        step_size,
+        step.multiplier_norm,
+        moved,
+        step.weights,
+        step.multipliers,
+        bias,
+        rows.values,
+        predicted,
     )
     waiting = corrector._replace(pull=pull, just_moved=moved)
     return step.direction, *select(moves, (after, unheld), (waiting, free))

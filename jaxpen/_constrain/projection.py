@@ -38,7 +38,7 @@ class NoisyRows(NamedTuple):
 class Projection(NamedTuple):
     direction: Leaves
     multipliers: Array
-    pull: Array
+    multiplier_norm: Array
     """The norm of the multipliers in units of length, at most the penalty."""
     weights: Array
     change: Array

@@ -147,5 +147,5 @@ def _threshold(tail: Chance | CVaR, about: Quantile) -> Array:
     if isinstance(tail, CVaR):
         return quantile
     # Zero near the limit, so that the event itself is counted.
-    reach = _NEAR_LIMIT * about.spread
-    return jnp.sign(quantile) * jnp.clip(2 * jnp.abs(quantile) - reach, 0, jnp.abs(quantile))
+    dead_zone = _NEAR_LIMIT * about.spread
+    return jnp.sign(quantile) * jnp.clip(2 * jnp.abs(quantile) - dead_zone, 0, jnp.abs(quantile))

@@ -187,8 +187,11 @@ def with_head(matrix: SparseData, devices: int) -> SparseData:
         return matrix
     assert matrix.entries is not None
     (starts, lengths), entries = np.asarray(matrix.spans).T, map(np.asarray, matrix.entries)
-    (values, columns), reach = entries, np.quantile(lengths, 1 - 1 / devices, method="lower")
-    width = min(int(reach), math.ceil(2 * lengths.mean()))
+    (values, columns), common_length = (
+        entries,
+        np.quantile(lengths, 1 - 1 / devices, method="lower"),
+    )
+    width = min(int(common_length), math.ceil(2 * lengths.mean()))
     if not width:
         return matrix
     is_own = np.arange(width)[None] < lengths[:, None]

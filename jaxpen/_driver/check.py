@@ -29,7 +29,7 @@ from jaxpen._problem.widening import run_widened, widen, widen_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
-from jaxpen._verify.kinks import best_rounded
+from jaxpen._verify.smoothing_gap import best_kink_smoothing
 from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
@@ -106,11 +106,13 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     has_kinks = not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
-        smoothed = best_rounded(smoothed, x, stationarity)
+        smoothed = best_kink_smoothing(smoothed, x, stationarity)
     if has_kinks and flat.tails:
         width = smoothed.kink_width
-        smoothed = best_smoothed(flat, x, samples, lambda flat: stationarity(flat.rounded(width)))
-        smoothed = best_rounded(smoothed, x, stationarity)
+        smoothed = best_smoothed(
+            flat, x, samples, lambda flat: stationarity(flat.smooth_kinks(width))
+        )
+        smoothed = best_kink_smoothing(smoothed, x, stationarity)
     certificate, *_ = certify(smoothed, x, sampling, Counts.zero())
     found = certificate.residuals
     if is_doubtful(flat):

@@ -48,15 +48,18 @@ class GradientDifferences:
 
     def _gradient(self, x: Array) -> Array:
         flat = self._flat
-        jacobians = {n: tangent.jacobian for n, tangent in flat.unsampled_tangents(x).items()}
-        units = xp.ones((flat.spreads, flat.n), x.dtype)
+        jacobians = {
+            n: linearization.jacobian
+            for n, linearization in flat.unsampled_linearizations(x).items()
+        }
+        x_scale = xp.ones((flat.spreads, flat.n), x.dtype)
         for index, (sequence, empty) in enumerate(
             zip(flat.sequences, flat.no_moments(), strict=True)
         ):
             if sequence and not sequence.term.is_affine:
                 is_whole = self._rows[index] >= sequence.term.population
                 chunks = xp.ceil(self._rows[index] / sequence.chunk_rows).astype(np.int32)
-                mean = sequence.extend(x, empty, chunks * ~is_whole, self._key, units).mean
+                mean = sequence.extend(x, empty, chunks * ~is_whole, self._key, x_scale).mean
                 if np.isfinite(sequence.term.population):
                     mean = when(is_whole, lambda _, rows=sequence: rows.whole(x), mean)  # type: ignore[misc]
                 jacobians[index] = mean.jacobian

@@ -10,7 +10,7 @@ from jax import Array
 from jaxpen._base.compile import usable_cores
 from jaxpen._oracles.disk_table import Window, disk_arrays
 from jaxpen._oracles.sequence import RowSequence
-from jaxpen._oracles.term import Tangent
+from jaxpen._oracles.term import Linearization
 
 _MOST_WAVE_BYTES = 2**27
 
@@ -22,7 +22,7 @@ class DiskSequence(RowSequence):
     each chunk instead, a solve takes about three times as long.
     """
 
-    def whole(self, x: Array) -> Tangent:
+    def whole(self, x: Array) -> Linearization:
         arrays, (chunking, calls) = disk_arrays(self.term.term), self._whole_pass(x)
         size = arrays[0].order.window_rows
         rows = min(chunking.group_rows, size)
@@ -47,7 +47,7 @@ class DiskSequence(RowSequence):
             # One at a time, so that the bits do not depend on the cores.
             total = sum(self._totals(chunking, wave), total)
         mean = total * (rows / self.term.population)
-        return Tangent(mean[:, -1], mean[:, :-1])
+        return Linearization(mean[:, -1], mean[:, :-1])
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
         if not is_whole:

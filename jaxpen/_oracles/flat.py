@@ -18,15 +18,15 @@ from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.disk_sequence import DiskSequence
 from jaxpen._oracles.disk_table import DiskTable
 from jaxpen._oracles.kinds import oracle_for
-from jaxpen._oracles.kinks import can_be_smoothed, smoothed_term
 from jaxpen._oracles.moments import Moments, no_moments
-from jaxpen._oracles.sequence import RowSequence, exact_tangents
+from jaxpen._oracles.sequence import RowSequence, exact_linearizations
+from jaxpen._oracles.smoothed_term import can_be_smoothed, smoothed_term
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.statistic_sequence import StatisticSequence
 from jaxpen._oracles.tail_sequence import TailSequence, tail_sequence
 from jaxpen._oracles.tails import TailOracle
-from jaxpen._oracles.term import NO_LIMIT, Tangent
+from jaxpen._oracles.term import NO_LIMIT, Linearization
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
@@ -39,7 +39,7 @@ MAX_JACOBIAN_ENTRIES = 2**28
 _ALWAYS_WHOLE_ROWS = 512
 
 
-class Linearization(NamedTuple):
+class ProblemLinearization(NamedTuple):
     """f, ∇f, and the stacked constraints (equalities first) with their m×n Jacobian."""
 
     objective: Array
@@ -48,16 +48,16 @@ class Linearization(NamedTuple):
     jacobian: Array
 
     @classmethod
-    def stack(cls, tangents: Sequence[Tangent]) -> "Linearization":
+    def stack(cls, linearizations: Sequence[Linearization]) -> "ProblemLinearization":
         """From one tangent per term, the objective's first."""
-        if any(isinstance(jacobian, SparseRows) for _, jacobian in tangents):
-            (objective, *rows), (gradient, *blocks) = zip(*tangents, strict=True)
+        if any(isinstance(jacobian, SparseRows) for _, jacobian in linearizations):
+            (objective, *rows), (gradient, *blocks) = zip(*linearizations, strict=True)
             stacked: Any = SparseRows.stack(blocks)
             return cls(objective[0], gradient[0], xp.concatenate(rows), stacked)
-        values, jacobian = (xp.concatenate(parts) for parts in zip(*tangents, strict=True))
+        values, jacobian = (xp.concatenate(parts) for parts in zip(*linearizations, strict=True))
         return cls(values[0], jacobian[0], values[1:], jacobian[1:])
 
-    def without_void_rows(self, x: Array, is_affine: np.ndarray) -> "Linearization":
+    def without_void_rows(self, x: Array, is_affine: np.ndarray) -> "ProblemLinearization":
         """Rows that are rounding error in both value and slope, set to zero.
 
         An identity such as sum(softmax(x)) = 1 gives them. Taken at face value they would block a
@@ -95,7 +95,7 @@ class FlatProblem:
     is_sparse = False
     sharp: "FlatProblem | None" = None
     kink_width: Any = 0
-    _rounded: "FlatProblem | None" = None
+    _with_smooth_kinks: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
@@ -168,23 +168,27 @@ class FlatProblem:
         """The terms whose kinks can be smoothed, by index."""
         return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
 
-    def rounded(self, width: Any) -> "FlatProblem":
+    def smooth_kinks(self, width: Any) -> "FlatProblem":
         """The problem with its kinks smoothed over `width`, or as it is if that is zero."""
         if is_host() and not width:
             return self
-        if is_host() and self._rounded is not None and self._rounded.kink_width == width:
-            return self._rounded
+        if (
+            is_host()
+            and self._with_smooth_kinks is not None
+            and self._with_smooth_kinks.kink_width == width
+        ):
+            return self._with_smooth_kinks
         terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
         flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
         flat.sharp = self
         flat.kink_width = width
         flat.is_sharpened = self.is_sharpened | (width > 0)
-        self._rounded = flat if is_host() else None
+        self._with_smooth_kinks = flat if is_host() else None
         return flat
 
-    def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
+    def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
         """Those of the exact terms and the short sums, by index, from one compiled call."""
-        found = self.compiled(exact_tangents, None, x) if self.unsampled else []
+        found = self.compiled(exact_linearizations, None, x) if self.unsampled else []
         return dict(zip(self.unsampled, found, strict=True))
 
     def no_moments(self) -> tuple[Moments, ...]:
@@ -198,7 +202,7 @@ class FlatProblem:
         """`x` within the bounds, and rounded to each leaf's own dtype."""
         return self.flatten(self.unflatten(clip(x, self.box)))
 
-    def subproblem(self, x: Array, linearization: Linearization) -> Subproblem:
+    def subproblem(self, x: Array, linearization: ProblemLinearization) -> Subproblem:
         """The data of the prox-linear step from `x`."""
         box = None if self.box is None else self.box.around(x)
         return Subproblem(*linearization[1:], self.is_inequality, box)

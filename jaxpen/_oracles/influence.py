@@ -61,14 +61,14 @@ class SmoothedRate(ChanceOracle):
         def on_batch(batch: Batch) -> Any:
             margins = jnp.stack([self._hard(x, batch), self._soft(x, batch) + self.tail.shift], 1)
             kernel = jax.nn.sigmoid(margins / self.tail.width)
-            return self.tangent(x, batch), batch.mean(kernel * (1 - kernel))
+            return self.linearize(x, batch), batch.mean(kernel * (1 - kernel))
 
-        tangent, (counted, smoothed) = mean(on_batch)
+        linearization, (counted, smoothed) = mean(on_batch)
         density = smoothed / self.tail.width
         scales = RateScales(
-            divide(counted, smoothed), density, 1 + 0 * density, 0 * tangent.jacobian
+            divide(counted, smoothed), density, 1 + 0 * density, 0 * linearization.jacobian
         )
-        return Summary(x, tangent, tangent, scales)
+        return Summary(x, linearization, linearization, scales)
 
 
 class SharpObjective(CVaROracle):
@@ -188,5 +188,5 @@ def widened(flat: FlatProblem, x: Array, *, tables: bool) -> tuple[FlatProblem, 
 def match_slope(sharp: Summary, wide: Summary) -> Summary:
     """Return the `sharp` summary of a `Chance`, for the kernel that gave the `wide` one."""
     gain = divide(sharp.scales.density, wide.scales.density)
-    tilt = sharp.tangent.jacobian - gain * wide.tangent.jacobian
+    tilt = sharp.linearization.jacobian - gain * wide.linearization.jacobian
     return sharp._replace(scales=sharp.scales._replace(gain=gain, tilt=tilt))

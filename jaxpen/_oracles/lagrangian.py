@@ -14,14 +14,14 @@ from jaxpen._base.keys import from_words, key_words
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.batches import Batch, chunked_mean, in_pieces
 from jaxpen._oracles.compiled import TermGroup
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._oracles.influence import as_plain, draws_for, match_slope, score_factor, widened
 from jaxpen._oracles.passes import mean_of_draws
 from jaxpen._oracles.single_index import single_index_expansion
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic, Summary
 from jaxpen._oracles.tails import ChanceOracle
-from jaxpen._oracles.term import Tangent, TermOracle, or_forward
+from jaxpen._oracles.term import Linearization, TermOracle, or_forward
 
 T = TypeVar("T")
 Summaries = dict[int, Summary]
@@ -69,22 +69,24 @@ class Lagrangian:
             for index, term in enumerate(self.flat.terms)
             if not term.is_affine
         }
-        self._tangents, self._sharp = solved.unsampled_tangents(x), Summaries()
+        self._linearizations, self._sharp = solved.unsampled_linearizations(x), Summaries()
         self._hessians: dict[int, Array] = {}
         for index, rows in enumerate(solved.sequences):
             if rows and isinstance(rows.term, Statistic):
                 self._sharp[index] = rows.compiled(_summary, None, x, self._words, blocks)
-                self._tangents[index] = self._sharp[index].tangent
+                self._linearizations[index] = self._sharp[index].linearization
             elif rows and isinstance(rows.term.source, Stream):
-                self._tangents[index] = rows.compiled(_summary, None, x, self._words, blocks)
+                self._linearizations[index] = rows.compiled(_summary, None, x, self._words, blocks)
             elif rows and dense and index == 0 and index in self._curved:
                 # The objective's Hessian waits for no multiplier, so one pass gives both.
                 arrays = self._prepared(0, xp.ones(1, x.dtype), None)
                 value, gradient, self._hessians[0] = rows.compiled(_expansion, None, *arrays)
-                self._tangents[0] = Tangent(value[None], gradient[None])
+                self._linearizations[0] = Linearization(value[None], gradient[None])
             elif rows:
-                self._tangents[index] = rows.whole(x)
-        found = Linearization.stack([self._tangents[index] for index in sorted(self._tangents)])
+                self._linearizations[index] = rows.whole(x)
+        found = ProblemLinearization.stack(
+            [self._linearizations[index] for index in sorted(self._linearizations)]
+        )
         self.means = found.without_void_rows(x, solved.is_affine)
         self.summaries = self._sharp | self._summaries_of(changed, x)
         for index in changed:
@@ -139,7 +141,7 @@ class Lagrangian:
         (x, multipliers), (vector, turn) = point, direction
         weights, turns = self.flat.weights(multipliers), self.flat.weights(turn)
         turns[0], parts = 0 * turns[0], []
-        for index, (_, jacobian) in sorted(self._tangents.items()):
+        for index, (_, jacobian) in sorted(self._linearizations.items()):
             if index in self._curved:
                 arrays = x, weights[index], summaries.get(index), self._words, vector, turns[index]
                 parts.append(self._curved[index](_slope, None, *arrays))
@@ -255,7 +257,7 @@ def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: A
 
 def _summary(
     terms: list[TermOracle], _: None, x: Array, words: Array, blocks: Array | int
-) -> Summary | Tangent:
+) -> Summary | Linearization:
     term = as_plain(terms[0])
 
     def mean(on_batch: Callable[[Batch], Any]) -> Any:
@@ -272,7 +274,7 @@ def _summary(
 
     if isinstance(term, Statistic):
         return term.summary(x, mean)
-    return mean(functools.partial(term.tangent, x))
+    return mean(functools.partial(term.linearize, x))
 
 
 def _slope(

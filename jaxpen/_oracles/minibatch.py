@@ -55,7 +55,7 @@ class Oracles:
 
     def gradient(self, x: Array, batch: Batches, counts: Counts) -> tuple[Array, Array, Counts]:
         """Unbiased estimates of the objective and of its gradient."""
-        value, jacobian = self._flat.objective.tangent(x, batch[0])
+        value, jacobian = self._flat.objective.linearize(x, batch[0])
         return value[0], jacobian[0], charge(counts, gradients=_evaluations(batch))
 
     def values(self, x: Array, batch: Batches, counts: Counts) -> tuple[Array, Counts]:
@@ -66,7 +66,7 @@ class Oracles:
     def jacobian(self, x: Array, batch: Batches, counts: Counts) -> tuple[Array, Counts]:
         """An unbiased estimate of the constraints' Jacobian, of shape (m, n)."""
         pairs = zip(self._flat.constraints, batch, strict=True)
-        parts = [term.tangent(x, rows).jacobian for term, rows in pairs]
+        parts = [term.linearize(x, rows).jacobian for term, rows in pairs]
         return jnp.concatenate([x[None][:0], *parts]), charge(counts, jacobians=_evaluations(batch))
 
 

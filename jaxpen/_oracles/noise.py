@@ -28,7 +28,7 @@ def sampling_noise(
     moments: tuple[Moments, ...],
     multipliers: Array,
     slack_margin: Array | float,
-    units: int = 0,
+    x_scale: int = 0,
 ) -> Noise:
     """Slack by `slack_margin` standard errors is clear. A term that was read whole has no noise."""
     zero = xp.zeros((), flat.dtype)
@@ -39,7 +39,7 @@ def sampling_noise(
     ):
         value, force = xp.zeros_like(weight), zero
         if sequence is not None:
-            value, force = variances(term_moments, sequence.groups, weight, units)
+            value, force = variances(term_moments, sequence.groups, weight, x_scale)
         if sequence is not None and is_inequality.any():
             force += (weight**2 * value).sum()
             value = xp.where(term_moments.mean.value + slack_margin * xp.sqrt(value) < 0, 0, value)

@@ -13,7 +13,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.passes import sum_of_runs
 from jaxpen._oracles.statistic import Statistic
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import Linearization, TermOracle
 
 
 class Predictor:
@@ -43,9 +43,11 @@ class Predictor:
         for _, group, *call in self._calls(x, x, xp.ones(len(self._flat.terms), np.int32)):
             group.prepare(*call)
 
-    def __call__(self, x: Array, anchor: Array, tangents: list[Tangent], runs: Array) -> Array:
+    def __call__(
+        self, x: Array, anchor: Array, linearizations: list[Linearization], runs: Array
+    ) -> Array:
         """The constraints at `x`, given each term's tangent at `anchor`, from `runs` chunks."""
-        parts = [value + dot(jacobian, x - anchor) for value, jacobian in tangents]
+        parts = [value + dot(jacobian, x - anchor) for value, jacobian in linearizations]
         for indices, group, *call in self._calls(x, anchor, runs):
             for index, value in zip(indices, group(*call), strict=True):
                 if self._flat.sequences[index]:

@@ -48,7 +48,9 @@ class RayOracle:
     def __call__(self, x: Array, direction: Array, steps: Array) -> tuple[Array, Array]:
         """Return the values at `x` + step·`direction`, and the slopes along `direction` there."""
         if self._is_pointwise:
-            found = [self._flat.unsampled_tangents(x + t * direction)[self._index] for t in steps]
+            found = [
+                self._flat.unsampled_linearizations(x + t * direction)[self._index] for t in steps
+            ]
             values, jacobians = map(np.array, zip(*found, strict=True))
             return dot(values, self._weights), dot(dot(jacobians, direction), self._weights)
         arrays = x, direction, steps, self._weights, *self._sample
@@ -79,7 +81,7 @@ def _along_ray(
     def at(step: Array) -> tuple[Array, Array]:
         point = x + step * direction
         if isinstance(term, FunctionOfMeans):
-            value, jacobian = term.summary(point, mean).tangent
+            value, jacobian = term.summary(point, mean).linearization
             return dot(weights, value), dot(weights, dot(jacobian, direction))
 
         def on_batch(batch: Batch | None) -> tuple[Array, Array]:

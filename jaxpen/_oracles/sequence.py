@@ -18,7 +18,7 @@ from jaxpen._oracles.moments import Entries, Moments, merged
 from jaxpen._oracles.passes import leading, several_runs
 from jaxpen._oracles.sources import Table
 from jaxpen._oracles.statistic import Statistic
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import Linearization, TermOracle
 
 T = TypeVar("T")
 
@@ -84,13 +84,13 @@ class RowSequence:
         return _evenly(runs, math.ceil(work / (_ACCELERATION * _LONGEST_PART_WORK)))
 
     def extend(
-        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
+        self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array
     ) -> Moments:
-        """`moments`, after the chunks that bring it to `chunks`. `units` has a row per spread."""
-        return self._extended(x, moments, chunks, key, units, None)
+        """`moments`, after the chunks that bring it to `chunks`. `x_scale` has a row per spread."""
+        return self._extended(x, moments, chunks, key, x_scale, None)
 
     def _extended(
-        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array, about: Any
+        self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array, about: Any
     ) -> Moments:
         added, rows = xp.maximum(chunks - moments.chunks, 0), self.chunk_rows
         parts: list[Any] = [(0, added)]
@@ -101,24 +101,24 @@ class RowSequence:
         # The host's program may also serve for a whole pass, whose last chunk is short.
         last_rows = rows if is_host() else None
         calls: list[Any] = [
-            (x, units, self._zeros, self.cursor(key, moments.chunks + a, rows), b - a, last_rows)
+            (x, x_scale, self._zeros, self.cursor(key, moments.chunks + a, rows), b - a, last_rows)
             for a, b in parts
         ]
         calls = calls if about is None else [(*call, about) for call in calls]
         found = self.compiled.each(_sums, self._chunking, calls)
         for sums, (first, last) in zip(found, parts, strict=True):
-            part = _as_moments(sums, xp.asarray(last - first, np.int32), self.groups, units)
-            moments = merged(moments, part, self.groups, units)
+            part = _as_moments(sums, xp.asarray(last - first, np.int32), self.groups, x_scale)
+            moments = merged(moments, part, self.groups, x_scale)
         return moments
 
-    def whole(self, x: Array) -> Tangent:
+    def whole(self, x: Array) -> Linearization:
         """A table's tangent over all its rows."""
         if not is_host() or self._source.is_split:
-            return self.compiled(exact_tangents, None, x)[0]
+            return self.compiled(exact_linearizations, None, x)[0]
         chunking, calls = self._whole_pass(x)
         total: Any = sum(self._totals(chunking, calls))
         mean = total * (chunking.group_rows / self.term.population)
-        return Tangent(mean[:, -1], mean[:, :-1])
+        return Linearization(mean[:, -1], mean[:, :-1])
 
     def prepare(self, x: Array, key: Array, *, is_whole: bool) -> None:
         """Start to compile the host's passes."""
@@ -169,8 +169,8 @@ class RowSequence:
         ]
 
 
-def exact_tangents(terms: list[TermOracle], _: None, x: Array) -> list[Tangent]:
-    return [term.exact_tangent(x) for term in terms]
+def exact_linearizations(terms: list[TermOracle], _: None, x: Array) -> list[Linearization]:
+    return [term.exact_linearization(x) for term in terms]
 
 
 def parts_of(runs: int, work: float) -> list[tuple[int, int]]:
@@ -188,7 +188,7 @@ def _sums(
     terms: list[TermOracle],
     chunking: _Chunking,
     x: Array,
-    units: Array,
+    x_scale: Array,
     zeros: _Sums,
     cursor: Any,
     chunks: Array,
@@ -204,8 +204,8 @@ def _sums(
     fitting = source.capacity.fitting()
     runs = source.capacity.runs(rows, groups * zeros.total.nbytes)
 
-    def group_tangent(batch: Batch) -> Array:
-        value, jacobian = in_pieces(functools.partial(term.tangent, x), fitting)(batch)
+    def linearize_group(batch: Batch) -> Array:
+        value, jacobian = in_pieces(functools.partial(term.linearize, x), fitting)(batch)
         return jnp.concatenate([jacobian, value[:, None]], axis=1)
 
     def of_chunk(index: Array, batch: Batch) -> Array:
@@ -213,11 +213,11 @@ def _sums(
             counted = (np.arange(rows, dtype=np.int32) < last_rows) | (index < chunks - 1)
             batch = batch.masked(counted, x.dtype)
         if groups == 1:
-            return group_tangent(batch)[None]
+            return linearize_group(batch)[None]
         by_group = jax.tree.map(lambda a: a.reshape(groups, group_rows, *a.shape[1:]), batch)
         if rows > 2 * fitting:
-            return jax.lax.map(group_tangent, by_group)
-        return jax.vmap(group_tangent)(by_group)
+            return jax.lax.map(linearize_group, by_group)
+        return jax.vmap(linearize_group)(by_group)
 
     def absorb(trip: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (cursor, first, total, residue, spreads), done = carry, trip * runs
@@ -232,7 +232,7 @@ def _sums(
             entries = zeros.entries and Entries(
                 (deviations**2).sum(0), jnp.abs(counted(found)).sum(0)
             )
-            spreads = jax.tree.map(jnp.add, spreads, (*_squares(deviations, units), entries))
+            spreads = jax.tree.map(jnp.add, spreads, (*_squares(deviations, x_scale), entries))
         return cursor, first, *compensated_add(total, residue, counted(found).sum(0)), spreads
 
     start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
@@ -240,20 +240,20 @@ def _sums(
     return _Sums(first, total, *spreads)
 
 
-def _as_moments(sums: _Sums, chunks: Array, groups: int, units: Array) -> Moments:
+def _as_moments(sums: _Sums, chunks: Array, groups: int, x_scale: Array) -> Moments:
     count = xp.maximum(groups * chunks, 1).astype(sums.total.dtype)
     mean = sums.total / count
-    values, jacobians = _squares((mean - sums.first)[None], units)
+    values, jacobians = _squares((mean - sums.first)[None], x_scale)
     spreads = sums.value_squares - count * values, sums.jacobian_squares - count * jacobians
     entries = sums.entries and sums.entries._replace(
         spread=sums.entries.spread - count * (mean - sums.first) ** 2
     )
-    return Moments(chunks, Tangent(mean[:, -1], mean[:, :-1]), *spreads, entries)
+    return Moments(chunks, Linearization(mean[:, -1], mean[:, :-1]), *spreads, entries)
 
 
-def _squares(deviations: Array, units: Array) -> tuple[Array, Array]:
+def _squares(deviations: Array, x_scale: Array) -> tuple[Array, Array]:
     """Summed over the groups: the values' squares, and the products of the Jacobian's rows."""
-    rows = deviations[None, ..., :-1] * units[:, None, None]
+    rows = deviations[None, ..., :-1] * x_scale[:, None, None]
     if rows.shape[2] == 1:
         products = (rows * rows).sum((1, 3))[..., None]
     else:

@@ -18,7 +18,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot
 from jaxpen._oracles.batches import Batch, Mean
 from jaxpen._oracles.sources import Table
-from jaxpen._oracles.term import Tangent, TermOracle, or_forward
+from jaxpen._oracles.term import Linearization, TermOracle, or_forward
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.outer import first_order
 
@@ -30,8 +30,8 @@ class Summary(NamedTuple):
     """What a pass over a sample found at `x`."""
 
     x: Array
-    tangent: Tangent
-    inner: Tangent
+    linearization: Linearization
+    inner: Linearization
     """That of what the term is a function of, such as the means."""
     scales: Any = None
 
@@ -40,7 +40,7 @@ class Summary(NamedTuple):
 
 
 class Statistic(TermOracle, abc.ABC):
-    """`value` and `tangent` are those of the stand-in, and need `about` first."""
+    """`value` and `linearization` are those of the stand-in, and need `about` first."""
 
     is_affine = False
     least_rows = 4096
@@ -55,8 +55,8 @@ class Statistic(TermOracle, abc.ABC):
     def blank(self, x: Array) -> Summary:
         """Zeros in the shape of a summary."""
 
-    def _zeros(self, size: int, x: Array) -> Tangent:
-        return Tangent(xp.zeros(size, x.dtype), xp.zeros((size, len(x)), x.dtype))
+    def _zeros(self, size: int, x: Array) -> Linearization:
+        return Linearization(xp.zeros(size, x.dtype), xp.zeros((size, len(x)), x.dtype))
 
     def about(self, summary: Summary, groups: Array | None = None) -> "Statistic":
         """The stand-in. `groups` says that a batch is one of so many in the summarised sample."""
@@ -64,8 +64,8 @@ class Statistic(TermOracle, abc.ABC):
         stand_in._summary, stand_in._groups = summary, groups
         return stand_in
 
-    def exact_tangent(self, x: Array) -> Tangent:
-        return self.summary_of_table(x).tangent
+    def exact_linearization(self, x: Array) -> Linearization:
+        return self.summary_of_table(x).linearization
 
     def summary_of_table(self, x: Array) -> Summary:
         assert isinstance(self.source, Table)
@@ -77,13 +77,15 @@ class FunctionOfMeans(Statistic):
 
     def summary(self, x: Array, mean: Mean) -> Summary:
         size = self.term.fn.code.outputs.size
-        inner = mean(functools.partial(self.tangent_of, self._means, size, x))
+        inner = mean(functools.partial(self.linearize_function, self._means, size, x))
         found = Summary(x, inner, inner)
 
         def value(x: Array) -> Array:
             return self._outer(x, found.inner_at(x))
 
-        return found._replace(tangent=Tangent(value(x), or_forward(jax.jacrev)(value)(x)))
+        return found._replace(
+            linearization=Linearization(value(x), or_forward(jax.jacrev)(value)(x))
+        )
 
     def blank(self, x: Array) -> Summary:
         return Summary(x, self._zeros(self.size, x), self._zeros(self.term.fn.code.outputs.size, x))
@@ -95,10 +97,13 @@ class FunctionOfMeans(Statistic):
             return first_order(outer, centre, means)
         # A secant as long as the means' confidence radius also shows the spread where `outer` is
         # flat at the estimate, as a square is at zero. It is cut where it would leave the domain.
-        reach = _STANDARD_ERRORS / jnp.sqrt(self._groups.astype(x.dtype))
-        is_inside = jnp.isfinite(outer(centre + reach * (means - centre))).all()
-        reach = jnp.where(is_inside, reach, reach / 64)
-        return outer(centre) + (outer(centre + reach * (means - centre)) - outer(centre)) / reach
+        secant_length = _STANDARD_ERRORS / jnp.sqrt(self._groups.astype(x.dtype))
+        is_inside = jnp.isfinite(outer(centre + secant_length * (means - centre))).all()
+        secant_length = jnp.where(is_inside, secant_length, secant_length / 64)
+        return (
+            outer(centre)
+            + (outer(centre + secant_length * (means - centre)) - outer(centre)) / secant_length
+        )
 
     @functools.cached_property
     def is_step(self) -> bool:

@@ -12,7 +12,7 @@ from jaxpen._oracles.moments import Moments, no_moments
 from jaxpen._oracles.passes import sample_mean
 from jaxpen._oracles.sequence import RowSequence
 from jaxpen._oracles.statistic import Statistic, Summary
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import Linearization, TermOracle
 
 
 class StatisticSequence(RowSequence):
@@ -23,19 +23,19 @@ class StatisticSequence(RowSequence):
     _latest: tuple[bytes, Summary] | None = None
 
     def extend(
-        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
+        self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array
     ) -> Moments:
         def afresh(_: Moments) -> Moments:
             summary = self._of_chunks(x, key, chunks)
             empty, about = no_moments(self.term, self._spreads), (summary, chunks * self.groups)
-            return self._extended(x, empty, chunks, key, units, about)._replace(
-                mean=summary.tangent
+            return self._extended(x, empty, chunks, key, x_scale, about)._replace(
+                mean=summary.linearization
             )
 
         return moments if self._is_short else when(chunks > moments.chunks, afresh, moments)
 
-    def whole(self, x: Array) -> Tangent:
-        return self._of_table(x).tangent
+    def whole(self, x: Array) -> Linearization:
+        return self._of_table(x).linearization
 
     def summary(self, x: Array, key: Array, rows: Array, *, is_blank: bool = False) -> Summary:
         """That of the chunks that hold the first `rows` rows. A blank one reads nothing."""

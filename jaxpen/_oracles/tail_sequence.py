@@ -53,18 +53,18 @@ class DrawnTailSequence(TailSequence):
     is_stream = True
 
     def extend(
-        self, x: Array, moments: Moments, chunks: Array, key: Array, units: Array
+        self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array
     ) -> Moments:
         def afresh(_: Moments) -> Moments:
             summary, scatter = self._pass(x, key, chunks)
             groups = (chunks * self.groups).astype(x.dtype)
             # The error in a `Chance`'s quantile is covered by the margin below its limit.
             value = groups * scatter.value[None] * (not self.term.tail.is_chance)
-            jacobian = groups * (units**2 * scatter.jacobian[None]).sum(1)
+            jacobian = groups * (x_scale**2 * scatter.jacobian[None]).sum(1)
             spread = xp.append(groups * scatter.jacobian, value)[None]
             # A tail is rare by design, so its size is that of its standard deviation.
             entries = Entries(spread, xp.sqrt(groups * spread))
-            return Moments(chunks, summary.tangent, value, jacobian[:, None, None], entries)
+            return Moments(chunks, summary.linearization, value, jacobian[:, None, None], entries)
 
         return when(chunks > moments.chunks, afresh, moments)
 

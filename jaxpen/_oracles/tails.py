@@ -22,7 +22,7 @@ from jaxpen._oracles.batches import Batch, Mean
 from jaxpen._oracles.quantile import Shares, smoothed_quantile
 from jaxpen._oracles.sources import Stream, Table
 from jaxpen._oracles.statistic import Statistic, Summary
-from jaxpen._oracles.term import NO_LIMIT, Tangent
+from jaxpen._oracles.term import NO_LIMIT, Linearization
 from jaxpen._problem.tail import Tail
 
 BAND = 1 / 64
@@ -97,7 +97,7 @@ class TailOracle(Statistic):
             first = self._pilot_margins(x, self.least_rows, is_hard=False)
             return self.summary_of_draws(x, first, mean)[0]
         quantile, _ = self._smoothed_quantile(*self._held(x, is_hard=False))
-        beyond = mean(functools.partial(self._beyond_tangent, x, quantile))
+        beyond = mean(functools.partial(self._linearize_beyond, x, quantile))
         return self._summarised(x, quantile, quantile, beyond)
 
     def summary_of_draws(
@@ -110,7 +110,7 @@ class TailOracle(Statistic):
 
         def shares_at(threshold: Array) -> Shares:
             def of_group(batch: Batch) -> tuple[Any, ...]:
-                found = self._beyond_tangent(x, threshold, batch)
+                found = self._linearize_beyond(x, threshold, batch)
                 slopes = found.jacobian[-1]
                 return found, found.value[-1] ** 2, slopes**2, slopes * slopes[-1]
 
@@ -150,21 +150,30 @@ class TailOracle(Statistic):
         return self._sorted_quantile(*self._held(x))
 
     @abc.abstractmethod
-    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent: ...
+    def _linearize_tail(
+        self, quantile: Linearization, threshold: Array, beyond: Linearization
+    ) -> Linearization: ...
 
-    def _summarised(self, x: Array, quantile: Array, threshold: Array, beyond: Tangent) -> Summary:
-        """From the `_beyond_tangent` at a `threshold` next to the quantile."""
-        found, density = Tangent(beyond.value, beyond.jacobian[:, :-1]), -beyond.jacobian[0, -1]
-        inner = Tangent(quantile[None], divide(found.jacobian[:1], density))
-        return Summary(x, self._tangent(inner, threshold, found), inner, density)
+    def _summarised(
+        self, x: Array, quantile: Array, threshold: Array, beyond: Linearization
+    ) -> Summary:
+        """From the `_linearize_beyond` at a `threshold` next to the quantile."""
+        found, density = (
+            Linearization(beyond.value, beyond.jacobian[:, :-1]),
+            -beyond.jacobian[0, -1],
+        )
+        inner = Linearization(quantile[None], divide(found.jacobian[:1], density))
+        return Summary(x, self._linearize_tail(inner, threshold, found), inner, density)
 
-    def _beyond_tangent(self, x: Array, threshold: Array, batch: Batch) -> Tangent:
+    def _linearize_beyond(self, x: Array, threshold: Array, batch: Batch) -> Linearization:
         """The last column is the slope by the threshold."""
 
         def beyond(joined: Array, batch: Batch) -> Array:
             return self._beyond(joined[:-1], batch, joined[-1])
 
-        return self.tangent_of(beyond, 2 - self.tail.is_chance, jnp.append(x, threshold), batch)
+        return self.linearize_function(
+            beyond, 2 - self.tail.is_chance, jnp.append(x, threshold), batch
+        )
 
     def _beyond(self, x: Array, batch: Batch, quantile: Array) -> Array:
         """The smoothed share of margins above `quantile`, and for CVaR their mean excess."""
@@ -280,7 +289,9 @@ class ChanceOracle(TailOracle):
         slopes = jax.nn.sigmoid(margins / width) * jax.nn.sigmoid(-margins / width) / width
         return [~(margins <= 0), ~(margins < -BAND * width), slopes]
 
-    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent:
+    def _linearize_tail(
+        self, quantile: Linearization, threshold: Array, beyond: Linearization
+    ) -> Linearization:
         return quantile._replace(value=quantile.value + self.tail.shift)
 
 
@@ -314,10 +325,12 @@ class CVaROracle(TailOracle):
         misweight = jax.nn.sigmoid(jnp.where(excess > 0, -scaled, scaled))
         return [a / self.tail.level for a in (jnp.maximum(excess, 0), jnp.abs(excess) * misweight)]
 
-    def _tangent(self, quantile: Tangent, threshold: Array, beyond: Tangent) -> Tangent:
+    def _linearize_tail(
+        self, quantile: Linearization, threshold: Array, beyond: Linearization
+    ) -> Linearization:
         value, jacobian = (part[1:] / self.tail.level for part in beyond)
         # A search that failed leaves no value.
-        return Tangent(threshold + value + 0 * quantile.value, jacobian)
+        return Linearization(threshold + value + 0 * quantile.value, jacobian)
 
 
 def _mean(by_row: Array, weights: Array | None) -> Array:

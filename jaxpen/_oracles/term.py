@@ -32,7 +32,7 @@ NO_LIMIT = -1.2345 * 2.0**50
 float32, and its digits tell it from a limit that a user might write."""
 
 
-class Tangent(NamedTuple):
+class Linearization(NamedTuple):
     """A term's flattened value, of shape (k,), and its Jacobian, of shape (k, n)."""
 
     value: Array
@@ -108,21 +108,21 @@ class TermOracle:
         outputs = outputs.astype(self.dtype)
         return jnp.where(outputs == -np.inf, NO_LIMIT, outputs) if self.is_inequality else outputs
 
-    def tangent(self, x: Array, batch: Batch | None) -> Tangent:
-        return self.tangent_of(self.value, self.size, x, batch)
+    def linearize(self, x: Array, batch: Batch | None) -> Linearization:
+        return self.linearize_function(self.value, self.size, x, batch)
 
-    def tangent_of(
+    def linearize_function(
         self, function: Callable[..., Array], size: int, x: Array, batch: Batch | None
-    ) -> Tangent:
+    ) -> Linearization:
         """That of `function(x, batch)`, which has `size` entries, in the mode that suits it."""
 
         def value_twice(x: Array) -> tuple[Array, Array]:
             value = function(x, batch)
             return (value[0] if size == 1 else value), value
 
-        def differentiate(mode: Callable[..., Any]) -> Tangent:
+        def differentiate(mode: Callable[..., Any]) -> Linearization:
             jacobian, value = mode(value_twice, has_aux=True)(x)
-            return refuse_derivatives(Tangent(value, jacobian.reshape(size, x.size)))
+            return refuse_derivatives(Linearization(value, jacobian.reshape(size, x.size)))
 
         if self._mode == "fwd" or (self._mode is None and x.size <= size):
             try:
@@ -134,11 +134,11 @@ class TermOracle:
         reverse = jax.grad if size == 1 else jax.jacrev
         return differentiate(or_forward(reverse) if self._may_switch_mode else reverse)
 
-    def exact_tangent(self, x: Array) -> Tangent:
+    def exact_linearization(self, x: Array) -> Linearization:
         """An exact term's tangent, or a finite sum's over all its rows."""
-        return self.on_all_rows(functools.partial(self.tangent, x))
+        return self.on_all_rows(functools.partial(self.linearize, x))
 
-    def corrected_value(self, x: Array, anchor: Array, known: Tangent, batch: Batch) -> Array:
+    def corrected_value(self, x: Array, anchor: Array, known: Linearization, batch: Batch) -> Array:
         """Equation (5.2): the anchor's linear model, plus the batch's departure from its own."""
         linear = known.value + dot(known.jacobian, x - anchor)
         return linear + self.second_order_error(x, anchor, batch)
@@ -148,7 +148,7 @@ class TermOracle:
             at_anchor, slope = jax.jvp(lambda x: self.value(x, batch), (anchor,), (x - anchor,))
         except TypeError:
             # A jax.custom_vjp function has no forward mode.
-            at_anchor, jacobian = self.tangent(anchor, batch)
+            at_anchor, jacobian = self.linearize(anchor, batch)
             slope = dot(jacobian, x - anchor)
         return self.value(x, batch) - at_anchor - slope
 

@@ -10,7 +10,7 @@ from jax.extend.core import Literal
 from jaxpen._base.jaxprs import CALLS, inner_jaxprs
 from jaxpen._problem.dataflow import WITHOUT_SLOPE
 from jaxpen._problem.jaxpr_key import has_foreign_rule
-from jaxpen._problem.kinks import KINKS, is_rectifier
+from jaxpen._problem.kink_smoothing import KINKS, is_rectifier
 from jaxpen._problem.traced import Code
 
 # They are continuous, with no derivative at a tie or at zero.

@@ -70,7 +70,7 @@ class DeflatedHessian:
             lambda vector: stretch(strong.backward(vector), "T"),
         )
 
-    def is_definite(self) -> Array:
+    def has_correct_inertia(self) -> Array:
         least = flattest(self._matrix)
         return _exceeds(self._strong, least) & _exceeds(self._weak, least * epsilon(self._matrix))
 
@@ -84,4 +84,4 @@ class DeflatedHessian:
 
 
 def _exceeds(metric: Dense, least: float) -> Array:
-    return all_finite(cholesky(metric.shifted(xp.array(-least)).matrix))
+    return all_finite(cholesky(metric.shift(xp.array(-least)).matrix))

@@ -104,7 +104,7 @@ class Neighbourhood:
 
     def defect(self, spread: Array | None) -> Array:
         """`spread` is a change of the parameters that sampling might cause, if any is at issue."""
-        is_regular = self._is_settled & self.system.is_definite() & self._is_steady()
+        is_regular = self._is_settled & self.system.has_correct_inertia() & self._is_steady()
         is_kinked = xp.array(False) if spread is None else self._hides_curvature(spread)
         # Beside a singular system, any rounding error would pass for a kink.
         is_kinked &= is_regular | ~self.system.is_marginal()

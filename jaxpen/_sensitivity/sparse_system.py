@@ -10,11 +10,11 @@ from jaxpen._oracles.lagrangian import Lagrangian
 from jaxpen._oracles.sparse.problem import SparseProblem
 from jaxpen._sensitivity.deflation import flattest
 from jaxpen._sensitivity.system import Triple, least_diagonal, rounding_in_forces
-from jaxpen._step.sparse_newton import (
+from jaxpen._step.sparse_kkt import (
     REGULARIZATION,
     Factorizer,
     NegativeCurvature,
-    SparseSystem,
+    SparseKKTSystem,
     Vector,
     identity_system,
 )
@@ -41,7 +41,7 @@ class SparseMatrices:
         jacobian: Any = lagrangian.means.jacobian * (1 / units)[None]
         lengths = norm(jacobian, axis=1)
         row_units: Any = np.where(lengths > 0, lengths, 1)
-        self.hessian = hessian.in_units(1 / units)
+        self.hessian = hessian.scale_variables(1 / units)
         self.jacobian = jacobian * (1 / row_units)[:, None]
         self.scales = Triple(units, row_units, 1 / units)
         self.is_exact = not any(flat.sequences) and not hessian.remainder
@@ -74,10 +74,10 @@ class SparseExactSystem:
         failed = np.nan if np.concatenate(right).any() else 0
         return Triple(*(np.where(is_solved and is_met, part, failed) for part in found))  # type: ignore[arg-type]
 
-    def is_definite(self) -> Any:
+    def has_correct_inertia(self) -> Any:
         units = self._matrices.scales.x
         least = flattest(units)
-        if not self._shifted(-least - 2 * REGULARIZATION).is_definite:
+        if not self._shifted(-least - 2 * REGULARIZATION).has_correct_inertia:
             return np.False_
         if not self._matrices.hessian.remainder:
             return np.True_
@@ -93,16 +93,16 @@ class SparseExactSystem:
         return np.abs(combination) > 1e-6, self._held & (np.abs(combination @ self._normals) > 1e-6)
 
     @functools.cached_property
-    def _system(self) -> SparseSystem:
+    def _system(self) -> SparseKKTSystem:
         return self._shifted(0.0)
 
-    def _shifted(self, shift: float) -> SparseSystem:
-        hessian = self._matrices.hessian.in_units(1.0 * self._free)
+    def _shifted(self, shift: float) -> SparseKKTSystem:
+        hessian = self._matrices.hessian.scale_variables(1.0 * self._free)
         primal = np.where(self._held, 1, shift)
-        return SparseSystem(Factorizer(), hessian, self._on_free, primal, 1.0 * ~self._rows, 1.0)
+        return SparseKKTSystem(Factorizer(), hessian, self._on_free, primal, 1.0 * ~self._rows, 1.0)
 
     @functools.cached_property
-    def _projection(self) -> SparseSystem:
+    def _projection(self) -> SparseKKTSystem:
         return identity_system(self._on_free, np.where(self._rows, _DEPENDENT, 1))
 
     def _unreachable(self, values: Vector) -> Vector:
@@ -125,7 +125,7 @@ class SparseExactSystem:
         lost = self._unreachable(unmet) if self.undetermined()[0].any() else 0 * unmet
         change = self._times(step) if step.any() else 0 * step
         left, error = force - change, np.inf
-        for _ in range(_MOST_REFINEMENTS if self._system.is_definite else 0):
+        for _ in range(_MOST_REFINEMENTS if self._system.has_correct_inertia else 0):
             try:
                 moved, pulled = self._system.solve(left * free, unmet - lost)
             except NegativeCurvature:

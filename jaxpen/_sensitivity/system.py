@@ -17,16 +17,16 @@ from jaxpen._base.control import traced_once
 from jaxpen._base.linalg import divide, dot, epsilon, irregular, norm
 from jaxpen._oracles.lagrangian import Lagrangian
 from jaxpen._sensitivity.deflation import DeflatedHessian, flattest
-from jaxpen._step.metric import Isotropic, Whitening
-from jaxpen._step.newton import (
+from jaxpen._step.kkt import (
     ActiveSet,
+    CGLimits,
+    KKTSystem,
     LeastCurvature,
-    Limits,
-    NewtonSystem,
-    balancing_units,
-    equilibrated,
+    equilibrate,
     range_of,
+    ruiz_scaling,
 )
+from jaxpen._step.metric import Isotropic, Whitening
 
 _MOST_DENSE_PRODUCTS, _MOST_PRODUCTS = 8, 5000
 _PROBES = np.array([4, 8], np.int32)
@@ -54,7 +54,7 @@ class System(Protocol):
     def exact(self, right: Triple) -> Triple:
         """The solution, or NaN if there is none. Zero gives zero even then, as linearity asks."""
 
-    def is_definite(self) -> Array:
+    def has_correct_inertia(self) -> Array:
         """Whether the Hessian is positive along the active constraints, beyond rounding."""
 
     def is_marginal(self) -> Array:
@@ -82,10 +82,10 @@ def newton_matrices(lagrangian: Lagrangian, multipliers: Array) -> Matrices:
     if lagrangian.dense:
         hessian = lagrangian.hessian(multipliers)
         least = least_diagonal(xp.abs(hessian).max(1))
-        units = balancing_units(xp.maximum(xp.abs(hessian), xp.diag(least)))
+        units = ruiz_scaling(xp.maximum(xp.abs(hessian), xp.diag(least)))
         matrix = hessian / units[:, None] / units[None]
     else:
-        sizes = equilibrated(times, xp.ones(n, dtype), xp.asarray(_PROBES), xp.int32(0))
+        sizes = equilibrate(times, xp.ones(n, dtype), xp.asarray(_PROBES), xp.int32(0))
         units, matrix = xp.sqrt(xp.maximum(sizes, least_diagonal(sizes))), None
     product = traced_once(lambda vector: times(vector / units) / units)
     lengths = norm(jacobian / units[None], axis=1)
@@ -137,7 +137,7 @@ def rounding_in_forces(step: Any, values: Any) -> Array:
     return 16 * epsilon(step) * norm(step) + flattest(step) * norm(values)
 
 
-class ExactSystem(NewtonSystem):
+class ExactSystem(KKTSystem):
     """The `System` of a dense Jacobian, with a dense Hessian or with its products."""
 
     def __init__(self, matrices: Balanced, rows: Array, held: Array) -> None:
@@ -177,9 +177,9 @@ class ExactSystem(NewtonSystem):
         quotient = divide(dot(step, force / units), dot(step, step), 1.0)
         return LeastCurvature(found.x, xp.where(is_solved, quotient, 0)), xp.int32(0)
 
-    def is_definite(self) -> Array:
+    def has_correct_inertia(self) -> Array:
         if self._formed:
-            return self._formed.is_definite()
+            return self._formed.has_correct_inertia()
         # At a vertex no direction is left, and the step is rounding error.
         is_vertex = xp.sum(self._leverages) > (~self.held).sum() - 0.5
         return is_vertex | (self.least_curvature()[0].relative > flattest(self.matrices.units))
@@ -207,7 +207,7 @@ class ExactSystem(NewtonSystem):
         force, values, moved = force / size, values / size, moved / size
 
         most = _MOST_PRODUCTS if self.matrices.hessian is None else _MOST_DENSE_PRODUCTS
-        found = self.solve(-force, -values, Limits(most, rounding ** (2 / 3)), moved)
+        found = self.solve(-force, -values, CGLimits(most, rounding ** (2 / 3)), moved)
         step, change = found.step, self.times(found.step)
         left = force - change - dot(found.multipliers, normals)
         allowed = rounding ** (1 / 3)

@@ -38,7 +38,7 @@ class _Search(NamedTuple):
     face: Face
     primal_cost: Array
     lowest: Array
-    setbacks: Array
+    stalls: Array
     rounds: Array
     done: Array
 
@@ -75,14 +75,14 @@ def minimize_with_signs(
         )
         # Rounding can keep asking for a degenerate multiplier that gains nothing.
         reached = xp.where(blocked, search.lowest, cost(point))
-        setbacks = search.setbacks + (~blocked & ~(reached < search.lowest))
+        stalls = search.stalls + (~blocked & ~(reached < search.lowest))
         rounds = search.rounds + 1
         settled = ~blocked & ~face.wanted.any()
-        done = settled | (setbacks >= _PATIENCE) | (rounds >= max_rounds)
+        done = settled | (stalls >= _PATIENCE) | (rounds >= max_rounds)
         lowest = xp.minimum(reached, search.lowest)
         better = settled | (search.rounds == 0) | (face.primal_cost <= search.primal_cost)
         best = select(better, (face, face.primal_cost), (search.face, search.primal_cost))
-        return _Search(point, working, *best, lowest, setbacks, rounds, done)
+        return _Search(point, working, *best, lowest, stalls, rounds, done)
 
     start = _Search(
         point=xp.zeros_like(like),
@@ -90,7 +90,7 @@ def minimize_with_signs(
         face=placeholder(lambda: solve_face(working)),
         primal_cost=xp.array(np.inf, like.dtype),
         lowest=xp.array(np.inf, like.dtype),
-        setbacks=xp.int32(0),
+        stalls=xp.int32(0),
         rounds=xp.int32(0),
         done=xp.array(False),
     )

@@ -19,7 +19,7 @@ _MAX_NEWTON_STEPS = 50
 class BallSolution(NamedTuple):
     direction: Array
     multipliers: Array
-    pull: Array
+    multiplier_norm: Array
     """The norm of the part of the multipliers that acts on the step."""
 
 
@@ -53,7 +53,9 @@ def solve_on_ball(
     else:
         small = by_singular_values(None)
     multipliers = small.multipliers if used is None else xp.where(used, small.multipliers, 0)
-    return BallSolution((dot(basis, small.direction) - across)[:n], multipliers, small.pull)
+    return BallSolution(
+        (dot(basis, small.direction) - across)[:n], multipliers, small.multiplier_norm
+    )
 
 
 def _solve_inside(
@@ -62,9 +64,11 @@ def _solve_inside(
     """The step that meets the linearised constraints, and whether it is the solution."""
     direction = -solve_triangular(triangle, values, trans="T")
     multipliers = -solve_triangular(triangle, direction + along)
-    pull = norm(multipliers)
+    multiplier_norm = norm(multipliers)
     independent = xp.abs(xp.diag(triangle)) > epsilon(values) ** 0.5 * norm(triangle, axis=0)
-    return BallSolution(direction, multipliers, pull), independent.all() & (pull <= penalty)
+    return BallSolution(direction, multipliers, multiplier_norm), independent.all() & (
+        multiplier_norm <= penalty
+    )
 
 
 def _solve_anywhere(triangle: Array, along: Array, values: Array, penalty: Array) -> BallSolution:

@@ -59,13 +59,13 @@ class Dense(NamedTuple):
     def reset(self, curvature: Array) -> "Dense":
         return Dense(curvature * xp.eye(len(self.matrix), dtype=self.matrix.dtype))
 
-    def shifted(self, shift: Array) -> "Dense":
+    def shift(self, shift: Array) -> "Dense":
         return Dense(self.matrix + self.reset(shift).matrix)
 
-    def scaled(self, factor: Array) -> "Dense":
+    def scale(self, factor: Array) -> "Dense":
         return Dense(factor * self.matrix)
 
-    def updated(self, step: Array, change: Array) -> "Dense":
+    def update(self, step: Array, change: Array) -> "Dense":
         """The BFGS update, after which B `step` = `change`. Their product must be positive."""
         added, removed = _bfgs_pair(step, change, self.times(step))
         return Dense(self.matrix + xp.outer(added, added) - xp.outer(removed, removed))
@@ -101,19 +101,21 @@ class LimitedMemory(NamedTuple):
         floor = 8 * epsilon(rows) * (1 + xp.abs(changes).max())
         stretch = dot(axes * (1 / xp.sqrt(xp.maximum(1 + changes, floor)) - 1)[None], axes.T)
 
-        def stretched(array: Array) -> Array:
+        def apply_stretch(array: Array) -> Array:
             return array + dot(basis, dot(stretch, dot(basis.T, array)))
 
-        return Whitening(lambda a: stretched(a / root[:, None]), lambda a: stretched(a) / root)
+        return Whitening(
+            lambda a: apply_stretch(a / root[:, None]), lambda a: apply_stretch(a) / root
+        )
 
     def reset(self, curvature: Array) -> "LimitedMemory":
         curvature = curvature / self.diagonal.mean()
         return LimitedMemory(curvature, self.diagonal, *[xp.zeros_like(self.steps)] * 4)
 
-    def shifted(self, shift: Array) -> "LimitedMemory":
+    def shift(self, shift: Array) -> "LimitedMemory":
         return self._replace(diagonal=self.diagonal + shift / self.curvature)
 
-    def scaled(self, factor: Array) -> "LimitedMemory":
+    def scale(self, factor: Array) -> "LimitedMemory":
         root = xp.sqrt(factor)
         return LimitedMemory(
             factor * self.curvature,
@@ -124,16 +126,16 @@ class LimitedMemory(NamedTuple):
             root * self.removed,
         )
 
-    def updated(self, step: Array, change: Array, *, rescales: bool = True) -> "LimitedMemory":
+    def update(self, step: Array, change: Array, *, rescales: bool = True) -> "LimitedMemory":
         """The oldest pair is dropped. If it `rescales`, σ is measured anew from this one."""
         measured = dot(change, change / self.diagonal) / dot(step, change)
         return self._replace(
             curvature=measured if rescales else self.curvature,
             steps=xp.concatenate([self.steps[1:], step[None]]),
             changes=xp.concatenate([self.changes[1:], change[None]]),
-        ).rebuilt()
+        ).rebuild()
 
-    def rebuilt(self) -> "LimitedMemory":
+    def rebuild(self) -> "LimitedMemory":
         """The metric with A and R made from its pairs and its present σD."""
 
         def add_pair(index: Array, metric: LimitedMemory) -> LimitedMemory:

@@ -17,7 +17,7 @@ class PenaltyTest(NamedTuple):
     """Condition (2.5): the penalty function's model falls enough for the gain in feasibility."""
     required: Array
     """The penalty at which it would hold, from equation (2.6)."""
-    reach: Array
+    reducible_share: Array
     """The share of the violated values that a step can act on: 0 at a least violation."""
 
 
@@ -57,7 +57,7 @@ def penalty_test(
     return PenaltyTest(
         holds=(reduction >= penalty * steering * gain) | (violation == 0),
         required=divide(model_rise, normal_weight * (1 - steering) * violation),
-        reach=divide(norm(change), normal_weight * violation, 1.0),
+        reducible_share=divide(norm(change), normal_weight * violation, 1.0),
     )
 
 
@@ -65,7 +65,7 @@ def linearized_violation(local: Subproblem, step: Array) -> Array:
     return norm(excess(local.values + dot(local.jacobian, step), local.is_inequality))
 
 
-def raised_penalty(penalty: Array, required: Array, growth: ArrayLike) -> Array:
+def raise_penalty(penalty: Array, required: Array, growth: ArrayLike) -> Array:
     """The next penalty, equation (2.6): at least geometric, so it settles in few rounds."""
     return xp.minimum(xp.maximum(growth * penalty, required), penalty_ceiling(penalty))
 

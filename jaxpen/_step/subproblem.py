@@ -30,7 +30,7 @@ class Subproblem(NamedTuple):
 class Step(NamedTuple):
     direction: Array
     multipliers: Array
-    pull: Array
+    multiplier_norm: Array
     """The norm of the multipliers, without any part in the null space of Jᵀ."""
     active: Array
     """The constraint rows, then the lower and the upper bounds, that hold the step back."""
@@ -57,7 +57,10 @@ def prox_linear_step(
         columns = whitening.forward(xp.concatenate([gradient[None], jacobian]).T)
         ball = solve_on_ball(columns[:, 1:], columns[:, 0], values, penalty)
         return Step(
-            whitening.backward(ball.direction), ball.multipliers, ball.pull, xp.ones(m, bool)
+            whitening.backward(ball.direction),
+            ball.multipliers,
+            ball.multiplier_norm,
+            xp.ones(m, bool),
         )
 
     def solve_face(working: Array) -> Face:
@@ -83,8 +86,8 @@ def prox_linear_step(
         noise = rounding * (xp.abs(values) + norm(jacobian, axis=1) * norm(direction))
         multipliers, wanted = [ball.multipliers], [values + dot(jacobian, direction) > noise]
         if box is not None and free is not None:
-            force = gradient + metric.times(direction) + dot(ball.multipliers, jacobian)
-            multipliers += [xp.where(at_lower, force, 0), xp.where(at_upper, -force, 0)]
+            residual = gradient + metric.times(direction) + dot(ball.multipliers, jacobian)
+            multipliers += [xp.where(at_lower, residual, 0), xp.where(at_upper, -residual, 0)]
             margin = rounding * xp.abs(direction).max()
             wanted += [direction < box.lower - margin, direction > box.upper + margin]
         kept = clip(direction, box)
@@ -93,19 +96,19 @@ def prox_linear_step(
         return Face(
             xp.concatenate(multipliers),
             xp.concatenate(wanted) & ~working,
-            (direction, ball.pull),
+            (direction, ball.multiplier_norm),
             cost,
         )
 
     def dual_cost(multipliers: Array) -> Array:
-        force = gradient + dot(multipliers[:m], jacobian)
+        residual = gradient + dot(multipliers[:m], jacobian)
         cost = -dot(multipliers[:m], values)
         if box is not None:
             lower, upper = multipliers[m:].reshape(2, -1)
-            force += upper - lower
+            residual += upper - lower
             cost += xp.where(upper != 0, upper * box.upper, 0).sum()
             cost -= xp.where(lower != 0, lower * box.lower, 0).sum()
-        return cost + 0.5 * xp.sum(whitening.forward(force[:, None]) ** 2)
+        return cost + 0.5 * xp.sum(whitening.forward(residual[:, None]) ** 2)
 
     signed = xp.asarray(is_inequality)
     working = none_active(m, box) if guess is None else guess
@@ -116,5 +119,5 @@ def prox_linear_step(
     multipliers, face = minimize_with_signs(
         solve_face, dual_cost, signed, working, xp.zeros(signed.shape, gradient.dtype)
     )
-    direction, pull = face.payload
-    return Step(clip(direction, box), multipliers[:m], pull, (multipliers > 0) | ~signed)
+    direction, multiplier_norm = face.payload
+    return Step(clip(direction, box), multipliers[:m], multiplier_norm, (multipliers > 0) | ~signed)

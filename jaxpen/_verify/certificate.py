@@ -80,7 +80,7 @@ def certify(
     The last output is the fewest draws that any expectation was bounded with. Where there is
     none, `multipliers` may take the place of the best ones.
     """
-    known = flat.unsampled_tangents(x)
+    known = flat.unsampled_linearizations(x)
     for index, sequence in enumerate(flat.sequences):
         if sequence and isinstance(sequence.term.source, Table):
             known[index] = sequence.whole(x)

@@ -9,10 +9,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_triangular, svd
 from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box, clip
 from jaxpen._step.active_set import Face, minimize_with_signs
-from jaxpen._step.sparse_newton import least_squares
+from jaxpen._step.sparse_kkt import least_squares
 from jaxpen._step.subproblem import excess, none_active
 
 
@@ -42,7 +42,7 @@ class Setting(Protocol):
 def residuals_at(
     flat: Setting,
     x: Array,
-    linearization: Linearization,
+    linearization: ProblemLinearization,
     guess: Array | None = None,
     multipliers: Array | None = None,
 ) -> Residuals:

@@ -10,14 +10,14 @@ from jaxpen._base.arrays import precision, xp
 from jaxpen._base.control import fori_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import divide, norm, normal_quantile
-from jaxpen._oracles.flat import FlatProblem, Linearization
-from jaxpen._oracles.kinks import GAP_DRAWS
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._oracles.moments import Moments
+from jaxpen._oracles.smoothed_term import GAP_DRAWS
 from jaxpen._oracles.tail_sequence import TailSequence
 from jaxpen._oracles.tails import BAND, ChanceOracle
 from jaxpen._oracles.term import NO_LIMIT
-from jaxpen._verify.kinks import Kinks
 from jaxpen._verify.residuals import Residuals
+from jaxpen._verify.smoothing_gap import Kinks
 
 _GAP_DRAWS = 2**16
 _CLEAR_OF_NOISE = 4
@@ -75,7 +75,7 @@ class Unsmoothed:
             counts = charge(counts, chunks, check_samples=rows)
         return counts
 
-    def linearization(self, smoothed: tuple[Moments, ...]) -> Linearization:
+    def linearization(self, smoothed: tuple[Moments, ...]) -> ProblemLinearization:
         """With exact values. A `Chance` shows only its slack: its violation is the count's."""
         values = dict(self._values)
         for index, value in self._true_values(smoothed).items():
@@ -90,7 +90,9 @@ class Unsmoothed:
             slack = xp.minimum(smoothed[index].mean.value, xp.minimum(by_count, -band))
             values[index] = xp.where(event.is_at_limit, 0 * slack, slack)
         means = enumerate(term.mean for term in smoothed)
-        return Linearization.stack([m._replace(value=values.get(n, m.value)) for n, m in means])
+        return ProblemLinearization.stack(
+            [m._replace(value=values.get(n, m.value)) for n, m in means]
+        )
 
     def residuals(self, found: Residuals, smoothed: tuple[Moments, ...]) -> Residuals:
         """`found`, with the gaps of the subgradients, and each `Chance` in units of probability."""

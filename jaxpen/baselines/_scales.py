@@ -44,13 +44,13 @@ def measure_scales(
     sizes = sizes._replace(gradient=max(sizes.gradient, _LEAST_GRADIENT_ROWS))
     batches = sampler.draw(batch_key, sizes)
     here, counts = sampler.sample(point, batches, sizes, counts)
-    reach = 1 + norm(point)
+    point_size = 1 + norm(point)
 
     def probe(
         carry: tuple[Array, Counts], _: None
     ) -> tuple[tuple[Array, Counts], tuple[Array, Array]]:
         direction, counts = carry
-        move = epsilon(point) ** (1 / 3) * reach * direction / norm(direction)
+        move = epsilon(point) ** (1 / 3) * point_size * direction / norm(direction)
         # On a bound, one of the two senses may not move at all.
         ahead, behind = sampler.clip(point + move), sampler.clip(point - move)
         nearby = jnp.where(norm(ahead - point) >= norm(behind - point), ahead, behind)
@@ -70,7 +70,7 @@ def measure_scales(
     overlap = svd(here.jacobian / steepness[:, None])[1][0] ** 2 if violation.size else 1
     stiffness = jnp.maximum(overlap, 1) * steepness**2
     lagrangian = objective + slope * norm(bending / steepness)
-    lagrangian = _or_one(jnp.maximum(lagrangian, slope / reach))
+    lagrangian = _or_one(jnp.maximum(lagrangian, slope / point_size))
     multiplier = slope / steepness + lagrangian * violation / stiffness
     return Scales(objective, bending.sum(), stiffness, lagrangian, multiplier), counts
 

@@ -138,7 +138,7 @@ def test_long_rows_make_no_other_long_and_nothing_is_dense():
 
     def evaluated(w):
         oracle = FlatProblem(jp.Problem(term), w).objective
-        return oracle.exact_tangent(w), oracle.source.fetch(jnp.array([1])).rows.spans
+        return oracle.exact_linearization(w), oracle.source.fetch(jnp.array([1])).rows.spans
 
     w = RANDOM.normal(size=columns)
     traced = jax.jit(evaluated).trace(w)

@@ -95,7 +95,7 @@ def test_a_key_draws_the_same_rows_on_any_device_and_a_small_budget_makes_progre
         result = jp.solve(problem, x, key=KEY, max_samples=20_000, jit=False)
         flat = FlatProblem(jp.Problem(loss, ratio), x)
         draws = mean_of_draws(flat.objective.source, lambda b: b.rows.mean(0), KEY, 3 * 8192)
-        part = jax.jit(flat.sequences[1].summary)(x, KEY, 11_000.0).tangent.value
+        part = jax.jit(flat.sequences[1].summary)(x, KEY, 11_000.0).linearization.value
         return result, np.hstack([result.params, result.stationarity, draws, part])
 
     on_cpu, expected = outcomes()
@@ -172,7 +172,7 @@ def test_terms_have_the_highest_precision_unless_the_user_chose_one():
         traced = traced_problem(problem, START)
 
         def gradient(x):
-            return FlatProblem(traced, x).objective.exact_tangent(x)
+            return FlatProblem(traced, x).objective.exact_linearization(x)
 
         jaxpr = _compile.jitted(gradient, nested=True).trace(START).jaxpr
         products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")

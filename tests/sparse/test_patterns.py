@@ -17,7 +17,7 @@ import jaxpen as jp
 from jaxpen._base.arrays import on_host
 from jaxpen._base.sparse_rows import Pattern, SparseRows
 from jaxpen._oracles.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
-from jaxpen._step.sparse_newton import Factorizer, SparseHessian, SparseSystem
+from jaxpen._step.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem
 
 pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
@@ -67,10 +67,12 @@ def test_the_system_solves_and_knows_its_inertia(seed, form):
     if form == "products":
         given = given._replace(remainder=lambda v: spike * (spike @ v), remainder_diagonal=0.0)
     with on_host(np.float64):
-        system = SparseSystem(Factorizer(), given, as_rows(jacobian), np.zeros(n), np.zeros(m), 1.0)
+        system = SparseKKTSystem(
+            Factorizer(), given, as_rows(jacobian), np.zeros(n), np.zeros(m), 1.0
+        )
         along = scipy.linalg.null_space(jacobian)
-        assert system.is_definite == (np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0)
-        if system.is_definite:
+        assert system.has_correct_inertia == (np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0)
+        if system.has_correct_inertia:
             right = random.normal(size=n + m)
             whole = np.block(
                 [[hessian + np.outer(spike, spike), jacobian.T], [jacobian, np.zeros((m, m))]]

@@ -7,8 +7,8 @@ import pytest
 from scipy.linalg import null_space
 
 from jaxpen._base.arrays import on_host, xp
+from jaxpen._step.kkt import ActiveSet, CGLimits, DenseKKTSystem, MatrixFreeKKTSystem, equilibrate
 from jaxpen._step.metric import LimitedMemory
-from jaxpen._step.newton import ActiveSet, DenseSystem, Limits, MatrixFreeSystem, equilibrated
 
 N, M = 12, 4
 
@@ -16,14 +16,14 @@ N, M = 12, 4
 def system_of(form, hessian, normals, free):
     active = ActiveSet(normals, free)
     if form == "dense":
-        return DenseSystem(hessian, active, xp.zeros(()))
+        return DenseKKTSystem(hessian, active, xp.zeros(()))
     plain = LimitedMemory(xp.ones(()), xp.ones(N), *[xp.zeros((2, N))] * 4)
-    return MatrixFreeSystem(lambda vector: hessian @ vector, plain, active)
+    return MatrixFreeKKTSystem(lambda vector: hessian @ vector, plain, active)
 
 
 def solved(form, hessian, normals, free, gradient, values):
     system = system_of(form, hessian, normals, free)
-    found = system.solve(gradient, values, Limits(100, 1e-13))
+    found = system.solve(gradient, values, CGLimits(100, 1e-13))
     return found.step, found.multipliers, system.least_curvature(100)[0]
 
 
@@ -81,5 +81,5 @@ def test_the_diagonal_is_found_whatever_the_units():
     Z, units = random.normal(size=(2000, 200)), 10 ** random.uniform(-3, 3, 200)
     hessian = jnp.asarray(Z.T @ Z / 2000 * np.outer(units, units))
     probes = jnp.array([4, 4, 4, 4, 8, 32], np.int32)
-    found = equilibrated(lambda v: hessian @ v, jnp.ones(200), probes, np.int32(0))
+    found = equilibrate(lambda v: hessian @ v, jnp.ones(200), probes, np.int32(0))
     assert np.all(np.abs(np.log(found / np.diag(hessian))) < np.log(2))

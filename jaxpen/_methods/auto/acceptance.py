@@ -13,9 +13,9 @@ from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
-from jaxpen._methods.auto.trial import Trial
-from jaxpen._oracles.flat import Linearization
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._methods.auto.sqp_step import Trial
+from jaxpen._oracles.flat import ProblemLinearization
 
 _SHORT_STEP = 0.05**1.5
 """Of the point's size. Along a shorter step the trapezoid rule is as good as the values."""
@@ -23,7 +23,7 @@ _TANGENTIAL_VIOLATION = 1e-3
 """Of the step's length. With less violation, the step is judged by the Lagrangian."""
 
 
-class Region(NamedTuple):
+class TrustRegion(NamedTuple):
     """What bounds the next step, and what it is measured against."""
 
     radius: Array
@@ -37,7 +37,7 @@ class Region(NamedTuple):
     """(f, c) where the penalty function last fell clearly."""
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
     tried: Array
     """Whether the evaluation was of a trial step, and not of new rows or a new start."""
     accepted: Array
@@ -52,67 +52,71 @@ class Outcome(NamedTuple):
     """The change in the Lagrangian's gradient along `step`."""
 
 
-def fresh_region(point: Point) -> Region:
+def init_trust_region(point: Point) -> TrustRegion:
     values, growth = _values(point.at), xp.full((), CONSTANTS.radius_growth, point.x.dtype)
     recent = xp.array([values] * CONSTANTS.remembered_points)
-    return Region(point.size, growth, xp.zeros_like(point.at.values), recent, values)
+    return TrustRegion(point.size, growth, xp.zeros_like(point.at.values), recent, values)
 
 
-def untried(point: Point) -> Outcome:
+def no_outcome(point: Point) -> StepOutcome:
     no, zeros = xp.array(False), xp.zeros_like(point.x)
-    return Outcome(no, no, no, no, ~no, zeros, zeros)
+    return StepOutcome(no, no, no, no, ~no, zeros, zeros)
 
 
-class _Changes:
+class _Reductions:
     """How the penalty function and the Lagrangian changed from `start` to `end`.
 
     Attributes:
-        promised: The fall of the penalty function in the linear model.
+        predicted: The fall of the penalty function in the linear model.
         actual: Its rise; by the trapezoid rule on gradients, where that agrees within rounding.
-        blur: The rounding error of a difference of its values.
+        rounding_error: The rounding error of a difference of its values.
     """
 
     def __init__(
-        self, frame: Frame, start: Point, trial: Trial, end: Point, correction: Array
+        self, scaling: Scaling, start: Point, trial: Trial, end: Point, correction: Array
     ) -> None:
         (x, old), new, merit = start, end.at, trial.merit
-        self._frame, self._merit, self._old = frame, merit, old
+        self._scaling, self._merit, self._old = scaling, merit, old
         weight, multipliers = merit.objective_weight, trial.multipliers
         self.step = step = end.x - x
         self.length = length = norm(step)
-        self.distance, self.reached = (merit.distance(frame, at.values) for at in (old, new))
+        self.distance, self.reached = (merit.distance(scaling, at.values) for at in (old, new))
         slope, linear_values = dot(old.gradient, step), old.values + dot(old.jacobian, step)
         self.second_order_error = new.values - linear_values
         corrected = linear_values + trial.fraction * correction
-        self.promised = xp.maximum(-self.rise(slope, corrected), 0)
+        self.predicted = xp.maximum(-self.rise(slope, corrected), 0)
         rise = new.objective - old.objective
         self.rise_if_corrected = self.rise(rise, linear_values) + dot(
             multipliers, self.second_order_error
         )
         self.lagrangian_slope = slope + dot(multipliers, linear_values - old.values)
         self.lagrangian_rise = rise + dot(multipliers, new.values - old.values)
-        self.blur = 4 * frame.epsilon * weight * xp.abs(old.objective)
-        self.blur += merit.penalty * frame.resolution(x)
+        self.rounding_error = 4 * scaling.epsilon * weight * xp.abs(old.objective)
+        self.rounding_error += merit.penalty * scaling.resolution(x)
 
         gradient_change, jacobian_change = new.gradient - old.gradient, new.jacobian - old.jacobian
-        self.force_change = weight * gradient_change + dot(multipliers, jacobian_change)
+        self.lagrangian_gradient_change = weight * gradient_change + dot(
+            multipliers, jacobian_change
+        )
         mean_slope = slope + dot(gradient_change, step) / 2
         mean_values = linear_values + dot(jacobian_change, step) / 2
-        curvature = divide(norm(self.force_change), length)
-        force = weight * norm(old.gradient) + merit.penalty + norm(x) * curvature
-        rounding = frame.epsilon**0.8 * (weight * xp.abs(old.objective) + force * norm(x))
+        curvature = divide(norm(self.lagrangian_gradient_change), length)
+        gradient_scale = weight * norm(old.gradient) + merit.penalty + norm(x) * curvature
+        rounding = scaling.epsilon**0.8 * (
+            weight * xp.abs(old.objective) + gradient_scale * norm(x)
+        )
         by_values, trapezoid = self.rise(rise, new.values), self.rise(mean_slope, mean_values)
-        is_short = (length <= _SHORT_STEP * start.size) | (self.promised <= rounding)
+        is_short = (length <= _SHORT_STEP * start.size) | (self.predicted <= rounding)
         is_smooth = is_short & (xp.abs(by_values - trapezoid) <= rounding)
         self.actual = xp.where(is_smooth, trapezoid, by_values)
         fall = -mean_slope - dot(multipliers, mean_values - old.values)
-        is_clear = fall > 30 * frame.epsilon * force * length
+        is_clear = fall > 30 * scaling.epsilon * gradient_scale * length
         self.approximate_descent = is_smooth & is_clear & ~merit.restoring
 
     def rise(self, objective_rise: Array, values: Array) -> Array:
         """That of the penalty function, to a point where the constraints have these `values`."""
         merit = self._merit
-        further = merit.distance(self._frame, values) - self.distance
+        further = merit.distance(self._scaling, values) - self.distance
         return merit.objective_weight * objective_rise + merit.penalty * further
 
     def rise_to(self, values: Array) -> Array:
@@ -120,61 +124,72 @@ class _Changes:
         return self.rise(values[..., 0] - self._old.objective, values[..., 1:])
 
 
-def assess(
-    frame: Frame, start: Point, trial: Trial, end: Point, region: Region, may_correct: bool
-) -> tuple[Outcome, Region]:
+def accept_step(
+    scaling: Scaling,
+    start: Point,
+    trial: Trial,
+    end: Point,
+    trust_region: TrustRegion,
+    may_correct: bool,
+) -> tuple[StepOutcome, TrustRegion]:
     """Accept the trial if the penalty function is sufficiently below its recent values."""
-    found, merit = _Changes(frame, start, trial, end, region.correction), trial.merit
-    allowed = xp.maximum(found.rise_to(region.recent).max() - found.blur, 0)
-    if frame.is_affine.all():
+    found, merit = _Reductions(scaling, start, trial, end, trust_region.correction), trial.merit
+    allowed = xp.maximum(found.rise_to(trust_region.recent).max() - found.rounding_error, 0)
+    if scaling.is_affine.all():
         # With no curved constraint to excuse it, a large rise may leave the basin for a worse one.
-        allowed = xp.minimum(allowed, found.promised)
-    sufficient = found.actual <= allowed - CONSTANTS.sufficient_decrease * found.promised
+        allowed = xp.minimum(allowed, found.predicted)
+    sufficient = found.actual <= allowed - CONSTANTS.armijo_fraction * found.predicted
     # A violation that rounding alone could give must not veto the last steps.
-    sufficient |= found.approximate_descent & (found.reached <= 2 * frame.resolution(start.x))
+    sufficient |= found.approximate_descent & (found.reached <= 2 * scaling.resolution(start.x))
     # One far smaller than the step is mended at the price that the multipliers put on it.
-    is_tangent = xp.maximum(found.distance, found.reached) <= _TANGENTIAL_VIOLATION * found.length
+    is_tangential = (
+        xp.maximum(found.distance, found.reached) <= _TANGENTIAL_VIOLATION * found.length
+    )
     expected = xp.minimum(CONSTANTS.good_ratio * found.lagrangian_slope, 0)
-    is_tangent &= ~merit.restoring & (found.lagrangian_rise + found.blur < expected)
+    is_tangential &= ~merit.restoring & (found.lagrangian_rise + found.rounding_error < expected)
     # The penalty function may be unbounded below far from the constraints.
     is_near = found.reached <= 2 * found.distance + start.size
-    accepted = all_finite(end.at) & (sufficient | is_tangent) & is_near
+    accepted = all_finite(end.at) & (sufficient | is_tangential) & is_near
 
     error = found.second_order_error
     is_maratos = (found.rise_if_corrected < 0) & (norm(merit.scales * error) <= found.length / 2)
-    corrects = may_correct & ~accepted & ~region.correction.any() & is_maratos
+    corrects = may_correct & ~accepted & ~trust_region.correction.any() & is_maratos
     by_lagrangian = -found.lagrangian_slope, found.lagrangian_rise
-    promised, actual = select(is_tangent, by_lagrangian, (found.promised, found.actual))
-    radius = _next_radius(region, found.length, accepted, promised, actual)
-    radius, values = xp.where(corrects, region.radius, radius), _values(end.at)
-    descended = accepted & (found.actual < found.rise_to(region.reference) - 10 * found.blur)
-    outcome = Outcome(
+    predicted, actual = select(is_tangential, by_lagrangian, (found.predicted, found.actual))
+    radius = _update_radius(trust_region, found.length, accepted, predicted, actual)
+    radius, values = xp.where(corrects, trust_region.radius, radius), _values(end.at)
+    descended = accepted & (
+        found.actual < found.rise_to(trust_region.reference) - 10 * found.rounding_error
+    )
+    outcome = StepOutcome(
         tried=xp.array(True),
         accepted=accepted,
         descended=descended,
         approximate_descent=accepted & found.approximate_descent,
-        promising=(trial.gain > CONSTANTS.least_gain) | (radius > region.radius),
+        promising=(trial.gain > CONSTANTS.least_gain) | (radius > trust_region.radius),
         step=found.step,
-        change=found.force_change,
+        change=found.lagrangian_gradient_change,
     )
-    return outcome, Region(
+    return outcome, TrustRegion(
         radius,
-        xp.where(accepted, xp.minimum(1.5 * region.growth, CONSTANTS.radius_growth), 2),
+        xp.where(accepted, xp.minimum(1.5 * trust_region.growth, CONSTANTS.radius_growth), 2),
         xp.where(corrects, divide(error, trial.fraction), 0),
-        xp.where(accepted, xp.concatenate([region.recent[1:], values[None]]), region.recent),
-        xp.where(descended, values, region.reference),
+        xp.where(
+            accepted, xp.concatenate([trust_region.recent[1:], values[None]]), trust_region.recent
+        ),
+        xp.where(descended, values, trust_region.reference),
     )
 
 
-def _next_radius(
-    region: Region, length: Array, accepted: Array, promised: Array, rise: Array
+def _update_radius(
+    trust_region: TrustRegion, length: Array, accepted: Array, predicted: Array, rise: Array
 ) -> Array:
     # The minimiser of the parabola through the slope at the start and the value at the trial.
-    shrink = xp.minimum(divide(promised, 2 * (rise + promised), 1 / 4), 1 / 2)
-    longer = xp.where(-rise >= CONSTANTS.good_ratio * promised, region.growth * length, 0)
+    shrink = xp.minimum(divide(predicted, 2 * (rise + predicted), 1 / 4), 1 / 2)
+    longer = xp.where(-rise >= CONSTANTS.good_ratio * predicted, trust_region.growth * length, 0)
     shorter = xp.fmax(shrink, CONSTANTS.least_cut) * length
-    return xp.where(accepted, xp.maximum(region.radius, longer), shorter)
+    return xp.where(accepted, xp.maximum(trust_region.radius, longer), shorter)
 
 
-def _values(at: Linearization) -> Array:
+def _values(at: ProblemLinearization) -> Array:
     return xp.concatenate([at.objective[None], at.values])

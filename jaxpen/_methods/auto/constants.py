@@ -101,7 +101,7 @@ class AutoConstants:
     remembered_points: int = 4
     radius_growth: float = 4.0
     good_ratio: float = 0.25
-    sufficient_decrease: float = 1e-4
+    armijo_fraction: float = 1e-4
 
     # Recovery
     progress: float = 0.9

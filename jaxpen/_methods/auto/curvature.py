@@ -11,14 +11,14 @@ from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._oracles.flat import FlatProblem
+from jaxpen._step.kkt import LeastCurvature
 from jaxpen._step.metric import Dense, LimitedMemory
-from jaxpen._step.newton import LeastCurvature
 
 _LINEAR_CHANGE = 1e-3
 """Of the predicted change in the gradient. With less, the function is linear along the step."""
 
 
-class Examination(NamedTuple):
+class HessianSummary(NamedTuple):
     """What the latest Hessian showed."""
 
     x: Array
@@ -42,7 +42,7 @@ class Curvature(NamedTuple):
     step: Array
     secant_curvature: Array
     """sᵀy for the latest step s, against which a Hessian is tested."""
-    examination: Examination
+    hessian_summary: HessianSummary
     requested: Array
     """Whether the point looks solved, but for a look at its Hessian."""
     wait: Array
@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
     """It doubles with each such Hessian, and so do the rows and the wait."""
 
 
-def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
+def init_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
     one, zeros, no = xp.ones((), flat.dtype), xp.zeros(flat.n, flat.dtype), xp.array(False)
     metric: Dense | LimitedMemory
     if dense:
@@ -59,7 +59,7 @@ def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
     else:
         pairs = [xp.zeros((CONSTANTS.memory, flat.n), flat.dtype)] * 4
         metric = LimitedMemory(one, zeros + 1, *pairs)
-    never = Examination(
+    never = HessianSummary(
         zeros + np.inf,
         zeros,
         LeastCurvature(zeros, 0 * one),
@@ -68,7 +68,7 @@ def unknown_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
     return Curvature(metric, ~no, no, no, zeros, 0 * one, never, no, xp.int32(0), xp.int32(1))
 
 
-def forgotten(curvature: Curvature, scale: Array) -> Curvature:
+def reset_curvature(curvature: Curvature, scale: Array) -> Curvature:
     """A multiple of the identity in the metric's place."""
     metric = curvature.metric
     if isinstance(metric, LimitedMemory):
@@ -81,7 +81,7 @@ def forgotten(curvature: Curvature, scale: Array) -> Curvature:
     )
 
 
-def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Array) -> Curvature:
+def update_bfgs(curvature: Curvature, step: Array, change: Array, accepted: Array) -> Curvature:
     """Powell's damped BFGS update, for the `change` in the Lagrangian's gradient along `step`."""
     metric, least = curvature.metric, CONSTANTS.powell_damping
     predicted = metric.times(step)
@@ -96,7 +96,7 @@ def after_secant(curvature: Curvature, step: Array, change: Array, accepted: Arr
 
     weight = xp.where(ratio < least, (1 - least) / (1 - ratio), 1)
     damped = xp.where(is_linear, predicted, weight * change + (1 - weight) * predicted)
-    updated = metric.scaled(factor).updated(step, damped)
+    updated = metric.scale(factor).update(step, damped)
     # A rejected trial may lie where the function is nothing like it is here.
     plausible = accepted | (norm(change) <= CONSTANTS.implausible_rise * norm(predicted) / factor)
     learned = curvature._replace(

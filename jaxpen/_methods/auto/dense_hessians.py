@@ -10,15 +10,15 @@ from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import Curvature
 from jaxpen._methods.auto.hessians import (
+    HessianContext,
     Hessians,
-    Occasion,
-    Refreshed,
+    HessianUpdate,
     curvature_along,
-    examination_of,
+    summarize_hessian,
 )
 from jaxpen._methods.auto.sample import Sample
 from jaxpen._oracles.work import MATRIX_SPEED
-from jaxpen._step.newton import DenseSystem
+from jaxpen._step.kkt import DenseKKTSystem
 
 _SHORT_STEP = 0.05**1.5
 """Of the point's size. A Hessian that fails to explain a shorter step has met a kink."""
@@ -67,7 +67,7 @@ class DenseHessians(Hessians):
         # Few rows lie at a smoothed kink, and they hold all its curvature.
         return self.runs(select(self.flat.kink_width > 0, rows, xp.minimum(enough, lead * rows)))
 
-    def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed:
+    def _refresh(self, curvature: Curvature, now: HessianContext, is_due: Array) -> HessianUpdate:
         rows, is_tight = self.sample.rows(now.size), self.sample.is_tight(now.size, now.budget)
         # What is too little for another evaluation can only go into the Hessian.
         is_saved = is_tight & (now.budget >= self.sample.cost(now.size))
@@ -83,21 +83,23 @@ class DenseHessians(Hessians):
         # What was sharpened curves too differently from one point to the next for BFGS.
         is_due |= now.moved & self.flat.is_sharpened & self.oracle.exists()
         is_due &= now.allowed & (self.samples(runs) <= now.budget)
-        curvature = when(is_due, lambda old: self._renewed(old, now, runs, covers), curvature)
-        return Refreshed(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))
+        curvature = when(
+            is_due, lambda old: self._evaluate_hessian(old, now, runs, covers), curvature
+        )
+        return HessianUpdate(curvature, curvature.metric, is_due, self.oracle.work(runs, is_due))
 
-    def _renewed(
-        self, curvature: Curvature, now: Occasion, runs: Array, covers: Array
+    def _evaluate_hessian(
+        self, curvature: Curvature, now: HessianContext, runs: Array, covers: Array
     ) -> Curvature:
         """The Hessian in the metric's place, if it explains the latest step."""
-        units, point, step = now.frame.units, now.point, curvature.step
-        place = point.x * units, now.multipliers, runs
+        x_scale, point, step = now.scaling.x_scale, now.point, curvature.step
+        place = point.x * x_scale, now.multipliers, runs
         if self.oracle.exists():
             hessian = self.oracle.matrix(*place)
         else:
             hessian = self.oracle.differences(*place, now.sizes).matrix()
-        hessian = hessian * units[:, None] * units[None]
-        system = DenseSystem(hessian, now.active, now.floor)
+        hessian = hessian * x_scale[:, None] * x_scale[None]
+        system = DenseKKTSystem(hessian, now.active, now.floor)
         (direction, relative), _ = system.least_curvature()
         direction, metric = direction * (relative < 0), system.preconditioner
         least = curvature_along(direction, dot(hessian, direction), xp.abs(hessian).max(), point)
@@ -107,9 +109,9 @@ class DenseHessians(Hessians):
         explains |= self.flat.is_sharpened
         is_short = norm(step) <= _SHORT_STEP * point.size
         seeded = curvature._replace(metric=metric, guessed=xp.array(False), measured=xp.array(True))
-        examination = examination_of(point, xp.abs(xp.diag(hessian)), least)
+        hessian_summary = summarize_hessian(point, xp.abs(xp.diag(hessian)), least)
         is_resolved = system.is_well_conditioned() if self.flat.is_single else None
         return select(all_finite(metric) & explains, seeded, curvature)._replace(
             kinked=curvature.kinked | (covers & is_short & ~explains),
-            examination=examination._replace(is_resolved=is_resolved),
+            hessian_summary=hessian_summary._replace(is_resolved=is_resolved),
         )

@@ -26,7 +26,7 @@ def staged_growth(sample: Sample, size: Array, variances: Array, lacking: Array)
     return xp.where(lacking.max() > 1, xp.minimum(growth, factor**2), np.inf)
 
 
-def grown(sample: Sample, size: Array, factors: Array, budget: Array) -> Array:
+def grow_sample(sample: Sample, size: Array, factors: Array, budget: Array) -> Array:
     """`size` times `factors`, or as much of that as serves a run with `budget` samples left."""
     population, have, share = sample.population, sample.rows(size), CONSTANTS.whole_from_share
     factors = xp.where(
@@ -37,12 +37,12 @@ def grown(sample: Sample, size: Array, factors: Array, budget: Array) -> Array:
     chunks = xp.ceil(wanted / sample.chunk_rows)
 
     is_last = budget < CONSTANTS.stage_evaluations * xp.where(whole, population, wanted).sum()
-    last_whole, last_chunks = _spending_all(sample, size, wanted, budget)
+    last_whole, last_chunks = _spend_budget(sample, size, wanted, budget)
     chunks = xp.minimum(xp.where(is_last, last_chunks, chunks), _MOST_CHUNKS).astype(np.int32)
     return xp.where(xp.where(is_last, last_whole, whole), WHOLE, xp.maximum(chunks, size))
 
 
-def _spending_all(sample: Sample, size: Array, wanted: Array, budget: Array) -> tuple[Array, Array]:
+def _spend_budget(sample: Sample, size: Array, wanted: Array, budget: Array) -> tuple[Array, Array]:
     """Small tables whole, and the rest of the budget shared in proportion to `wanted`."""
     population = sample.population
     whole = (size == WHOLE) | (population <= budget / (2 * len(size)))

@@ -11,31 +11,31 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.curvature import Curvature, Examination
-from jaxpen._methods.auto.frame import Frame, Point
-from jaxpen._methods.auto.measures import Measures
+from jaxpen._methods.auto.curvature import Curvature, HessianSummary
+from jaxpen._methods.auto.kkt_error import KKTError
 from jaxpen._methods.auto.sample import Sample
-from jaxpen._methods.auto.trial import Trial
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._methods.auto.sqp_step import Trial
 from jaxpen._oracles.hessian import HessianOracle
-from jaxpen._step.metric import Dense, LimitedMemory
-from jaxpen._step.newton import (
+from jaxpen._step.kkt import (
     ActiveSet,
     LeastCurvature,
 )
+from jaxpen._step.metric import Dense, LimitedMemory
 
 _ACTIVE_DISTANCE = 1e-3
 """Of the point's size. An inequality that is further from its boundary is not active."""
 
 
-class Occasion(NamedTuple):
+class HessianContext(NamedTuple):
     """Where the run stands, as far as a Hessian is concerned."""
 
-    frame: Frame
+    scaling: Scaling
     point: Point
-    measures: Measures
+    kkt: KKTError
     trial: Trial
     """The last one, with the merit for the next."""
-    reach: Array
+    radius: Array
     size: Array
     budget: Array
     """The samples that second derivatives may take."""
@@ -56,17 +56,17 @@ class Occasion(NamedTuple):
         return xp.where(
             self.follows_step & self.trial.meets_model,
             self.trial.multipliers,
-            self.measures.own.multipliers,
+            self.kkt.scaled.multipliers,
         )
 
     @property
     def active(self) -> ActiveSet:
-        own, box, (x, at) = self.measures.own, self.frame.box, self.point
-        is_near = self.measures.scales * at.values > -_ACTIVE_DISTANCE * self.point.size
-        active = [((own.multipliers > 0) & is_near) | ~self.frame.is_inequality]
+        scaled, box, (x, at) = self.kkt.scaled, self.scaling.box, self.point
+        is_near = self.kkt.scales * at.values > -_ACTIVE_DISTANCE * self.point.size
+        active = [((scaled.multipliers > 0) & is_near) | ~self.scaling.is_inequality]
         if box is not None:
-            active.append((x <= box.lower) & ((own.bound_multipliers < 0) | (x >= box.upper)))
-            active.append((x >= box.upper) & (own.bound_multipliers > 0))
+            active.append((x <= box.lower) & ((scaled.bound_multipliers < 0) | (x >= box.upper)))
+            active.append((x >= box.upper) & (scaled.bound_multipliers > 0))
         return ActiveSet.of(
             at.jacobian, xp.where(self.follows_step, self.trial.active, xp.concatenate(active))
         )
@@ -75,19 +75,19 @@ class Occasion(NamedTuple):
     def sizes(self) -> Array:
         """For each parameter, its size or else the typical one, in the user's units."""
         x = self.point.x
-        return xp.maximum(xp.abs(x), self.point.size / len(x) ** 0.5) * self.frame.units
+        return xp.maximum(xp.abs(x), self.point.size / len(x) ** 0.5) * self.scaling.x_scale
 
     @property
     def floor(self) -> Array:
         """A curvature for directions that the Hessian leaves flat. It vanishes with the error."""
-        return CONSTANTS.floor_share * self.measures.error / self.point.size
+        return CONSTANTS.floor_share * self.kkt.error / self.point.size
 
 
-class Refreshed(NamedTuple):
+class HessianUpdate(NamedTuple):
     curvature: Curvature
     step_metric: Dense | LimitedMemory
     """For the next step alone."""
-    is_examined: Array
+    has_new_hessian: Array
     """Whether a Hessian was taken at this very point."""
     work: list[Work]
 
@@ -121,7 +121,7 @@ class Hessians(abc.ABC):
     def work(self, runs: Array) -> Array:
         return (runs.astype(np.float32) * np.maximum(self.run_rows, 1) * self.row_work).sum()
 
-    def refreshed(self, curvature: Curvature, now: Occasion) -> Refreshed:
+    def refresh(self, curvature: Curvature, now: HessianContext) -> HessianUpdate:
         """Take a Hessian on a new start or sample, when progress is slow, and before the end."""
         if not self.oracle.exists():
             # Differences of gradients are dear, so they serve the units and the saddle test alone.
@@ -130,14 +130,16 @@ class Hessians(abc.ABC):
         effort = xp.minimum((1 + is_slow) * curvature.effort, CONSTANTS.most_effort)
         is_due = now.is_fresh | now.grew | is_slow | curvature.requested
         wait = xp.where(is_due, CONSTANTS.hessian_wait * effort, curvature.wait)
-        return self._refreshed(curvature._replace(wait=wait, effort=effort), now, is_due)
+        return self._refresh(curvature._replace(wait=wait, effort=effort), now, is_due)
 
     @abc.abstractmethod
     def reserve(self, size: Array, effort: Array, budget: Array) -> Array:
         """The samples to keep for the Hessian of a sample that grows to `size`."""
 
     @abc.abstractmethod
-    def _refreshed(self, curvature: Curvature, now: Occasion, is_due: Array) -> Refreshed: ...
+    def _refresh(
+        self, curvature: Curvature, now: HessianContext, is_due: Array
+    ) -> HessianUpdate: ...
 
 
 def curvature_along(direction: Array, product: Array, size: Array, point: Point) -> LeastCurvature:
@@ -147,7 +149,7 @@ def curvature_along(direction: Array, product: Array, size: Array, point: Point)
     return LeastCurvature(divide(direction, norm(direction)), xp.minimum(relative, 0))
 
 
-def examination_of(point: Point, diagonal: Array, least: LeastCurvature) -> Examination:
+def summarize_hessian(point: Point, diagonal: Array, least: LeastCurvature) -> HessianSummary:
     """A second derivative may be infinite at a solution, as that of x^1.5 is."""
     finite = jax.tree.map(lambda a: xp.where(xp.isfinite(a), a, 0), (diagonal, least))
-    return Examination(point.x, *finite)
+    return HessianSummary(point.x, *finite)

@@ -11,22 +11,28 @@ from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
-from jaxpen._methods.auto.acceptance import Outcome, Region, assess, fresh_region, untried
-from jaxpen._methods.auto.accuracy import NewtonStep, Yardsticks
+from jaxpen._methods.auto.acceptance import (
+    StepOutcome,
+    TrustRegion,
+    accept_step,
+    init_trust_region,
+    no_outcome,
+)
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.curvature import Curvature, after_secant, forgotten
-from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.continuation import advance_continuation
+from jaxpen._methods.auto.curvature import Curvature, reset_curvature, update_bfgs
 from jaxpen._methods.auto.hessian_choice import hessians_for
-from jaxpen._methods.auto.hessians import Occasion
-from jaxpen._methods.auto.measures import Measures, measure
+from jaxpen._methods.auto.hessians import HessianContext
+from jaxpen._methods.auto.kkt_error import KKTError, measure_kkt_error
 from jaxpen._methods.auto.merit import Merit, row_scales
-from jaxpen._methods.auto.planning import Findings, plan_next
-from jaxpen._methods.auto.recovery import Remedy, Watch, observe
-from jaxpen._methods.auto.rounds import with_next_round
+from jaxpen._methods.auto.planning import IterationSummary, plan_next
+from jaxpen._methods.auto.restoration import ProgressMonitor, Restoration, monitor_progress
 from jaxpen._methods.auto.sample import Sample
-from jaxpen._methods.auto.smoothing import measured
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._methods.auto.smoothing import init_widths
+from jaxpen._methods.auto.sqp_step import StepLimits, Trial, compute_sqp_step
 from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, TRY, AutoState
-from jaxpen._methods.auto.trial import Limit, Trial, propose
+from jaxpen._methods.auto.termination import NewtonStep, TerminationScales
 from jaxpen._methods.protocol import Report, StepKind
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
@@ -37,58 +43,66 @@ _LEAST_MODEL_RADIUS = 0.01
 
 def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Report]:
     if state.smoothing is not None and flat.tails:
-        smoothing = measured(Sample(flat, state.key), state.smoothing, *state.plan[1:3])
+        smoothing = init_widths(Sample(flat, state.key), state.smoothing, *state.plan[1:3])
         state = state._replace(smoothing=smoothing)
     flat = state.as_solved(flat)
-    sample, frame = Sample(flat, state.key), Frame(flat, state.scaling.units)
+    sample, scaling = Sample(flat, state.key), Scaling(flat, state.scaling.x_scale)
     hessians, plan, was_restoring = hessians_for(sample), state.plan, state.trial.merit.restoring
-    state, point, outcome = _evaluated(sample, frame, state)
-    measures = measure(frame, point, state.evaluation, state.trial.active)
-    sticks = Yardsticks(frame, point, state.evaluation, measures, state.scaling, state.goal)
-
-    watch, remedy = observe(
-        state.watch, was_restoring, outcome, state.evaluation.x, measures, sticks.is_infeasible
+    state, point, outcome = _evaluate_plan(sample, scaling, state)
+    kkt = measure_kkt_error(scaling, point, state.evaluation, state.trial.active)
+    termination = TerminationScales(
+        scaling, point, state.evaluation, kkt, state.scaling, state.goal
     )
-    stage = state.stage.after(outcome, measures.error, remedy.restoring)
-    state = _with_merit(flat, state._replace(watch=watch, stage=stage), point, measures, remedy)
-    occasion = Occasion(
-        frame=frame,
+
+    monitor, restoration = monitor_progress(
+        state.monitor, was_restoring, outcome, state.evaluation.x, kkt, termination.is_infeasible
+    )
+    stage = state.stage.after(outcome, kkt.error, restoration.restoring)
+    state = _update_merit(
+        flat, state._replace(monitor=monitor, stage=stage), point, kkt, restoration
+    )
+    context = HessianContext(
+        scaling=scaling,
         point=point,
-        measures=measures,
+        kkt=kkt,
         trial=state.trial,
-        reach=_reach(state, point),
+        radius=_model_radius(state, point),
         size=plan.size,
         budget=state.samples_left - sample.prediction_rows,
-        allowed=state.known & ~remedy.restoring,
-        is_fresh=remedy.forgets | plan.starts_afresh,
+        allowed=state.known & ~restoration.restoring,
+        is_fresh=restoration.resets_metric | plan.starts_afresh,
         grew=plan.adds_rows,
         moved=outcome.accepted,
         is_slow=outcome.tried & (stage.contraction > CONSTANTS.slow_contraction),
     )
     curvature = state.curvature._replace(wait=state.curvature.wait - outcome.tried)
-    curvature, metric, is_examined, work = hessians.refreshed(curvature, occasion)
+    curvature, metric, has_new_hessian, work = hessians.refresh(curvature, context)
     state = state._replace(curvature=curvature, counts=charge_all(state.counts, work))
-    state = _with_trial(sample, frame, state, point, measures, metric)
+    state = _propose_step(sample, scaling, state, point, kkt, metric)
 
-    is_stuck = (state.trial.x == state.evaluation.x).all() | (remedy.forgets & ~was_restoring)
-    idle = _idleness(watch, remedy, outcome, sticks, is_stuck)
-    accuracy = sticks.accuracy(
+    is_stuck = (state.trial.x == state.evaluation.x).all() | (
+        restoration.resets_metric & ~was_restoring
+    )
+    idle = _count_idle_steps(monitor, restoration, outcome, termination, is_stuck)
+    accuracy = termination.accuracy(
         _newton_step(state, metric, idle),
-        curvature.examination.diagonal,
+        curvature.hessian_summary.diagonal,
         state.scaling.first_variation,
         sample.rows(plan.size),
         idle,
     )
-    found = Findings(hessians, sticks, accuracy, remedy, was_restoring, is_examined)
+    found = IterationSummary(
+        hessians, termination, accuracy, restoration, was_restoring, has_new_hessian
+    )
     state, report = plan_next(state, found)
     kind = _classify_step(plan.kind, outcome, was_restoring)
     report = report._replace(kind=kind, rows=sample.rows(plan.size).sum())
     if state.smoothing is None:
         return state, report
-    return with_next_round(sample, found, plan, state, report)
+    return advance_continuation(sample, found, plan, state, report)
 
 
-def _classify_step(planned: Array, outcome: Outcome, was_restoring: Array) -> Array:
+def _classify_step(planned: Array, outcome: StepOutcome, was_restoring: Array) -> Array:
     taken = xp.where(was_restoring, StepKind.RESTORATION, StepKind.SQP)
     kind = xp.where(outcome.accepted, taken, StepKind.REJECTED)
     kind = xp.where(outcome.tried, kind, StepKind.SAMPLE)
@@ -96,20 +110,22 @@ def _classify_step(planned: Array, outcome: Outcome, was_restoring: Array) -> Ar
     return xp.where(planned == RESTART, StepKind.START, kind).astype(np.int32)
 
 
-def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoState, Point, Outcome]:
+def _evaluate_plan(
+    sample: Sample, scaling: Scaling, state: AutoState
+) -> tuple[AutoState, Point, StepOutcome]:
     """Carry out the plan, and move if the point is better."""
     plan, trial, latest = state.plan, state.trial, state.evaluation
     tries, extends = plan.kind == TRY, plan.kind == EXTEND
     # Multipliers carry an error in an inequality's value into the stationarity.
     most_drift = CONSTANTS.drift_share * state.goal.tol.min() / (1 + norm(trial.multipliers))
     followed = latest._replace(drift=xp.where(state.known, latest.drift, np.inf))
-    found, work = sample.evaluate(plan.x, plan.size, frame.units, followed, extends, most_drift)
-    start, end = frame.point(latest.x, latest.at), frame.point(found.x, found.at)
+    found, work = sample.evaluate(plan.x, plan.size, scaling.x_scale, followed, extends, most_drift)
+    start, end = scaling.point(latest.x, latest.at), scaling.point(found.x, found.at)
     may_correct = not sample.is_partial or sample.flat.has_statistics
-    outcome, region = when(
+    outcome, trust_region = when(
         tries,
-        lambda _: assess(frame, start, trial, end, state.region, may_correct),
-        (untried(end), fresh_region(end)._replace(radius=state.region.radius)),
+        lambda _: accept_step(scaling, start, trial, end, state.trust_region, may_correct),
+        (no_outcome(end), init_trust_region(end)._replace(radius=state.trust_region.radius)),
     )
 
     finite = all_finite(end.at)
@@ -117,8 +133,8 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
     keeps, known = moves | extends | ~state.known, finite | (state.known & ~plan.adds_rows)
     # A step that is tried again with a correction keeps its metric.
     curvature = when(
-        tries & finite & ~region.correction.any(),
-        lambda curvature: after_secant(curvature, outcome.step, outcome.change, moves),
+        tries & finite & ~trust_region.correction.any(),
+        lambda curvature: update_bfgs(curvature, outcome.step, outcome.change, moves),
         state.curvature,
     )
     origin = xp.where(finite & ~state.known, plan.x, state.scaling.origin)
@@ -127,7 +143,7 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
         evaluation=select(keeps, found, latest),
         known=known,
         scaling=state.scaling._replace(origin=origin),
-        region=region,
+        trust_region=trust_region,
         curvature=curvature,
     )
     point = select(keeps, end, start)
@@ -138,80 +154,88 @@ def _evaluated(sample: Sample, frame: Frame, state: AutoState) -> tuple[AutoStat
     )
 
 
-def _with_merit(
-    flat: FlatProblem, state: AutoState, point: Point, measures: Measures, remedy: Remedy
+def _update_merit(
+    flat: FlatProblem, state: AutoState, point: Point, kkt: KKTError, restoration: Restoration
 ) -> AutoState:
     """The merit for the next step. To start afresh, a new metric, radius and ρ too."""
-    restoring, merit, restarts = remedy.restoring, state.trial.merit, state.watch.restarts
+    restoring, merit, restarts = restoration.restoring, state.trial.merit, state.monitor.restarts
 
-    def afresh(_: object) -> tuple[Curvature, Region, Trial]:
-        force = xp.where(restoring, 1, norm(point.at.gradient))
+    def reset(_: object) -> tuple[Curvature, TrustRegion, Trial]:
+        gradient_scale = xp.where(restoring, 1, norm(point.at.gradient))
         # Each restart after a failed restoration takes more care than the last.
-        exponent = xp.where(state.plan.kind == RESTART, restarts, 0).astype(force.dtype)
-        damping, region = CONSTANTS.restart_damping**exponent, fresh_region(point)
+        exponent = xp.where(state.plan.kind == RESTART, restarts, 0).astype(gradient_scale.dtype)
+        damping, trust_region = CONSTANTS.restart_damping**exponent, init_trust_region(point)
         if columns := max(t.source.sparse_columns if t.source else 0 for t in flat.terms):
             # A sparse row feels little of a step, so each column may move by a unit at once.
-            region = region._replace(radius=xp.maximum(region.radius, min(columns, flat.n) ** 0.5))
+            trust_region = trust_region._replace(
+                radius=xp.maximum(trust_region.radius, min(columns, flat.n) ** 0.5)
+            )
         # The last restoration minimises the violation that the user is shown.
         scales = row_scales(point, uniform=restoring & (restarts >= CONSTANTS.most_restarts))
-        merit = Merit((damping - 1) * force, scales, restoring)
+        merit = Merit((damping - 1) * gradient_scale, scales, restoring)
         return (
-            forgotten(state.curvature, force / point.size),
-            region._replace(radius=region.radius / damping),
-            state.trial._replace(merit=merit, fraction=xp.ones_like(force)),
+            reset_curvature(state.curvature, gradient_scale / point.size),
+            trust_region._replace(radius=trust_region.radius / damping),
+            state.trial._replace(merit=merit, fraction=xp.ones_like(gradient_scale)),
         )
 
-    merit = Merit(merit.penalty, xp.where(restoring, merit.scales, measures.scales), restoring)
-    kept = state.curvature, state.region, state.trial._replace(merit=merit)
-    curvature, region, trial = when(remedy.forgets | state.plan.starts_afresh, afresh, kept)
-    return state._replace(curvature=curvature, region=region, trial=trial)
+    merit = Merit(merit.penalty, xp.where(restoring, merit.scales, kkt.scales), restoring)
+    kept = state.curvature, state.trust_region, state.trial._replace(merit=merit)
+    curvature, trust_region, trial = when(
+        restoration.resets_metric | state.plan.starts_afresh, reset, kept
+    )
+    return state._replace(curvature=curvature, trust_region=trust_region, trial=trial)
 
 
-def _reach(state: AutoState, point: Point) -> Array:
+def _model_radius(state: AutoState, point: Point) -> Array:
     """The radius, as far as it may shape the step. A step that it shrank would pass as accurate."""
-    return xp.maximum(state.region.radius, _LEAST_MODEL_RADIUS * point.size)
+    return xp.maximum(state.trust_region.radius, _LEAST_MODEL_RADIUS * point.size)
 
 
-def _with_trial(
+def _propose_step(
     sample: Sample,
-    frame: Frame,
+    scaling: Scaling,
     state: AutoState,
     point: Point,
-    measures: Measures,
+    kkt: KKTError,
     metric: Dense | LimitedMemory,
 ) -> AutoState:
-    predict, evaluation, radius = None, state.evaluation, state.region.radius
+    predict, evaluation, radius = None, state.evaluation, state.trust_region.radius
     runs = sample.prediction_runs(state.plan.size, state.samples_left)
     if sample.predictor.curved:
-        tangents = [term.mean for term in evaluation.moments]
+        linearizations = [term.mean for term in evaluation.moments]
         predict = functools.partial(
-            sample.predictor, anchor=evaluation.x, tangents=tangents, runs=runs
+            sample.predictor, anchor=evaluation.x, linearizations=linearizations, runs=runs
         )
     # Cutting a step also cuts its good directions, so the flat ones are held back beforehand.
     was_cut = (
         (state.trial.fraction < CONSTANTS.cut_short) & ~state.trial.merit.restoring & state.known
     )
-    damping = CONSTANTS.floor_share * divide(measures.own.stationarity, _reach(state, point))
-    metric = when(was_cut, lambda metric: metric.shifted(damping), metric)
-    noise = xp.maximum(measures.distance_noise, 4 * frame.data_epsilon * norm(point.x))
-    limit = Limit(radius, state.region.correction, noise)
-    trial, predictions = propose(frame, point, metric, state.trial, limit, predict)
+    damping = CONSTANTS.floor_share * divide(kkt.scaled.stationarity, _model_radius(state, point))
+    metric = when(was_cut, lambda metric: metric.shift(damping), metric)
+    noise = xp.maximum(kkt.distance_noise, 4 * scaling.data_epsilon * norm(point.x))
+    limits = StepLimits(radius, state.trust_region.correction, noise)
+    trial, predictions = compute_sqp_step(scaling, point, metric, state.trial, limits, predict)
     return state._replace(
         trial=trial, counts=charge_all(state.counts, sample.predictor.work(runs, predictions))
     )
 
 
-def _idleness(
-    watch: Watch, remedy: Remedy, outcome: Outcome, sticks: Yardsticks, is_stuck: Array
+def _count_idle_steps(
+    monitor: ProgressMonitor,
+    restoration: Restoration,
+    outcome: StepOutcome,
+    termination: TerminationScales,
+    is_stuck: Array,
 ) -> Array:
     """The steps without progress; at most one, unless rounding may be what stopped them.
 
     It is not after a long step. Where the run has done far better, a fresh start comes first.
     """
-    allowance, idle = CONSTANTS.noise_allowance, xp.where(is_stuck, np.inf, watch.idle)
-    is_still = is_stuck | (norm(outcome.step) <= allowance * sticks.longest_step)
-    is_near_best = sticks.measures.error <= allowance * watch.least_error
-    return xp.where(is_still & (is_near_best | remedy.is_spent), idle, xp.minimum(idle, 1))
+    allowance, idle = CONSTANTS.noise_allowance, xp.where(is_stuck, np.inf, monitor.idle)
+    is_still = is_stuck | (norm(outcome.step) <= allowance * termination.longest_step)
+    is_near_best = termination.kkt.error <= allowance * monitor.least_error
+    return xp.where(is_still & (is_near_best | restoration.is_exhausted), idle, xp.minimum(idle, 1))
 
 
 def _newton_step(

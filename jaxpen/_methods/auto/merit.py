@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, norm
-from jaxpen._methods.auto.frame import Frame, Point
-from jaxpen._oracles.flat import Linearization
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._oracles.flat import ProblemLinearization
 from jaxpen._step.subproblem import excess
 
 
@@ -23,14 +23,14 @@ class Merit(NamedTuple):
     def objective_weight(self) -> Array:
         return (~self.restoring).astype(self.scales.dtype)
 
-    def distance(self, frame: Frame, values: Array) -> Array:
+    def distance(self, scaling: Scaling, values: Array) -> Array:
         """The scaled violation of each row of `values`. Rows have about unit slope."""
         scales = self.scales if values.ndim == 1 else self.scales[None]
-        return norm(scales * excess(values, frame.is_inequality), axis=-1)
+        return norm(scales * excess(values, scaling.is_inequality), axis=-1)
 
-    def scaled(self, at: Linearization) -> Linearization:
+    def scale(self, at: ProblemLinearization) -> ProblemLinearization:
         weight, scales = self.objective_weight, self.scales
-        return Linearization(
+        return ProblemLinearization(
             weight * at.objective,
             weight * at.gradient,
             scales * at.values,

@@ -9,11 +9,11 @@ from jax import Array
 from jaxpen._base.arrays import is_host
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.barrier.iteration import iterate_in_barrier
-from jaxpen._methods.auto.barrier.state import BarrierState, first_barrier_state
+from jaxpen._methods.auto.barrier.state import BarrierState, init_barrier_state
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.iteration import iterate
 from jaxpen._methods.auto.sample import Sample
-from jaxpen._methods.auto.state import AutoState, first_state
+from jaxpen._methods.auto.state import AutoState, init_state
 from jaxpen._methods.protocol import Driven, Goal, Report
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
@@ -36,7 +36,7 @@ class Auto(Driven):
 
     def init(self, problem: Problem, params: PyTree, key: Array) -> AutoState:
         """The state at `params`, moved within the bounds. Nothing is evaluated."""
-        return first_state(FlatProblem(problem, params), params, key)
+        return init_state(FlatProblem(problem, params), params, key)
 
     def step(self, problem: Problem, state: AutoState) -> tuple[AutoState, Report]:
         """Make the planned evaluation, move if it is better, and plan the next."""
@@ -54,8 +54,8 @@ class Auto(Driven):
         if not is_host():
             return self.init(flat.problem, params, key)
         if flat.is_sparse:
-            return first_barrier_state(flat, params, key)
-        state = first_state(flat, params, key)
+            return init_barrier_state(flat, params, key)
+        state = init_state(flat, params, key)
         sample = Sample(flat, state.key)
         sample.prepare(state.plan.x, state.plan.size, hessians_for(sample).oracle.exists)
         return state

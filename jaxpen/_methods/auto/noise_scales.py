@@ -10,9 +10,9 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, norm, ratio
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
-from jaxpen._methods.auto.measures import Measures
+from jaxpen._methods.auto.kkt_error import KKTError
 from jaxpen._methods.auto.sample import Evaluation
+from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.noise import Noise, dispersion, growth_needed
 
 _LEAST_SCALE = 0.01
@@ -38,7 +38,7 @@ class NoiseScales:
         is_default: Whether the user left the tolerance to the solver.
 
     Attributes:
-        forces: The scale of each entry of the Lagrangian's gradient.
+        gradient_scales: The scale of each entry of the Lagrangian's gradient.
         values: That of each constraint.
         objective: What the objective would lose if the parameters rested on one draw.
         lacking: The factor by which each term's sample is too small for `tol` in some entry.
@@ -47,23 +47,26 @@ class NoiseScales:
 
     def __init__(
         self,
-        frame: Frame,
+        scaling: Scaling,
         point: Point,
         evaluation: Evaluation,
-        measures: Measures,
+        kkt: KKTError,
         diagonal: Array,
         sums: tuple[Array, Array],
         rows: Array,
         tol: Array,
         is_default: Array,
     ) -> None:
-        flat, own, n = frame.flat, measures.own, len(point.x)
-        units, total = xp.concatenate([frame.units, xp.ones_like(sums[1])]), xp.concatenate(sums)
-        variances, typical = dispersion(flat, evaluation.moments, own.multipliers)
-        typical = typical * units
+        flat, scaled, n = scaling.flat, kkt.scaled, len(point.x)
+        x_scale, total = (
+            xp.concatenate([scaling.x_scale, xp.ones_like(sums[1])]),
+            xp.concatenate(sums),
+        )
+        variances, typical = dispersion(flat, evaluation.moments, scaled.multipliers)
+        typical = typical * x_scale
         # The squared standard errors. Those of an inequality that is clearly slack do not count.
-        counted = xp.concatenate([xp.ones(n, bool), measures.noise.values > 0])
-        errors = variances * (counted * units**2)[None] * divide(1, rows)[:, None]
+        counted = xp.concatenate([xp.ones(n, bool), kkt.noise.values > 0])
+        errors = variances * (counted * x_scale**2)[None] * divide(1, rows)[:, None]
 
         least, most = CONSTANTS.spread_range
         signals = divide(total, typical)
@@ -80,15 +83,17 @@ class NoiseScales:
         is_linear = np.append(np.zeros(n, bool), flat.is_affine)
         floor = xp.where(typical > 0, _LEAST_SCALE * total, total)
         floor = xp.where(is_linear, _LEAST_AFFINE_SCALE * total, floor)
-        self.forces, self.values = xp.split(xp.maximum(scales, floor), [n])
+        self.gradient_scales, self.values = xp.split(xp.maximum(scales, floor), [n])
         # How far one draw would move each parameter.
         self._point, self._tol, self._influence = point, tol, divide(typical[:n], diagonal)
         self.objective = dot(typical[:n], self._influence)
-        self._force = point.at.gradient + dot(own.multipliers, point.at.jacobian)
-        self._force += own.bound_multipliers
-        noise = xp.maximum(xp.sqrt(errors.sum(0))[:n], CONSTANTS.error_share * tol * self.forces)
+        self._gradient = point.at.gradient + dot(scaled.multipliers, point.at.jacobian)
+        self._gradient += scaled.bound_multipliers
+        noise = xp.maximum(
+            xp.sqrt(errors.sum(0))[:n], CONSTANTS.error_share * tol * self.gradient_scales
+        )
         self.is_settled = (
-            norm(ratio(xp.abs(self._force), noise)) <= CONSTANTS.clear_of_noise * n**0.5
+            norm(ratio(xp.abs(self._gradient), noise)) <= CONSTANTS.clear_of_noise * n**0.5
         )
 
     def shortfall(self, step: Array, decrement: Array, is_shrinking: Array) -> Array:
@@ -102,9 +107,9 @@ class NoiseScales:
         sizes = xp.maximum(sizes, _LEAST_SIZE * norm(x))
         by_length = ratio(xp.abs(step), allowed * sizes).max()
         lost = _NEGLIGIBLE_GAIN * allowed**2 * self.objective
-        lost += (_NOISELESS_GAIN * allowed) ** 2 * dot(self.forces, xp.abs(x))
-        by_force = ratio(xp.abs(self._force), allowed * self.forces).max()
-        by_decrement = xp.maximum(by_force, xp.sqrt(ratio(xp.abs(decrement), lost)))
+        lost += (_NOISELESS_GAIN * allowed) ** 2 * dot(self.gradient_scales, xp.abs(x))
+        by_gradient = ratio(xp.abs(self._gradient), allowed * self.gradient_scales).max()
+        by_decrement = xp.maximum(by_gradient, xp.sqrt(ratio(xp.abs(decrement), lost)))
         by_step = xp.minimum(by_length, xp.where(is_shrinking, np.inf, by_decrement))
         # At a kink BFGS learns any curvature at all, and then every step is short.
-        return xp.maximum(by_step, CONSTANTS.error_share * by_force)
+        return xp.maximum(by_step, CONSTANTS.error_share * by_gradient)

@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import irregular, norm
-from jaxpen._methods.auto.frame import Frame, Point
+from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 
@@ -14,13 +14,13 @@ _BOUND_PUSH = 0.01
 """Of a parameter's size or its range, as for the start in Wächter and Biegler (2006)."""
 
 
-def perturbed(frame: Frame, point: Point, number: Array) -> Array:
+def perturb(scaling: Scaling, point: Point, number: Array) -> Array:
     """A small move the first time and a large one later, along no axis of symmetry."""
     direction = irregular(len(point.x), number, point.x.dtype)
     share = xp.where(number > 1, 1, _FIRST_PERTURBATION).astype(direction.dtype)
     move = share * point.size * direction / norm(direction)
-    is_blocked = clip(point.x + move, frame.box) == point.x
-    return frame.moved(point.x, xp.where(is_blocked, -move, move))
+    is_blocked = clip(point.x + move, scaling.box) == point.x
+    return scaling.take_step(point.x, xp.where(is_blocked, -move, move))
 
 
 def retreat(

@@ -8,11 +8,11 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
-from jaxpen._methods.auto.accuracy import Yardsticks
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import Curvature
-from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.hessians import Hessians
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._methods.auto.termination import TerminationScales
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
 
@@ -43,39 +43,51 @@ def no_saddle(flat: FlatProblem) -> Saddle:
     return Saddle(xp.full((), np.inf, flat.dtype), xp.int32(0))
 
 
-def second_order(
+def check_second_order(
     hessians: Hessians,
     curvature: Curvature,
-    sticks: Yardsticks,
+    termination: TerminationScales,
     step: Array,
     saddle: Saddle,
     solved: Array,
 ) -> SecondOrder:
     """A point to which the escapes on both sides return counts as a minimum."""
-    examination, point, flat = curvature.examination, sticks.point, hessians.flat
+    hessian_summary, point, flat = curvature.hessian_summary, termination.point, hessians.flat
     # Beside a valley of minima, the curvature is negative in proportion to the distance.
-    blur = CONSTANTS.curvature_margin * (divide(norm(step), point.size) + flat.epsilon**0.5)
-    blur = xp.maximum(blur, _SAMPLED_CURVATURE_NOISE * hessians.sample.is_partial)
-    is_negative, moved = examination.least.relative < -blur, norm(point.x - examination.x)
-    is_known = moved <= sticks.longest_step
+    curvature_error = CONSTANTS.curvature_margin * (
+        divide(norm(step), point.size) + flat.epsilon**0.5
+    )
+    curvature_error = xp.maximum(
+        curvature_error, _SAMPLED_CURVATURE_NOISE * hessians.sample.is_partial
+    )
+    is_negative, moved = (
+        hessian_summary.least.relative < -curvature_error,
+        norm(point.x - hessian_summary.x),
+    )
+    is_known = moved <= termination.longest_step
     if hessians.is_dense or flat.has_streams:
         is_known |= (moved <= _HESSIAN_RANGE * point.size) & ~is_negative
 
-    objective, margin = point.at.objective, sticks.tol * sticks.variation(examination.diagonal)
+    objective, margin = (
+        point.at.objective,
+        termination.tol * termination.variation(hessian_summary.diagonal),
+    )
     returns = xp.where(objective < saddle.objective - margin, 0, saddle.returns + 1)
     escapes = solved & is_known & is_negative & (returns < 2)
     found = Saddle(xp.minimum(objective, saddle.objective), returns)
     return SecondOrder(is_known, escapes, select(escapes, found, saddle))
 
 
-def off_saddle(frame: Frame, point: Point, direction: Array, returns: Array) -> Array:
+def escape_saddle(scaling: Scaling, point: Point, direction: Array, returns: Array) -> Array:
     """A move along `direction` to the side with more room; then a shorter one to the other side."""
     (x, at), share = point, _ESCAPE_LENGTH
     move = share * point.size * direction
 
     def obstacle(move: Array) -> Array:
-        passed = xp.maximum(at.values + dot(at.jacobian, move), 0) * frame.is_inequality
-        return divide(norm(passed), norm(at.jacobian)) + norm(clip(x + move, frame.box) - x - move)
+        passed = xp.maximum(at.values + dot(at.jacobian, move), 0) * scaling.is_inequality
+        return divide(norm(passed), norm(at.jacobian)) + norm(
+            clip(x + move, scaling.box) - x - move
+        )
 
     move = xp.where(obstacle(move) <= obstacle(-move), move, -move)
-    return frame.moved(x, xp.where(returns > 0, -share * move, move))
+    return scaling.take_step(x, xp.where(returns > 0, -share * move, move))

@@ -12,11 +12,11 @@ from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._oracles.moments import Moments
 from jaxpen._oracles.prediction import Predictor
-from jaxpen._oracles.sequence import RowSequence, exact_tangents
-from jaxpen._oracles.term import Tangent
+from jaxpen._oracles.sequence import RowSequence, exact_linearizations
+from jaxpen._oracles.term import Linearization
 
 WHOLE = np.int32(2**31 - 1)
 """In place of a number of chunks: every row of a table, or an exact term."""
@@ -33,8 +33,8 @@ class Evaluation(NamedTuple):
     """For each value, the standard deviation of one row's, as the last partial sample showed it."""
 
     @property
-    def at(self) -> Linearization:
-        return Linearization.stack([term.mean for term in self.moments])
+    def at(self) -> ProblemLinearization:
+        return ProblemLinearization.stack([term.mean for term in self.moments])
 
 
 class Sample:
@@ -61,11 +61,11 @@ class Sample:
             if sequence:
                 sequence.prepare(x, self.key, is_whole=chunks == WHOLE)
         if flat.unsampled:
-            flat.compiled.prepare(exact_tangents, None, x)
+            flat.compiled.prepare(exact_linearizations, None, x)
         second_derivatives()
         self.predictor.prepare(x)
 
-    def unevaluated(self, x: Array) -> Evaluation:
+    def empty_evaluation(self, x: Array) -> Evaluation:
         sizes = len(self.flat.terms), 1 + self.flat.m
         return Evaluation(x, self.flat.no_moments(), *(xp.zeros(size, x.dtype) for size in sizes))
 
@@ -102,7 +102,7 @@ class Sample:
         self,
         x: Array,
         size: Array,
-        units: Array,
+        x_scale: Array,
         latest: Evaluation,
         extends: Array,
         most_drift: Array,
@@ -114,17 +114,17 @@ class Sample:
         flat, work = self.flat, []
         found, drifts = list(flat.no_moments()), [xp.zeros((), x.dtype)] * len(flat.terms)
         deviations = [latest.deviations[:1], *(latest.deviations[1:][rows] for rows in flat.slices)]
-        for index, tangent in flat.unsampled_tangents(x).items():
-            found[index] = found[index]._replace(chunks=xp.asarray(WHOLE), mean=tangent)
+        for index, linearization in flat.unsampled_linearizations(x).items():
+            found[index] = found[index]._replace(chunks=xp.asarray(WHOLE), mean=linearization)
             work.append(Work(1, flat.terms[index].work(flat.terms[index].population)))
-        units = xp.array([units, xp.ones_like(units)][: flat.spreads])
+        x_scale = xp.array([x_scale, xp.ones_like(x_scale)][: flat.spreads])
         for index, sequence in enumerate(flat.sequences):
             if sequence is None:
                 continue
             term, empty, earlier = sequence.term, found[index], latest.moments[index]
             is_whole, known = size[index] == WHOLE, select(extends, earlier, empty)
             chunks = xp.where(is_whole, 0, size[index])
-            found[index] = part = sequence.extend(x, known, chunks, self.key, units)
+            found[index] = part = sequence.extend(x, known, chunks, self.key, x_scale)
             added = part.chunks - known.chunks
             read = part.chunks * (added > 0) if sequence.rereads else added
             work.append(Work(read, term.work(sequence.chunk_rows)))
@@ -133,8 +133,8 @@ class Sample:
                 continue
             mean, is_current, drift = earlier.mean, extends, drifts[index]
             if term.is_affine:
-                mean, rounded = _followed(mean, x - latest.x)
-                drift = latest.drift[index] + flat.epsilon * norm(rounded + deviations[index])
+                mean, magnitude = _extrapolate(mean, x - latest.x)
+                drift = latest.drift[index] + flat.epsilon * norm(magnitude + deviations[index])
                 is_current |= drift <= most_drift
             due = is_whole & ~(is_current & (earlier.chunks == WHOLE))
             mean = when(due, lambda _, sequence=sequence: sequence.whole(x), mean)  # type: ignore[misc]
@@ -146,11 +146,11 @@ class Sample:
         return Evaluation(x, tuple(found), xp.array(drifts), xp.concatenate(deviations)), work
 
 
-def _followed(tangent: Tangent, step: Array) -> tuple[Tangent, Array]:
+def _extrapolate(linearization: Linearization, step: Array) -> tuple[Linearization, Array]:
     """An affine term after `step`, and the size of the numbers that this rounds."""
-    value, jacobian = tangent
-    rounded = dot(xp.abs(jacobian), xp.abs(step)) + xp.abs(value)
-    return Tangent(value + dot(jacobian, step), jacobian), rounded
+    value, jacobian = linearization
+    magnitude = dot(xp.abs(jacobian), xp.abs(step)) + xp.abs(value)
+    return Linearization(value + dot(jacobian, step), jacobian), magnitude
 
 
 def _deviation(sequence: RowSequence, moments: Moments) -> Array:

@@ -8,12 +8,12 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide
 from jaxpen._base.status import RUNNING, Status
-from jaxpen._methods.auto.acceptance import Outcome
-from jaxpen._methods.auto.accuracy import Accuracy
+from jaxpen._methods.auto.acceptance import StepOutcome
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.growth import grown, staged_growth
-from jaxpen._methods.auto.measures import Measures
+from jaxpen._methods.auto.growth import grow_sample, staged_growth
+from jaxpen._methods.auto.kkt_error import KKTError
 from jaxpen._methods.auto.sample import WHOLE, Sample
+from jaxpen._methods.auto.termination import Accuracy
 
 _LEAST_CONTRACTION = 0.05
 """An untried step is not expected to leave less of the error, however good the last was."""
@@ -40,7 +40,7 @@ class Stage(NamedTuple):
     def expected_contraction(self) -> Array:
         return xp.where(self.trusts_step, xp.maximum(self.contraction, _LEAST_CONTRACTION), 1)
 
-    def after(self, outcome: Outcome, error: Array, restoring: Array) -> "Stage":
+    def after(self, outcome: StepOutcome, error: Array, restoring: Array) -> "Stage":
         contraction = xp.where(outcome.accepted, divide(error, self.error), 1)
         return self._replace(
             trials=self.trials + (outcome.tried & ~restoring),
@@ -49,10 +49,10 @@ class Stage(NamedTuple):
         )
 
 
-class Standing(NamedTuple):
+class ScheduleInputs(NamedTuple):
     """What the schedule is decided on."""
 
-    measures: Measures
+    kkt: KKTError
     accuracy: Accuracy
     verdict: Array
     is_minimum: Array
@@ -82,14 +82,14 @@ def is_large_enough(sample: Sample, size: Array, accuracy: Accuracy) -> Array:
     return (size == WHOLE).all()
 
 
-def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> SamplePlan:
-    measures, accuracy, verdict, no = now.measures, now.accuracy, now.verdict, xp.array(False)
+def schedule(sample: Sample, size: Array, stage: Stage, now: ScheduleInputs) -> SamplePlan:
+    kkt, accuracy, verdict, no = now.kkt, now.accuracy, now.verdict, xp.array(False)
     large_enough = is_large_enough(sample, size, accuracy)
     ready = accuracy.solved & now.is_minimum & large_enough
     if not sample.is_partial:
         return SamplePlan(size, stage, no, ready, no)
 
-    factors = staged_growth(sample, size, measures.variances, accuracy.lacking)
+    factors = staged_growth(sample, size, kkt.variances, accuracy.lacking)
     # The run goes on from a ready point only if the driver's check fails.
     # If the sample shows no noise, the check has then seen an event that is far rarer.
     is_silent = sample.flat.has_streams & ~accuracy.lacking.any()
@@ -99,12 +99,10 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Sample
 
     # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
     margin = xp.where(now.is_unmoved, CONSTANTS.clear_of_noise, 1)
-    noise = margin * xp.sqrt(measures.variances.sum())
+    noise = margin * xp.sqrt(kkt.variances.sum())
     # However noisy the gradient is, few rows may still show the way to the constraints.
-    is_near = (
-        measures.distance <= margin * measures.distance_noise + _SETTLED_DISTANCE * now.point_size
-    )
-    settled = accuracy.solved | ((measures.error <= noise) & is_near & accuracy.may_settle)
+    is_near = kkt.distance <= margin * kkt.distance_noise + _SETTLED_DISTANCE * now.point_size
+    settled = accuracy.solved | ((kkt.error <= noise) & is_near & accuracy.may_settle)
     settled |= stage.trials >= CONSTANTS.stage_trials
     is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
     retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (verdict == Status.STALLED))
@@ -112,11 +110,11 @@ def schedule(sample: Sample, size: Array, stage: Stage, now: Standing) -> Sample
 
     budget = now.budget - now.reserve
     wants_more = ready | retries | (settled & ~large_enough) | (budget < 2 * sample.cost(size))
-    larger, leaps = grown(sample, size, factors, budget), no
+    larger, leaps = grow_sample(sample, size, factors, budget), no
     if not sample.flat.has_streams:
         # Trying a step that is sure to settle the stage would only delay the next one.
         fast = CONSTANTS.slow_contraction
-        leaps = now.is_converging & (stage.contraction <= fast) & (fast * measures.error <= noise)
+        leaps = now.is_converging & (stage.contraction <= fast) & (fast * kkt.error <= noise)
         leaps &= ~wants_more & is_near & ~sample.is_tight(size, now.budget)
         leaps &= CONSTANTS.stage_evaluations * sample.cost(larger) <= budget
     grows = (wants_more | leaps) & (larger != size).any() & ((verdict == RUNNING) | retries)

@@ -53,9 +53,9 @@ class Smoothing(NamedTuple):
     def kink_width(self) -> Array:
         return 0 * self.widths[0] if self.kinks is None else self.kinks.width
 
-    def applied(self, flat: FlatProblem) -> FlatProblem:
+    def apply(self, flat: FlatProblem) -> FlatProblem:
         flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
-        return flat if self.kinks is None else flat.rounded(self.kinks.width)
+        return flat if self.kinks is None else flat.smooth_kinks(self.kinks.width)
 
 
 class Round(NamedTuple):
@@ -93,7 +93,7 @@ def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | 
     return smoothing if flat.tails or kinks else None
 
 
-def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
+def init_widths(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
     """`smoothing`, with the widths that suit the start if it has none yet."""
 
     def first(old: Smoothing) -> Smoothing:
@@ -103,7 +103,9 @@ def measured(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smo
     return when(smoothing.rounds == 0, first, smoothing)
 
 
-def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array, Array]:
+def update_tail_smoothing(
+    sample: Sample, old: Smoothing, now: Round
+) -> tuple[Smoothing, Array, Array]:
     """The next smoothing, the least tolerance that the precision leaves, and the chunks drawn."""
     flat, x = sample.flat, now.evaluation.x
     ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
@@ -120,7 +122,7 @@ def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing
         if is_chance:
             change, drawn[index] = when(
                 now.is_settled & ~is_off & (counted[index] != now.size[index]),
-                lambda _, index=index: _shift_needed(sample, index, old, now),  # type: ignore[misc]
+                lambda _, index=index: _compute_shift(sample, index, old, now),  # type: ignore[misc]
                 (0 * width, drawn[index]),
             )
             # After a long shift the smoothing's bias is another.
@@ -133,7 +135,7 @@ def tails_retuned(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing
             is_off &= changes[index] == 0
             change, least = when(
                 now.is_solved & ~is_off,
-                lambda _, index=index, rows=rows: _sharpening(  # type: ignore[misc]
+                lambda _, index=index, rows=rows: _reduce_width(  # type: ignore[misc]
                     sample, rows, index, scales[index], now
                 ),
                 (0 * width, 0 * width),
@@ -173,7 +175,7 @@ def meets_shifts(
     return is_met
 
 
-def _shift_needed(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
+def _compute_shift(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
     """What would put the exact quantile in the middle of its band, if it is not near there.
 
     On draws, the last shift is counted on many fresh chunks. Their number comes second.
@@ -208,7 +210,7 @@ def _may_leave_no_room(flat: FlatProblem, index: int, scale: Array, now: Round) 
     return is_within & (index > 0) & (tail.width > flat.epsilon**CONSTANTS.width_exponent * scale)
 
 
-def _sharpening(
+def _reduce_width(
     sample: Sample, rows: TailSequence, index: int, scale: Array, now: Round
 ) -> tuple[Array, Array]:
     """The change in a table's width, and the tolerance that it needs if it can fall no further."""

@@ -9,16 +9,16 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, Counts, difference, sample_digits, to_digits
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
-from jaxpen._methods.auto.acceptance import Region, fresh_region
-from jaxpen._methods.auto.curvature import Curvature, unknown_curvature
-from jaxpen._methods.auto.frame import Point, Scaling
+from jaxpen._methods.auto.acceptance import TrustRegion, init_trust_region
+from jaxpen._methods.auto.curvature import Curvature, init_curvature
 from jaxpen._methods.auto.hessian_choice import hessians_for
-from jaxpen._methods.auto.recovery import Watch, fresh_watch
+from jaxpen._methods.auto.restoration import ProgressMonitor, init_monitor
 from jaxpen._methods.auto.saddles import Saddle, no_saddle
 from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.scaling import Point, ScalingState
 from jaxpen._methods.auto.schedule import Stage
 from jaxpen._methods.auto.smoothing import Smoothing, no_smoothing
-from jaxpen._methods.auto.trial import Trial, no_trial
+from jaxpen._methods.auto.sqp_step import Trial, no_trial
 from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
@@ -53,18 +53,18 @@ class AutoState(NamedTuple):
     evaluation: Evaluation
     known: Array
     """Whether `evaluation` is finite, and on the present sample."""
-    scaling: Scaling
+    scaling: ScalingState
     stage: Stage
     curvature: Curvature
     trial: Trial
-    region: Region
-    watch: Watch
+    trust_region: TrustRegion
+    monitor: ProgressMonitor
     saddle: Saddle
     smoothing: Smoothing | None
 
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         """`flat`, smoothed as it is in this round."""
-        return flat if self.smoothing is None else self.smoothing.applied(flat)
+        return flat if self.smoothing is None else self.smoothing.apply(flat)
 
     @property
     def samples_left(self) -> Array:
@@ -76,10 +76,10 @@ def default_goal(flat: FlatProblem) -> Goal:
     return Goal(tol, xp.asarray(to_digits(LARGEST_COUNT)), xp.array(True))
 
 
-def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
+def init_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
     x, key = clip(flat.flatten(params), flat.box), key_words(as_threefry(key))
     sample = Sample(flat, key)
-    size, evaluation = xp.asarray(sample.first_size()), sample.unevaluated(x)
+    size, evaluation = xp.asarray(sample.first_size()), sample.empty_evaluation(x)
     one, none = xp.ones((), flat.dtype), xp.int32(0)
     is_dense = hessians_for(sample).is_dense
     return AutoState(
@@ -90,12 +90,12 @@ def first_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
         plan=Plan(xp.int32(RESTART), x, size, sample.cost(size) + sample.prediction_rows),
         evaluation=evaluation,
         known=xp.array(False),
-        scaling=Scaling(xp.ones_like(x), x, xp.zeros_like(x), 0 * one),
+        scaling=ScalingState(xp.ones_like(x), x, xp.zeros_like(x), 0 * one),
         stage=Stage(none, one, np.inf * one, none),
-        curvature=unknown_curvature(flat, dense=is_dense),
+        curvature=init_curvature(flat, dense=is_dense),
         trial=no_trial(flat, x),
-        region=fresh_region(Point(x, evaluation.at)),
-        watch=fresh_watch(x),
+        trust_region=init_trust_region(Point(x, evaluation.at)),
+        monitor=init_monitor(x),
         saddle=no_saddle(flat),
         smoothing=no_smoothing(flat, has_dense_hessians=is_dense),
     )

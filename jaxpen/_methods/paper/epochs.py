@@ -10,7 +10,7 @@ from jax import Array
 from jaxpen._base.control import select
 from jaxpen._base.linalg import norm
 from jaxpen._methods.paper.estimators import Estimate, Estimator, index_below
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import clip
 from jaxpen._step.metric import Isotropic
 from jaxpen._step.subproblem import none_active, prox_linear_step
@@ -28,11 +28,11 @@ class Schedule(NamedTuple):
 
 class Iterate(NamedTuple):
     x: Array
-    estimates: Linearization
+    estimates: ProblemLinearization
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Iterate":
-        return cls(estimate.x, Linearization.stack(estimate.tangents))
+        return cls(estimate.x, ProblemLinearization.stack(estimate.linearizations))
 
 
 class _Progress(NamedTuple):
@@ -113,7 +113,9 @@ def run_epochs(
         x=start,
         taken=jnp.int32(0),
         active=none_active(flat.m, flat.box),
-        output=Iterate(start, Linearization(*(jnp.zeros(shape, flat.dtype) for shape in shapes))),
+        output=Iterate(
+            start, ProblemLinearization(*(jnp.zeros(shape, flat.dtype) for shape in shapes))
+        ),
         shortest=jnp.array(jnp.inf, flat.dtype),
     )
     (walk, penalty), _ = jax.lax.scan(epoch, (walk, penalty), length=schedule.epochs)

@@ -15,7 +15,7 @@ from jaxpen._oracles.batches import Batch
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._oracles.passes import mean_of_draws, mean_of_tickets
 from jaxpen._oracles.sources import Table
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import Linearization, TermOracle
 
 # An inner batch's keys are held at once, at 8 bytes each. An anchor's rows are counted in int32.
 MAX_BATCH_SIZE, MAX_ANCHOR_SIZE = 2**26, 2**31 - 1
@@ -33,7 +33,7 @@ class Estimate(NamedTuple):
     """A point, and the estimate of each term there."""
 
     x: Array
-    tangents: tuple[Tangent, ...]
+    linearizations: tuple[Linearization, ...]
 
 
 def index_below(keys: Array, count: int) -> Array:
@@ -71,11 +71,11 @@ class Estimator:
     def anchor(self, x: Array, key: Array) -> Estimate:
         """Equations (3.2) and (5.3)."""
         keys = jax.random.split(key, (len(self._terms), 2))
-        tangents = [
-            self._large_batch(term, x, keys[index]) if spider else term.exact_tangent(x)
+        linearizations = [
+            self._large_batch(term, x, keys[index]) if spider else term.exact_linearization(x)
             for index, (term, spider) in enumerate(zip(self._terms, self.spider, strict=True))
         ]
-        return Estimate(x, self._truncated(tangents, self.spider))
+        return Estimate(x, self._truncated(linearizations, self.spider))
 
     def draw(self, key: Array, steps: int) -> Array:
         """A key for every row of several steps, which is much faster than one step at a time."""
@@ -84,18 +84,20 @@ class Estimator:
     def update(self, x: Array, previous: Estimate, anchor: Estimate, keys: Array) -> Estimate:
         """Equations (3.3) and (5.2): a reference's estimate, plus the change on a small batch."""
         batches = [keys[start:end] for start, end in itertools.pairwise([0, *self._ticket_ends])]
-        tangents = []
+        linearizations = []
         for index, (term, svrg) in enumerate(zip(self._terms, self._svrg, strict=True)):
             if term.source is None:
-                tangents.append(term.tangent(x, None))
+                linearizations.append(term.linearize(x, None))
                 continue
             tickets = batches[2 * index : 2 * index + 2]
             if isinstance(term.source, Table):
                 tickets = [index_below(batch, term.source.count) for batch in tickets]
             reference = anchor if svrg else previous
-            tangents.append(_moved(term, x, reference.x, reference.tangents[index], tickets, svrg))
+            linearizations.append(
+                _moved(term, x, reference.x, reference.linearizations[index], tickets, svrg)
+            )
         sampled = [term.source is not None for term in self._terms]
-        return Estimate(x, self._truncated(tangents, sampled))
+        return Estimate(x, self._truncated(linearizations, sampled))
 
     def epoch_work(self, length: int) -> Counter[str]:
         """The counts of one anchor and `length` - 1 updates."""
@@ -115,39 +117,41 @@ class Estimator:
             work.update(term.work(derivative, values=0, derivatives=2))
         return work
 
-    def _large_batch(self, term: TermOracle, x: Array, keys: Array) -> Tangent:
+    def _large_batch(self, term: TermOracle, x: Array, keys: Array) -> Linearization:
         assert term.source is not None
         values, derivatives = _sizes_of(term, self._anchor_sizes)
         value_key, derivative_key = keys
-        tangent = mean_of_draws(
-            term.source, lambda b: term.tangent(x, b), derivative_key, derivatives
+        linearization = mean_of_draws(
+            term.source, lambda b: term.linearize(x, b), derivative_key, derivatives
         )
         if term.is_objective:
-            return tangent
+            return linearization
         value = mean_of_draws(term.source, lambda b: term.value(x, b), value_key, values)
-        return tangent._replace(value=value)
+        return linearization._replace(value=value)
 
-    def _truncated(self, tangents: list[Tangent], chosen: list[bool]) -> tuple[Tangent, ...]:
+    def _truncated(
+        self, linearizations: list[Linearization], chosen: list[bool]
+    ) -> tuple[Linearization, ...]:
         """Project the chosen terms' gradient, stacked values and stacked Jacobian on balls."""
         if self._radii is None:
-            return tuple(tangents)
+            return tuple(linearizations)
         gradient_radius, value_radius, jacobian_radius = self._radii
         if chosen[0]:
-            gradient = project_on_ball(tangents[0].jacobian, gradient_radius)
-            tangents[0] = tangents[0]._replace(jacobian=gradient)
-        indices = [index for index in range(1, len(tangents)) if chosen[index]]
+            gradient = project_on_ball(linearizations[0].jacobian, gradient_radius)
+            linearizations[0] = linearizations[0]._replace(jacobian=gradient)
+        indices = [index for index in range(1, len(linearizations)) if chosen[index]]
         if indices:
             cuts = np.cumsum([self._terms[index].size for index in indices])[:-1]
             stacked = map(
-                jnp.concatenate, zip(*(tangents[index] for index in indices), strict=True)
+                jnp.concatenate, zip(*(linearizations[index] for index in indices), strict=True)
             )
             values, jacobians = (
                 jnp.split(project_on_ball(array, radius), cuts)
                 for array, radius in zip(stacked, (value_radius, jacobian_radius), strict=True)
             )
             for index, value, jacobian in zip(indices, values, jacobians, strict=True):
-                tangents[index] = Tangent(value, jacobian)
-        return tuple(tangents)
+                linearizations[index] = Linearization(value, jacobian)
+        return tuple(linearizations)
 
 
 def _sizes_of(term: TermOracle, sizes: Sizes) -> tuple[int, int]:
@@ -161,24 +165,24 @@ def _moved(
     term: TermOracle,
     x: Array,
     reference: Array,
-    tangent: Tangent,
+    linearization: Linearization,
     tickets: Sequence[Array],
     corrected: bool,
-) -> Tangent:
-    """`tangent`, an estimate at `reference`, carried to `x`."""
+) -> Linearization:
+    """`linearization`, an estimate at `reference`, carried to `x`."""
     assert term.source is not None
     for_value, for_derivative = tickets
 
-    def tangent_on(batch: Batch) -> Tangent:
-        new, old = term.tangent(x, batch), term.tangent(reference, batch)
-        return jax.tree.map(lambda base, a, b: base + (a - b), tangent, new, old)
+    def linearize_on(batch: Batch) -> Linearization:
+        new, old = term.linearize(x, batch), term.linearize(reference, batch)
+        return jax.tree.map(lambda base, a, b: base + (a - b), linearization, new, old)
 
     def value_on(batch: Batch) -> Array:
         if corrected:
-            return term.corrected_value(x, reference, tangent, batch)
-        return tangent.value + (term.value(x, batch) - term.value(reference, batch))
+            return term.corrected_value(x, reference, linearization, batch)
+        return linearization.value + (term.value(x, batch) - term.value(reference, batch))
 
-    moved = mean_of_tickets(term.source, tangent_on, for_derivative)
+    moved = mean_of_tickets(term.source, linearize_on, for_derivative)
     if term.is_objective:
         return moved
     return moved._replace(value=mean_of_tickets(term.source, value_on, for_value))

@@ -24,11 +24,11 @@ from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.statement import checked_terms, refuse_statistics
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.validation import checked_count, checked_params, require_between
-from jaxpen._step.penalty import PenaltyTest, penalty_test, raised_penalty
+from jaxpen._step.penalty import PenaltyTest, penalty_test, raise_penalty
 from jaxpen._verify.residuals import Residuals, residuals_at
 
 # The paper has no verdict of failure. These decide INFEASIBLE and STALLED.
-_PATIENCE, _LEAST_REACH, _ROUNDING_ERRORS = 3, 1e-3, 4
+_PATIENCE, _LEAST_REDUCIBLE_SHARE, _ROUNDING_ERRORS = 3, 1e-3, 4
 
 
 class ExactPenaltyState(NamedTuple):
@@ -189,7 +189,7 @@ class ExactPenalty(Driven):
         def opening_penalty(anchor: Iterate, penalty: Array, first_epoch: Array) -> Array:
             # The run's first anchor serves as the estimates that Algorithm 2.1 takes as input.
             def raised(penalty: Array) -> Array:
-                return raised_penalty(penalty, test(anchor, penalty).required, growth)
+                return raise_penalty(penalty, test(anchor, penalty).required, growth)
 
             return when(first_epoch & ~state.started, raised, penalty)
 
@@ -211,7 +211,7 @@ class ExactPenalty(Driven):
         status = jnp.where(outcome.holds & (self.stop == "paper"), Status.PENALTY_SETTLED, status)
         finite = all_finite((output, state.start))
         status = jnp.where(finite, status, Status.NONFINITE)
-        raised = raised_penalty(penalty, outcome.required, growth)
+        raised = raise_penalty(penalty, outcome.required, growth)
         state = state._replace(
             params=select(finite, flat.unflatten(output.x), state.params),
             counts=charge(state.counts, schedule.epochs, **estimator.epoch_work(schedule.length)),
@@ -294,5 +294,9 @@ def _failure(
     at_precision = ~unmet.any() & (residuals > before.tol).any()
     still = (jnp.abs(last - before.start) <= _ROUNDING_ERRORS * flat.epsilon * jnp.abs(last)).all()
     stalled = (at_precision | (still & outcome.holds & unmet.any())) & (not any(estimator.spider))
-    contradicted = unmet[1] & (outcome.reach < _LEAST_REACH) & (not any(estimator.spider[1:]))
+    contradicted = (
+        unmet[1]
+        & (outcome.reducible_share < _LEAST_REDUCIBLE_SHARE)
+        & (not any(estimator.spider[1:]))
+    )
     return jnp.where(contradicted, Status.INFEASIBLE, jnp.where(stalled, Status.STALLED, RUNNING))

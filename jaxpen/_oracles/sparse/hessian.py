@@ -14,8 +14,8 @@ from jaxpen._oracles.hessian import HessianOracle
 from jaxpen._oracles.sparse.coloring import hessian_reading, summed_pattern
 from jaxpen._oracles.sparse.patterns import NoPattern, reproduces, term_pattern
 from jaxpen._oracles.statistic import Statistic
-from jaxpen._step.newton import equilibrated
-from jaxpen._step.sparse_newton import Map, SparseHessian, Vector
+from jaxpen._step.kkt import equilibrate
+from jaxpen._step.sparse_kkt import Map, SparseHessian, Vector
 
 _MOST_WHOLE, _MOST_WHOLE_SAMPLED = 2048, 300
 """The most parameters of a dense Hessian that is formed."""
@@ -63,8 +63,8 @@ class PatternedHessians:
             self.passes = self._reading.products + bool(sparse)
             self.passes += _ASSUMED_PRODUCTS * self.has_remainder
 
-    def at(self, x: Vector, multipliers: Vector, runs: Vector, units: Vector) -> SparseHessian:
-        """For parameters divided by `units`. An entry that is not finite counts as zero.
+    def at(self, x: Vector, multipliers: Vector, runs: Vector, x_scale: Vector) -> SparseHessian:
+        """For parameters divided by `x_scale`. An entry that is not finite counts as zero.
 
         The pattern is confirmed at every point, since an entry that it lacks may be zero at some.
         If it fails, it is given up.
@@ -72,27 +72,27 @@ class PatternedHessians:
         if self.is_whole:
             self._calls += 1
             matrix = self.oracle.matrix(x, multipliers, runs)
-            return SparseHessian(_finite(matrix)).in_units(units)
+            return SparseHessian(_finite(matrix)).scale_variables(x_scale)
         entries, reading = np.zeros(self._pattern.size), self._reading
         if self._patterned.any():
             times = self._counted_product(x, multipliers, runs, self._patterned)
             for color in range(reading.products):
                 reading.store(entries, color, _finite(times(reading.colors == color)))
-            if not self._is_confirmed(entries, times, units):
+            if not self._is_confirmed(entries, times, x_scale):
                 refuted = NoPattern("has entries outside its pattern")
                 self._plan(dict.fromkeys(np.flatnonzero(self.oracle.curved).tolist(), refuted))
-                return self.at(x, multipliers, runs, units)
+                return self.at(x, multipliers, runs, x_scale)
         hessian = SparseHessian(SparseRows(self._pattern, entries))
         if not self.has_remainder:
-            return hessian.in_units(units)
+            return hessian.scale_variables(x_scale)
         others = self._counted_product(x, multipliers, runs, self._others)
 
         def remainder(vector: Vector) -> Vector:
             return _finite(others(vector))
 
-        hessian = hessian._replace(remainder=remainder).in_units(units)
-        sizes = equilibrated(
-            lambda v: units * remainder(units * v), xp.ones_like(x), _PROBES, xp.int32(0)
+        hessian = hessian._replace(remainder=remainder).scale_variables(x_scale)
+        sizes = equilibrate(
+            lambda v: x_scale * remainder(x_scale * v), xp.ones_like(x), _PROBES, xp.int32(0)
         )
         return hessian._replace(remainder_diagonal=_finite(sizes))
 
@@ -101,11 +101,11 @@ class PatternedHessians:
         calls, self._calls = self._calls, 0 * self._calls
         return self.oracle.work(runs, calls)
 
-    def _is_confirmed(self, entries: Vector, times: Map, units: Vector) -> bool:
-        matrix = (SparseRows(self._pattern, entries) * units[:, None] * units[None]).matrix
-        probe = irregular(len(units), 0, units.dtype)
+    def _is_confirmed(self, entries: Vector, times: Map, x_scale: Vector) -> bool:
+        matrix = (SparseRows(self._pattern, entries) * x_scale[:, None] * x_scale[None]).matrix
+        probe = irregular(len(x_scale), 0, x_scale.dtype)
         floor = epsilon(probe) ** 0.6 * np.abs(matrix.data).max()
-        return reproduces(matrix, probe, units * times(units * probe), floor)
+        return reproduces(matrix, probe, x_scale * times(x_scale * probe), floor)
 
     def _counted_product(self, x: Vector, multipliers: Vector, runs: Vector, among: Vector) -> Map:
         product = self.oracle.product(x, multipliers, runs, among)

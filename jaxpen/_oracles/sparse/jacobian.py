@@ -15,7 +15,7 @@ from jaxpen._base.sparse_rows import Pattern, SparseRows, stacked_pattern
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.sparse.coloring import Reading, jacobian_readings
 from jaxpen._oracles.sparse.patterns import reproduces
-from jaxpen._oracles.term import Tangent, TermOracle
+from jaxpen._oracles.term import Linearization, TermOracle
 
 _BLOCK = 8
 """The products in one call. It is fixed, so that compiling need not wait for the colours."""
@@ -44,7 +44,7 @@ class SparseJacobian:
         )
         self._readings = jacobian_readings(self._pattern, forward, reverse)
 
-    def tangents(self, x: np.ndarray) -> list[Tangent]:
+    def linearizations(self, x: np.ndarray) -> list[Linearization]:
         """One for each term, once the pattern has passed a test at `x`."""
         reverse = not self._readings[0].products and bool(self._readings[1].products)
         probe = irregular(self._sizes[reverse], 0, x.dtype)
@@ -60,7 +60,7 @@ class SparseJacobian:
         sizes = [(pattern.shape[0], pattern.size) for pattern in self._patterns]
         ends = itertools.pairwise(np.cumsum([(0, 0), *sizes], axis=0))
         return [
-            Tangent(values[a:b], SparseRows(pattern, entries[first:last]))  # type: ignore[arg-type]
+            Linearization(values[a:b], SparseRows(pattern, entries[first:last]))  # type: ignore[arg-type]
             for pattern, ((a, first), (b, last)) in zip(self._patterns, ends, strict=True)
         ]
 

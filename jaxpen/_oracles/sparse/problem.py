@@ -14,17 +14,17 @@ from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import MAX_JACOBIAN_ENTRIES, FlatProblem
 from jaxpen._oracles.hessian import HessianOracle
 from jaxpen._oracles.moments import Moments, no_moments
-from jaxpen._oracles.sequence import exact_tangents
+from jaxpen._oracles.sequence import exact_linearizations
 from jaxpen._oracles.sparse.hessian import PatternedHessians, hessian_patterns
 from jaxpen._oracles.sparse.jacobian import SparseJacobian
 from jaxpen._oracles.sparse.patterns import NoPattern, term_pattern
-from jaxpen._oracles.term import Tangent
+from jaxpen._oracles.term import Linearization
 from jaxpen._oracles.work import elements_touched
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import is_exact, output_of
 from jaxpen._problem.tracing import site_of
 from jaxpen._problem.validation import callers_level
-from jaxpen._step.sparse_newton import Factorizer
+from jaxpen._step.sparse_kkt import Factorizer
 
 _MANY_ROWS = 200
 """With more exact constraints than this, the sparse path is taken."""
@@ -63,7 +63,7 @@ class SparseProblem(FlatProblem):
         self._jacobian = SparseJacobian([self.terms[index] for index in self._patterned])
         self._jacobian.prepare(reverse=self.exact_rows <= _MANY_ROWS)
         if self._plain:
-            self._plain_group.prepare(exact_tangents, None, np.zeros(self.n))
+            self._plain_group.prepare(exact_linearizations, None, np.zeros(self.n))
         any_key: Any = np.zeros(2, np.uint32)
         if second and not HessianOracle(self, any_key, dense=False).exists():
             raise _Unsuited(
@@ -81,9 +81,9 @@ class SparseProblem(FlatProblem):
             self._hessians = key, PatternedHessians(self, key)
         return self._hessians[1]
 
-    def unsampled_tangents(self, x: Array) -> dict[int, Tangent]:
-        plain = self._plain_group(exact_tangents, None, x) if self._plain else []
-        found = [*plain, *self._jacobian.tangents(np.asarray(x))]
+    def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
+        plain = self._plain_group(exact_linearizations, None, x) if self._plain else []
+        found = [*plain, *self._jacobian.linearizations(np.asarray(x))]
         return dict(zip([*self._plain, *self._patterned], found, strict=True))
 
     def no_moments(self) -> tuple[Moments, ...]:

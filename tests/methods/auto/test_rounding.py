@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpen as jp
-from jaxpen._methods.auto.iteration import _idleness
+from jaxpen._methods.auto.iteration import _count_idle_steps
 
 
 def test_a_point_far_worse_than_an_earlier_one_is_no_answer(float32):
@@ -41,14 +41,17 @@ def test_a_point_far_worse_than_an_earlier_one_is_no_answer(float32):
 
 
 @pytest.mark.parametrize(
-    ("step", "error", "is_spent", "counted"),
+    ("step", "error", "is_exhausted", "counted"),
     [(1e-4, 2.0, False, 5), (0.3, 2.0, False, 1), (1e-4, 1e3, False, 1), (1e-4, 1e3, True, 5)],
 )
-def test_only_short_steps_near_the_best_point_count(step, error, is_spent, counted):
-    watch = SimpleNamespace(idle=np.float32(5), least_error=np.float32(1))
-    sticks = SimpleNamespace(longest_step=2e-4, measures=SimpleNamespace(error=error))
-    remedy, outcome = SimpleNamespace(is_spent=is_spent), SimpleNamespace(step=np.array([step]))
-    assert _idleness(watch, remedy, outcome, sticks, np.False_) == counted
+def test_only_short_steps_near_the_best_point_count(step, error, is_exhausted, counted):
+    monitor = SimpleNamespace(idle=np.float32(5), least_error=np.float32(1))
+    termination = SimpleNamespace(longest_step=2e-4, kkt=SimpleNamespace(error=error))
+    restoration, outcome = (
+        SimpleNamespace(is_exhausted=is_exhausted),
+        SimpleNamespace(step=np.array([step])),
+    )
+    assert _count_idle_steps(monitor, restoration, outcome, termination, np.False_) == counted
 
 
 def test_a_default_that_tightens_at_a_solution_of_zero_is_still_met(float32):

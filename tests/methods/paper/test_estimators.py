@@ -12,7 +12,7 @@ from numpy.linalg import norm
 import jaxpen as jp
 from jaxpen._methods.paper.estimators import Estimator, Sizes, index_below
 from jaxpen._oracles import sources
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from tests.curved_problem import (
     CONSTRAINT_DATA,
     OBJECTIVE_DATA,
@@ -52,11 +52,11 @@ def errors(request):
 
             def update(previous, inputs):
                 estimate = estimator.update(inputs[0], previous, anchor, inputs[1])
-                return estimate, Linearization.stack(estimate.tangents)[1:]
+                return estimate, ProblemLinearization.stack(estimate.linearizations)[1:]
 
             inputs = PATH[1:], estimator.draw(batch_key, len(PATH) - 1)
             later = jax.lax.scan(update, anchor, inputs)[1]
-            first = Linearization.stack(anchor.tangents)[1:]
+            first = ProblemLinearization.stack(anchor.linearizations)[1:]
             return [jnp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True)]
 
         return jax.vmap(along_path)(keys)

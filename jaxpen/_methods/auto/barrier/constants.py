@@ -14,11 +14,11 @@ class BarrierConstants:
     most_first_multiplier: float = 1e3
 
     # The barrier's weight
-    first_weight: float = 0.1
-    least_weight: float = 1e-15
+    first_barrier: float = 0.1
+    least_barrier: float = 1e-15
     least_centring: float = 1e-4
     """The least factor by which one step lowers it."""
-    weight_per_violation: float = 1e-4
+    barrier_per_violation: float = 1e-4
     shifted_share: float = 0.1
     """Of the error, below which a step with a shifted Hessian does not take it."""
     free_patience: int = 5
@@ -29,12 +29,12 @@ class BarrierConstants:
     """Of the error, at which it is held."""
     stage_error: float = 10.0
     """It is cut once the error is below this multiple of it."""
-    weight_cut: float = 0.2
+    barrier_decrease: float = 0.2
 
     # The step
-    to_boundary: float = 0.99
+    least_fraction_to_boundary: float = 0.99
     dual_spread: float = 1e10
-    lone_pull: float = 1e-5
+    one_sided_damping: float = 1e-5
     """Towards a lone bound, from which the barrier would push for ever."""
     first_shift: float = 1e-4
     shift_rise: float = 8.0
@@ -60,11 +60,11 @@ class BarrierConstants:
     hopeless_penalty: float = 1e7
 
     # The end
-    landing_error: float = 1e-5
-    landing_gain: float = 30.0
+    crossover_error: float = 1e-5
+    crossover_gain: float = 30.0
     """By so much the error must fall before the next try."""
-    landing_steps: int = 6
-    wild_landing: float = 10.0
+    crossover_steps: int = 6
+    crossover_divergence: float = 10.0
     """The error at which one is given up at once."""
     most_failures: int = 6
     saddle_shift: float = 1e-5

@@ -7,108 +7,118 @@ import numpy as np
 from jaxpen._base.arrays import xp
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.judging import Candidate, Judged, judged
-from jaxpen._methods.auto.barrier.landing import Landing
-from jaxpen._methods.auto.barrier.opening import opened
+from jaxpen._methods.auto.barrier.crossover import Crossover
+from jaxpen._methods.auto.barrier.evaluator import Evaluator
+from jaxpen._methods.auto.barrier.initialization import initialize
 from jaxpen._methods.auto.barrier.state import BarrierState
-from jaxpen._methods.auto.barrier.steering import steered
-from jaxpen._methods.auto.barrier.step import Stepped, step_from
-from jaxpen._methods.auto.barrier.workbench import Workbench
+from jaxpen._methods.auto.barrier.step import BarrierStep, take_barrier_step
+from jaxpen._methods.auto.barrier.termination import Candidate, TerminationTest, check_termination
+from jaxpen._methods.auto.barrier.updates import update_parameters
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Point
-from jaxpen._methods.auto.recovery import diverges
-from jaxpen._methods.auto.restarts import perturbed
+from jaxpen._methods.auto.restarts import perturb
+from jaxpen._methods.auto.restoration import diverges
 from jaxpen._methods.auto.sample import WHOLE
-from jaxpen._methods.auto.schedule import Standing, is_large_enough, schedule
+from jaxpen._methods.auto.scaling import Point
+from jaxpen._methods.auto.schedule import ScheduleInputs, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, Plan
 from jaxpen._methods.protocol import Report, StepKind
 from jaxpen._oracles.sparse.problem import SparseProblem
 from jaxpen._verify.certificate import Certificate
 
 
-class _Assessed(NamedTuple):
-    here: Judged
+class _Outcome(NamedTuple):
+    here: TerminationTest
     """The interior point."""
     status: Any
-    solution: Judged | None = None
+    solution: TerminationTest | None = None
     restart: Any = None
     """A point from which to start again."""
 
 
 def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[BarrierState, Report]:
-    bench = Workbench(flat, state)
+    evaluator = Evaluator(flat, state)
     if state.plan.kind == RESTART:
-        state = opened(bench, state)
+        state = initialize(evaluator, state)
     elif state.plan.kind == EXTEND:
-        evaluation = bench.evaluate(state.interior.x, state.evaluation, extends=True)
-        state = state.with_changed_terms()._replace(evaluation=evaluation)
-    if (point := bench.point(state.evaluation)) is None:
-        return _not_finite(bench, state)
-    return _planned(bench, *_assessed(bench, *step_from(bench, state, point)))
+        evaluation = evaluator.evaluate(state.interior.x, state.evaluation, extends=True)
+        state = state.forget_values()._replace(evaluation=evaluation)
+    if (point := evaluator.point(state.evaluation)) is None:
+        return _report_nonfinite(evaluator, state)
+    return _plan_next(
+        evaluator, *_assess_step(evaluator, *take_barrier_step(evaluator, state, point))
+    )
 
 
-def _assessed(
-    bench: Workbench, state: BarrierState, stepped: Stepped
-) -> tuple[BarrierState, _Assessed]:
-    model, diagonal = stepped.after, stepped.hessian.diagonal
+def _assess_step(
+    evaluator: Evaluator, state: BarrierState, taken: BarrierStep
+) -> tuple[BarrierState, _Outcome]:
+    model, diagonal = taken.after, taken.hessian.diagonal
     point: Any = Point(model.interior.x, model.at)
     candidate = Candidate(state.evaluation, point, model.interior.multipliers, diagonal)
-    here = judged(bench, state, candidate, float(state.setbacks.failures))
-    state, status, lands = steered(bench, state, stepped, here.sticks)
-    variation = here.sticks.variation(candidate.diagonal)
-    if diverges(bench.frame, point, here.sticks.measures.distance, variation, state.scaling):
-        return state, _Assessed(here, Status.UNBOUNDED)
+    here = check_termination(evaluator, state, candidate, float(state.safeguards.failures))
+    state, status, tries_crossover = update_parameters(evaluator, state, taken, here.termination)
+    variation = here.termination.variation(candidate.diagonal)
+    if diverges(evaluator.scaling, point, here.termination.kkt.distance, variation, state.scaling):
+        return state, _Outcome(here, Status.UNBOUNDED)
 
-    solution, is_stuck, setbacks = None, status != RUNNING, state.setbacks
-    if lands and stepped.predictor and is_large_enough(bench.sample, bench.size, here.accuracy):
-        landing = Landing(bench, state, stepped, stepped.predictor)
-        if solution := landing.solution():
-            is_stuck = min(landing.shift, stepped.shift) > BARRIER.saddle_shift * stepped.force
+    solution, is_stuck, safeguards = None, status != RUNNING, state.safeguards
+    if (
+        tries_crossover
+        and taken.predictor
+        and is_large_enough(evaluator.sample, evaluator.size, here.accuracy)
+    ):
+        crossover = Crossover(evaluator, state, taken, taken.predictor)
+        if solution := crossover.solution():
+            is_stuck = (
+                min(crossover.shift, taken.shift) > BARRIER.saddle_shift * taken.gradient_scale
+            )
         else:
-            state = state._replace(setbacks=setbacks.with_more_effort())
-    if is_stuck and setbacks.restarts < BARRIER.most_restarts:
-        state = state._replace(setbacks=setbacks._replace(restarts=setbacks.restarts + 1))
-        return state, _Assessed(here, RUNNING, restart=perturbed(bench.frame, point, xp.int32(1)))
-    return state, _Assessed(here, RUNNING if solution else status, solution)
+            state = state._replace(safeguards=safeguards.double_effort())
+    if is_stuck and safeguards.restarts < BARRIER.most_restarts:
+        state = state._replace(safeguards=safeguards._replace(restarts=safeguards.restarts + 1))
+        return state, _Outcome(
+            here, RUNNING, restart=perturb(evaluator.scaling, point, xp.int32(1))
+        )
+    return state, _Outcome(here, RUNNING if solution else status, solution)
 
 
-def _planned(
-    bench: Workbench, state: BarrierState, outcome: _Assessed
+def _plan_next(
+    evaluator: Evaluator, state: BarrierState, outcome: _Outcome
 ) -> tuple[BarrierState, Report]:
     """The sample grows by the same schedule as without the barrier."""
-    (here, status, solution, restart), size, yes = outcome, bench.size, xp.array(True)
-    sticks, accuracy = solution or here
-    standing = Standing(
-        measures=here.sticks.measures,
+    (here, status, solution, restart), size, yes = outcome, evaluator.size, xp.array(True)
+    termination, accuracy = solution or here
+    inputs = ScheduleInputs(
+        kkt=here.termination.kkt,
         accuracy=accuracy,
         verdict=xp.int32(status),
         is_minimum=yes,
         may_grow=yes,
-        point_size=sticks.point.size,
+        point_size=termination.point.size,
         is_unmoved=~yes,
         is_converging=~yes,
         # A last sample is evaluated more than once here.
-        budget=bench.samples_left / CONSTANTS.stage_evaluations,
+        budget=evaluator.samples_left / CONSTANTS.stage_evaluations,
         reserve=xp.float32(0),
     )
     due = schedule(
-        bench.sample, size, state.stage._replace(trials=state.stage.trials + 1), standing
+        evaluator.sample, size, state.stage._replace(trials=state.stage.trials + 1), inputs
     )
     kind = EXTEND if (due.size != size).any() else TRY
     kind = RESTART if due.retry_on_larger_sample or restart is not None else kind
     x = state.evaluation.x if restart is None else restart
     state = state._replace(
-        params=bench.flat.unflatten(sticks.evaluation.x),
-        counts=bench.counts,
-        plan=Plan(xp.int32(kind), x, due.size, (1 + (kind != TRY)) * bench.cost(due.size)),
+        params=evaluator.flat.unflatten(termination.evaluation.x),
+        counts=evaluator.counts,
+        plan=Plan(xp.int32(kind), x, due.size, (1 + (kind != TRY)) * evaluator.cost(due.size)),
         stage=due.stage,
     )
-    residuals = sticks.measures.reported
+    residuals = termination.kkt.unscaled
     return state, Report(
         residuals.objective,
         residuals.stationarity,
         residuals.violation,
-        state.course.penalty,
+        state.merit.penalty,
         xp.int32(RUNNING if due.retry_on_larger_sample else status),
         ready=due.ready,
         certificate=Certificate(residuals, xp.ones(len(size), bool)),
@@ -116,11 +126,11 @@ def _planned(
         exact=(size == WHOLE).all() & (status == RUNNING),
         assessment=accuracy.assessment,
         kind=xp.int32(StepKind.CROSSOVER if solution else StepKind.BARRIER),
-        rows=bench.sample.rows(size).sum(),
+        rows=evaluator.sample.rows(size).sum(),
     )
 
 
-def _not_finite(bench: Workbench, state: BarrierState) -> tuple[BarrierState, Report]:
-    flat, nan = bench.flat, xp.float64(np.nan)
-    state = state._replace(params=flat.unflatten(state.evaluation.x), counts=bench.counts)
+def _report_nonfinite(evaluator: Evaluator, state: BarrierState) -> tuple[BarrierState, Report]:
+    flat, nan = evaluator.flat, xp.float64(np.nan)
+    state = state._replace(params=flat.unflatten(state.evaluation.x), counts=evaluator.counts)
     return state, Report(nan, nan, nan, nan, xp.int32(Status.NONFINITE), ready=xp.array(False))

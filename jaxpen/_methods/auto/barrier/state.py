@@ -10,19 +10,19 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Scaling
 from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.scaling import ScalingState
 from jaxpen._methods.auto.schedule import Stage
 from jaxpen._methods.auto.state import RESTART, Plan, default_goal
 from jaxpen._methods.protocol import Goal
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._problem.box import clip
-from jaxpen._step.sparse_newton import Vector
+from jaxpen._step.sparse_kkt import Vector
 
-_OPENING_EVALUATIONS = 4
+_INITIAL_EVALUATIONS = 4
 
 
-class Interior(NamedTuple):
+class PrimalDual(NamedTuple):
     """A primal-dual point, strictly within the bounds. The parameters are in the frame's units."""
 
     x: Vector
@@ -30,25 +30,25 @@ class Interior(NamedTuple):
     """One for each row: an inequality is h + slack = 0, and an equality's stays zero."""
     multipliers: Vector
     """An inequality's is also that of its slack's bound."""
-    bounds: Vector
+    bound_multipliers: Vector
     """The multipliers of the lower bounds, and of the upper."""
 
 
-class Course(NamedTuple):
+class BarrierMerit(NamedTuple):
     """The function that the steps lower, f − weight·Σlog + penalty·‖scales·(c, h + slack)‖."""
 
-    weight: Any
+    barrier_parameter: Any
     penalty: Any
     scales: Vector
     is_elastic: Any
     """Whether the multipliers are held to the ball of radius `penalty`, as in the paper's step."""
-    holds_weight: Any
+    is_monotone: Any
     """Whether the weight stays until its barrier problem is solved, as free steps have failed."""
     recent: Vector
     """The three parts of the function at the last few points, one to a row."""
 
 
-class Setbacks(NamedTuple):
+class Safeguards(NamedTuple):
     """What went wrong lately, and what was learnt from it."""
 
     shift: Any = np.float64(0)
@@ -61,17 +61,17 @@ class Setbacks(NamedTuple):
     least_error: Any = np.float64(np.inf)
     idle: Any = np.float64(0)
     """The steps since the error reached a new low."""
-    landing_error: Any = np.float64(np.inf)
+    crossover_error: Any = np.float64(np.inf)
     """The least error from which a landing was tried."""
     failures: Any = np.int32(0)
     """The landings that were tried where no further step seemed to help."""
-    first_force: Any = np.float64(0)
+    first_gradient_scale: Any = np.float64(0)
     restarts: Any = np.int32(0)
     was_feasible: Any = np.False_
     effort: Any = np.int32(1)
     """The factor on a sampled Hessian's rows."""
 
-    def with_more_effort(self) -> "Setbacks":
+    def double_effort(self) -> "Safeguards":
         return self._replace(effort=min(2 * self.effort, CONSTANTS.most_effort))
 
 
@@ -83,26 +83,28 @@ class BarrierState(NamedTuple):
     key: Array
     plan: Plan
     evaluation: Evaluation
-    scaling: Scaling
+    scaling: ScalingState
     stage: Stage
-    interior: Interior
-    course: Course
-    setbacks: Setbacks
+    interior: PrimalDual
+    merit: BarrierMerit
+    safeguards: Safeguards
 
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         return flat
 
-    def with_changed_terms(self) -> "BarrierState":
+    def forget_values(self) -> "BarrierState":
         """The state without what it remembers of the terms' values."""
-        setbacks = self.setbacks._replace(least_error=np.inf, landing_error=np.inf, failures=0)
-        return self._replace(course=self.course._replace(recent=no_points()), setbacks=setbacks)
+        safeguards = self.safeguards._replace(
+            least_error=np.inf, crossover_error=np.inf, failures=0
+        )
+        return self._replace(merit=self.merit._replace(recent=no_points()), safeguards=safeguards)
 
 
 def no_points() -> Vector:
     return np.full((CONSTANTS.remembered_points, 3), np.nan)
 
 
-def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> BarrierState:
+def init_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> BarrierState:
     x: Any = clip(flat.flatten(params), flat.box)
     key = key_words(as_threefry(key))
     sample, rows = Sample(flat, key), np.zeros(flat.m)
@@ -115,11 +117,11 @@ def first_barrier_state(flat: FlatProblem, params: PyTree, key: Array) -> Barrie
         counts=Counts.zero(),
         goal=default_goal(flat),
         key=key,
-        plan=Plan(none + RESTART, x, size, _OPENING_EVALUATIONS * sample.cost(size)),
-        evaluation=sample.unevaluated(x),
-        scaling=Scaling(np.ones_like(x), x, 0 * x, zero),
+        plan=Plan(none + RESTART, x, size, _INITIAL_EVALUATIONS * sample.cost(size)),
+        evaluation=sample.empty_evaluation(x),
+        scaling=ScalingState(np.ones_like(x), x, 0 * x, zero),
         stage=Stage(none, zero + 1, zero + np.inf, none),
-        interior=Interior(x, rows, rows, np.zeros((2, flat.n))),
-        course=Course(zero, zero, rows + 1, no, no, no_points()),
-        setbacks=Setbacks(),
+        interior=PrimalDual(x, rows, rows, np.zeros((2, flat.n))),
+        merit=BarrierMerit(zero, zero, rows + 1, no, no, no_points()),
+        safeguards=Safeguards(),
     )

@@ -7,121 +7,154 @@ import numpy as np
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.model import Aim, Direction, Model
-from jaxpen._methods.auto.barrier.opening import force_of
-from jaxpen._methods.auto.barrier.search import LineSearch, linear_gain, needed_penalty
-from jaxpen._methods.auto.barrier.state import BarrierState, Setbacks
-from jaxpen._methods.auto.barrier.workbench import Workbench, with_least_shift
+from jaxpen._methods.auto.barrier.evaluator import Evaluator, correct_inertia
+from jaxpen._methods.auto.barrier.initialization import measure_gradient_scale
+from jaxpen._methods.auto.barrier.line_search import LineSearch, linear_gain, needed_penalty
+from jaxpen._methods.auto.barrier.model import BarrierModel, Direction, NewtonTarget
+from jaxpen._methods.auto.barrier.state import BarrierState, Safeguards
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Point
-from jaxpen._step.sparse_newton import SparseHessian, SparseSystem
+from jaxpen._methods.auto.scaling import Point
+from jaxpen._step.sparse_kkt import SparseHessian, SparseKKTSystem
 
 _LEAST_PREDICTOR_STEP = 0.05
 """After a shorter affine-scaling step, Mehrotra's second-order term would mislead."""
 
 
-class Stepped(NamedTuple):
-    before: Model
-    after: Model
+class BarrierStep(NamedTuple):
+    before: BarrierModel
+    after: BarrierModel
     hessian: SparseHessian
-    force: float
+    gradient_scale: float
     predictor: Direction | None = None
     """The step from `before` with no barrier."""
-    share: float = 0.0
+    step_length: float = 0.0
     """Of the Newton step; zero if the search failed."""
     shift: float = 0.0
 
 
 class _Proposal(NamedTuple):
-    aim: Aim
+    target: NewtonTarget
     direction: Direction
     predictor: Direction
 
 
-def step_from(bench: Workbench, state: BarrierState, point: Point) -> tuple[BarrierState, Stepped]:
-    course, setbacks, rounding = state.course, state.setbacks, bench.flat.epsilon
-    model = Model(bench.walls, state.interior, point.at, course)
-    hessian = bench.hessian(state.evaluation, state.interior.multipliers)
-    force = force_of(model, hessian)
-    found = with_least_shift(
-        lambda shift: model.system(bench.flat.factorizer, hessian, shift, force, rounding),
-        lambda system, shift: _proposal(model, system, force, shift > 0, 10 * rounding),
-        setbacks.damping,
-        setbacks.shift,
-        force,
+def take_barrier_step(
+    evaluator: Evaluator, state: BarrierState, point: Point
+) -> tuple[BarrierState, BarrierStep]:
+    merit, safeguards, rounding = state.merit, state.safeguards, evaluator.flat.epsilon
+    model = BarrierModel(evaluator.bounds, state.interior, point.at, merit)
+    hessian = evaluator.hessian(state.evaluation, state.interior.multipliers)
+    gradient_scale = measure_gradient_scale(model, hessian)
+    found = correct_inertia(
+        lambda shift: model.system(
+            evaluator.flat.factorizer, hessian, shift, gradient_scale, rounding
+        ),
+        lambda system, shift: _predict_and_correct(
+            model, system, gradient_scale, shift > 0, 10 * rounding
+        ),
+        safeguards.damping,
+        safeguards.shift,
+        gradient_scale,
     )
     if not found or not all_finite(found[1].direction):
-        return state, Stepped(model, model, hessian, force)
-    system, (aim, direction, predictor), shift = found
-    if shift > setbacks.damping:
-        direction = _with_tangential_multipliers(model, system, aim, direction)
+        return state, BarrierStep(model, model, hessian, gradient_scale)
+    system, (target, direction, predictor), shift = found
+    if shift > safeguards.damping:
+        direction = _use_tangential_multipliers(model, system, target, direction)
     curvature = model.curvature(direction.change, hessian)
-    if not course.is_elastic:
+    if not merit.is_elastic:
         penalty = CONSTANTS.penalty_margin * needed_penalty(model, direction, curvature)
         # Below the multipliers' length it is not exact, and would accept any fall of the objective.
-        pull = norm(model.interior.multipliers / course.scales)
-        lowest = max(course.penalty / 2, min(course.penalty, pull), BARRIER.least_penalty * force)
-        model.course = model.course._replace(penalty=max(penalty, lowest))
-    reached = LineSearch(bench, model, state.evaluation, system, aim).along(direction)
-    share, course = reached.share if reached else 0.0, model.course
-    setbacks = _after_search(setbacks, shift, share / direction.longest, force)
-    if reached:
-        course = course._replace(recent=np.vstack([course.recent[1:], model.parts]))
-        state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation)
-    stepped = Stepped(
-        model, reached.model if reached else model, hessian, force, predictor, share, shift
+        multiplier_norm = norm(model.interior.multipliers / merit.scales)
+        lowest = max(
+            merit.penalty / 2,
+            min(merit.penalty, multiplier_norm),
+            BARRIER.least_penalty * gradient_scale,
+        )
+        model.merit = model.merit._replace(penalty=max(penalty, lowest))
+    reached = LineSearch(evaluator, model, state.evaluation, system, target).search(direction)
+    step_length, merit = reached.step_length if reached else 0.0, model.merit
+    safeguards = _update_damping(
+        safeguards, shift, step_length / direction.max_step, gradient_scale
     )
-    return state._replace(course=course, setbacks=setbacks), stepped
+    if reached:
+        merit = merit._replace(recent=np.vstack([merit.recent[1:], model.parts]))
+        state = state._replace(interior=reached.model.interior, evaluation=reached.evaluation)
+    taken = BarrierStep(
+        model,
+        reached.model if reached else model,
+        hessian,
+        gradient_scale,
+        predictor,
+        step_length,
+        shift,
+    )
+    return state._replace(merit=merit, safeguards=safeguards), taken
 
 
-def _after_search(setbacks: Setbacks, shift: float, kept: float, force: float) -> Setbacks:
+def _update_damping(
+    safeguards: Safeguards, shift: float, kept: float, gradient_scale: float
+) -> Safeguards:
     """A step of which the search `kept` little was too long for the Hessian to foresee."""
-    least, damping = BARRIER.least_damping * force, setbacks.damping
+    least, damping = BARRIER.least_damping * gradient_scale, safeguards.damping
     if kept < CONSTANTS.least_cut:
-        setbacks, damping = setbacks.with_more_effort(), max(CONSTANTS.radius_growth * shift, least)
+        safeguards, damping = (
+            safeguards.double_effort(),
+            max(CONSTANTS.radius_growth * shift, least),
+        )
     elif kept > CONSTANTS.progress:
         damping = damping / 10 if damping > least / 10 else 0.0
-    last = shift if shift > setbacks.damping else setbacks.shift
-    return setbacks._replace(shift=last, damping=damping)
+    last = shift if shift > safeguards.damping else safeguards.shift
+    return safeguards._replace(shift=last, damping=damping)
 
 
-def _with_tangential_multipliers(
-    model: Model, system: SparseSystem, aim: Aim, direction: Direction
+def _use_tangential_multipliers(
+    model: BarrierModel, system: SparseKKTSystem, target: NewtonTarget, direction: Direction
 ) -> Direction:
     """A shift resists the move to the constraints. Multipliers that paid for that would make the
     next Hessian need a larger shift still."""
-    if model.course.is_elastic or model.walls.is_inequality.all():
+    if model.merit.is_elastic or model.bounds.is_inequality.all():
         return direction
-    along = model.direction(system, aim._replace(unmet=0 * aim.unmet)).change.multipliers
-    multipliers = np.where(model.walls.is_inequality, direction.change.multipliers, along)
+    along = model.direction(
+        system, target._replace(residual=0 * target.residual)
+    ).change.multipliers
+    multipliers = np.where(model.bounds.is_inequality, direction.change.multipliers, along)
     return direction._replace(change=direction.change._replace(multipliers=multipliers))
 
 
-def _proposal(
-    model: Model, system: SparseSystem, force: float, is_shifted: bool, rounding: float
+def _predict_and_correct(
+    model: BarrierModel,
+    system: SparseKKTSystem,
+    gradient_scale: float,
+    is_shifted: bool,
+    rounding: float,
 ) -> _Proposal:
     """It also sets the model's weight."""
-    course, free = model.course, model.aim(0, force)
+    merit, free = model.merit, model.target(0, gradient_scale)
     predictor = model.direction(system, free)
-    if not model.walls.count:
-        model.course = course._replace(weight=BARRIER.least_weight * force)
+    if not model.bounds.count:
+        model.merit = merit._replace(barrier_parameter=BARRIER.least_barrier * gradient_scale)
         return _Proposal(free, predictor, predictor)
-    if not course.holds_weight:
+    if not merit.is_monotone:
         mean = model.complementarity
         centring = min(model.products_after(predictor) / mean, 1) ** 3
         # A barrier that falls faster than the violation would pin the point to the wrong bounds.
-        centring = max(centring, (1 - predictor.longest) ** 2, BARRIER.least_centring)
-        least = min(mean, BARRIER.weight_per_violation * force * model.largest_unmet)
+        centring = max(centring, (1 - predictor.max_step) ** 2, BARRIER.least_centring)
+        least = min(mean, BARRIER.barrier_per_violation * gradient_scale * model.largest_residual)
         if is_shifted:
             # A shifted step is short however far the solution is, so the probe flatters it.
-            least = max(least, BARRIER.shifted_share * model.error_per_wall(force, rounding))
-        least = max(least, BARRIER.least_weight * force)
-        weight = np.clip(centring * mean, least, max(force, course.weight))
-        model.course = course._replace(weight=weight)
-        if min(predictor.longest, predictor.longest_dual) > _LEAST_PREDICTOR_STEP:
-            aim = model.aim(weight, force, predictor)
-            direction = model.direction(system, aim)
-            if model.slope(direction.change) < model.course.penalty * linear_gain(model, direction):
-                return _Proposal(aim, direction, predictor)
-    aim = model.aim(model.course.weight, force)
-    return _Proposal(aim, model.direction(system, aim), predictor)
+            least = max(
+                least, BARRIER.shifted_share * model.error_per_bound(gradient_scale, rounding)
+            )
+        least = max(least, BARRIER.least_barrier * gradient_scale)
+        barrier_parameter = np.clip(
+            centring * mean, least, max(gradient_scale, merit.barrier_parameter)
+        )
+        model.merit = merit._replace(barrier_parameter=barrier_parameter)
+        if min(predictor.max_step, predictor.max_dual_step) > _LEAST_PREDICTOR_STEP:
+            target = model.target(barrier_parameter, gradient_scale, predictor)
+            direction = model.direction(system, target)
+            if model.slope(direction.change) < model.merit.penalty * linear_gain(model, direction):
+                return _Proposal(target, direction, predictor)
+    target = model.target(model.merit.barrier_parameter, gradient_scale)
+    return _Proposal(target, model.direction(system, target), predictor)

@@ -9,45 +9,51 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts, Work, charge_all, difference, sample_digits
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.model import Walls
+from jaxpen._methods.auto.barrier.model import Bounds
 from jaxpen._methods.auto.barrier.state import BarrierState
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.sparse.problem import SparseProblem
-from jaxpen._step.sparse_newton import NegativeCurvature, SparseHessian, SparseSystem, Vector
+from jaxpen._step.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTSystem, Vector
 
 T = TypeVar("T")
 
 
-class Workbench:
+class Evaluator:
     """The terms on the planned sample, in a frame's units."""
 
     def __init__(self, flat: SparseProblem, state: BarrierState) -> None:
         self.flat, self.sample, self.size = flat, Sample(flat, state.key), state.plan.size
         self.goal, self._counts, self._work = state.goal, state.counts, list[Work]()
         self._hessians = flat.hessians(state.key)
-        self._runs = self._hessian_runs(self.size, state.setbacks.effort)
-        self._effort = state.setbacks.effort
-        self.use_units(state.scaling.units)
+        self._runs = self._hessian_runs(self.size, state.safeguards.effort)
+        self._effort = state.safeguards.effort
+        self.set_x_scale(state.scaling.x_scale)
 
-    def use_units(self, units: Any) -> None:
-        self.frame = Frame(self.flat, units)
-        self.walls = Walls(self.frame)
+    def set_x_scale(self, x_scale: Any) -> None:
+        self.scaling = Scaling(self.flat, x_scale)
+        self.bounds = Bounds(self.scaling)
 
     def evaluate(self, x: Vector, latest: Evaluation, *, extends: bool = False) -> Evaluation:
-        x, units, no_drift = self.frame.moved(x, 0 * x), self.frame.units, xp.float64(-1)
-        found, work = self.sample.evaluate(x, self.size, units, latest, xp.array(extends), no_drift)
+        x, x_scale, no_drift = (
+            self.scaling.take_step(x, 0 * x),
+            self.scaling.x_scale,
+            xp.float64(-1),
+        )
+        found, work = self.sample.evaluate(
+            x, self.size, x_scale, latest, xp.array(extends), no_drift
+        )
         self._work += work
         return found
 
     def point(self, evaluation: Evaluation) -> Point | None:
         """None where a term or a derivative is not finite."""
         at = evaluation.at
-        return self.frame.point(evaluation.x, at) if all_finite(at) else None
+        return self.scaling.point(evaluation.x, at) if all_finite(at) else None
 
     def hessian(self, evaluation: Evaluation, multipliers: Vector) -> SparseHessian:
-        return self._hessians.at(evaluation.x, multipliers, self._runs, self.frame.units)
+        return self._hessians.at(evaluation.x, multipliers, self._runs, self.scaling.x_scale)
 
     @property
     def counts(self) -> Counts:
@@ -81,26 +87,26 @@ class Workbench:
         return np.where(self.sample.can_grow, np.maximum(runs, 1), 1).astype(np.int32)
 
 
-def with_least_shift(
-    system_for: Callable[[float], SparseSystem],
-    use: Callable[[SparseSystem, float], T],
+def correct_inertia(
+    system_for: Callable[[float], SparseKKTSystem],
+    use: Callable[[SparseKKTSystem, float], T],
     least: float,
     last: float,
-    force: float,
-) -> tuple[SparseSystem, T, float] | None:
+    gradient_scale: float,
+) -> tuple[SparseKKTSystem, T, float] | None:
     """A system with its Hessian shifted until positive, what `use` makes of it, and the shift.
 
     The search starts from `least`, and goes on from just below the `last` shift that was needed.
     """
     shift = least
-    while shift <= BARRIER.most_shift * force:
+    while shift <= BARRIER.most_shift * gradient_scale:
         system = system_for(shift)
         try:
-            if system.is_definite:
+            if system.has_correct_inertia:
                 return system, use(system, shift), shift
         except NegativeCurvature:
             pass
-        first = last / BARRIER.shift_fall if last else BARRIER.first_shift * force
+        first = last / BARRIER.shift_fall if last else BARRIER.first_shift * gradient_scale
         shift = (
             first
             if shift < first

@@ -15,7 +15,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import while_loop
 from jaxpen._base.linalg import divide, norm
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._oracles.flat import FlatProblem, Linearization
+from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box
 from jaxpen._step.subproblem import Subproblem, excess
 
@@ -24,15 +24,15 @@ class Point(NamedTuple):
     """In a frame's units."""
 
     x: Array
-    at: Linearization
+    at: ProblemLinearization
 
     @property
     def size(self) -> Array:
         return xp.maximum(norm(self.x), 1)
 
 
-class Scaling(NamedTuple):
-    units: Array
+class ScalingState(NamedTuple):
+    x_scale: Array
     origin: Array
     """The start, or the first point where the terms are finite."""
     first_sizes: Array
@@ -41,31 +41,31 @@ class Scaling(NamedTuple):
     """The Lagrangian's, at the start."""
 
 
-class Frame:
+class Scaling:
     """The units are powers of two, so a change of frame rounds nothing."""
 
-    def __init__(self, flat: FlatProblem, units: Array) -> None:
-        self.flat, self.units = flat, units
+    def __init__(self, flat: FlatProblem, x_scale: Array) -> None:
+        self.flat, self.x_scale = flat, x_scale
         self.is_inequality, self.epsilon = flat.is_inequality, flat.epsilon
         self.is_affine, self.data_epsilon = flat.is_affine, flat.data_epsilon
-        self.box = None if flat.box is None else Box(*(side / units for side in flat.box))
+        self.box = None if flat.box is None else Box(*(side / x_scale for side in flat.box))
 
-    def point(self, x: Array, at: Linearization) -> Point:
+    def point(self, x: Array, at: ProblemLinearization) -> Point:
         """From the user's units."""
-        gradient, jacobian = at.gradient * self.units, at.jacobian * self.units[None]
-        x, at = x / self.units, at._replace(gradient=gradient, jacobian=jacobian)
+        gradient, jacobian = at.gradient * self.x_scale, at.jacobian * self.x_scale[None]
+        x, at = x / self.x_scale, at._replace(gradient=gradient, jacobian=jacobian)
         return Point(x, at.without_void_rows(x, self.is_affine))
 
-    def moved(self, x: Array, step: Array) -> Array:
+    def take_step(self, x: Array, step: Array) -> Array:
         """`x` + `step` in the user's units and dtypes, and exactly on any bound that it reaches."""
         moved = x + step
         if self.box is not None:
             room = self.box.around(x)
             moved = xp.where(step <= room.lower, self.box.lower, moved)
             moved = xp.where(step >= room.upper, self.box.upper, moved)
-        return self.flat.representable(moved * self.units)
+        return self.flat.representable(moved * self.x_scale)
 
-    def subproblem(self, x: Array, at: Linearization) -> Subproblem:
+    def subproblem(self, x: Array, at: ProblemLinearization) -> Subproblem:
         return Subproblem(*at[1:], self.is_inequality, self.box and self.box.around(x))
 
     def resolution(self, x: Array) -> Array:
@@ -73,49 +73,51 @@ class Frame:
         return 4 * self.epsilon * norm(x)
 
 
-def measured_units(
-    frame: Frame,
+def estimate_x_scale(
+    scaling: Scaling,
     point: Point,
     diagonal: Array,
-    reach: Array,
+    least_sizes: Array,
     is_start: Array,
     magnitudes: Array | float = 0.0,
 ) -> Array:
     """The units that the evidence at `point` calls for; the frame's own, unless they are far off.
 
-    `diagonal` is that of the Hessian. `reach` holds other lengths, such as the last step's.
+    `diagonal` is that of the Hessian. `least_sizes` holds other lengths, such as the last step's.
     `magnitudes`, those of a draw's gradient, stand in for the Hessian of a piecewise linear term.
     """
     x, at = point
-    lengths = [xp.abs(x)] if frame.box is None else [xp.abs(x), frame.box.upper - frame.box.lower]
+    lengths = (
+        [xp.abs(x)] if scaling.box is None else [xp.abs(x), scaling.box.upper - scaling.box.lower]
+    )
     # Later the gradient says only which parameters have yet to converge.
     curving = xp.where(diagonal.any(), xp.sqrt(diagonal), magnitudes)
     slopes = [curving, is_start * at.gradient, *(1 / length for length in lengths)]
     # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
-    telling = xp.abs(at.jacobian) * ~frame.flat.is_soft_maximum[:, None]
-    shifts = _polished(xp.log2(xp.abs(xp.array(slopes))), telling)
+    telling = xp.abs(at.jacobian) * ~scaling.flat.is_soft_maximum[:, None]
+    shifts = _median_polish(xp.log2(xp.abs(xp.array(slopes))), telling)
     first = _if_beyond(shifts, CONSTANTS.unit_tolerance)
     later = _if_beyond(shifts, CONSTANTS.size_tolerance)
     factors = xp.where(is_start, first, later)
 
-    size = (xp.maximum(xp.abs(x), reach) / factors).max()
+    size = (xp.maximum(xp.abs(x), least_sizes) / factors).max()
     roots = divide(
-        xp.abs(excess(at.values, frame.is_inequality)), norm(at.jacobian * factors[None], axis=1)
+        xp.abs(excess(at.values, scaling.is_inequality)), norm(at.jacobian * factors[None], axis=1)
     )
     newton = divide(xp.abs(at.gradient * factors).max(), (diagonal * factors**2).max())
     # Only an affine row's root is sure. Else the start, the roots and the given units take a vote.
     guess = xp.maximum(roots.max(initial=0), newton)
     voted = xp.clip(1 / factors.max(), xp.minimum(size, guess), xp.maximum(size, guess))
-    sure = xp.where(frame.is_affine, roots, 0).max(initial=0)
+    sure = xp.where(scaling.is_affine, roots, 0).max(initial=0)
     size = xp.where(is_start, xp.where(size > 0, xp.maximum(voted, sure), guess), size)
     shift = xp.log2(xp.where((size > 0) & (size < np.inf), size, 1))
-    units = frame.units * factors * _if_beyond(shift, CONSTANTS.size_tolerance)
+    x_scale = scaling.x_scale * factors * _if_beyond(shift, CONSTANTS.size_tolerance)
     # Their squares must stay finite.
     most = 2.0 ** (xp.finfo(x.dtype).maxexp // 3)
-    return xp.clip(units, 1 / most, most)
+    return xp.clip(x_scale, 1 / most, most)
 
 
-def _polished(logs: Array, jacobian: Array) -> Array:
+def _median_polish(logs: Array, jacobian: Array) -> Array:
     """Powers of two for the parameters that bring the slopes of each witness near one another."""
     jacobian = jacobian * ((jacobian > 0).sum(1) > 1)[:, None]
 

@@ -20,7 +20,7 @@ from jaxpen._base.tree import all_finite
 from jaxpen._step.metric import Dense, LimitedMemory, Metric
 from jaxpen._step.subproblem import Subproblem, prox_linear_step
 
-_BALANCING_ROUNDS = 4
+_RUIZ_ROUNDS = 4
 _NORMAL_STIFFNESS = 0.1
 """The curvature given to directions across the constraints, as a share of the Hessian's size."""
 _LEAST_PAIR_CURVATURE = 0.1
@@ -46,7 +46,7 @@ class ActiveSet(NamedTuple):
         )
 
 
-class Limits(NamedTuple):
+class CGLimits(NamedTuple):
     """Where conjugate gradients stop."""
 
     products: Array | int
@@ -72,7 +72,7 @@ class Solution(NamedTuple):
     products: Array
 
 
-class _Iteration(NamedTuple):
+class _CGState(NamedTuple):
     step: Array
     change: Array
     residual: Array
@@ -83,7 +83,7 @@ class _Iteration(NamedTuple):
     done: Array
 
 
-class NewtonSystem(abc.ABC):
+class KKTSystem(abc.ABC):
     """`times` is the product with H, and `preconditioner` a positive definite likeness of it."""
 
     def __init__(
@@ -99,7 +99,7 @@ class NewtonSystem(abc.ABC):
         """The most negative curvature along the constraints, and the products that it took."""
 
     def solve(
-        self, gradient: Array, values: Array, limits: Limits, held: Array | float = 0.0
+        self, gradient: Array, values: Array, limits: CGLimits, held: Array | float = 0.0
     ) -> Solution:
         """Minimise gᵀd + ½dᵀHd with `values` + Jd = 0, where d is `held` off the free parameters.
 
@@ -111,15 +111,15 @@ class NewtonSystem(abc.ABC):
         # No step could remove the rounding errors that a held parameter's row would leave.
         basis = active.on_free(basis)
 
-        def whitened(force: Array) -> Array:
-            return whitening.forward(active.on_free(force)[:, None])[:, 0]
+        def whiten(rhs: Array) -> Array:
+            return whitening.forward(active.on_free(rhs)[:, None])[:, 0]
 
         def along(vector: Array) -> Array:
             # One projection leaves noise where the vector lies almost within the basis.
             vector = vector - dot(basis, dot(vector, basis))
             return vector - dot(basis, dot(vector, basis))
 
-        def improve(now: _Iteration) -> _Iteration:
+        def improve(now: _CGState) -> _CGState:
             direction = active.on_free(whitening.backward(now.search))
             product = self.times(direction)
             curvature, squared = dot(direction, product), dot(now.residual, now.residual)
@@ -130,29 +130,27 @@ class NewtonSystem(abc.ABC):
             most = _length_to_radius(now.step - first, direction, limits.radius)
             is_cut, length = length >= most, xp.minimum(length, most)
             step = now.step + length * direction
-            residual = now.residual + length * along(whitened(product))
+            residual = now.residual + length * along(whiten(product))
             done = is_flat | is_cut | (norm(residual) <= enough)
             least = LeastCurvature(direction, xp.minimum(divide(quotient, stiffest), 0))
             search = divide(dot(residual, residual), squared) * now.search - residual
             change = now.change + length * product
-            return _Iteration(
-                step, change, residual, search, stiffest, least, now.products + 1, done
-            )
+            return _CGState(step, change, residual, search, stiffest, least, now.products + 1, done)
 
         held = held + xp.zeros_like(gradient)
         meeting = -dot(basis, dot(values + dot(active.normals, held), inverse))
         normal_step = active.on_free(whitening.backward(meeting))
         step, moves = held + normal_step, (held + normal_step).any()
         first, change = step, when(moves, self.times, step)
-        residual = along(whitened(gradient + change))
+        residual = along(whiten(gradient + change))
         enough, zero = limits.tolerance * norm(residual), 0 * norm(residual)
         least, products = LeastCurvature(0 * step, zero), moves.astype(np.int32)
         last = while_loop(
             lambda now: ~now.done & (now.products < limits.products),
             improve,
-            _Iteration(step, change, residual, -residual, zero, least, products, ~(enough > 0)),
+            _CGState(step, change, residual, -residual, zero, least, products, ~(enough > 0)),
         )
-        multipliers = -dot(inverse, dot(whitened(gradient + last.change), basis))
+        multipliers = -dot(inverse, dot(whiten(gradient + last.change), basis))
         left = active.on_free(gradient + last.change + dot(multipliers, active.normals))
         across = active.on_free(self.preconditioner.times(normal_step))
         return Solution(
@@ -160,7 +158,7 @@ class NewtonSystem(abc.ABC):
         )
 
 
-class DenseSystem(NewtonSystem):
+class DenseKKTSystem(KKTSystem):
     """The Hessian, with `floor`·I added if it is flatter than that in some direction.
 
     Negative curvature along the constraints is turned positive. Curvature across them does not
@@ -173,27 +171,28 @@ class DenseSystem(NewtonSystem):
     def __init__(self, hessian: Array, active: ActiveSet, floor: Array) -> None:
         identity = xp.eye(len(hessian), dtype=hessian.dtype)
         least = xp.maximum(floor, precision(hessian).tiny ** 0.5)
-        units = balancing_units(xp.abs(hessian) + least * identity)
-        squares = units[:, None] * units[None]
+        x_scale = ruiz_scaling(xp.abs(hessian) + least * identity)
+        squares = x_scale[:, None] * x_scale[None]
         balanced = hessian / squares
         floor = (
-            xp.maximum(least / units**2, epsilon(hessian) ** 0.75 * norm(balanced))[None] * identity
+            xp.maximum(least / x_scale**2, epsilon(hessian) ** 0.75 * norm(balanced))[None]
+            * identity
         )
-        scaled = active._replace(normals=active.normals / units[None])
-        none = LeastCurvature(0 * units, 0 * least)
+        scaled = active._replace(normals=active.normals / x_scale[None])
+        none = LeastCurvature(0 * x_scale, 0 * least)
 
-        def floored(_: object) -> tuple[Array, LeastCurvature]:
+        def add_floor(_: object) -> tuple[Array, LeastCurvature]:
             is_convex = all_finite(
                 cholesky(balanced + xp.minimum(floor, epsilon(hessian) ** 0.5) / 2)
             )
             return when(
                 ~is_convex,
-                lambda _: _convexified(balanced, scaled, floor),
+                lambda _: _convexify(balanced, scaled, floor),
                 (balanced + floor, none),
             )
 
-        matrix, found = when(~all_finite(cholesky(balanced - floor)), floored, (balanced, none))
-        self._least = found._replace(direction=found.direction / units)
+        matrix, found = when(~all_finite(cholesky(balanced - floor)), add_floor, (balanced, none))
+        self._least = found._replace(direction=found.direction / x_scale)
         self._balanced, self._scaled = balanced, scaled
         metric = Dense(matrix * squares)
         super().__init__(metric.times, metric, active)
@@ -213,7 +212,7 @@ class DenseSystem(NewtonSystem):
         return all_finite(cholesky(reduced - epsilon(hessian) / _ROUNDING_MOVE * identity))
 
 
-class MatrixFreeSystem(NewtonSystem):
+class MatrixFreeKKTSystem(KKTSystem):
     """Products with the Hessian. It builds nothing n × n."""
 
     preconditioner: LimitedMemory
@@ -222,18 +221,18 @@ class MatrixFreeSystem(NewtonSystem):
         """Conjugate gradients meet negative curvature as soon as Lanczos's method would."""
         m, n = self.active.normals.shape
         diagonal = self.preconditioner.diagonal
-        force = irregular(n, 0, diagonal.dtype) * xp.sqrt(diagonal)
-        found = self.solve(force, xp.zeros(m, force.dtype), Limits(products, epsilon(force) ** 0.5))
+        rhs = irregular(n, 0, diagonal.dtype) * xp.sqrt(diagonal)
+        found = self.solve(rhs, xp.zeros(m, rhs.dtype), CGLimits(products, epsilon(rhs) ** 0.5))
         return found.least, found.products
 
 
-def with_newton_step(
-    system: Callable[[ActiveSet], NewtonSystem],
+def add_newton_pair(
+    system: Callable[[ActiveSet], KKTSystem],
     metric: LimitedMemory,
     local: Subproblem,
     penalty: Array,
     guess: Array,
-    limits: Limits,
+    limits: CGLimits,
 ) -> tuple[LimitedMemory, Array]:
     """`metric` with one more secant pair, after which its step is Newton's; and the products.
 
@@ -250,11 +249,11 @@ def with_newton_step(
     across = dot(step, found.across)
     lacking = _LEAST_PAIR_CURVATURE * across - dot(step, change)
     change = change + xp.maximum(divide(lacking, across), 0) * found.across
-    updated = metric.updated(step, change, rescales=False)
+    updated = metric.update(step, change, rescales=False)
     return select((dot(step, change) > 0) & all_finite(updated), updated, metric), found.products
 
 
-def equilibrated(
+def equilibrate(
     times: Callable[[Array], Array], diagonal: Array, probes: Array, first_round: Array
 ) -> Array:
     """A better likeness of the Hessian's diagonal, from rounds of so many `probes` each.
@@ -263,7 +262,7 @@ def equilibrated(
     the diagonal itself is all noise where the parameters' units differ.
     """
 
-    def refined(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         number, diagonal = carry
         root = xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
 
@@ -274,7 +273,7 @@ def equilibrated(
         squares = fori_loop(probes[number], add, 0 * root)
         return number + 1, root**2 * xp.sqrt(squares / probes[number].astype(root.dtype))
 
-    return while_loop(lambda carry: carry[0] < len(probes), refined, (first_round, diagonal))[1]
+    return while_loop(lambda carry: carry[0] < len(probes), refine, (first_round, diagonal))[1]
 
 
 def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> Array:
@@ -299,7 +298,7 @@ def _null_space_projector(active: ActiveSet) -> Array:
     return active.on_free(identity) - dot(basis, basis.T)
 
 
-def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array, LeastCurvature]:
+def _convexify(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array, LeastCurvature]:
     """A positive definite matrix with the Hessian's own step, where that is a minimum's."""
     identity = xp.eye(len(hessian), dtype=hessian.dtype)
     along = _null_space_projector(active)
@@ -313,10 +312,10 @@ def _convexified(hessian: Array, active: ActiveSet, floor: Array) -> tuple[Array
     return dot(factor, factor.T), least
 
 
-def balancing_units(magnitudes: Array) -> Array:
+def ruiz_scaling(magnitudes: Array) -> Array:
     """Ruiz's scaling: u such that each row of `magnitudes` / uuᵀ has a largest entry near 1."""
 
-    def refined(_: Array, units: Array) -> Array:
-        return xp.sqrt(units * (magnitudes / units[None]).max(1))
+    def refine(_: Array, x_scale: Array) -> Array:
+        return xp.sqrt(x_scale * (magnitudes / x_scale[None]).max(1))
 
-    return fori_loop(_BALANCING_ROUNDS, refined, xp.ones_like(magnitudes[0]))
+    return fori_loop(_RUIZ_ROUNDS, refine, xp.ones_like(magnitudes[0]))

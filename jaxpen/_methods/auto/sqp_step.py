@@ -13,8 +13,8 @@ from jaxpen._base.control import select, when, while_loop
 from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.merit import Merit
+from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.flat import FlatProblem
 from jaxpen._step.metric import Dense, LimitedMemory
 from jaxpen._step.penalty import linearized_violation, penalty_ceiling
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     """Whether the step meets the linearised constraints. If not, the multipliers follow ρ."""
 
 
-class Limit(NamedTuple):
+class StepLimits(NamedTuple):
     radius: Array
     correction: Array
     """Added to the constraints' values, for their second-order error."""
@@ -60,7 +60,7 @@ def no_trial(flat: FlatProblem, x: Array) -> Trial:
     )
 
 
-class _Rounds(NamedTuple):
+class _SubproblemLoop(NamedTuple):
     """Rounds of one solve each: first to steer the penalty, then to correct the step."""
 
     step: Step
@@ -85,24 +85,26 @@ class _Rounds(NamedTuple):
         return xp.where(xp.isfinite(move).all(), move, 0)
 
 
-def opening_penalty(
-    frame: Frame, point: Point, metric: Dense | LimitedMemory, merit: Merit
+def initial_penalty(
+    scaling: Scaling, point: Point, metric: Dense | LimitedMemory, merit: Merit
 ) -> Array:
-    force = xp.maximum(
-        norm(point.at.gradient), metric.typical() * merit.distance(frame, point.at.values)
+    gradient_scale = xp.maximum(
+        norm(point.at.gradient), metric.typical() * merit.distance(scaling, point.at.values)
     )
     penalty = xp.where(
-        merit.restoring, 1, xp.maximum(merit.penalty, CONSTANTS.penalty_floor * force)
+        merit.restoring, 1, xp.maximum(merit.penalty, CONSTANTS.penalty_floor * gradient_scale)
     )
-    return xp.minimum(xp.maximum(penalty, 1 / penalty_ceiling(force)), penalty_ceiling(force))
+    return xp.minimum(
+        xp.maximum(penalty, 1 / penalty_ceiling(gradient_scale)), penalty_ceiling(gradient_scale)
+    )
 
 
-def propose(
-    frame: Frame,
+def compute_sqp_step(
+    scaling: Scaling,
     point: Point,
     metric: Dense | LimitedMemory,
     previous: Trial,
-    limit: Limit,
+    limits: StepLimits,
     predict: Callable[[Array], Array] | None,
 ) -> tuple[Trial, Array]:
     """The step from `point`, cut to the radius, and the number of calls to `predict`.
@@ -111,43 +113,47 @@ def propose(
     estimate of the constraints at a point, the correction is found before the step is tried.
     """
     (x, at), merit, scales = point, previous.merit, previous.merit.scales
-    local, distance = frame.subproblem(x, merit.scaled(at)), merit.distance(frame, at.values)
-    first, resolution = opening_penalty(frame, point, metric, merit), frame.resolution(x)
+    local, distance = scaling.subproblem(x, merit.scale(at)), merit.distance(scaling, at.values)
+    first, resolution = initial_penalty(scaling, point, metric, merit), scaling.resolution(x)
 
     def second_order_error(move: Array) -> Array:
         assert predict is not None
-        error = scales * predict(frame.moved(x, move)) - local.values - dot(local.jacobian, move)
+        error = (
+            scales * predict(scaling.take_step(x, move)) - local.values - dot(local.jacobian, move)
+        )
         return xp.where(all_finite(error) & (norm(error) > resolution), error, 0)
 
-    def with_prediction(search: _Rounds) -> _Rounds:
-        return _to_correct(*_probed(search, second_order_error, distance))
+    def predict_correction(search: _SubproblemLoop) -> _SubproblemLoop:
+        return _plan_correction(*_probe_correction(search, second_order_error, distance))
 
-    def solve(search: _Rounds) -> _Rounds:
+    def solve(search: _SubproblemLoop) -> _SubproblemLoop:
         corrected = local._replace(values=local.values + search.correction)
         step = prox_linear_step(corrected, metric, search.next_penalty, search.step.active)
 
-        def steered(search: _Rounds) -> _Rounds:
+        def steer(search: _SubproblemLoop) -> _SubproblemLoop:
             left = linearized_violation(corrected, step.direction)
-            search = _steered(search, step, left, distance, xp.maximum(limit.noise, resolution))
+            search = _steer_penalty(
+                search, step, left, distance, xp.maximum(limits.noise, resolution)
+            )
             return search._replace(done=search.done | merit.restoring)
 
         if predict is None:
-            return steered(search)
+            return steer(search)
         correcting = search.corrections > 0
-        search = select(correcting, _corrected(search, step), steered(search))
-        return when(correcting != search.done, with_prediction, search)
+        search = select(correcting, _apply_correction(search, step), steer(search))
+        return when(correcting != search.done, predict_correction, search)
 
     blank, none = Step(xp.zeros_like(x), 0 * scales, 0 * first, previous.active), xp.int32(0)
-    correction = scales * limit.correction
-    start = _Rounds(
-        blank, first, distance, limit.radius, first, correction, none, none, none, xp.array(False)
+    correction = scales * limits.correction
+    start = _SubproblemLoop(
+        blank, first, distance, limits.radius, first, correction, none, none, none, xp.array(False)
     )
     last = while_loop(lambda search: ~search.done, solve, start)
 
-    needed = xp.maximum(CONSTANTS.penalty_margin * last.step.pull, first / 2)
+    needed = xp.maximum(CONSTANTS.penalty_margin * last.step.multiplier_norm, first / 2)
     penalty = xp.where(_is_inside(last.step, last.step_penalty), needed, last.step_penalty)
     trial = Trial(
-        x=frame.moved(x, last.move),
+        x=scaling.take_step(x, last.move),
         merit=merit._replace(
             penalty=xp.where(merit.restoring, 1, xp.fmin(penalty, penalty_ceiling(x)))
         ),
@@ -161,7 +167,9 @@ def propose(
     return trial, last.predictions
 
 
-def _steered(search: _Rounds, step: Step, left: Array, distance: Array, noise: Array) -> _Rounds:
+def _steer_penalty(
+    search: _SubproblemLoop, step: Step, left: Array, distance: Array, noise: Array
+) -> _SubproblemLoop:
     """The better of `step` and the last one; done unless a higher penalty is worth a try."""
     penalty, length, least = search.next_penalty, norm(step.direction), CONSTANTS.least_gain
     gain, earlier_gain = distance - left, distance - search.left
@@ -179,15 +187,15 @@ def _steered(search: _Rounds, step: Step, left: Array, distance: Array, noise: A
 
 
 class _Probe(NamedTuple):
-    search: _Rounds
+    search: _SubproblemLoop
     error: Array
     """The second-order error of the search's move."""
     cut: Array
     """The share of the move on which a correction can mend that."""
 
 
-def _probed(
-    search: _Rounds, second_order_error: Callable[[Array], Array], distance: Array
+def _probe_correction(
+    search: _SubproblemLoop, second_order_error: Callable[[Array], Array], distance: Array
 ) -> _Probe:
     """The cut assumes a parabola. An exponential would make it far too small, so a move that is
     much too long is shortened and probed again."""
@@ -214,7 +222,7 @@ def _probed(
     )
 
 
-def _to_correct(search: _Rounds, error: Array, cut: Array) -> _Rounds:
+def _plan_correction(search: _SubproblemLoop, error: Array, cut: Array) -> _SubproblemLoop:
     """Plan a round that allows for the second-order `error`, on the share `cut` of the move."""
     # A step that met the linear model should still meet it when corrected.
     headroom = xp.where(_is_inside(search.step, search.step_penalty), 2, 1)
@@ -227,7 +235,7 @@ def _to_correct(search: _Rounds, error: Array, cut: Array) -> _Rounds:
     )
 
 
-def _corrected(search: _Rounds, step: Step) -> _Rounds:
+def _apply_correction(search: _SubproblemLoop, step: Step) -> _SubproblemLoop:
     """`step` if the correction was small; done unless another would still change it."""
     moved, length = norm(step.direction - search.step.direction), norm(search.step.direction)
     is_small = moved <= length / 2

@@ -19,7 +19,7 @@ from jaxpen._oracles.sources import Stream
 from jaxpen._oracles.statistic import Statistic
 from jaxpen._oracles.tails import CVaROracle
 from jaxpen._oracles.term import TermOracle, or_forward
-from jaxpen._problem.kinks import FAR, Rounding, call_smoothed, has_kinks
+from jaxpen._problem.kink_smoothing import FAR, KinkSmoothing, call_smoothed, has_kinks
 from jaxpen._problem.terms import Exact
 from jaxpen._problem.traced import trace
 
@@ -56,7 +56,7 @@ def smoothed_term(term: TermOracle, width: Any) -> Any:
         is_on = width > 0 if may_be_off else None
         safe = jnp.where(width > 0, width, 1) if may_be_off else width
         return call_smoothed(
-            term.term.fn, Rounding(lambda _: safe, term.is_inequality, is_on), *args
+            term.term.fn, KinkSmoothing(lambda _: safe, term.is_inequality, is_on), *args
         )
 
     others = [term.source.row] if term.source else _arguments(term)
@@ -77,11 +77,11 @@ def kink_scales(terms: list[TermOracle], _: None, x: Array, nearby: Array) -> Ar
     return jnp.concatenate([_mean(term, functools.partial(both, term)) for term in terms])
 
 
-def near_share(terms: list[TermOracle], _: None, x: Array, reach: Array) -> Array:
-    """The mean number of kinks within `reach`."""
+def near_share(terms: list[TermOracle], _: None, x: Array, radius: Array) -> Array:
+    """The mean number of kinks within `radius`."""
 
     def near(term: TermOracle, *others: PyTree) -> Array:
-        return _at_kinks(term, lambda lead: (jnp.abs(lead) <= reach).sum(), x, others)
+        return _at_kinks(term, lambda lead: (jnp.abs(lead) <= radius).sum(), x, others)
 
     return jnp.concatenate([_mean(term, functools.partial(near, term)) for term in terms]).sum()
 
@@ -96,8 +96,8 @@ def kink_errors(
         params, shapes = term.packing.unflatten(x), []
 
         def call(width_of: Callable[[Array], Array]) -> Array:
-            rounding = Rounding(width_of, term.is_inequality)
-            return call_smoothed(term.term.fn, rounding, params, *others).ravel()
+            smoothing = KinkSmoothing(width_of, term.is_inequality)
+            return call_smoothed(term.term.fn, smoothing, params, *others).ravel()
 
         def weighted(factors: Any) -> Array:
             each = iter(factors)
@@ -132,7 +132,7 @@ def _at_kinks(
         found.append(of_lead(lead))
         return jnp.zeros(()) + jnp.finfo(lead.dtype).tiny ** 0.25
 
-    call_smoothed(term.term.fn, Rounding(note), term.packing.unflatten(x), *others)
+    call_smoothed(term.term.fn, KinkSmoothing(note), term.packing.unflatten(x), *others)
     return jnp.array(found, x.dtype)
 
 

@@ -48,13 +48,13 @@ class SparseHessian(NamedTuple):
         matrix = self.matrix.matrix if isinstance(self.matrix, SparseRows) else self.matrix
         return np.abs(matrix.diagonal()) + self.remainder_diagonal
 
-    def in_units(self, units: Vector) -> "SparseHessian":
-        """For parameters that are divided by `units`. A unit of zero leaves its parameter out."""
+    def scale_variables(self, x_scale: Vector) -> "SparseHessian":
+        """For parameters that are divided by `x_scale`. A unit of zero leaves its parameter out."""
         remainder = self.remainder
         return SparseHessian(
-            self.matrix * units[None] * units[:, None],
-            remainder and (lambda vector: units * remainder(units * vector)),
-            self.remainder_diagonal * units**2,
+            self.matrix * x_scale[None] * x_scale[:, None],
+            remainder and (lambda vector: x_scale * remainder(x_scale * vector)),
+            self.remainder_diagonal * x_scale**2,
         )
 
 
@@ -71,7 +71,7 @@ class Factorizer:
         """The inverse for the diagonals `primal` and D = `dual`; None if the inertia is wrong."""
         check_deadline()
         if not isinstance(hessian, SparseRows) or _is_nearly_dense(hessian, jacobian):
-            return _condensed(hessian, jacobian, primal, dual)
+            return _factor_condensed(hessian, jacobian, primal, dual)
         if self._upper is None:
             self._lay_out(hessian, jacobian)
         entries = np.concatenate([hessian.entries, jacobian.entries, -dual])[self._sources]
@@ -111,7 +111,9 @@ def _is_nearly_dense(hessian: SparseRows, jacobian: SparseRows) -> bool:
     return fits and _DENSE_SPEED * entries**2 / (n + m) > n * n * (m + n / 3)
 
 
-def _condensed(hessian: Any, jacobian: SparseRows, primal: Vector, dual: Vector) -> Map | None:
+def _factor_condensed(
+    hessian: Any, jacobian: SparseRows, primal: Vector, dual: Vector
+) -> Map | None:
     """The same factorisation with the rows eliminated first: Cholesky's, of H + JᵀD⁻¹J."""
     (m, n), weighted = jacobian.shape, (jacobian * dual[:, None] ** -0.5).matrix
     matrix = hessian.matrix.toarray() if isinstance(hessian, SparseRows) else hessian.copy()
@@ -130,7 +132,7 @@ def _condensed(hessian: Any, jacobian: SparseRows, primal: Vector, dual: Vector)
     return inverse
 
 
-class SparseSystem:
+class SparseKKTSystem:
     """(H + diag(`primal`))·d + Jᵀa = force, and J·d − diag(`dual`)·a = values.
 
     `stiffness` is a typical curvature, beside which the regularisation is small. J may have any
@@ -160,24 +162,24 @@ class SparseSystem:
         )
 
     @property
-    def is_definite(self) -> bool:
+    def has_correct_inertia(self) -> bool:
         """Whether H is positive along the constraints, as far as it is known by its entries."""
         return self._inverse is not None
 
-    def solve(self, force: Vector, values: Vector) -> tuple[Vector, Vector]:
+    def solve(self, rhs: Vector, values: Vector) -> tuple[Vector, Vector]:
         """(d, a). With a remainder it may raise `NegativeCurvature`."""
-        right = np.concatenate([force, values])
-        found = self._by_products(right) if self._hessian.remainder else self._refined(right)
+        right = np.concatenate([rhs, values])
+        found = self._solve_by_cg(right) if self._hessian.remainder else self._solve_refined(right)
         return found[: self._n], found[self._n :]
 
     def _times(self, vector: Vector) -> Vector:
         """The product with the system in which the remainder's diagonal stands for it."""
         step, multipliers, hessian = vector[: self._n], vector[self._n :], self._hessian
-        force = hessian.matrix @ step + (self._primal + hessian.remainder_diagonal) * step
+        rhs = hessian.matrix @ step + (self._primal + hessian.remainder_diagonal) * step
         values = self._jacobian @ step - self._dual * multipliers
-        return np.concatenate([force + multipliers @ self._jacobian, values])
+        return np.concatenate([rhs + multipliers @ self._jacobian, values])
 
-    def _refined(self, right: Vector) -> Vector:
+    def _solve_refined(self, right: Vector) -> Vector:
         """Generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
         assert self._inverse is not None
         weights, found = self._weights, self._inverse(right)
@@ -198,38 +200,38 @@ class SparseSystem:
             found, left = found + length * search, left - length * image
         return found
 
-    def _by_products(self, right: Vector) -> Vector:
+    def _solve_by_cg(self, right: Vector) -> Vector:
         """Conjugate gradients, which this preconditioner keeps on the constraints."""
         n, hessian, no_values = self._n, self._hessian, np.zeros(len(right) - self._n)
 
-        def omitted(step: Vector) -> Vector:
+        def apply_remainder(step: Vector) -> Vector:
             assert hessian.remainder is not None
             return hessian.remainder(step) - hessian.remainder_diagonal * step
 
-        found = self._refined(right)
-        left, search, previous, first = -omitted(found[:n]), 0 * found, np.inf, None
+        found = self._solve_refined(right)
+        left, search, previous, first = -apply_remainder(found[:n]), 0 * found, np.inf, None
         for _ in range(_MOST_PRODUCTS):
-            mended = self._refined(np.concatenate([left, no_values]))
+            mended = self._solve_refined(np.concatenate([left, no_values]))
             size = left @ mended[:n]
             first = min(size, abs(right[:n] @ found[:n])) if first is None else first
             if not size > _PRODUCT_TOLERANCE**2 * first:
                 return found + mended
             search, previous = mended + size / previous * search, size
-            image = self._times(search)[:n] + omitted(search[:n])
+            image = self._times(search)[:n] + apply_remainder(search[:n])
             if not (curvature := search[:n] @ image) > 0:
                 raise NegativeCurvature
             found, left = found + size / curvature * search, left - size / curvature * image
         return found
 
 
-def identity_system(jacobian: SparseRows, dual: Vector) -> SparseSystem:
+def identity_system(jacobian: SparseRows, dual: Vector) -> SparseKKTSystem:
     """That with H = I, which projects."""
     n = jacobian.shape[1]
     nothing = SparseHessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
-    return SparseSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
+    return SparseKKTSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
 
 
 def least_squares(jacobian: SparseRows, gradient: Any, damping: Any) -> Any:
     """The λ that minimises ‖g + Jᵀλ‖² + ‖damping⊙λ‖²."""
     system = identity_system(jacobian, damping**2)
-    return system.solve(-gradient, 0 * damping)[1] if system.is_definite else 0 * damping
+    return system.solve(-gradient, 0 * damping)[1] if system.has_correct_inertia else 0 * damping

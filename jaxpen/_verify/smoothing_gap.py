@@ -13,7 +13,7 @@ from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import divide, irregular, norm
 from jaxpen._oracles.compiled import TermGroup
 from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.kinks import KinkError, kink_errors, kink_scales, near_share
+from jaxpen._oracles.smoothed_term import KinkError, kink_errors, kink_scales, near_share
 
 _NEARBY = 0.1
 _RUNGS_PER_DIGIT, _RUNGS_ON_DRAWS = 1.7, 8
@@ -29,8 +29,8 @@ def first_width(flat: FlatProblem, x: Array, size: Array) -> Array:
     return xp.ldexp(is_known.any().astype(x.dtype), exponent.astype(np.int32))
 
 
-def is_near_kink(flat: FlatProblem, x: Array, reach: Array) -> Array:
-    return _kinked(flat)(near_share, None, x, reach) > 0
+def is_near_kink(flat: FlatProblem, x: Array, radius: Array) -> Array:
+    return _kinked(flat)(near_share, None, x, radius) > 0
 
 
 class Kinks:
@@ -76,7 +76,7 @@ class Kinks:
         return dict(zip(self._sharp.kinked, errors, strict=True))
 
 
-def best_rounded(
+def best_kink_smoothing(
     flat: FlatProblem, x: Array, stationarity: Callable[[FlatProblem], Array]
 ) -> FlatProblem:
     """`flat` with whichever smoothing of its kinks, if any, shows the least stationarity."""
@@ -92,11 +92,11 @@ def best_rounded(
     def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
         rung, best = search
         width = xp.ldexp(widest, 2 - 2 * rung) * (rung > 0)
-        found = stationarity(flat.rounded(width))
+        found = stationarity(flat.smooth_kinks(width))
         return rung + 1, select(found < best[1], (width, found), best)
 
     _, (width, _) = while_loop(goes_on, attempt, (xp.int32(0), (0 * widest, np.inf + widest)))
-    return flat.rounded(width)
+    return flat.smooth_kinks(width)
 
 
 def _kinked(flat: FlatProblem) -> TermGroup:

@@ -8,17 +8,17 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.linalg import norm
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.frame import Frame, Point
 from jaxpen._methods.auto.merit import row_scales
 from jaxpen._methods.auto.sample import Evaluation
+from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.noise import Noise, sampling_noise
 from jaxpen._step.subproblem import excess
 from jaxpen._verify.residuals import Residuals, residuals_at
 
 
-class Measures(NamedTuple):
-    reported: Residuals
-    own: Residuals
+class KKTError(NamedTuple):
+    unscaled: Residuals
+    scaled: Residuals
     """In the frame's units, like all that follows."""
     scales: Array
     distance: Array
@@ -31,35 +31,35 @@ class Measures(NamedTuple):
     """Each term's part in the squared standard error of `error`."""
 
 
-def measure(
-    frame: Frame,
+def measure_kkt_error(
+    scaling: Scaling,
     point: Point,
     evaluation: Evaluation,
     guess: Array | None,
     multipliers: Array | None = None,
-) -> Measures:
+) -> KKTError:
     """`guess`, a step's active set, only saves time. So do `multipliers`, which end the search."""
-    flat, at = frame.flat, point.at
-    reported = residuals_at(flat, evaluation.x, evaluation.at, guess, multipliers)
+    flat, at = scaling.flat, point.at
+    unscaled = residuals_at(flat, evaluation.x, evaluation.at, guess, multipliers)
     # In other units, other multipliers are best, and other bounds are near.
-    own = when(
-        (frame.units != 1).any(),
-        lambda _: residuals_at(frame, *point, guess, multipliers),
-        reported,
+    scaled = when(
+        (scaling.x_scale != 1).any(),
+        lambda _: residuals_at(scaling, *point, guess, multipliers),
+        unscaled,
     )
     scales = row_scales(point)
     distance = norm(scales * excess(at.values, flat.is_inequality))
     stiffness = norm(at.gradient) / point.size
     stiffness = xp.where(stiffness > 0, stiffness, 1)
-    noise = sampling_noise(flat, evaluation.moments, own.multipliers, CONSTANTS.clear_of_noise)
+    noise = sampling_noise(flat, evaluation.moments, scaled.multipliers, CONSTANTS.clear_of_noise)
     spreads = scales**2 * noise.values
     by_term = xp.array([0 * distance, *(spreads[rows].sum() for rows in flat.slices)])
-    return Measures(
-        reported=reported,
-        own=own,
+    return KKTError(
+        unscaled=unscaled,
+        scaled=scaled,
         scales=scales,
         distance=distance,
-        error=xp.hypot(own.stationarity, stiffness * distance),
+        error=xp.hypot(scaled.stationarity, stiffness * distance),
         noise=noise,
         distance_noise=xp.sqrt(spreads.sum()),
         variances=noise.stationarity + stiffness**2 * by_term,

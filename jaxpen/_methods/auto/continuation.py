@@ -8,17 +8,17 @@ from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work, charge_all
 from jaxpen._base.status import RUNNING
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.kinks import kinks_retuned
-from jaxpen._methods.auto.planning import Findings
-from jaxpen._methods.auto.recovery import fresh_watch
+from jaxpen._methods.auto.kink_width import update_kink_width
+from jaxpen._methods.auto.planning import IterationSummary
+from jaxpen._methods.auto.restoration import init_monitor
 from jaxpen._methods.auto.sample import Evaluation, Sample
-from jaxpen._methods.auto.smoothing import Round, Smoothing, has_ended, tails_retuned
+from jaxpen._methods.auto.smoothing import Round, Smoothing, has_ended, update_tail_smoothing
 from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, AutoState, Plan
 from jaxpen._methods.protocol import Report
 
 
-def with_next_round(
-    sample: Sample, found: Findings, last: Plan, state: AutoState, report: Report
+def advance_continuation(
+    sample: Sample, found: IterationSummary, last: Plan, state: AutoState, report: Report
 ) -> tuple[AutoState, Report]:
     """`last` is the plan that was just carried out."""
     flat, old, plan, assessment = sample.flat, state.smoothing, state.plan, report.assessment
@@ -30,17 +30,17 @@ def with_next_round(
         size=last.size,
         # A ready point's plan only provides for a check that fails.
         next_size=xp.where(report.ready, last.size, plan.size),
-        weights=flat.weights(found.sticks.measures.reported.multipliers),
+        weights=flat.weights(found.termination.kkt.unscaled.multipliers),
         status=report.status,
         is_settled=report.ready | has_failed | plan.adds_rows,
         is_solved=report.ready | (plan.adds_rows & flat.has_streams),
         is_ready=report.ready,
         samples_left=state.samples_left,
         tols=assessment.tol,
-        relative_tol=found.sticks.tol,
+        relative_tol=found.termination.tol,
         most_gap=found.accuracy.most_gap,
     )
-    state, new, floor = _retuned(sample, state, old, now)
+    state, new, floor = _update_smoothing(sample, state, old, now)
     # The default tolerance gives way to the gap that the finest width leaves.
     tol = xp.maximum(assessment.tol, floor * state.goal.is_default)
     # These residuals are the smoothed problem's.
@@ -65,11 +65,11 @@ def with_next_round(
     size = xp.where(after[-1] != before[-1], last.size, now.next_size)
     samples = sample.cost(size) * (1 + 1e-6) + sample.prediction_rows
     plan = Plan(kind.astype(np.int32), start, size, samples)
-    shifted = state._replace(evaluation=_shifted(state.evaluation, new.shifts - old.shifts))
-    return select(rounds > old.rounds, _started(sample, shifted, report, plan), (state, report))
+    shifted = state._replace(evaluation=_shift_values(state.evaluation, new.shifts - old.shifts))
+    return select(rounds > old.rounds, _start_round(sample, shifted, report, plan), (state, report))
 
 
-def _retuned(
+def _update_smoothing(
     sample: Sample, state: AutoState, old: Smoothing, now: Round
 ) -> tuple[AutoState, Smoothing, Array]:
     """All widths may fall together, since a step that one calls for must cross the others."""
@@ -78,17 +78,17 @@ def _retuned(
         is_due = now.is_settled | ((state.stage.trials + 1) % CONSTANTS.width_period == 0)
         is_due &= state.known & (old.rounds < CONSTANTS.most_rounds) & (state.plan.kind < RESTART)
         idle = old, floor, 0 * old.counted
-        new, floor, drawn = when(is_due, lambda _: tails_retuned(sample, old, now), idle)
+        new, floor, drawn = when(is_due, lambda _: update_tail_smoothing(sample, old, now), idle)
         work = [Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0)) for n, s in tails.items()]
         state = state._replace(counts=charge_all(state.counts, work))
     floors = xp.array([floor, 0 * floor])
     if old.kinks is not None:
-        kinks, least = kinks_retuned(sample, old.kinks, now, state)
+        kinks, least = update_kink_width(sample, old.kinks, now, state)
         new, floors = new._replace(kinks=kinks), floors + least
     return state, new, floors
 
 
-def _shifted(evaluation: Evaluation, changes: Array) -> Evaluation:
+def _shift_values(evaluation: Evaluation, changes: Array) -> Evaluation:
     moments = (
         term._replace(mean=term.mean._replace(value=term.mean.value + changes[index]))
         for index, term in enumerate(evaluation.moments)
@@ -96,7 +96,7 @@ def _shifted(evaluation: Evaluation, changes: Array) -> Evaluation:
     return evaluation._replace(moments=tuple(moments))
 
 
-def _started(
+def _start_round(
     sample: Sample, state: AutoState, report: Report, plan: Plan
 ) -> tuple[AutoState, Report]:
     """The start of a round. The problem has changed."""
@@ -108,7 +108,7 @@ def _started(
         stage=state.stage._replace(trials=xp.int32(0)),
         trial=state.trial._replace(merit=state.trial.merit._replace(restoring=no)),
         curvature=state.curvature._replace(effort=xp.int32(1)),
-        watch=fresh_watch(plan.x),
+        monitor=init_monitor(plan.x),
     ), report._replace(
         status=xp.int32(RUNNING),
         ready=no,

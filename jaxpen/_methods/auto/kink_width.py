@@ -12,10 +12,10 @@ from jaxpen._methods.auto.sample import WHOLE, Sample
 from jaxpen._methods.auto.smoothing import KinkWidth, Round, has_ended
 from jaxpen._methods.auto.state import AutoState
 from jaxpen._step.subproblem import excess
-from jaxpen._verify.kinks import Kinks, first_width, is_near_kink
+from jaxpen._verify.smoothing_gap import Kinks, first_width, is_near_kink
 
 
-def kinks_retuned(
+def update_kink_width(
     sample: Sample, old: KinkWidth, now: Round, state: AutoState
 ) -> tuple[KinkWidth, Array]:
     """The next round's width, and the least tolerances that the precision leaves."""
@@ -25,15 +25,17 @@ def kinks_retuned(
     if flat.has_streams:
         # No sample is the last, and each larger one would stall at a greater cost.
         is_slow = (trials % CONSTANTS.stage_trials == 0) | (
-            state.watch.idle + 1 >= CONSTANTS.patience
+            state.monitor.idle + 1 >= CONSTANTS.patience
         )
     is_slow &= ~now.is_ready & (flat.n <= CONSTANTS.dense_metric)
-    new = when(~is_on & (is_stalled | is_slow), lambda _: _first(sample, state, is_stalled), old)
+    new = when(
+        ~is_on & (is_stalled | is_slow), lambda _: _initial_width(sample, state, is_stalled), old
+    )
 
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
     is_coarse = is_on & has_ended(now.status)
     is_coarse, gaps = when(
-        is_on & now.is_solved, lambda _: _judged(sample, old, now), (is_coarse, 0 * now.tols)
+        is_on & now.is_solved, lambda _: _measure_gap(sample, old, now), (is_coarse, 0 * now.tols)
     )
     may_fall = old.width / 4 >= old.finest
     return new._replace(
@@ -42,7 +44,7 @@ def kinks_retuned(
     ), 2 * gaps * (is_coarse & ~may_fall)
 
 
-def _first(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
+def _initial_width(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
     flat = sample.flat.sharp or sample.flat
     x = flat.flatten(state.params)
     size = xp.maximum(norm(x), norm(state.scaling.origin)) / flat.n**0.5
@@ -52,7 +54,7 @@ def _first(sample: Sample, state: AutoState, is_stalled: Array) -> KinkWidth:
     return KinkWidth(width, width * 16 * flat.epsilon**CONSTANTS.width_exponent, 0 * width)
 
 
-def _judged(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
+def _measure_gap(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
     """Whether the smoothing takes too much of the tolerance, and what it adds to each residual."""
     flat, values = sample.flat, [term.mean.value for term in now.evaluation.moments]
     kinks = Kinks(flat, now.evaluation.x, sample.key)

@@ -22,7 +22,7 @@ FAR = 2.0**50
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min"}
 
 
-class Rounding(NamedTuple):
+class KinkSmoothing(NamedTuple):
     width: Callable[[Array], Array]
     """From the distances to a kink, one for each of its outputs, to the width of its smoothing."""
     is_lowered: bool = False
@@ -44,14 +44,14 @@ def has_kinks(code: Code) -> bool:
     return False
 
 
-def call_smoothed(function: Traced, rounding: Rounding, *args: PyTree) -> Array:
+def call_smoothed(function: Traced, smoothing: KinkSmoothing, *args: PyTree) -> Array:
     """`function(*args)`, with each kink that the first argument reaches smoothed."""
     jaxpr, sloped = function.typed_for(args), function.code.first_argument
-    return _evaluated(jaxpr, function.inputs(args), sloped, rounding)[0][0]
+    return _evaluated(jaxpr, function.inputs(args), sloped, smoothing)[0][0]
 
 
 def _evaluated(
-    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], rounding: Rounding
+    function: Any, inputs: Sequence[Any], sloped: Sequence[bool], smoothing: KinkSmoothing
 ) -> list[tuple[Any, bool]]:
     """Each output, and whether it has a slope. Loops and branches are left as they are."""
     jaxpr = getattr(function, "jaxpr", function)
@@ -67,16 +67,16 @@ def _evaluated(
         operands, slopes = ([read(atom)[n] for atom in equation.invars] for n in (0, 1))
         is_kink = name in KINKS and not jnp.iscomplexobj(operands[0])
         if any(slopes) and name in CALLS:
-            outputs = _evaluated(settings["jaxpr"], operands, slopes, rounding)
+            outputs = _evaluated(settings["jaxpr"], operands, slopes, smoothing)
         elif any(slopes) and (is_kink or is_rectifier(name, settings)):
-            always = rounding._replace(is_on=None)
+            always = smoothing._replace(is_on=None)
             if is_kink:
                 outputs = [(_smoothed(name, settings, operands, always), True)]
             else:
                 outputs = _evaluated(settings["call_jaxpr"], operands, slopes, always)
-            if rounding.is_on is not None:
+            if smoothing.is_on is not None:
                 pairs = zip(outputs, applied(jaxpr, equation, operands), strict=True)
-                outputs = [(jnp.where(rounding.is_on, a, b), slope) for (a, slope), b in pairs]
+                outputs = [(jnp.where(smoothing.is_on, a, b), slope) for (a, slope), b in pairs]
         else:
             passes = any(slopes) and name not in WITHOUT_SLOPE
             outputs = [
@@ -107,31 +107,31 @@ def is_rectifier(operation: str, settings: dict[str, Any]) -> bool:
 
 
 def _smoothed(
-    name: str, settings: dict[str, Any], operands: list[Any], rounding: Rounding
+    name: str, settings: dict[str, Any], operands: list[Any], smoothing: KinkSmoothing
 ) -> Array:
     if name == "abs":
-        return _maximum(operands[0], -operands[0], rounding)
+        return _maximum(operands[0], -operands[0], smoothing)
     sign = -1 if name.endswith("min") else 1
     if not name.startswith("reduce"):
-        return sign * _maximum(sign * operands[0], sign * operands[1], rounding)
+        return sign * _maximum(sign * operands[0], sign * operands[1], smoothing)
     values, axes = sign * operands[0], settings["axes"]
     largest = jax.lax.stop_gradient(values.max(axes, keepdims=True))
     behind = _finite(values - largest)
     is_tie = (behind == 0).sum(axes, keepdims=True) > 1
     runner_up = jnp.where(behind == 0, -FAR, behind).max(axes, keepdims=True)
-    scale = rounding.width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
+    scale = smoothing.width(jnp.where(is_tie, 0, runner_up)).astype(values.dtype)
     softened = scale * jnp.log(jnp.exp(behind / scale).sum(axes, keepdims=True))
-    if rounding.is_lowered:
+    if smoothing.is_lowered:
         softened -= jax.lax.stop_gradient(scale) * math.log(values.size / largest.size)
     return sign * (largest + softened).squeeze(axes)
 
 
-def _maximum(a: Array, b: Array, rounding: Rounding) -> Array:
+def _maximum(a: Array, b: Array, smoothing: KinkSmoothing) -> Array:
     lead = _finite(a - b)
     # One test picks both the piece and the sign, so the derivatives are right at a tie too.
-    distance, scale = jnp.where(lead >= 0, lead, -lead), rounding.width(lead).astype(lead.dtype)
+    distance, scale = jnp.where(lead >= 0, lead, -lead), smoothing.width(lead).astype(lead.dtype)
     rise = scale**2 / (2 * (jnp.sqrt(distance**2 + scale**2) + distance))
-    if rounding.is_lowered:
+    if smoothing.is_lowered:
         rise -= jax.lax.stop_gradient(scale) / 2
     return jnp.where(lead >= 0, a, b) + rise
 
