@@ -49,7 +49,7 @@ class ProblemLinearization(NamedTuple):
 
     @classmethod
     def stack(cls, linearizations: Sequence[Linearization]) -> "ProblemLinearization":
-        """From one tangent per term, the objective's first."""
+        """From one linearisation per term, the objective's first."""
         if any(isinstance(jacobian, SparseRows) for _, jacobian in linearizations):
             (objective, *rows), (gradient, *blocks) = zip(*linearizations, strict=True)
             stacked: Any = SparseRows.stack(blocks)

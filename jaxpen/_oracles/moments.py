@@ -1,4 +1,4 @@
-"""Means of a sampled term's tangent, with the spread that gives their standard errors."""
+"""Means of a sampled term's linearisation, with the spread that gives their standard errors."""
 
 from typing import Any, NamedTuple
 

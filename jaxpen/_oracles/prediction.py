@@ -46,7 +46,7 @@ class Predictor:
     def __call__(
         self, x: Array, anchor: Array, linearizations: list[Linearization], runs: Array
     ) -> Array:
-        """The constraints at `x`, given each term's tangent at `anchor`, from `runs` chunks."""
+        """The constraints at `x`, given the linearisations at `anchor`, from `runs` chunks."""
         parts = [value + dot(jacobian, x - anchor) for value, jacobian in linearizations]
         for indices, group, *call in self._calls(x, anchor, runs):
             for index, value in zip(indices, group(*call), strict=True):

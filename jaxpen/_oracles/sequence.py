@@ -112,7 +112,7 @@ class RowSequence:
         return moments
 
     def whole(self, x: Array) -> Linearization:
-        """A table's tangent over all its rows."""
+        """A table's linearisation over all its rows."""
         if not is_host() or self._source.is_split:
             return self.compiled(exact_linearizations, None, x)[0]
         chunking, calls = self._whole_pass(x)

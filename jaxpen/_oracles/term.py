@@ -135,7 +135,7 @@ class TermOracle:
         return differentiate(or_forward(reverse) if self._may_switch_mode else reverse)
 
     def exact_linearization(self, x: Array) -> Linearization:
-        """An exact term's tangent, or a finite sum's over all its rows."""
+        """An exact term's linearisation, or a finite sum's over all its rows."""
         return self.on_all_rows(functools.partial(self.linearize, x))
 
     def corrected_value(self, x: Array, anchor: Array, known: Linearization, batch: Batch) -> Array:
@@ -158,7 +158,7 @@ class TermOracle:
 
     @functools.cached_property
     def is_affine(self) -> bool:
-        """Whether the term is certainly affine, so that one tangent gives every value."""
+        """Whether the term is certainly affine, so that one linearisation gives every value."""
         return is_affine(self.term.fn.code)
 
     @functools.cached_property
@@ -194,7 +194,7 @@ class TermOracle:
 
     @functools.cached_property
     def pass_work(self) -> float:
-        """The work of one row's tangent."""
+        """The work of one row's linearisation."""
         return self.work_of(min(self.term.fn.code.outputs.size, self.packing.size))
 
     @functools.cached_property

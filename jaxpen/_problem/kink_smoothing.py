@@ -1,4 +1,4 @@
-"""The `abs`, `maximum` and `relu` of a traced function, found and rounded off.
+"""The `abs`, `maximum` and `relu` of a traced function, found and smoothed.
 
 The smoothed maximum is Chen, Harker, Kanzow and Smale's, (a + b + √((a − b)² + width²)) / 2. Its
 slope is a convex combination of the two pieces' slopes.

@@ -1,1 +1,1 @@
-"""The linear algebra of one step."""
+"""The linear algebra of one step: the SQP subproblem, its metrics and the KKT systems."""

@@ -1,4 +1,4 @@
-"""A convex minimisation over multipliers of which some may not be negative."""
+"""The active-set method of Lawson and Hanson (1974), for multipliers with sign constraints."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,6 +33,8 @@ class Face(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the active-set iteration."""
+
     point: Array
     working: Array
     face: Face

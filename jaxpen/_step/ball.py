@@ -17,6 +17,8 @@ _MAX_NEWTON_STEPS = 50
 
 
 class BallSolution(NamedTuple):
+    """The step and the multipliers that solve the subproblem with equalities alone."""
+
     direction: Array
     multipliers: Array
     multiplier_norm: Array
@@ -96,7 +98,7 @@ def _solve_anywhere(triangle: Array, along: Array, values: Array, penalty: Array
 
 
 def _secular_root(numerators: Array, poles: Array) -> Array:
-    """The least t ≥ 0 with ‖numerators / (poles + t)‖ ≤ 1.
+    """Return the least t ≥ 0 with ‖numerators / (poles + t)‖ ≤ 1 (Moré and Sorensen, 1983).
 
     The norm's reciprocal is concave in t, so Newton's method rises to the root from a lower bound.
     """

@@ -1,4 +1,4 @@
-"""The Newton system of the active constraints: [[H, Jᵀ], [J, 0]], dense or matrix-free.
+"""The KKT system of the active constraints: [[H, Jᵀ], [J, 0]], dense or matrix-free.
 
 Both forms answer three questions: the solution for a right-hand side, a positive definite metric
 whose prox-linear step is Newton's, and the least curvature along the constraints. Solves are by
@@ -29,6 +29,8 @@ _ROUNDING_MOVE = 1e-3
 
 
 class ActiveSet(NamedTuple):
+    """The constraints and the bounds that hold as equalities."""
+
     normals: Array
     """The Jacobian, with zeros in the rows that are not active."""
     free: Array | None
@@ -47,7 +49,7 @@ class ActiveSet(NamedTuple):
 
 
 class CGLimits(NamedTuple):
-    """Where conjugate gradients stop."""
+    """The limits at which conjugate gradients stop."""
 
     products: Array | int
     tolerance: Array | float
@@ -56,12 +58,16 @@ class CGLimits(NamedTuple):
 
 
 class LeastCurvature(NamedTuple):
+    """The direction of most negative curvature that was found along the constraints."""
+
     direction: Array
     relative: Array
     """The curvature along `direction` over the Hessian's size; 0 if none below that was found."""
 
 
 class Solution(NamedTuple):
+    """The solution of a KKT system, and what conjugate gradients learnt on the way."""
+
     step: Array
     multipliers: Array
     change: Array
@@ -73,6 +79,8 @@ class Solution(NamedTuple):
 
 
 class _CGState(NamedTuple):
+    """The state of projected conjugate gradients."""
+
     step: Array
     change: Array
     residual: Array
@@ -84,7 +92,7 @@ class _CGState(NamedTuple):
 
 
 class KKTSystem(abc.ABC):
-    """`times` is the product with H, and `preconditioner` a positive definite likeness of it."""
+    """A KKT system, given by `times`, the product with H, and a positive definite likeness of H."""
 
     def __init__(
         self,
@@ -159,7 +167,7 @@ class KKTSystem(abc.ABC):
 
 
 class DenseKKTSystem(KKTSystem):
-    """The Hessian, with `floor`·I added if it is flatter than that in some direction.
+    """The KKT system of a dense Hessian, with `floor`·I added if some direction is flatter.
 
     Negative curvature along the constraints is turned positive. Curvature across them does not
     change the step, so it is replaced by whatever makes the matrix positive definite. All of this
@@ -213,7 +221,7 @@ class DenseKKTSystem(KKTSystem):
 
 
 class MatrixFreeKKTSystem(KKTSystem):
-    """Products with the Hessian. It builds nothing n × n."""
+    """The KKT system of a Hessian that is known by its products. It builds nothing n × n."""
 
     preconditioner: LimitedMemory
 
@@ -245,7 +253,7 @@ def add_newton_pair(
     values = -dot(active.normals, first.direction)
     found = system(active).solve(local.gradient, values, limits, held)
     step, change = found.step, found.change
-    # A force across the constraints moves only the multipliers, so it may make sᵀy positive.
+    # A gradient across the constraints moves only the multipliers, so it may make sᵀy positive.
     across = dot(step, found.across)
     lacking = _LEAST_PAIR_CURVATURE * across - dot(step, change)
     change = change + xp.maximum(divide(lacking, across), 0) * found.across

@@ -1,4 +1,7 @@
-"""Positive definite matrices B for the step's proximal term ½ dᵀBd."""
+"""The metrics: positive definite matrices B for the step's proximal term ½ dᵀBd.
+
+The BFGS update and its limited-memory form are in Nocedal and Wright (2006), chapters 6 and 7.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -33,7 +36,7 @@ class Isotropic(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """Any n×n matrix, for problems with few parameters."""
+    """A metric that is stored as an n×n matrix, for problems with few parameters."""
 
     matrix: Array
 
@@ -72,7 +75,7 @@ class Dense(NamedTuple):
 
 
 class LimitedMemory(NamedTuple):
-    """σD after the BFGS updates of the last few steps: σD + AᵀA − RᵀR, in O(n) memory."""
+    """The L-BFGS matrix σD + AᵀA − RᵀR: σD after the last few updates, in O(n) memory."""
 
     curvature: Array
     diagonal: Array

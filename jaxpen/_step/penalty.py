@@ -1,4 +1,4 @@
-"""The paper's rule for the penalty: equations (2.3) to (2.6)."""
+"""The paper's penalty update: equations (2.3) to (2.6) of Cui, Shi, Wang and Xiao (2025)."""
 
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from jaxpen._step.subproblem import Subproblem, excess, prox_linear_step
 
 
 class PenaltyTest(NamedTuple):
+    """The result of the paper's steering test."""
+
     holds: Array
     """Condition (2.5): the penalty function's model falls enough for the gain in feasibility."""
     required: Array

@@ -1,8 +1,8 @@
-"""The sparse form of the Newton system, [[H, Jᵀ], [J, −D]], on the host.
+"""The sparse form of the KKT system, [[H, Jᵀ], [J, −D]], on the host.
 
 With a positive diagonal D it has an LDLᵀ factorisation in any order, so the order is chosen for
-sparsity alone (Vanderbei, 1995), and the pivots' signs say whether H is positive along the
-constraints. The small diagonals that make this stable are removed again by a Krylov method.
+sparsity alone (Vanderbei, 1995), and the pivots' signs give the inertia, which says whether H is
+positive along the constraints. A Krylov method removes the regularisation that makes this stable.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class NegativeCurvature(Exception):
 
 
 class SparseHessian(NamedTuple):
-    """H = `matrix` + a remainder that is known only by its products, if there is one."""
+    """A Hessian that is `matrix`, plus perhaps a remainder that is known only by its products."""
 
     matrix: SparseRows | Vector
     """Symmetric. A sparse one has a place for its whole diagonal."""
@@ -59,7 +59,10 @@ class SparseHessian(NamedTuple):
 
 
 class Factorizer:
-    """Keeps the order of elimination for one pair of patterns. Only the latest factors hold."""
+    """The LDLᵀ factorisation for one pair of patterns, whose order of elimination it keeps.
+
+    Only the latest factors hold.
+    """
 
     def __init__(self) -> None:
         self._solver: Any = None
@@ -133,7 +136,7 @@ def _factor_condensed(
 
 
 class SparseKKTSystem:
-    """(H + diag(`primal`))·d + Jᵀa = force, and J·d − diag(`dual`)·a = values.
+    """The KKT system (H + diag(`primal`))·d + Jᵀa = `rhs`, J·d − diag(`dual`)·a = `values`.
 
     `stiffness` is a typical curvature, beside which the regularisation is small. J may have any
     rank, provided that `dual` is positive where it has none.

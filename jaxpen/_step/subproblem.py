@@ -1,4 +1,4 @@
-"""The prox-linear step, equation (3.1), with inequalities, bounds and any metric B.
+"""The SQP subproblem: the paper's prox-linear step (3.1), with inequalities, bounds and a metric.
 
     minimise  gᵀd + ½ dᵀBd + ρ‖(c + Jd, max(h + Ad, 0))‖   over  lower ≤ d ≤ upper
 
@@ -19,6 +19,8 @@ from jaxpen._step.metric import Metric
 
 
 class Subproblem(NamedTuple):
+    """The data of the SQP subproblem: the gradient, the linearised constraints and the bounds."""
+
     gradient: Array
     values: Array
     jacobian: Array
@@ -28,6 +30,8 @@ class Subproblem(NamedTuple):
 
 
 class Step(NamedTuple):
+    """The solution of the SQP subproblem, with its multipliers and its active set."""
+
     direction: Array
     multipliers: Array
     multiplier_norm: Array

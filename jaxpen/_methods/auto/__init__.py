@@ -1,4 +1,8 @@
-"""The default method, which finds its own settings as it runs."""
+"""`Auto`, the default method: SQP on the paper's exact penalty, with an adaptive sample.
+
+`iteration.py` holds one SQP iteration. `barrier/` holds the interior-point steps that replace it
+for many sparse constraints.
+"""
 
 from jaxpen._methods.auto.method import Auto
 

@@ -1,7 +1,9 @@
-"""Whether a trial point is taken, and how far the next step may go.
+"""The acceptance test for a trial step, and the update of the trust region.
 
-The test is non-monotone (Grippo, Lampariello and Lucidi, 1986). Where rounding swamps a difference
-of values, it uses the gradients' estimate of that difference (Hager and Zhang, 2005).
+The test is Armijo's on the merit function, in the non-monotone form of Grippo, Lampariello and
+Lucidi (1986). Where rounding swamps a difference of values, it uses the gradients' estimate of that
+difference (Hager and Zhang, 2005). A step that is rejected through the Maratos effect is tried
+again with a second-order correction (Fletcher, 1982).
 """
 
 from typing import NamedTuple
@@ -24,7 +26,11 @@ _TANGENTIAL_VIOLATION = 1e-3
 
 
 class TrustRegion(NamedTuple):
-    """What bounds the next step, and what it is measured against."""
+    """The trust region, with the past values against which the next step is tested.
+
+    A step is cut to the radius, which follows the ratio of the actual reduction to the predicted
+    (Nocedal and Wright, 2006, chapter 4).
+    """
 
     radius: Array
     growth: Array
@@ -38,6 +44,8 @@ class TrustRegion(NamedTuple):
 
 
 class StepOutcome(NamedTuple):
+    """The result of the acceptance test, with the step's secant pair."""
+
     tried: Array
     """Whether the evaluation was of a trial step, and not of new rows or a new start."""
     accepted: Array
@@ -64,7 +72,7 @@ def no_outcome(point: Point) -> StepOutcome:
 
 
 class _Reductions:
-    """How the penalty function and the Lagrangian changed from `start` to `end`.
+    """The actual and predicted changes in the merit function and the Lagrangian along a step.
 
     Attributes:
         predicted: The fall of the penalty function in the linear model.
@@ -132,7 +140,7 @@ def accept_step(
     trust_region: TrustRegion,
     may_correct: bool,
 ) -> tuple[StepOutcome, TrustRegion]:
-    """Accept the trial if the penalty function is sufficiently below its recent values."""
+    """Accept the trial if the merit function passes Armijo's test, and update the trust region."""
     found, merit = _Reductions(scaling, start, trial, end, trust_region.correction), trial.merit
     allowed = xp.maximum(found.rise_to(trust_region.recent).max() - found.rounding_error, 0)
     if scaling.is_affine.all():

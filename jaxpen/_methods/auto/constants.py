@@ -1,10 +1,12 @@
-"""The one record of `Auto`'s constants. None has units."""
+"""The tuning constants of `Auto`'s SQP steps and of its sample. None has units."""
 
 import dataclasses
 
 
 @dataclasses.dataclass(frozen=True)
 class AutoConstants:
+    """The constants, by the part of the method that they tune."""
+
     # Sampling
     first_rows: int = 64
     """For a constraint. The objective starts with twice as many, or two for each parameter."""

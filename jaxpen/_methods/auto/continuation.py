@@ -1,4 +1,7 @@
-"""The end of an iteration on a smoothed problem: the next round, if this one is over."""
+"""The continuation loop, which refines the smoothing each time that its problem is solved.
+
+A secant predictor along the path of solutions starts the next round (Allgower and Georg, 1990).
+"""
 
 import numpy as np
 from jax import Array

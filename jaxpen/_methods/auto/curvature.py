@@ -1,4 +1,7 @@
-"""`Auto`'s metric, and what secant pairs teach it between Hessians."""
+"""The quasi-Newton approximation of the Lagrangian's Hessian, which is the step's metric.
+
+Between exact Hessians it follows the damped BFGS update of Powell (1978).
+"""
 
 from typing import NamedTuple
 
@@ -19,7 +22,7 @@ _LINEAR_CHANGE = 1e-3
 
 
 class HessianSummary(NamedTuple):
-    """What the latest Hessian showed."""
+    """The diagonal and the least curvature of the latest Hessian, and where it was taken."""
 
     x: Array
     diagonal: Array
@@ -30,7 +33,7 @@ class HessianSummary(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """In the frame's units."""
+    """The quasi-Newton matrix in the scaled variables, and the state that schedules Hessians."""
 
     metric: Dense | LimitedMemory
     guessed: Array
@@ -69,7 +72,7 @@ def init_curvature(flat: FlatProblem, *, dense: bool) -> Curvature:
 
 
 def reset_curvature(curvature: Curvature, scale: Array) -> Curvature:
-    """A multiple of the identity in the metric's place."""
+    """Return `curvature` with a multiple of the identity as its metric."""
     metric = curvature.metric
     if isinstance(metric, LimitedMemory):
         metric = metric._replace(diagonal=xp.ones_like(metric.diagonal))
@@ -82,7 +85,7 @@ def reset_curvature(curvature: Curvature, scale: Array) -> Curvature:
 
 
 def update_bfgs(curvature: Curvature, step: Array, change: Array, accepted: Array) -> Curvature:
-    """Powell's damped BFGS update, for the `change` in the Lagrangian's gradient along `step`."""
+    """Apply Powell's damped BFGS update for the `change` in the Lagrangian's gradient."""
     metric, least = curvature.metric, CONSTANTS.powell_damping
     predicted = metric.times(step)
     expected, found = dot(step, predicted), dot(step, change)

@@ -1,4 +1,7 @@
-"""Whole Hessians, on as many rows as they are worth."""
+"""Dense Hessians of the Lagrangian, on as many rows as they are worth.
+
+A Hessian needs fewer rows than a gradient does (Byrd, Chin, Neveitt and Nocedal, 2011).
+"""
 
 import numpy as np
 from jax import Array
@@ -25,6 +28,8 @@ _SHORT_STEP = 0.05**1.5
 
 
 class DenseHessians(Hessians):
+    """The strategy that forms the n × n Hessian and convexifies it."""
+
     is_dense = True
 
     def __init__(self, sample: Sample) -> None:

@@ -1,4 +1,8 @@
-"""How far the sample grows, given its noise, the tolerance and the budget."""
+"""The size of the next sample, given its noise, the tolerance and the budget.
+
+The sample grows geometrically, as in retrospective approximation (Pasupathy, 2010), and the terms
+share its rows by Neyman's (1934) allocation.
+"""
 
 import numpy as np
 from jax import Array

@@ -1,4 +1,4 @@
-"""The form of `Auto`'s second derivatives. It depends on counted work alone."""
+"""The choice between dense and matrix-free Hessians. It depends on counted work alone."""
 
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.dense_hessians import DenseHessians

@@ -1,4 +1,7 @@
-"""Hessian-vector products: for the metric's diagonal, for negative curvature, and for the step."""
+"""Matrix-free Hessians: products give the diagonal, negative curvature and a Newton-CG step.
+
+The step is an inexact Newton step, preconditioned by L-BFGS (Nocedal and Wright, 2006, chapter 7).
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +30,8 @@ _LEAST_DIAGONAL = 1e-3
 
 
 class HessianProducts(Hessians):
+    """The strategy that uses Hessian-vector products alone, and builds nothing n × n."""
+
     is_dense = False
 
     def reserve(self, size: Array, effort: Array, budget: Array) -> Array:

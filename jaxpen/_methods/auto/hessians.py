@@ -1,4 +1,4 @@
-"""Second derivatives for `Auto`: when they are due, and what they cost. Two forms build on this."""
+"""The schedule and the cost of the Lagrangian's Hessians, shared by their two forms."""
 
 import abc
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ _ACTIVE_DISTANCE = 1e-3
 
 
 class HessianContext(NamedTuple):
-    """Where the run stands, as far as a Hessian is concerned."""
+    """The facts of an iteration that decide whether a Hessian is due, and where it is taken."""
 
     scaling: Scaling
     point: Point
@@ -84,6 +84,8 @@ class HessianContext(NamedTuple):
 
 
 class HessianUpdate(NamedTuple):
+    """The curvature after a Hessian was taken or passed over, and the work that this cost."""
+
     curvature: Curvature
     step_metric: Dense | LimitedMemory
     """For the next step alone."""
@@ -93,6 +95,8 @@ class HessianUpdate(NamedTuple):
 
 
 class Hessians(abc.ABC):
+    """A strategy for second derivatives: `DenseHessians` or `HessianProducts`."""
+
     is_dense: bool
 
     def __init__(self, sample: Sample) -> None:

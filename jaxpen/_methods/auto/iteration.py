@@ -1,4 +1,8 @@
-"""One iteration of `Auto`: an evaluation, what it teaches, and the next step."""
+"""One SQP iteration: evaluate, accept or reject, update the Hessian, and find the next step.
+
+The method is SQP on an exact penalty function (Nocedal and Wright, 2006, chapter 18), with the
+prox-linear subproblem of Cui, Shi, Wang and Xiao (2025).
+"""
 
 import functools
 
@@ -188,7 +192,7 @@ def _update_merit(
 
 
 def _model_radius(state: AutoState, point: Point) -> Array:
-    """The radius, as far as it may shape the step. A step that it shrank would pass as accurate."""
+    """Return the trust radius, as far as it may shape the step's model."""
     return xp.maximum(state.trust_region.radius, _LEAST_MODEL_RADIUS * point.size)
 
 

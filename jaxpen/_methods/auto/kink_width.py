@@ -1,4 +1,7 @@
-"""Once steps stall among kinks, `Auto` smooths them and lets the width fall."""
+"""The width over which kinks are smoothed: zero until steps stall, and then falling.
+
+This is a smoothing method for nonsmooth minimisation, as surveyed by Chen (2012).
+"""
 
 import numpy as np
 from jax import Array

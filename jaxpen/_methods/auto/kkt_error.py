@@ -1,4 +1,7 @@
-"""The residuals at the current point, in the user's units and in the frame's, and their noise."""
+"""The KKT residuals at a point, scaled and unscaled, and their sampling noise.
+
+The conditions are those of Nocedal and Wright (2006), chapter 12.
+"""
 
 from typing import NamedTuple
 
@@ -17,9 +20,11 @@ from jaxpen._verify.residuals import Residuals, residuals_at
 
 
 class KKTError(NamedTuple):
+    """The residuals of the KKT conditions at one point, with their standard errors."""
+
     unscaled: Residuals
     scaled: Residuals
-    """In the frame's units, like all that follows."""
+    """In the scaled variables, like all that follows."""
     scales: Array
     distance: Array
     """The violation with rows of unit slope."""

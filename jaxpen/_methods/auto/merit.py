@@ -1,4 +1,7 @@
-"""The penalty function, with every constraint in units of length."""
+"""The merit function: the exact ℓ₂ penalty, with each constraint scaled to unit slope.
+
+It is exact once ρ exceeds the norm of the multipliers (Han and Mangasarian, 1979).
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from jaxpen._step.subproblem import excess
 
 
 class Merit(NamedTuple):
-    """f + ρ‖D(c, max(h, 0))‖, for a diagonal matrix D of `scales`."""
+    """The merit function f + ρ‖D(c, max(h, 0))‖, for a diagonal matrix D of `scales`."""
 
     penalty: Array
     scales: Array

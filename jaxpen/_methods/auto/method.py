@@ -1,4 +1,4 @@
-"""`Auto`, as the user and the driver see it."""
+"""The class `Auto`, which the user and the driver see."""
 
 import dataclasses
 from typing import Any, ClassVar

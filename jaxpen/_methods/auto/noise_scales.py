@@ -1,4 +1,4 @@
-"""What each entry of a residual is small beside, in a problem with an expectation.
+"""The termination scales of a problem with an expectation, entry by entry.
 
 Each parameter and each constraint has a scale of its own, as in a componentwise backward error
 (Oettli and Prager, 1964), so neither the units nor a large neighbour can hide it.
@@ -28,7 +28,7 @@ _NOISELESS_GAIN = 1e-3
 
 
 class NoiseScales:
-    """The scales are in the frame's units.
+    """The scale of each entry of the KKT residuals, in the scaled variables.
 
     Args:
         diagonal: That of the Hessian.
@@ -99,7 +99,7 @@ class NoiseScales:
     def shortfall(self, step: Array, decrement: Array, is_shrinking: Array) -> Array:
         """Return at most 1 if Newton's `step` is short for every parameter.
 
-        Along a valley it never is. There it is enough that every force is in balance, and that the
+        Along a valley it never is. There it is enough that the gradient is small, and that the
         step would gain much less than the sampling loses.
         """
         x, allowed = self._point.x, CONSTANTS.error_share * self._tol

@@ -1,4 +1,4 @@
-"""The end of an iteration: choose the next evaluation, and the point to report."""
+"""The end of an SQP iteration, which chooses the next evaluation and the point to report."""
 
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ _SETTLED_STEP = 0.05
 
 
 class IterationSummary(NamedTuple):
+    """The results of an iteration from which the next is planned."""
+
     hessians: Hessians
     termination: TerminationScales
     accuracy: Accuracy
@@ -42,6 +44,8 @@ class IterationSummary(NamedTuple):
 
 
 class _Decision(NamedTuple):
+    """The run's status, and whether the point is a minimum, is badly scaled or is a saddle."""
+
     status: Array
     is_minimum: Array
     rescales: Array

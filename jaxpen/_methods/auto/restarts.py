@@ -1,4 +1,4 @@
-"""Where a run starts again: off a stationary point of the violation, or back within the domain."""
+"""The points at which a run restarts: off a stationary point, or back within the domain."""
 
 from jax import Array
 

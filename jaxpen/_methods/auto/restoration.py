@@ -1,4 +1,8 @@
-"""Notices when steps stop helping, tries the remedies in turn, and says when none is left."""
+"""The progress monitor, which starts and ends feasibility restoration and declares failure.
+
+When steps stop lowering the violation, it alone is minimised, as in the restoration phase of
+Fletcher and Leyffer (2002). When they stall at a feasible point, the metric is reset.
+"""
 
 from typing import NamedTuple
 
@@ -22,6 +26,8 @@ _FEASIBLE_DISTANCE = 1e-3
 
 
 class ProgressMonitor(NamedTuple):
+    """The best values so far, and the counts of steps that have not improved on them."""
+
     least_error: Array
     idle: Array
     """The steps since the error or the penalty function last fell."""
@@ -39,13 +45,15 @@ class ProgressMonitor(NamedTuple):
 
 
 class Restoration(NamedTuple):
+    """The monitor's decision: to restore feasibility, reset the metric, restart or give up."""
+
     restoring: Array
     resets_metric: Array
     """Start the metric and the radius afresh."""
     restarts: Array
     """Move at random, in case this stationary point of the violation is a saddle."""
     is_exhausted: Array
-    """Whether no remedy is left."""
+    """Whether every reset, restoration and restart has been tried."""
 
 
 def init_monitor(x: Array) -> ProgressMonitor:

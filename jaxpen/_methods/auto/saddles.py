@@ -1,4 +1,8 @@
-"""Whether a stationary point is a minimum, by its Hessian, and the way off it if it is not."""
+"""The second-order test of a KKT point, and the escape from a saddle.
+
+A minimum has no negative curvature along its active constraints (Nocedal and Wright, 2006, chapter
+12). Where there is some, the run restarts along it.
+"""
 
 from typing import NamedTuple
 
@@ -33,6 +37,8 @@ class Saddle(NamedTuple):
 
 
 class SecondOrder(NamedTuple):
+    """The result of the second-order test."""
+
     is_known: Array
     """Whether the latest Hessian speaks for this point."""
     escapes: Array

@@ -1,4 +1,7 @@
-"""The sample on which `Auto` works: fixed between growths, and nested across them."""
+"""The sample average approximation on which `Auto` works: fixed, until it grows by more rows.
+
+See Shapiro, Dentcheva and Ruszczyński (2009), chapter 5.
+"""
 
 import math
 from collections.abc import Callable
@@ -23,12 +26,12 @@ WHOLE = np.int32(2**31 - 1)
 
 
 class Evaluation(NamedTuple):
-    """Every term at `x`, in the user's units."""
+    """The linearisation of every term at `x` on the sample, in the user's units."""
 
     x: Array
     moments: tuple[Moments, ...]
     drift: Array
-    """For each term, a bound on the rounding error that following its tangent has added."""
+    """For each term, a bound on the rounding error that extrapolating it has added."""
     deviations: Array
     """For each value, the standard deviation of one row's, as the last partial sample showed it."""
 
@@ -38,7 +41,7 @@ class Evaluation(NamedTuple):
 
 
 class Sample:
-    """Evaluates each term on its first chunks of rows. A size is one count of chunks per term."""
+    """The sample: the first chunks of each term's rows. A size is one count of chunks per term."""
 
     def __init__(self, flat: FlatProblem, key: Array) -> None:
         self.flat, self.key = flat, key
@@ -109,7 +112,7 @@ class Sample:
     ) -> tuple[Evaluation, list[Work]]:
         """Every term at `x`. If that only `extends` `latest`, its rows are not read again.
 
-        After one pass, an affine sum follows its tangent until its drift would pass `most_drift`.
+        After one pass, an affine sum is extrapolated until its drift would pass `most_drift`.
         """
         flat, work = self.flat, []
         found, drifts = list(flat.no_moments()), [xp.zeros((), x.dtype)] * len(flat.terms)

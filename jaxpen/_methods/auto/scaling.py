@@ -1,8 +1,9 @@
-"""The problem in its own units, in which `Auto` takes every norm.
+"""The diagonal scaling of the variables, in which `Auto` takes every norm.
 
 The gradient, the Hessian's diagonal, the Jacobian, the point and the bounds each say how the
-parameters' units compare. Any one of them can mislead, as an entry that happens to be near zero
-does, so they vote: by median polish of their logarithms (Tukey, 1977).
+parameters' scales compare. Any one of them can mislead, as an entry that happens to be near zero
+does, so they vote: by median polish of their logarithms (Tukey, 1977). The Jacobian's vote is its
+equilibration (Ruiz, 2001).
 """
 
 import math
@@ -21,7 +22,7 @@ from jaxpen._step.subproblem import Subproblem, excess
 
 
 class Point(NamedTuple):
-    """In a frame's units."""
+    """A point and the problem's linearisation there, in the scaled variables."""
 
     x: Array
     at: ProblemLinearization
@@ -32,6 +33,8 @@ class Point(NamedTuple):
 
 
 class ScalingState(NamedTuple):
+    """The scale of each variable, and the sizes at the start that later tests refer to."""
+
     x_scale: Array
     origin: Array
     """The start, or the first point where the terms are finite."""
@@ -42,7 +45,10 @@ class ScalingState(NamedTuple):
 
 
 class Scaling:
-    """The units are powers of two, so a change of frame rounds nothing."""
+    """The change of variables from x to x / `x_scale`.
+
+    The scales are powers of two, so the change rounds nothing.
+    """
 
     def __init__(self, flat: FlatProblem, x_scale: Array) -> None:
         self.flat, self.x_scale = flat, x_scale
@@ -81,7 +87,7 @@ def estimate_x_scale(
     is_start: Array,
     magnitudes: Array | float = 0.0,
 ) -> Array:
-    """The units that the evidence at `point` calls for; the frame's own, unless they are far off.
+    """Return the scales that the evidence at `point` calls for, if the present ones are far off.
 
     `diagonal` is that of the Hessian. `least_sizes` holds other lengths, such as the last step's.
     `magnitudes`, those of a draw's gradient, stand in for the Hessian of a piecewise linear term.

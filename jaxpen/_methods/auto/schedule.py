@@ -1,4 +1,8 @@
-"""When the sample grows, and when a point is worth a check."""
+"""The schedule that says when the sample grows, and when a point is worth a check.
+
+The sample grows once the KKT error falls to its own standard error, which is the norm test of Byrd,
+Chin, Nocedal and Wu (2012).
+"""
 
 from typing import NamedTuple
 
@@ -22,7 +26,7 @@ _SETTLED_DISTANCE = 0.05
 
 
 class Stage(NamedTuple):
-    """How the work on the present sample is going."""
+    """The progress of the steps on the present sample."""
 
     trials: Array
     contraction: Array
@@ -50,7 +54,7 @@ class Stage(NamedTuple):
 
 
 class ScheduleInputs(NamedTuple):
-    """What the schedule is decided on."""
+    """The facts of an iteration that decide whether the sample grows."""
 
     kkt: KKTError
     accuracy: Accuracy
@@ -68,6 +72,8 @@ class ScheduleInputs(NamedTuple):
 
 
 class SamplePlan(NamedTuple):
+    """The schedule's decision: the next sample, and whether the point is ready for a check."""
+
     size: Array
     stage: Stage
     leaps: Array

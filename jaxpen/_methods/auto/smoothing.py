@@ -1,7 +1,9 @@
-"""The widths with which `Auto` smooths tails and kinks, and how those of the tails are set.
+"""The widths with which `Auto` smooths tails and kinks, and the update of the tails' widths.
 
 Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is shifted to meet its
-count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too.
+count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too. A
+`Chance` is a smoothed quantile (Peña-Ordieres, Luedtke and Wächter, 2020), and a `CVaR` smooths the
+formula of Rockafellar and Uryasev (2000).
 """
 
 import math
@@ -27,6 +29,8 @@ _SHIFT_ERROR = 0.4
 
 
 class KinkWidth(NamedTuple):
+    """The one width of all kinks, its floor, and the gap that the first width left."""
+
     width: Array
     """Zero until steps have stalled."""
     finest: Array
@@ -34,7 +38,7 @@ class KinkWidth(NamedTuple):
 
 
 class Smoothing(NamedTuple):
-    """The first five have an entry for each term."""
+    """The smoothing parameters of a round. The first five have an entry for each term."""
 
     widths: Array
     shifts: Array
@@ -59,7 +63,7 @@ class Smoothing(NamedTuple):
 
 
 class Round(NamedTuple):
-    """How the work on the present smoothing stands."""
+    """The state of the run within a round of continuation, from which the next is chosen."""
 
     evaluation: Evaluation
     size: Array

@@ -1,4 +1,4 @@
-"""The point to try: the prox-linear step, with a steered penalty and a second-order correction.
+"""The SQP step: the prox-linear subproblem, with penalty steering and second-order correction.
 
 The steering follows Byrd, Nocedal and Waltz (2008), and the correction Fletcher (1982).
 """
@@ -22,13 +22,15 @@ from jaxpen._step.subproblem import Step, none_active, prox_linear_step
 
 
 class Trial(NamedTuple):
+    """The trial point, with the step, the multipliers and the merit function that gave it."""
+
     x: Array
     """In the user's units, like `multipliers`."""
     merit: Merit
     multipliers: Array
     active: Array
     direction: Array
-    """The whole step, in the frame's units."""
+    """The whole step, in the scaled variables."""
     fraction: Array
     """The share of it that the radius allowed."""
     gain: Array
@@ -38,6 +40,8 @@ class Trial(NamedTuple):
 
 
 class StepLimits(NamedTuple):
+    """The trust radius, the pending second-order correction and the noise that a step must heed."""
+
     radius: Array
     correction: Array
     """Added to the constraints' values, for their second-order error."""
@@ -61,7 +65,7 @@ def no_trial(flat: FlatProblem, x: Array) -> Trial:
 
 
 class _SubproblemLoop(NamedTuple):
-    """Rounds of one solve each: first to steer the penalty, then to correct the step."""
+    """The state of a loop of subproblems, which first steers the penalty and then corrects."""
 
     step: Step
     step_penalty: Array
@@ -187,6 +191,8 @@ def _steer_penalty(
 
 
 class _Probe(NamedTuple):
+    """A prediction of the constraints' second-order error along a step."""
+
     search: _SubproblemLoop
     error: Array
     """The second-order error of the search's move."""

@@ -1,4 +1,4 @@
-"""What `Auto` carries from one evaluation to the next. Each part belongs to one module."""
+"""The state that `Auto` carries between SQP iterations. Each part belongs to one module."""
 
 from typing import NamedTuple
 
@@ -28,6 +28,8 @@ TRY, EXTEND, LEAP, RESTART, RESCALE = range(5)
 
 
 class Plan(NamedTuple):
+    """The next evaluation: its kind, its point and its sample."""
+
     kind: Array
     x: Array
     size: Array
@@ -44,6 +46,8 @@ class Plan(NamedTuple):
 
 
 class AutoState(NamedTuple):
+    """The state of `Auto` between two SQP iterations."""
+
     params: PyTree
     """The point, or at the end of a sampled run a step from it that only the driver evaluates."""
     counts: Counts

@@ -1,7 +1,8 @@
-"""Whether the point is the answer, in the problem's own units, and the tolerance that suits them.
+"""The termination test, and the default tolerance that suits the problem's scale.
 
-A small residual may only mean small units. The length of the Newton step beside the point's, and
-the Newton decrement beside the objective's variation, mean the same in any units.
+A small KKT residual may only mean small units. The length of the Newton step beside the point's,
+and the Newton decrement beside the objective's variation, mean the same in any units (Dennis and
+Schnabel, 1983, chapter 7; Boyd and Vandenberghe, 2004, chapter 9).
 """
 
 from typing import NamedTuple
@@ -38,6 +39,8 @@ _LEAST_GRADIENT_SCALE = 1e-3
 
 
 class Accuracy(NamedTuple):
+    """The result of the termination test, and what it asks of the sample and the smoothing."""
+
     assessment: Assessment
     solved: Array
     """Whether the point is accurate and within the tolerance, on the present sample."""
@@ -50,6 +53,8 @@ class Accuracy(NamedTuple):
 
 
 class NewtonStep(NamedTuple):
+    """The step from a point, as an estimate of its distance from the solution."""
+
     direction: Array
     decrement: Array
     contraction: Array
@@ -59,7 +64,7 @@ class NewtonStep(NamedTuple):
 
 
 class TerminationScales:
-    """What the residuals at a point are small beside.
+    """The scales to which the termination test compares a point's KKT residuals and step.
 
     Attributes:
         tol: The relative tolerance: the default for the precision, unless the user's is looser.
@@ -241,7 +246,7 @@ class TerminationScales:
         return xp.maximum(xp.minimum(by_length, by_decrement), by_gain)
 
     def _gradient_shortfall(self, diagonal: Array, first_variation: Array) -> Array:
-        """At a kink BFGS learns any curvature at all, so the Hessian must account for the force."""
+        """At a kink BFGS learns any curvature, so the Hessian must account for the gradient."""
         gradient_scale = norm(self._gradient_sums(diagonal, self._typical_sizes))
         gradient_scale += divide(_LEAST_GRADIENT_SCALE * first_variation, self.length)
         return ratio(self.kkt.scaled.stationarity, xp.sqrt(self.tol) * gradient_scale)
@@ -258,7 +263,7 @@ class TerminationScales:
     ) -> Array:
         """The sums that count in the stationarity, and in the violation.
 
-        A bound takes up the rounding in a force that it holds, but not a confidence radius.
+        A bound takes up the rounding in an entry that it holds, but not a confidence radius.
         """
         scaling, scaled = self.scaling, self.kkt.scaled
         is_held = (scaled.bound_multipliers != 0) & (not with_held)

@@ -42,7 +42,7 @@ class _Unsuited(Exception):
 
 
 class SparseProblem(FlatProblem):
-    """Constraints that are evaluated whole have sparse tangents. Sampled ones are dense rows."""
+    """Constraints that are evaluated whole have sparse Jacobians. Sampled ones are dense rows."""
 
     is_sparse = True
     _hessians: tuple[Array, PatternedHessians] | None = None

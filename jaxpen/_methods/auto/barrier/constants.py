@@ -1,6 +1,6 @@
-"""The constants of the barrier. Several are those of Wächter and Biegler (2006).
+"""The constants of the interior-point method. Several are those of Wächter and Biegler (2006).
 
-Weights, shifts, errors, multipliers and penalties are multiples of the force on a parameter.
+Barrier parameters, shifts, errors, multipliers and penalties are multiples of the gradient's scale.
 """
 
 import dataclasses
@@ -8,12 +8,14 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class BarrierConstants:
+    """The constants, by the part of the method that they tune."""
+
     # The start
     push: float = 0.01
     """How far it is moved from a bound, as a share of its size or of the room."""
     most_first_multiplier: float = 1e3
 
-    # The barrier's weight
+    # The barrier parameter
     first_barrier: float = 0.1
     least_barrier: float = 1e-15
     least_centring: float = 1e-4
@@ -59,7 +61,7 @@ class BarrierConstants:
     """The error at which the penalty then rises."""
     hopeless_penalty: float = 1e7
 
-    # The end
+    # Crossover, and the end
     crossover_error: float = 1e-5
     crossover_gain: float = 30.0
     """By so much the error must fall before the next try."""

@@ -1,6 +1,6 @@
-"""From near a solution to the solution itself, with parameters exactly on their active bounds.
+"""Crossover: the move from an interior point to a solution exactly on its active bounds.
 
-The barrier's point tells which bounds and inequalities are active. Newton steps then hold those as
+The interior point tells which bounds and inequalities are active. Newton steps then hold those as
 equalities and revise the choice, as a primal-dual active-set method does (Hintermüller, Ito and
 Kunisch, 2002). The interior point is kept, in case this fails.
 """
@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxpen._base.linalg import divide, norm
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.evaluator import Evaluator, correct_inertia
+from jaxpen._methods.auto.barrier.evaluator import Evaluator
+from jaxpen._methods.auto.barrier.inertia import correct_inertia
 from jaxpen._methods.auto.barrier.model import BarrierModel, Bounds, Direction
 from jaxpen._methods.auto.barrier.state import BarrierState
 from jaxpen._methods.auto.barrier.step import BarrierStep
@@ -21,7 +22,10 @@ from jaxpen._step.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTS
 
 
 class WorkingSet(NamedTuple):
-    """Which constraints and bounds the solution is taken to touch."""
+    """The constraints and bounds that are taken to be active at the solution.
+
+    Tapia's indicators give the first guess (El-Bakry, Tapia and Zhang, 1994).
+    """
 
     rows: Vector
     """The constraints that hold as equalities."""
@@ -51,7 +55,7 @@ class WorkingSet(NamedTuple):
         return np.where(self.sides[0], lower, np.where(self.sides[1], upper, x))
 
     def revise(self, x: Vector, multipliers: Vector, at: Any) -> "WorkingSet":
-        """What was crossed is held, and what pulls the wrong way is let go."""
+        """Add what was crossed, and drop what has a multiplier of the wrong sign."""
         bounds, slope = self.bounds, at.gradient + multipliers @ at.jacobian
         is_crossed = np.array([x < bounds.sides[0], x > bounds.sides[1]])
         sides = bounds.exists & np.where(self.sides, np.array([slope, -slope]) >= 0, is_crossed)
@@ -60,13 +64,15 @@ class WorkingSet(NamedTuple):
 
 
 class _Iterate(NamedTuple):
+    """A primal-dual point of the active-set method, with the linearisation there."""
+
     x: Vector
     multipliers: Vector
     at: Any
 
 
 class Crossover:
-    """From the point that `taken` reached.
+    """One attempt at crossover, from the point that the step `taken` reached.
 
     Attributes:
         shift: That which the latest Hessian needed to be positive along the active constraints.

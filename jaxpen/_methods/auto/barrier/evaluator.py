@@ -1,7 +1,6 @@
-"""What one iteration within the barrier evaluates, and the account of it."""
+"""The evaluation of terms and Hessians for an interior-point iteration, within the budget."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +14,11 @@ from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._oracles.sparse.problem import SparseProblem
-from jaxpen._step.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTSystem, Vector
-
-T = TypeVar("T")
+from jaxpen._step.sparse_kkt import SparseHessian, Vector
 
 
 class Evaluator:
-    """The terms on the planned sample, in a frame's units."""
+    """The evaluator of the scaled problem on the planned sample, which counts its own work."""
 
     def __init__(self, flat: SparseProblem, state: BarrierState) -> None:
         self.flat, self.sample, self.size = flat, Sample(flat, state.key), state.plan.size
@@ -85,31 +82,3 @@ class Evaluator:
         wanted = np.minimum(effort * np.maximum(rows / (4 * hessians.passes), least), rows)
         runs = np.ceil(wanted / np.maximum(hessians.oracle.run_rows, 1))
         return np.where(self.sample.can_grow, np.maximum(runs, 1), 1).astype(np.int32)
-
-
-def correct_inertia(
-    system_for: Callable[[float], SparseKKTSystem],
-    use: Callable[[SparseKKTSystem, float], T],
-    least: float,
-    last: float,
-    gradient_scale: float,
-) -> tuple[SparseKKTSystem, T, float] | None:
-    """A system with its Hessian shifted until positive, what `use` makes of it, and the shift.
-
-    The search starts from `least`, and goes on from just below the `last` shift that was needed.
-    """
-    shift = least
-    while shift <= BARRIER.most_shift * gradient_scale:
-        system = system_for(shift)
-        try:
-            if system.has_correct_inertia:
-                return system, use(system, shift), shift
-        except NegativeCurvature:
-            pass
-        first = last / BARRIER.shift_fall if last else BARRIER.first_shift * gradient_scale
-        shift = (
-            first
-            if shift < first
-            else shift * BARRIER.shift_rise ** (1 if last and shift < 100 * last else 2)
-        )
-    return None

@@ -1,4 +1,8 @@
-"""The first point within the barrier, with its units, its multipliers and the barrier's weight."""
+"""The first interior point, with its scaling, its multipliers and its barrier parameter.
+
+The start is pushed off its bounds, and the equalities get least-squares multipliers, as in Wächter
+and Biegler (2006).
+"""
 
 from typing import Any
 
@@ -24,7 +28,7 @@ from jaxpen._step.sparse_kkt import SparseHessian
 def measure_gradient_scale(
     model: BarrierModel, hessian: SparseHessian, least_size: float = 0
 ) -> float:
-    """The size of the forces on a parameter, to which all that has f's units is compared."""
+    """Return the size of the gradient's entries, to which all that has f's units is compared."""
     free, sizes = model.bounds.is_free, np.maximum(np.abs(model.interior.x), least_size)
     gradient_scale = np.max(
         np.abs(model.at.gradient) + hessian.diagonal * sizes, where=free, initial=0

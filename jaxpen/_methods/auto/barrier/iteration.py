@@ -1,4 +1,7 @@
-"""One iteration within the barrier: a Newton step, what it teaches, and the next plan."""
+"""One interior-point iteration: a Newton step, the updates of μ and ρ, and perhaps crossover.
+
+See Nocedal and Wright (2006), chapter 19.
+"""
 
 from typing import Any, NamedTuple
 
@@ -27,6 +30,8 @@ from jaxpen._verify.certificate import Certificate
 
 
 class _Outcome(NamedTuple):
+    """The result of an iteration: its status, and a solution or a restart if it has one."""
+
     here: TerminationTest
     """The interior point."""
     status: Any
@@ -44,9 +49,9 @@ def iterate_in_barrier(flat: SparseProblem, state: BarrierState) -> tuple[Barrie
         state = state.forget_values()._replace(evaluation=evaluation)
     if (point := evaluator.point(state.evaluation)) is None:
         return _report_nonfinite(evaluator, state)
-    return _plan_next(
-        evaluator, *_assess_step(evaluator, *take_barrier_step(evaluator, state, point))
-    )
+    state, taken = take_barrier_step(evaluator, state, point)
+    state, outcome = _assess_step(evaluator, state, taken)
+    return _plan_next(evaluator, state, outcome)
 
 
 def _assess_step(

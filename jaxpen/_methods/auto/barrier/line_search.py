@@ -1,6 +1,7 @@
-"""The search along a barrier step, on the penalty function.
+"""The backtracking line search on the barrier problem's merit function.
 
-It is non-monotone, and tries second-order corrections before it shortens the step.
+Its test is Armijo's, in the non-monotone form of Grippo, Lampariello and Lucidi (1986). It tries
+second-order corrections (Fletcher, 1982) before it shortens the step.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from jaxpen._step.sparse_kkt import NegativeCurvature, SparseKKTSystem
 
 
 class TrialPoint(NamedTuple):
+    """A point that the line search has evaluated."""
+
     model: BarrierModel
     evaluation: Evaluation
     step_length: float
@@ -45,6 +48,8 @@ def needed_penalty(model: BarrierModel, direction: Direction, curvature: float) 
 
 
 class LineSearch:
+    """The line search from one interior point. Its corrections reuse the factored KKT system."""
+
     def __init__(
         self,
         evaluator: Evaluator,

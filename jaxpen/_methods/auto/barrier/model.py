@@ -1,4 +1,4 @@
-"""The barrier problem about one interior point, and its Newton step.
+"""The barrier problem about one interior point, and its primal-dual Newton step.
 
 The step is that of Chen and Goldfarb (2006) for the ℓ₂ penalty within a barrier. While the
 multipliers fit in their ball, it is the usual primal-dual step.
@@ -20,7 +20,10 @@ _SIGNS = np.array([[1.0], [-1.0]])
 
 
 class Bounds:
-    """The bounds, in a frame's units. A parameter whose two bounds meet is fixed, and has none."""
+    """The bounds on the scaled variables. A parameter whose bounds meet is fixed, and has none.
+
+    `linear_damping` draws a parameter towards a one-sided bound (Wächter and Biegler, 2006).
+    """
 
     def __init__(self, scaling: Scaling) -> None:
         everywhere = np.full(scaling.flat.n, np.inf)
@@ -49,6 +52,8 @@ class Bounds:
 
 
 class Direction(NamedTuple):
+    """A primal-dual direction, with the step lengths that the fraction to the boundary allows."""
+
     change: PrimalDual
     max_step: float
     """The share of it that the bounds allow the parameters and the slacks."""
@@ -56,7 +61,7 @@ class Direction(NamedTuple):
 
 
 class NewtonTarget(NamedTuple):
-    """What a step is to achieve."""
+    """The right-hand side of the perturbed KKT conditions, at which a Newton step aims."""
 
     barrier_parameter: float
     residual: Vector
@@ -65,11 +70,11 @@ class NewtonTarget(NamedTuple):
     on_rows: Any
     """The products of the gaps, and of the slacks, with their multipliers."""
     fraction_to_boundary: float
-    """The share of the way to a bound that it may go."""
+    """The share τ of the way to a bound that the step may go (Wächter and Biegler, 2006)."""
 
 
 class BarrierModel:
-    """`at` is the terms' linearisation at `interior`, in the frame's units."""
+    """The barrier problem's local model at `interior`, where the scaled linearisation is `at`."""
 
     def __init__(self, bounds: Bounds, interior: PrimalDual, at: Any, merit: BarrierMerit) -> None:
         self.bounds, self.interior, self.at, self.merit = bounds, interior, at, merit
@@ -104,7 +109,7 @@ class BarrierModel:
         return np.array([self.at.objective, -self.bounds.logarithms(self.interior), self.distance])
 
     def error(self, barrier_parameter: float, gradient_scale: float, rounding: float) -> float:
-        """How far the barrier problem of this `barrier_parameter` is from solved, as a force."""
+        """Return the KKT error of the barrier problem, in the gradient's units."""
         bounds, (_, slacks, multipliers, bound_multipliers), merit = (
             self.bounds,
             self.interior,
@@ -138,7 +143,7 @@ class BarrierModel:
         return max(error.max(initial=0) for error in errors)
 
     def error_per_bound(self, gradient_scale: float, rounding: float) -> float:
-        """The scale for a weight that is not to fall far ahead of the error."""
+        """Return the scale for a barrier parameter that is not to fall far ahead of the error."""
         return (
             min(self.final_error(gradient_scale, rounding), gradient_scale) / self.bounds.count**0.5
         )

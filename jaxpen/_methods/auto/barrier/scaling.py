@@ -1,7 +1,7 @@
-"""A check on the barrier's units, which are measured once.
+"""A safeguard on the scaling of the variables, which the interior-point method measures once.
 
 A control problem's objective is often linear, and each row of its Jacobian has entries of ±1 in any
-units, so the vote of `frame.py` has little to go on. The constraints' own sizes say more.
+units, so the vote of `estimate_x_scale` has little to go on. The constraints' own sizes say more.
 """
 
 from typing import Any

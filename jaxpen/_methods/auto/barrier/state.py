@@ -1,4 +1,4 @@
-"""What `Auto` carries within the barrier."""
+"""The state that `Auto` carries between interior-point iterations."""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ _INITIAL_EVALUATIONS = 4
 
 
 class PrimalDual(NamedTuple):
-    """A primal-dual point, strictly within the bounds. The parameters are in the frame's units."""
+    """A primal-dual point in the scaled variables, strictly within the bounds, or a step in one."""
 
     x: Vector
     slacks: Vector
@@ -35,7 +35,7 @@ class PrimalDual(NamedTuple):
 
 
 class BarrierMerit(NamedTuple):
-    """The function that the steps lower, f − weight·Σlog + penalty·‖scales·(c, h + slack)‖."""
+    """The merit function f − μ·Σlog + ρ‖scales·(c, h + slack)‖, for the barrier parameter μ."""
 
     barrier_parameter: Any
     penalty: Any
@@ -43,13 +43,13 @@ class BarrierMerit(NamedTuple):
     is_elastic: Any
     """Whether the multipliers are held to the ball of radius `penalty`, as in the paper's step."""
     is_monotone: Any
-    """Whether the weight stays until its barrier problem is solved, as free steps have failed."""
+    """Whether μ stays until its barrier problem is solved, as adaptive steps have failed."""
     recent: Vector
     """The three parts of the function at the last few points, one to a row."""
 
 
 class Safeguards(NamedTuple):
-    """What went wrong lately, and what was learnt from it."""
+    """The counters and the past values that trigger the method's safeguards."""
 
     shift: Any = np.float64(0)
     """The last that made the Hessian positive along the constraints."""
@@ -62,9 +62,9 @@ class Safeguards(NamedTuple):
     idle: Any = np.float64(0)
     """The steps since the error reached a new low."""
     crossover_error: Any = np.float64(np.inf)
-    """The least error from which a landing was tried."""
+    """The least error from which crossover was tried."""
     failures: Any = np.int32(0)
-    """The landings that were tried where no further step seemed to help."""
+    """The crossovers that were tried where no further step seemed to help."""
     first_gradient_scale: Any = np.float64(0)
     restarts: Any = np.int32(0)
     was_feasible: Any = np.False_
@@ -76,8 +76,10 @@ class Safeguards(NamedTuple):
 
 
 class BarrierState(NamedTuple):
+    """The state of `Auto` between two interior-point iterations."""
+
     params: PyTree
-    """The interior point, or one on the bounds that a landing from it has reached."""
+    """The interior point, or one on the bounds that crossover from it has reached."""
     counts: Counts
     goal: Goal
     key: Array

@@ -1,4 +1,4 @@
-"""One Newton step within the barrier, whose weight follows Mehrotra's (1992) probe."""
+"""One interior-point step: Mehrotra's (1992) predictor and corrector, and a line search."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ import numpy as np
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._methods.auto.barrier.evaluator import Evaluator, correct_inertia
+from jaxpen._methods.auto.barrier.evaluator import Evaluator
+from jaxpen._methods.auto.barrier.inertia import correct_inertia
 from jaxpen._methods.auto.barrier.initialization import measure_gradient_scale
 from jaxpen._methods.auto.barrier.line_search import LineSearch, linear_gain, needed_penalty
 from jaxpen._methods.auto.barrier.model import BarrierModel, Direction, NewtonTarget
@@ -21,6 +22,8 @@ _LEAST_PREDICTOR_STEP = 0.05
 
 
 class BarrierStep(NamedTuple):
+    """A step that was taken, with the models at its two ends."""
+
     before: BarrierModel
     after: BarrierModel
     hessian: SparseHessian
@@ -33,6 +36,8 @@ class BarrierStep(NamedTuple):
 
 
 class _Proposal(NamedTuple):
+    """The direction to search along, with its target and the affine-scaling predictor."""
+
     target: NewtonTarget
     direction: Direction
     predictor: Direction
@@ -129,7 +134,7 @@ def _predict_and_correct(
     is_shifted: bool,
     rounding: float,
 ) -> _Proposal:
-    """It also sets the model's weight."""
+    """Return Mehrotra's direction, and set the model's barrier parameter by his probe."""
     merit, free = model.merit, model.target(0, gradient_scale)
     predictor = model.direction(system, free)
     if not model.bounds.count:

@@ -1,4 +1,4 @@
-"""A point of the barrier, by the same yardsticks as any other of `Auto`'s."""
+"""The termination test of the SQP steps, applied to an interior point or to a crossover's."""
 
 from typing import Any, NamedTuple
 
@@ -13,6 +13,8 @@ from jaxpen._methods.auto.termination import Accuracy, NewtonStep, TerminationSc
 
 
 class Candidate(NamedTuple):
+    """A primal-dual point to be tested for termination."""
+
     evaluation: Evaluation
     point: Point
     multipliers: Any
@@ -24,6 +26,8 @@ class Candidate(NamedTuple):
 
 
 class TerminationTest(NamedTuple):
+    """The result of the termination test, with the scales that it used."""
+
     termination: TerminationScales
     accuracy: Accuracy
 

@@ -1,4 +1,8 @@
-"""After a step: lower the barrier, steer the penalty, and say when the run cannot go on."""
+"""The updates of the barrier parameter and the penalty after a step, and the tests of failure.
+
+The barrier parameter is adaptive, with a monotone mode to fall back on (Nocedal, Wächter and Waltz,
+2009). An elastic mode (Gill, Murray and Saunders, 2005) stands in for feasibility restoration.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,17 +26,19 @@ from jaxpen._methods.auto.termination import TerminationScales
 
 
 class ParameterUpdate(NamedTuple):
+    """The state after the updates, with the run's status."""
+
     state: BarrierState
     status: Any = RUNNING
     tries_crossover: bool = False
-    """Whether a landing is worth a try."""
+    """Whether crossover is worth a try."""
 
 
 def update_parameters(
     evaluator: Evaluator, state: BarrierState, taken: BarrierStep, termination: TerminationScales
 ) -> ParameterUpdate:
     model, merit, rounding = taken.after, state.merit, 10 * evaluator.flat.epsilon
-    # Under a penalty that cannot meet the constraints, the forces are the penalty's.
+    # Under a penalty that cannot meet the constraints, the gradient's scale is the penalty's.
     gradient_scale = max(
         taken.gradient_scale,
         merit.is_elastic * np.abs(model.interior.multipliers / merit.scales).max(),
@@ -65,7 +71,7 @@ def update_parameters(
     update = _schedule_crossover(state, taken, error, rounding)
     if not _gains(taken, evaluator.flat.epsilon):
         return update
-    # While steps gain, a landing that fails is not to be blamed on rounding.
+    # While steps gain, a crossover that fails is not to be blamed on rounding.
     safeguards = update.state.safeguards._replace(failures=0)
     return ParameterUpdate(
         state._replace(safeguards=safeguards), tries_crossover=update.tries_crossover
@@ -104,13 +110,13 @@ def _monitor_progress(
 def _update_barrier_parameter(
     state: BarrierState, model: BarrierModel, is_over: bool, gradient_scale: float, rounding: float
 ) -> BarrierState:
-    """The weight is held once free steps stop helping (Nocedal, Wächter and Waltz, 2009)."""
+    """Enter the monotone mode once adaptive steps stop helping, and lower μ within it."""
     merit, safeguards, least = state.merit, state.safeguards, BARRIER.least_barrier * gradient_scale
     if merit.is_monotone and is_over:
         cut = min(BARRIER.barrier_decrease, np.sqrt(merit.barrier_parameter / gradient_scale))
         barrier_parameter, holds = max(least, cut * merit.barrier_parameter), safeguards.idle > 0
     elif not merit.is_monotone and safeguards.idle >= BARRIER.free_patience and model.bounds.count:
-        # The weight may have fallen far ahead of the error.
+        # The barrier parameter may have fallen far ahead of the error.
         lost = BARRIER.held_share * model.error_per_bound(gradient_scale, rounding)
         barrier_parameter, holds = (
             np.clip(max(model.complementarity, lost), least, gradient_scale),
@@ -204,7 +210,7 @@ def _gains(taken: BarrierStep, epsilon: float) -> bool:
 def _schedule_crossover(
     state: BarrierState, taken: BarrierStep, error: float, rounding: float
 ) -> ParameterUpdate:
-    """A landing is tried as the error falls, and whenever the steps have come to rest."""
+    """Ask for crossover as the error falls, and whenever the steps have come to rest."""
     safeguards, gradient_scale, x = state.safeguards, taken.gradient_scale, taken.after.interior.x
     is_near = error <= min(
         BARRIER.crossover_error * gradient_scale,
