@@ -165,7 +165,7 @@ WAYS = {"plain": _plainly, "float32": _in_float32, "jit": _under_jit}
 
 
 def attempt(way, seed):
-    """The family, the result or None for a refusal, and its largest error beyond that of rounding the solution."""
+    """The family, the result or None if refused, and its largest error beyond rounding."""
     family = list(FAMILIES)[seed % len(FAMILIES)]
     # `jit` narrows its arguments before jaxpen sees them, so they are float32 from the start.
     dtype = np.float32 if way == "jit" or seed // len(FAMILIES) % 2 else np.float64

@@ -92,6 +92,7 @@ class TerminationScales:
         if not scaling.flat.has_streams:
             self.value_sums += evaluation.deviations[1:]
         self._found = xp.array([kkt.unscaled.stationarity, kkt.unscaled.violation])
+        self._is_objective_constant = scaling.flat.objective.is_affine & ~point.at.gradient.any()
         self._typical_sizes = xp.maximum(xp.abs(point.x), self.length / len(point.x) ** 0.5)
         self._noise_share = scaling.epsilon**CONSTANTS.noise_exponent
         self._violated = xp.abs(excess(point.at.values, scaling.is_inequality))
@@ -236,6 +237,12 @@ class TerminationScales:
             self.scaling.epsilon**2 * variation if self.scaling.flat.is_single else self.tol * least
         )
         by_gain = xp.sqrt(ratio(decrement, self.tol * objective + finest))
+        # A step near rounding gains nothing, and neither does any step on a constant objective.
+        finest_step = (
+            self.scaling.epsilon if self.scaling.flat.is_single else self.tol**1.5
+        ) * self.length
+        is_idle = (norm(step.direction) <= finest_step) | self._is_objective_constant
+        by_gain = xp.where(is_idle, 0, by_gain)
         if self.scaling.flat.is_single:
             # If rounding hides the gain, it must not blur a parameter that is small but not zero.
             shares = xp.sqrt(ratio(diagonal * self.point.x**2, finest))

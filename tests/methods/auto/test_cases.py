@@ -207,3 +207,14 @@ def test_a_kinked_limit_ends_near_the_linear_programme():
 
 def test_a_smoothed_limit_converges():
     assert portfolio(lambda excess: jax.nn.softplus(200 * excess) / 200)[0].success
+
+
+def test_a_system_of_equations_needs_no_objective():
+    times = np.arange(1, 11) / 10
+
+    def misses(x):
+        return jnp.exp(-times * x[0]) - x[2] * jnp.exp(-times * x[1]) - curve
+
+    curve = np.exp(-times) - 5 * np.exp(-10 * times)
+    result = jp.solve(jp.Problem(lambda x: 0.0, misses), jnp.array([1.5, 8.0, 4.0]))
+    assert_solves(result, [1, 10, 5], atol=1e-4)
