@@ -87,7 +87,7 @@ def general_step(with_bounds, g, c, J, lower, upper, metric, penalty, guess):
     return prox_linear_step(Subproblem(g, c, J, IS_INEQUALITY, box), metric, penalty, guess)
 
 
-updated = jax.jit(LimitedMemory.updated)
+updated = jax.jit(LimitedMemory.update)
 
 
 def draw_metric(random, name):
