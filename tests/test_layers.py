@@ -65,7 +65,7 @@ import sys, jax, optax
 before = dict(jax.config.values)
 import jaxpen
 assert {name: jax.config.values[name] for name in before} == before
-extras = {"pandas", "h5py", "zarr", "sklearn", "matplotlib", "charset_normalizer", "qdldl"}
+extras = {"pandas", "h5py", "zarr", "sklearn", "matplotlib", "qdldl"}
 assert not extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

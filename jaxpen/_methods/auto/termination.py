@@ -32,6 +32,8 @@ _LONGEST_UNTRIED_STEP = 0.05
 """Of the point's length. The last contraction predicts nothing for a longer step."""
 _RESIDUAL_MARGIN = 0.05
 """The residuals may be the relative tolerance over this, since the Newton step decides."""
+_GAIN_TOL = 1e-6
+"""Of the objective: what the Newton step may still gain, by default and in any precision."""
 _LEAST_VARIATION = 1e-6
 """Of the Lagrangian's variation at the start: its floor, as it vanishes at a solution of zero."""
 _LEAST_GRADIENT_SCALE = 1e-3
@@ -232,25 +234,32 @@ class TerminationScales:
         least = self.tol**2 * variation + (2 * self.scaling.epsilon) ** 2 * objective
         by_length = ratio(norm(step.direction), self.longest_step)
         by_decrement = xp.where(step.is_shrinking, np.inf, xp.sqrt(ratio(decrement, least)))
-        # An offset makes the point large and its variation too, but leaves the objective as it is.
-        finest = (
-            self.scaling.epsilon**2 * variation if self.scaling.flat.is_single else self.tol * least
-        )
-        by_gain = xp.sqrt(ratio(decrement, self.tol * objective + finest))
-        # A step near rounding gains nothing, and neither does any step on a constant objective.
-        finest_step = (
-            self.scaling.epsilon if self.scaling.flat.is_single else self.tol**1.5
-        ) * self.length
-        is_idle = (norm(step.direction) <= finest_step) | self._is_objective_constant
-        by_gain = xp.where(is_idle, 0, by_gain)
-        if self.scaling.flat.is_single:
-            # If rounding hides the gain, it must not blur a parameter that is small but not zero.
-            shares = xp.sqrt(ratio(diagonal * self.point.x**2, finest))
-            is_blurred = (
-                (shares > CONSTANTS.zero_roundings) & (shares < CONSTANTS.sure_roundings)
-            ).any()
-            by_gain = xp.where(is_blurred & (self.tol * objective < finest), np.inf, by_gain)
+        by_gain = self._gain_shortfall(step, diagonal, variation, least)
         return xp.maximum(xp.minimum(by_length, by_decrement), by_gain)
+
+    def _gain_shortfall(
+        self, step: NewtonStep, diagonal: Array, variation: Array, least_decrement: Array
+    ) -> Array:
+        """At most 1 if the step gains next to nothing beside the objective itself.
+
+        An offset makes the point large and its variation too, but leaves the objective as it is.
+        """
+        flat, epsilon = self.scaling.flat, self.scaling.epsilon
+        allowed = _GAIN_TOL * self.tol / flat.default_tol * xp.abs(self.point.at.objective)
+        if flat.is_single:
+            rounding, finest_step = epsilon**2 * variation, epsilon * self.length
+        else:
+            rounding, finest_step = self.tol * least_decrement, self.tol**1.5 * self.length
+        # A step near rounding gains nothing, and neither does any step on a constant objective.
+        is_idle = (norm(step.direction) <= finest_step) | self._is_objective_constant
+        shortfall = xp.sqrt(ratio(xp.abs(step.decrement), allowed + rounding))
+        shortfall = xp.where(is_idle, 0, shortfall)
+        if not flat.is_single:
+            return shortfall
+        # If rounding hides the gain, it must not blur a parameter that is small but not zero.
+        shares = xp.sqrt(ratio(diagonal * self.point.x**2, rounding))
+        is_blurred = (shares > CONSTANTS.zero_roundings) & (shares < CONSTANTS.sure_roundings)
+        return xp.where(is_blurred.any() & (allowed < rounding), np.inf, shortfall)
 
     def _gradient_shortfall(self, diagonal: Array, first_variation: Array) -> Array:
         """At a kink BFGS learns any curvature, so the Hessian must account for the gradient."""
