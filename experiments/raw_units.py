@@ -1,12 +1,13 @@
 """Whether `success` means the answer in JAX's default precision, on data as it was measured.
 
     python -m experiments.raw_units
-    python -m experiments.raw_units --ways float32 --first 0 --count 100 --no-save
+    python -m experiments.raw_units --ways float32 --first 30000 --count 250
 
 Regressions, quadratic programmes and curve fits have scales from 1e-6 to 1e6, and offsets of up to
 1e5 times their spread. Each answer comes from NumPy or SciPy in float64, on standardised data.
 Every parameter must be right by itself: beside its own size or, for a location, beside the spread.
-The seeds start at 20,000: lower ones were in view when the rules were chosen.
+The seeds start at 20,000, and at 30,000 for a run that is held to float32: lower ones were in view
+when the rules were chosen.
 """
 
 import argparse
@@ -206,11 +207,11 @@ def main():
     parser.add_argument("--no-save", action="store_true", help="keep the stored results")
     options = parser.parse_args()
     seeds = range(options.first, options.first + options.count)
-    rows = {way: score(way, seeds) for way in options.ways}
+    rows = {way: {"first seed": seeds[0], **score(way, seeds)} for way in options.ways}
     report.print_table({"way": way, **row} for way, row in rows.items())
     if not options.no_save:
         stored = report.read_results("raw_units") | rows
-        report.write_results("raw_units", stored, seeds=f"from {options.first}")
+        report.write_results("raw_units", stored)
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
     python -m experiments.sparse DATA [--only jobs growth landing loads qp]
 
-Each solver has a fresh process and its default settings. A first call includes importing asdex,
-finding the patterns and compiling. Memory is the process's peak, less what it held before the call.
+Each solver has a fresh process and its default settings. A first call includes finding the patterns
+and compiling. Memory is the process's peak, less what it held before the call.
 """
 
 import dataclasses
