@@ -211,7 +211,7 @@ def main():
     report.print_table({"way": way, **row} for way, row in rows.items())
     if not options.no_save:
         stored = report.read_results("raw_units") | rows
-        report.write_results("raw_units", stored)
+        report.write_results("raw_units", stored, seeds="from each way's first seed")
 
 
 if __name__ == "__main__":
