@@ -117,7 +117,7 @@ def test_many_bounded_parameters_build_nothing_square():
     )
     lowered = jax.jit(lambda start: jp.solve(problem, start)).lower(jnp.zeros(n))
     assert f"{n}x{n}" not in lowered.as_text()
-    result = lowered.compile()(jnp.zeros(n))
+    result = jp.solve(problem, jnp.zeros(n))
     assert result.success
     expected = np.clip(centre - result.multipliers.inequality / weights, 0, 1)
     np.testing.assert_allclose(result.params, expected, atol=1e-4)

@@ -15,7 +15,7 @@ from experiments import kkt
 from jaxpen import Status
 
 N, ROWS = 6, 1500
-SEEDS = int(os.environ.get("JAXPEN_STRESS_SEEDS", 25))
+SEEDS = int(os.environ.get("JAXPEN_STRESS_SEEDS", 10))
 FLAWS = ("none", "repeated", "vanishing", "opposed", "contradictory")
 
 

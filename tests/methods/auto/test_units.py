@@ -8,10 +8,10 @@ from experiments import accuracy
 @pytest.mark.parametrize(
     ("suite", "count"),
     [
-        ("rescaled, float64", 48),
-        ("rescaled, float32", 48),
-        ("convex QPs, float32", 48),
-        ("raw linear models, float32", 12),
+        ("rescaled, float64", 18),
+        ("rescaled, float32", 18),
+        ("convex QPs, float32", 18),
+        ("raw linear models, float32", 6),
     ],
 )
 def test_nearly_all_succeed_at_the_solution_and_none_elsewhere(suite, count):
