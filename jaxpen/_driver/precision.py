@@ -13,12 +13,12 @@ from jaxpen._base.compile import is_transformed
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.linalg import round_to_single
 from jaxpen._base.status import Precision
-from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._base.tree import PyTree, is_readable
 from jaxpen._driver.fingerprint import fingerprint
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.task import Call
 from jaxpen._problem.widening import narrow, narrow_like, run_widened, widen
-from jaxpen._result.result import Check, Result
+from jaxpen._result.result import Check, Multipliers, Result
 
 Found = TypeVar("Found", Result, Check)
 
@@ -56,9 +56,8 @@ def run_in_precision(
 
 def round_result(found: Found, params: PyTree) -> Found:
     """Return what was `found` in float64, in the dtypes of `params`."""
-    bounds = narrow_like(found.multipliers.bounds, params)
     rounded = narrow(found, params)
-    multipliers = rounded.multipliers._replace(bounds=bounds)
+    multipliers = with_bounds_like(rounded.multipliers, params)
     if isinstance(rounded, Check):
         return rounded._replace(multipliers=multipliers)  # type: ignore[return-value]
     recorded = None if rounded.recorded is None else narrow_like(rounded.recorded, params)
@@ -69,6 +68,11 @@ def round_result(found: Found, params: PyTree) -> Found:
     return dataclasses.replace(
         rounded, params=point, multipliers=multipliers, recorded=recorded, _diagnosis=diagnosis
     )
+
+
+def with_bounds_like(multipliers: Multipliers, params: PyTree) -> Multipliers:
+    """Return `multipliers` with those of the bounds in each parameter's own dtype."""
+    return multipliers._replace(bounds=narrow_like(multipliers.bounds, params))
 
 
 def restore_result(result: Result) -> Result:
@@ -85,7 +89,7 @@ def restore_result(result: Result) -> Result:
 
 
 def _lost_in_rounding(leaf: Array, like: Array) -> Any:
-    if is_traced(leaf) or not leaf.is_fully_addressable:
+    if not is_readable(leaf):
         return leaf - round_to_single(leaf) if like.dtype == np.float32 else 0 * leaf
     with np.errstate(all="ignore"):
         return np.asarray(leaf) - np.asarray(leaf).astype(like.dtype)

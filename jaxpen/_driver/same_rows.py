@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpen._base.tree import is_traced
+from jaxpen._base.tree import is_readable, is_traced
 from jaxpen._data.frames import is_frame
 from jaxpen._problem.forms import row_count, tables_in
 from jaxpen._problem.problem import Problem, unwrapped_terms
@@ -72,7 +72,7 @@ def _are_columns(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _are_equal(a: Any, b: Any) -> bool:
-    is_local = all(getattr(array, "is_fully_addressable", True) for array in (a, b))
+    is_local = is_readable(a) and is_readable(b)
     return is_local and a.shape == b.shape and np.array_equal(a[:1], b[:1]) and np.array_equal(a, b)
 
 

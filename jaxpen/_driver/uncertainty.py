@@ -14,7 +14,7 @@ from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
 from jaxpen._driver.host import for_the_user
-from jaxpen._driver.precision import restore_result
+from jaxpen._driver.precision import restore_result, with_bounds_like
 from jaxpen._driver.same_rows import group_tables
 from jaxpen._driver.shard import with_data
 from jaxpen._oracles.sparse.problem import has_many_rows, host_problem, refuse_slow_compiled
@@ -88,11 +88,12 @@ def uncertainty(
 
     def estimate_wide() -> Uncertainty:
         assert wide is not None
-        errors = _estimate(tables, wide, restore_result(result), key)
-        multipliers = narrow(errors.multipliers, params)
-        multipliers = multipliers._replace(bounds=narrow_like(multipliers.bounds, params))
-        rounded = narrow_like(errors.params, params)
-        return dataclasses.replace(narrow(errors, params), params=rounded, multipliers=multipliers)
+        errors = narrow(_estimate(tables, wide, restore_result(result), key), params)
+        return dataclasses.replace(
+            errors,
+            params=narrow_like(errors.params, params),
+            multipliers=with_bounds_like(errors.multipliers, params),
+        )
 
     if wide is None:
         errors = _estimate(tables, on_device(traced), result, key)

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxpen._base.float64 import has_x64, in_float64
 from jaxpen._base.status import Precision
-from jaxpen._base.tree import PyTree, is_key, is_numpy, is_traced
+from jaxpen._base.tree import PyTree, is_key, is_numpy, is_readable, is_traced
 from jaxpen._problem.dataflow import Dataflow, carries_slope
 from jaxpen._problem.jaxpr_key import forget_copies, has_foreign_rule
 from jaxpen._problem.packing import Packing
@@ -148,7 +148,7 @@ def narrow_like(tree: PyTree, params: PyTree) -> PyTree:
 
 def _cast(array: Any, dtype: Any) -> Any:
     """A concrete array passes through NumPy, which compiles nothing."""
-    if is_traced(array) or not getattr(array, "is_fully_addressable", True):
+    if not is_readable(array):
         return array.astype(dtype)
     with np.errstate(over="ignore"):
         values = np.array(array, dtype)
