@@ -12,7 +12,7 @@ from jaxpen._driver.uncertainty import uncertainty
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.paper.exact_penalty import ExactPenalty
 from jaxpen._methods.protocol import Info, Method
-from jaxpen._oracles.minibatch import Oracles
+from jaxpen._nlp.minibatch import Oracles
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, Minibatch
 from jaxpen._result.result import Result

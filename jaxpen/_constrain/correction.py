@@ -16,8 +16,8 @@ from jaxpen._constrain import leaves
 from jaxpen._constrain.bounds import LeafBounds
 from jaxpen._constrain.leaves import Leaves
 from jaxpen._constrain.projection import NoisyRows, project
-from jaxpen._step.penalty import raise_penalty
-from jaxpen._step.subproblem import excess
+from jaxpen._linalg.penalty import raise_penalty
+from jaxpen._linalg.subproblem import excess
 
 SHORTEST = 1e-8
 """The length from which the penalty grows when the inner optimiser stands still."""

@@ -16,7 +16,7 @@ from jaxpen._base.linalg import divide, epsilon, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._constrain.kalman import FAST
 from jaxpen._constrain.response import Response
-from jaxpen._step.subproblem import excess
+from jaxpen._linalg.subproblem import excess
 
 _INTEGRAL_RATE = 0.01
 """The share of the proportional force that the integral gains in a step."""

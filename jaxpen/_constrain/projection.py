@@ -19,8 +19,8 @@ from jaxpen._base.linalg import divide, dot, epsilon, norm, project_on_ball
 from jaxpen._constrain import leaves
 from jaxpen._constrain.bounds import LeafBounds
 from jaxpen._constrain.leaves import Leaves
-from jaxpen._step.metric import Isotropic
-from jaxpen._step.subproblem import Subproblem, prox_linear_step
+from jaxpen._linalg.metric import Isotropic
+from jaxpen._linalg.subproblem import Subproblem, prox_linear_step
 
 _FARTHEST_TARGET = 2.0
 """In penalties. No step reaches further, and an unreachable row would starve the others."""

@@ -17,7 +17,7 @@ from jaxpen._constrain.saved import filled
 from jaxpen._constrain.steering import scattered
 from jaxpen._constrain.tails import counted_excess, rate_per_margin
 from jaxpen._constrain.terms import GivenTerms, Named
-from jaxpen._step.subproblem import excess
+from jaxpen._linalg.subproblem import excess
 
 
 class ConstrainState(NamedTuple):

@@ -16,9 +16,8 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.indices import refuse_stray_indices
-from jaxpen._oracles.sparse.problem import host_problem
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -27,6 +26,7 @@ from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params
 from jaxpen._problem.widening import run_widened, widen, widen_problem
 from jaxpen._result.result import Check, named_residuals
+from jaxpen._terms.indices import refuse_stray_indices
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
 from jaxpen._verify.smoothing_gap import best_kink_smoothing

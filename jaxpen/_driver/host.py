@@ -18,7 +18,7 @@ from jaxpen._driver.summary import summarize
 from jaxpen._driver.task import Task
 from jaxpen._driver.transitions import Run, Transition
 from jaxpen._files.archive import key_bits
-from jaxpen._oracles.sparse.problem import has_many_rows
+from jaxpen._nlp.sparse.problem import has_many_rows
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import output_of

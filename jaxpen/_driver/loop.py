@@ -26,10 +26,10 @@ from jaxpen._driver.progress import ProgressBar
 from jaxpen._driver.task import Call, Haste, Task
 from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
-from jaxpen._oracles.indices import refuse_stray_indices
-from jaxpen._oracles.sparse.problem import refuse_slow_compiled
+from jaxpen._nlp.sparse.problem import refuse_slow_compiled
 from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
+from jaxpen._terms.indices import refuse_stray_indices
 
 Callback = Callable[[Result], Any]
 

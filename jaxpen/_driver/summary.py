@@ -18,8 +18,8 @@ from jaxpen._driver.transitions import (
     verdict,
     verify_rounded,
 )
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.influence import smoothing_of
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.influence import smoothing_of
 from jaxpen._result.history import History
 from jaxpen._result.result import Result, named_residuals
 

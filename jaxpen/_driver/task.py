@@ -18,7 +18,7 @@ from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.protocol import Driven, Goal, Method
 from jaxpen._methods.user import UserMethod
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_problem

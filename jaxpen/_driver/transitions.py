@@ -21,7 +21,7 @@ from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_t
 from jaxpen._driver.iteration_log import LogLine, print_line
 from jaxpen._driver.task import Haste, Task
 from jaxpen._methods.protocol import Assessment, Report, StepKind
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
 from jaxpen._verify.certificate import (

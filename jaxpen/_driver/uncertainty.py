@@ -17,7 +17,7 @@ from jaxpen._driver.host import for_the_user
 from jaxpen._driver.precision import restore_result, with_bounds_like
 from jaxpen._driver.same_rows import group_tables
 from jaxpen._driver.shard import with_data
-from jaxpen._oracles.sparse.problem import has_many_rows, host_problem, refuse_slow_compiled
+from jaxpen._nlp.sparse.problem import has_many_rows, host_problem, refuse_slow_compiled
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem

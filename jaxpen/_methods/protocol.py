@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxpen._base.arrays import xp
 from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import PyTree
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.problem import Problem
 from jaxpen._verify.certificate import Certificate
 

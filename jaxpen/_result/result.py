@@ -11,7 +11,7 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.status import Status
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._files.saved_tree import load_tree, save_tree
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._result.history import History
 from jaxpen._result.messages import describe, explain
 from jaxpen._verify.residuals import Residuals

@@ -13,7 +13,7 @@ from jaxpen._base.arrays import with_entry, xp
 from jaxpen._base.control import fori_loop, when
 from jaxpen._base.linalg import cholesky, dot, eigh, epsilon, solve_triangular
 from jaxpen._base.tree import all_finite
-from jaxpen._step.metric import Dense, Whitening
+from jaxpen._linalg.metric import Dense, Whitening
 
 _MOST_WEAK = 32
 

@@ -17,10 +17,10 @@ from jaxpen._base.control import in_turn, while_loop
 from jaxpen._base.linalg import dot, epsilon, irregular, norm
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.influence import sharpen_slack, with_smoothing
-from jaxpen._oracles.lagrangian import Lagrangian
-from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.influence import sharpen_slack, with_smoothing
+from jaxpen._nlp.lagrangian import Lagrangian
+from jaxpen._nlp.sparse.problem import SparseProblem, host_problem
 from jaxpen._problem.box import Box, clip
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result

@@ -15,9 +15,8 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot, eigh, irregular
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.influence import DRAWS, draws_for, effective_rows
-from jaxpen._oracles.lagrangian import Conditions, Lagrangian
-from jaxpen._oracles.sources import Stream
+from jaxpen._nlp.influence import DRAWS, draws_for, effective_rows
+from jaxpen._nlp.lagrangian import Conditions, Lagrangian
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Multipliers, Result
 from jaxpen._sensitivity.pairing import Pairings, Tables, judge_pairing
@@ -25,6 +24,7 @@ from jaxpen._sensitivity.regularity import Defect, Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty
 from jaxpen._sensitivity.spread import Spread
 from jaxpen._sensitivity.system import Triple
+from jaxpen._sources.sources import Stream
 
 _MOST_BLOCKS = 2**14
 _NEGLIGIBLE_STEP = 1e-3

@@ -12,8 +12,8 @@ import scipy.linalg
 from jax import Array
 
 from jaxpen._base.linalg import divide, dot, epsilon, irregular
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.lagrangian import Conditions, Lagrangian
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.lagrangian import Conditions, Lagrangian
 from jaxpen._problem.problem import Problem, with_terms
 from jaxpen._problem.terms import Exact, is_exact
 from jaxpen._result.result import Result

@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.linalg import epsilon, irregular, norm
-from jaxpen._oracles.lagrangian import Lagrangian
-from jaxpen._oracles.sparse.problem import SparseProblem
-from jaxpen._sensitivity.deflation import flattest
-from jaxpen._sensitivity.system import Triple, least_diagonal, rounding_in_forces
-from jaxpen._step.sparse_kkt import (
+from jaxpen._linalg.sparse_kkt import (
     REGULARIZATION,
     Factorizer,
     NegativeCurvature,
@@ -18,6 +14,10 @@ from jaxpen._step.sparse_kkt import (
     Vector,
     identity_system,
 )
+from jaxpen._nlp.lagrangian import Lagrangian
+from jaxpen._nlp.sparse.problem import SparseProblem
+from jaxpen._sensitivity.deflation import flattest
+from jaxpen._sensitivity.system import Triple, least_diagonal, rounding_in_forces
 
 _FACTORED_ROWS = 2**12
 """Of a sampled term's Hessian. Refinement on all the rows removes the error."""

@@ -15,9 +15,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import traced_once
 from jaxpen._base.linalg import divide, dot, epsilon, irregular, norm
-from jaxpen._oracles.lagrangian import Lagrangian
-from jaxpen._sensitivity.deflation import DeflatedHessian, flattest
-from jaxpen._step.kkt import (
+from jaxpen._linalg.kkt import (
     ActiveSet,
     CGLimits,
     KKTSystem,
@@ -26,7 +24,9 @@ from jaxpen._step.kkt import (
     range_of,
     ruiz_scaling,
 )
-from jaxpen._step.metric import Isotropic, Whitening
+from jaxpen._linalg.metric import Isotropic, Whitening
+from jaxpen._nlp.lagrangian import Lagrangian
+from jaxpen._sensitivity.deflation import DeflatedHessian, flattest
 
 _MOST_DENSE_PRODUCTS, _MOST_PRODUCTS = 8, 5000
 _PROBES = np.array([4, 8], np.int32)

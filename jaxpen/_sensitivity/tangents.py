@@ -13,9 +13,9 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import dot
 from jaxpen._base.tree import PyTree
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.influence import smoothing_of, with_smoothing
-from jaxpen._oracles.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.influence import smoothing_of, with_smoothing
+from jaxpen._nlp.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result

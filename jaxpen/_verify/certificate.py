@@ -11,11 +11,11 @@ from jaxpen._base.counts import Counts, charge
 from jaxpen._base.keys import CheckKey, key_for
 from jaxpen._base.linalg import norm, normal_quantile
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.moments import Moments, variances
-from jaxpen._oracles.noise import growth_needed, sampling_noise
-from jaxpen._oracles.sequence import RowSequence
-from jaxpen._oracles.sources import Stream, Table
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.noise import growth_needed, sampling_noise
+from jaxpen._sources.sources import Stream, Table
+from jaxpen._terms.moments import Moments, variances
+from jaxpen._terms.sequence import RowSequence
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 from jaxpen._verify.unsmoothed import Unsmoothed
 

@@ -10,8 +10,8 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import norm
 from jaxpen._base.status import Fault
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.indices import may_read_out_of_range, reads_out_of_range
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.indices import may_read_out_of_range, reads_out_of_range
 from jaxpen._verify.residuals import Residuals
 from jaxpen._verify.slopes import SlopeCheck, check_slopes, doubtful_terms
 

@@ -9,11 +9,11 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_triangular, svd
 from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import all_finite
-from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
+from jaxpen._linalg.active_set import Face, minimize_with_signs
+from jaxpen._linalg.sparse_kkt import least_squares
+from jaxpen._linalg.subproblem import excess, none_active
+from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box, clip
-from jaxpen._step.active_set import Face, minimize_with_signs
-from jaxpen._step.sparse_kkt import least_squares
-from jaxpen._step.subproblem import excess, none_active
 
 
 class Residuals(NamedTuple):

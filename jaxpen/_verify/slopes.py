@@ -16,8 +16,8 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import fori_loop, select, when, while_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import divide, irregular, norm
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.rays import RayOracle
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.rays import RayOracle
 from jaxpen._problem.box import clip
 from jaxpen._problem.smoothness import Smoothness
 from jaxpen._verify.residuals import Residuals

@@ -11,9 +11,9 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when, while_loop
 from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import divide, irregular, norm
-from jaxpen._oracles.compiled import TermGroup
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.smoothed_term import KinkError, kink_errors, kink_scales, near_share
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.smoothed_term import KinkError, kink_errors, kink_scales, near_share
 
 _NEARBY = 0.1
 _RUNGS_PER_DIGIT, _RUNGS_ON_DRAWS = 1.7, 8

@@ -10,12 +10,12 @@ from jaxpen._base.arrays import precision, xp
 from jaxpen._base.control import fori_loop
 from jaxpen._base.counts import Counts, charge
 from jaxpen._base.linalg import divide, norm, normal_quantile
-from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
-from jaxpen._oracles.moments import Moments
-from jaxpen._oracles.smoothed_term import GAP_DRAWS
-from jaxpen._oracles.tail_sequence import TailSequence
-from jaxpen._oracles.tails import BAND, ChanceOracle
-from jaxpen._oracles.term import NO_LIMIT
+from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
+from jaxpen._terms.moments import Moments
+from jaxpen._terms.smoothed_term import GAP_DRAWS
+from jaxpen._terms.tail_sequence import TailSequence
+from jaxpen._terms.tails import BAND, ChanceOracle
+from jaxpen._terms.term import NO_LIMIT
 from jaxpen._verify.residuals import Residuals
 from jaxpen._verify.smoothing_gap import Kinks
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpen._base.arrays import with_entry, xp
 from jaxpen._base.control import fori_loop, select
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 
 
 def ideal_widths(flat: FlatProblem, x: Array, rows: Array, otherwise: Array) -> tuple[Array, Array]:

@@ -13,13 +13,13 @@ from jaxpen._base.control import when
 from jaxpen._base.counts import Counts
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import PyTree
+from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.paper.estimators import Sizes
 from jaxpen._methods.protocol import Driven, Info
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.statement import refuse_statistics
 from jaxpen._problem.validation import checked_count, require_between
-from jaxpen._step.subproblem import excess
 from jaxpen.baselines._sampler import Batches, Sampler
 from jaxpen.baselines._scales import Scales, measure_scales
 

@@ -13,7 +13,7 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.linalg import dot
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.paper.estimators import Sizes
-from jaxpen._oracles.minibatch import Oracles
+from jaxpen._nlp.minibatch import Oracles
 from jaxpen._problem.problem import Problem
 
 Batches = tuple[Any, Any, Any]

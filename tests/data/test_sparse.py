@@ -11,8 +11,8 @@ from scipy import sparse, special
 import jaxpen as jp
 from jaxpen._data.sparse import Entries, SparseData, as_sparse_data, with_head
 from jaxpen._data.sparse_kernels import Contraction, Factor, contract_by_pieces, contract_on_cpu
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.hessian import HessianOracle
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.hessian import HessianOracle
 from tests.data.regression import (
     COLUMNS,
     CSR,

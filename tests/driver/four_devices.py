@@ -11,7 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxpen as jp
 from jaxpen._driver.fingerprint import checksum
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from tests.data import regression
 from tests.quick_method import (
     KEY,

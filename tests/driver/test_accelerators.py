@@ -14,10 +14,11 @@ from jaxpen._base import linalg
 from jaxpen._base.placement import Site
 from jaxpen._driver import sweep as _sweep
 from jaxpen._driver.compiled import CompiledExecutor
-from jaxpen._oracles import chunks, sequence
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.passes import mean_of_draws
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.tracing import site_of, traced_problem, with_site
+from jaxpen._sources import chunks
+from jaxpen._sources.passes import mean_of_draws
+from jaxpen._terms import sequence
 from tests.quick_method import KEY, ON_PLANE, ROWS, START, Projected, distance, sphere
 
 

@@ -8,9 +8,9 @@ import scipy.optimize
 from numpy.linalg import norm
 
 import jaxpen as jp
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.moments import no_moments, variances
-from jaxpen._oracles.sequence import RowSequence
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.moments import no_moments, variances
+from jaxpen._terms.sequence import RowSequence
 from tests.curved_problem import (
     CONSTRAINT_DATA,
     OBJECTIVE_DATA,
@@ -22,7 +22,7 @@ from tests.curved_problem import (
     loss,
     value_of,
 )
-from tests.step.test_subproblem import JACOBIANS, draw_jacobian
+from tests.linalg.test_subproblem import JACOBIANS, draw_jacobian
 
 
 def affine(x, coefficients):

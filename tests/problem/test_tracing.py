@@ -16,7 +16,7 @@ import pytest
 import jaxpen as jp
 from jaxpen._base.cache import ProgramCache
 from jaxpen._driver.task import prepare
-from jaxpen._oracles import compiled
+from jaxpen._terms import compiled
 from tests.quick_method import KEY, State
 
 TARGET = 1.0

@@ -9,9 +9,9 @@ from jax.experimental.sparse import BCOO
 
 import jaxpen as jp
 from jaxpen._base.arrays import on_host
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sparse import linear_rules
-from jaxpen._oracles.sparse.patterns import term_pattern
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.sparse import linear_rules
+from jaxpen._nlp.sparse.patterns import term_pattern
 
 N = 60
 RANDOM = np.random.default_rng(0)

@@ -16,8 +16,8 @@ from jax.experimental.sparse import BCOO
 import jaxpen as jp
 from jaxpen._base.arrays import on_host
 from jaxpen._base.sparse_rows import Pattern, SparseRows
-from jaxpen._oracles.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
-from jaxpen._step.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem
+from jaxpen._linalg.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem
+from jaxpen._nlp.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
 
 pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 

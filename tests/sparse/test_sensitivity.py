@@ -9,7 +9,7 @@ import pytest
 
 import jaxpen as jp
 from jaxpen._base.sparse_rows import diagonal_pattern
-from jaxpen._oracles.sparse import hessian
+from jaxpen._nlp.sparse import hessian
 
 pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 

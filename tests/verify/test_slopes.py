@@ -8,7 +8,7 @@ from jax.experimental.ode import odeint
 from scipy.stats import norm
 
 import jaxpen as jp
-from jaxpen._oracles import rays
+from jaxpen._nlp import rays
 
 KEY = jax.random.key(0)
 _RANDOM = np.random.default_rng(0)

@@ -17,7 +17,7 @@ from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._methods.auto.sqp_step import Trial
-from jaxpen._oracles.flat import ProblemLinearization
+from jaxpen._nlp.flat import ProblemLinearization
 
 _SHORT_STEP = 0.05**1.5
 """Of the point's size. Along a shorter step the trapezoid rule is as good as the values."""

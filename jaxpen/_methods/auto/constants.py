@@ -118,20 +118,8 @@ class AutoConstants:
     diverged: float = 1e13
 
     # Smoothing
-    most_rounds: int = 100
     width_period: int = 8
     """The steps between two looks at whether the widths still suit the margins."""
-    stream_width_slack: float = 1.5
-    final_shift: float = 0.5
-    """In widths. After a longer shift, a `Chance` is counted on fresh draws again."""
-    kink_trials: int = 60
-    """After so many steps on all the rows, a small problem's kinks are taken to be at fault."""
-    first_gap_multiple: float = 100.0
-    """The gap at the first width, times this, is the scale for the relative tolerance."""
-    gap_share: float = 0.25
-    """The share of the tolerance that smoothing may take."""
-    width_exponent: float = 0.65
-    """A width is at least eps to this power, as a share of what it smooths."""
 
     # Accuracy
     finest_accuracy: float = 1e-5

@@ -12,10 +12,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.kkt import LeastCurvature
+from jaxpen._linalg.metric import Dense, LimitedMemory
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._step.kkt import LeastCurvature
-from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._nlp.flat import FlatProblem
 
 _LINEAR_CHANGE = 1e-3
 """Of the predicted change in the gradient. With less, the function is linear along the step."""

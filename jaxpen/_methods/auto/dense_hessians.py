@@ -10,7 +10,9 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.kkt import DenseKKTSystem
 from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.curvature import Curvature
 from jaxpen._methods.auto.hessians import (
     HessianContext,
@@ -19,9 +21,7 @@ from jaxpen._methods.auto.hessians import (
     curvature_along,
     summarize_hessian,
 )
-from jaxpen._methods.auto.sample import Sample
-from jaxpen._oracles.work import MATRIX_SPEED
-from jaxpen._step.kkt import DenseKKTSystem
+from jaxpen._sources.work import MATRIX_SPEED
 
 _SHORT_STEP = 0.05**1.5
 """Of the point's size. A Hessian that fails to explain a shorter step has met a kink."""

@@ -1,10 +1,10 @@
 """The choice between dense and matrix-free Hessians. It depends on counted work alone."""
 
 from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.dense_hessians import DenseHessians
 from jaxpen._methods.auto.hessian_products import HessianProducts
 from jaxpen._methods.auto.hessians import Hessians
-from jaxpen._methods.auto.sample import Sample
 
 
 def hessians_for(sample: Sample) -> Hessians:

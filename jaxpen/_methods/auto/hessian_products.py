@@ -12,6 +12,14 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.linalg import divide
+from jaxpen._linalg.kkt import (
+    ActiveSet,
+    CGLimits,
+    MatrixFreeKKTSystem,
+    add_newton_pair,
+    equilibrate,
+)
+from jaxpen._linalg.metric import LimitedMemory
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.curvature import Curvature, HessianSummary
 from jaxpen._methods.auto.hessians import (
@@ -22,8 +30,6 @@ from jaxpen._methods.auto.hessians import (
     summarize_hessian,
 )
 from jaxpen._methods.auto.sqp_step import initial_penalty
-from jaxpen._step.kkt import ActiveSet, CGLimits, MatrixFreeKKTSystem, add_newton_pair, equilibrate
-from jaxpen._step.metric import LimitedMemory
 
 _LEAST_DIAGONAL = 1e-3
 """Of the geometric mean. A smaller entry would make the preconditioner nearly singular."""

@@ -10,18 +10,18 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide, dot, norm
-from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.curvature import Curvature, HessianSummary
-from jaxpen._methods.auto.kkt_error import KKTError
-from jaxpen._methods.auto.sample import Sample
-from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._methods.auto.sqp_step import Trial
-from jaxpen._oracles.hessian import HessianOracle
-from jaxpen._step.kkt import (
+from jaxpen._linalg.kkt import (
     ActiveSet,
     LeastCurvature,
 )
-from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._linalg.metric import Dense, LimitedMemory
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.sample import Sample
+from jaxpen._methods.auto.curvature import Curvature, HessianSummary
+from jaxpen._methods.auto.kkt_error import KKTError
+from jaxpen._methods.auto.scaling import Point, Scaling
+from jaxpen._methods.auto.sqp_step import Trial
+from jaxpen._nlp.hessian import HessianOracle
 
 _ACTIVE_DISTANCE = 1e-3
 """Of the point's size. An inequality that is further from its boundary is not active."""

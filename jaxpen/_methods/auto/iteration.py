@@ -14,7 +14,9 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.metric import Dense, LimitedMemory
 from jaxpen._methods.auto.acceptance import (
     StepOutcome,
     TrustRegion,
@@ -23,23 +25,27 @@ from jaxpen._methods.auto.acceptance import (
     no_outcome,
 )
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.continuation import advance_continuation
+from jaxpen._methods.auto.continuation.rounds import refine_smoothing
+from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
+from jaxpen._methods.auto.continuation.smoothing import Round, has_ended, init_widths
 from jaxpen._methods.auto.curvature import Curvature, reset_curvature, update_bfgs
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.hessians import HessianContext
 from jaxpen._methods.auto.kkt_error import KKTError, measure_kkt_error
 from jaxpen._methods.auto.merit import Merit, row_scales
 from jaxpen._methods.auto.planning import IterationSummary, plan_next
-from jaxpen._methods.auto.restoration import ProgressMonitor, Restoration, monitor_progress
-from jaxpen._methods.auto.sample import Sample
+from jaxpen._methods.auto.restoration import (
+    ProgressMonitor,
+    Restoration,
+    init_monitor,
+    monitor_progress,
+)
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._methods.auto.smoothing import init_widths
 from jaxpen._methods.auto.sqp_step import StepLimits, Trial, compute_sqp_step
-from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, TRY, AutoState
+from jaxpen._methods.auto.state import EXTEND, RESCALE, RESTART, TRY, AutoState, Plan
 from jaxpen._methods.auto.termination import NewtonStep, TerminationScales
 from jaxpen._methods.protocol import Report, StepKind
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._step.metric import Dense, LimitedMemory
+from jaxpen._nlp.flat import FlatProblem
 
 _LEAST_MODEL_RADIUS = 0.01
 """Of the point's size. A step that a smaller radius had shaped would pass as accurate."""
@@ -256,4 +262,77 @@ def _newton_step(
         dot(direction, metric.times(direction)),
         state.stage.expected_contraction,
         is_shrinking & (idle == 0),
+    )
+
+
+def advance_continuation(
+    sample: Sample, found: IterationSummary, last: Plan, state: AutoState, report: Report
+) -> tuple[AutoState, Report]:
+    """`last` is the plan that was just carried out."""
+    flat, old, plan, assessment = sample.flat, state.smoothing, state.plan, report.assessment
+    assert old is not None and assessment is not None
+    assert report.ready is not None and report.exact is not None
+    has_failed = has_ended(report.status)
+    now = Round(
+        evaluation=state.evaluation,
+        size=last.size,
+        # A ready point's plan only provides for a check that fails.
+        next_size=xp.where(report.ready, last.size, plan.size),
+        weights=flat.weights(found.termination.kkt.unscaled.multipliers),
+        status=report.status,
+        is_settled=report.ready | has_failed | plan.adds_rows,
+        is_solved=report.ready | (plan.adds_rows & flat.has_streams),
+        is_ready=report.ready,
+        samples_left=state.samples_left,
+        tols=assessment.tol,
+        relative_tol=found.termination.tol,
+        most_gap=found.accuracy.most_gap,
+        best_point=flat.flatten(state.params),
+        origin=state.scaling.origin,
+        trials=state.stage.trials,
+        is_stalling=state.monitor.idle + 1 >= CONSTANTS.patience,
+        may_update=state.known & (plan.kind < RESTART),
+    )
+    refined = refine_smoothing(sample, old, now)
+    state = state._replace(
+        smoothing=refined.smoothing, counts=charge_all(state.counts, refined.work)
+    )
+    tol = xp.maximum(assessment.tol, refined.least_tols * state.goal.is_default)
+    exact = report.exact & refined.is_as_stated
+    report = report._replace(exact=exact, assessment=assessment._replace(tol=tol))
+    kind = xp.where(refined.is_reshaped | has_failed | state.trial.merit.restoring, RESCALE, EXTEND)
+    samples = sample.cost(refined.size) * (1 + 1e-6) + sample.prediction_rows
+    plan = Plan(kind.astype(np.int32), refined.start, refined.size, samples)
+    shifted = state._replace(evaluation=_shift_values(state.evaluation, refined.shifts))
+    return select(
+        refined.begins_round, _start_round(sample, shifted, report, plan), (state, report)
+    )
+
+
+def _shift_values(evaluation: Evaluation, changes: Array) -> Evaluation:
+    moments = (
+        term._replace(mean=term.mean._replace(value=term.mean.value + changes[index]))
+        for index, term in enumerate(evaluation.moments)
+    )
+    return evaluation._replace(moments=tuple(moments))
+
+
+def _start_round(
+    sample: Sample, state: AutoState, report: Report, plan: Plan
+) -> tuple[AutoState, Report]:
+    """The start of a round. The problem has changed."""
+    assert report.assessment is not None
+    no = xp.array(False)
+    return state._replace(
+        params=sample.flat.unflatten(state.evaluation.x),
+        plan=plan,
+        stage=state.stage._replace(trials=xp.int32(0)),
+        trial=state.trial._replace(merit=state.trial.merit._replace(restoring=no)),
+        curvature=state.curvature._replace(effort=xp.int32(1)),
+        monitor=init_monitor(plan.x),
+    ), report._replace(
+        status=xp.int32(RUNNING),
+        ready=no,
+        exact=no,
+        assessment=report.assessment._replace(accurate=no),
     )

@@ -10,12 +10,12 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.linalg import norm
+from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.sample import Evaluation
 from jaxpen._methods.auto.merit import row_scales
-from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._oracles.noise import Noise, sampling_noise
-from jaxpen._step.subproblem import excess
+from jaxpen._nlp.noise import Noise, sampling_noise
 from jaxpen._verify.residuals import Residuals, residuals_at
 
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, norm
+from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._oracles.flat import ProblemLinearization
-from jaxpen._step.subproblem import excess
+from jaxpen._nlp.flat import ProblemLinearization
 
 
 class Merit(NamedTuple):

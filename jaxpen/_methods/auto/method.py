@@ -10,13 +10,13 @@ from jaxpen._base.arrays import is_host
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.barrier.iteration import iterate_in_barrier
 from jaxpen._methods.auto.barrier.state import BarrierState, init_barrier_state
+from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.iteration import iterate
-from jaxpen._methods.auto.sample import Sample
 from jaxpen._methods.auto.state import AutoState, init_state
 from jaxpen._methods.protocol import Driven, Goal, Report
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.sparse.problem import SparseProblem, host_problem
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.sparse.problem import SparseProblem, host_problem
 from jaxpen._problem.problem import Problem
 
 

@@ -11,15 +11,20 @@ from jaxpen._base.linalg import norm
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.growth import grow_sample
+from jaxpen._methods.auto.continuation.growth import grow_sample
+from jaxpen._methods.auto.continuation.sample import WHOLE
+from jaxpen._methods.auto.continuation.schedule import (
+    SamplePlan,
+    ScheduleInputs,
+    is_large_enough,
+    schedule,
+)
+from jaxpen._methods.auto.continuation.smoothing import counts_a_table
 from jaxpen._methods.auto.hessians import Hessians
 from jaxpen._methods.auto.restarts import perturb, retreat
 from jaxpen._methods.auto.restoration import Restoration, diverges, failure_status, init_monitor
 from jaxpen._methods.auto.saddles import check_second_order, escape_saddle
-from jaxpen._methods.auto.sample import WHOLE
 from jaxpen._methods.auto.scaling import ScalingState, estimate_x_scale
-from jaxpen._methods.auto.schedule import SamplePlan, ScheduleInputs, is_large_enough, schedule
-from jaxpen._methods.auto.smoothing import counts_a_table
 from jaxpen._methods.auto.state import EXTEND, LEAP, RESCALE, RESTART, TRY, AutoState, Plan
 from jaxpen._methods.auto.termination import Accuracy, TerminationScales
 from jaxpen._methods.protocol import Report

@@ -5,7 +5,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import irregular, norm
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 
 _FIRST_PERTURBATION = 0.01

@@ -17,7 +17,7 @@ from jaxpen._methods.auto.curvature import Curvature
 from jaxpen._methods.auto.hessians import Hessians
 from jaxpen._methods.auto.scaling import Point, Scaling
 from jaxpen._methods.auto.termination import TerminationScales
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 
 _SAMPLED_CURVATURE_NOISE = 0.01

@@ -15,10 +15,10 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import while_loop
 from jaxpen._base.linalg import divide, norm
+from jaxpen._linalg.subproblem import Subproblem, excess
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
+from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box
-from jaxpen._step.subproblem import Subproblem, excess
 
 
 class Point(NamedTuple):

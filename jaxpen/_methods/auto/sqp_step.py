@@ -12,13 +12,13 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when, while_loop
 from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.metric import Dense, LimitedMemory
+from jaxpen._linalg.penalty import linearized_violation, penalty_ceiling
+from jaxpen._linalg.subproblem import Step, none_active, prox_linear_step
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.merit import Merit
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._step.metric import Dense, LimitedMemory
-from jaxpen._step.penalty import linearized_violation, penalty_ceiling
-from jaxpen._step.subproblem import Step, none_active, prox_linear_step
+from jaxpen._nlp.flat import FlatProblem
 
 
 class Trial(NamedTuple):

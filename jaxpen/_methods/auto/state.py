@@ -10,17 +10,17 @@ from jaxpen._base.counts import LARGEST_COUNT, Counts, difference, sample_digits
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
 from jaxpen._methods.auto.acceptance import TrustRegion, init_trust_region
+from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
+from jaxpen._methods.auto.continuation.schedule import Stage
+from jaxpen._methods.auto.continuation.smoothing import Smoothing, no_smoothing
 from jaxpen._methods.auto.curvature import Curvature, init_curvature
 from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.restoration import ProgressMonitor, init_monitor
 from jaxpen._methods.auto.saddles import Saddle, no_saddle
-from jaxpen._methods.auto.sample import Evaluation, Sample
 from jaxpen._methods.auto.scaling import Point, ScalingState
-from jaxpen._methods.auto.schedule import Stage
-from jaxpen._methods.auto.smoothing import Smoothing, no_smoothing
 from jaxpen._methods.auto.sqp_step import Trial, no_trial
 from jaxpen._methods.protocol import Goal
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 
 TRY, EXTEND, LEAP, RESTART, RESCALE = range(5)

@@ -12,15 +12,15 @@ from jax import Array
 
 from jaxpen._base.arrays import precision, xp
 from jaxpen._base.linalg import divide, dot, norm, ratio
+from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.noise_scales import NoiseScales
+from jaxpen._methods.auto.continuation.sample import Evaluation
+from jaxpen._methods.auto.continuation.smoothing import counts_a_table, meets_shifts
 from jaxpen._methods.auto.kkt_error import KKTError
-from jaxpen._methods.auto.noise_scales import NoiseScales
-from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._methods.auto.scaling import Point, Scaling, ScalingState
-from jaxpen._methods.auto.smoothing import counts_a_table, meets_shifts
 from jaxpen._methods.protocol import Assessment, Goal
-from jaxpen._oracles.noise import growth_needed, sampling_noise
-from jaxpen._step.subproblem import excess
+from jaxpen._nlp.noise import growth_needed, sampling_noise
 
 _LOOSEST_RELATIVE_TOL = 0.05
 """A looser `tol` does not loosen the test of the Newton step further."""

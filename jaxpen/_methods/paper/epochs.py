@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxpen._base.control import select
 from jaxpen._base.linalg import norm
+from jaxpen._linalg.metric import Isotropic
+from jaxpen._linalg.subproblem import none_active, prox_linear_step
 from jaxpen._methods.paper.estimators import Estimate, Estimator, index_below
-from jaxpen._oracles.flat import FlatProblem, ProblemLinearization
+from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import clip
-from jaxpen._step.metric import Isotropic
-from jaxpen._step.subproblem import none_active, prox_linear_step
 
 MAX_STEPS = 2**31 - 1
 # Draws are made ahead in blocks, so that memory does not grow with the epoch's length.

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.linalg import project_on_ball
-from jaxpen._oracles.batches import Batch
-from jaxpen._oracles.flat import FlatProblem
-from jaxpen._oracles.passes import mean_of_draws, mean_of_tickets
-from jaxpen._oracles.sources import Table
-from jaxpen._oracles.term import Linearization, TermOracle
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._sources.batches import Batch
+from jaxpen._sources.passes import mean_of_draws, mean_of_tickets
+from jaxpen._sources.sources import Table
+from jaxpen._terms.term import Linearization, TermOracle
 
 # An inner batch's keys are held at once, at 8 bytes each. An anchor's rows are counted in int32.
 MAX_BATCH_SIZE, MAX_ANCHOR_SIZE = 2**26, 2**31 - 1

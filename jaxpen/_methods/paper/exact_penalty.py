@@ -13,18 +13,18 @@ from jaxpen._base.counts import Counts, charge
 from jaxpen._base.keys import as_threefry
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._base.tree import PyTree, all_finite
+from jaxpen._linalg.penalty import PenaltyTest, penalty_test, raise_penalty
 from jaxpen._methods.paper.epochs import MAX_STEPS, Iterate, Schedule, run_epochs
 from jaxpen._methods.paper.estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE, Estimator
 from jaxpen._methods.paper.theory import Constants, settings_from_theory
 from jaxpen._methods.protocol import Driven, Goal, Report
 from jaxpen._methods.settings import checked_sizes, one_per_oracle, static
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.statement import checked_terms, refuse_statistics
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.validation import checked_count, checked_params, require_between
-from jaxpen._step.penalty import PenaltyTest, penalty_test, raise_penalty
 from jaxpen._verify.residuals import Residuals, residuals_at
 
 # The paper has no verdict of failure. These decide INFEASIBLE and STALLED.

@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import jaxpen as jp
 from jaxpen._base.arrays import OutOfTime, on_host
-from jaxpen._oracles import compiled, sequence
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms import compiled, sequence
 
 KEY = jax.random.key(0)
 

@@ -7,7 +7,7 @@ import pytest
 from jax.experimental.ode import odeint
 
 import jaxpen as jp
-from jaxpen._oracles import hessian
+from jaxpen._nlp import hessian
 
 
 def test_a_rate_fitted_through_odeint_leaves_the_maximum(either_precision):

@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 import jaxpen as jp
 from jaxpen._methods.paper import epochs
-from jaxpen._oracles import sources
+from jaxpen._sources import sources
 from tests.curved_problem import (
     CONSTRAINT_DATA,
     OBJECTIVE_DATA,

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import divide, norm
+from jaxpen._linalg.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTSystem, Vector
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.inertia import correct_inertia
@@ -18,7 +19,6 @@ from jaxpen._methods.auto.barrier.state import BarrierState
 from jaxpen._methods.auto.barrier.step import BarrierStep
 from jaxpen._methods.auto.barrier.termination import Candidate, TerminationTest, check_termination
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._step.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTSystem, Vector
 
 
 class WorkingSet(NamedTuple):

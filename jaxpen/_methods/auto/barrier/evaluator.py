@@ -7,14 +7,14 @@ import numpy as np
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts, Work, charge_all, difference, sample_digits
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.sparse_kkt import SparseHessian, Vector
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Bounds
 from jaxpen._methods.auto.barrier.state import BarrierState
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._oracles.sparse.problem import SparseProblem
-from jaxpen._step.sparse_kkt import SparseHessian, Vector
+from jaxpen._nlp.sparse.problem import SparseProblem
 
 
 class Evaluator:

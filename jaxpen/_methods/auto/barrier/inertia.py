@@ -6,8 +6,8 @@ The search for the shift is that of Wächter and Biegler (2006).
 from collections.abc import Callable
 from typing import TypeVar
 
+from jaxpen._linalg.sparse_kkt import NegativeCurvature, SparseKKTSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
-from jaxpen._step.sparse_kkt import NegativeCurvature, SparseKKTSystem
 
 T = TypeVar("T")
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.arrays import xp
+from jaxpen._linalg.sparse_kkt import SparseHessian
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.model import BarrierModel
@@ -22,7 +23,6 @@ from jaxpen._methods.auto.barrier.state import (
 )
 from jaxpen._methods.auto.merit import row_scales
 from jaxpen._methods.auto.scaling import ScalingState, estimate_x_scale
-from jaxpen._step.sparse_kkt import SparseHessian
 
 
 def measure_gradient_scale(

@@ -18,14 +18,14 @@ from jaxpen._methods.auto.barrier.step import BarrierStep, take_barrier_step
 from jaxpen._methods.auto.barrier.termination import Candidate, TerminationTest, check_termination
 from jaxpen._methods.auto.barrier.updates import update_parameters
 from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.sample import WHOLE
+from jaxpen._methods.auto.continuation.schedule import ScheduleInputs, is_large_enough, schedule
 from jaxpen._methods.auto.restarts import perturb
 from jaxpen._methods.auto.restoration import diverges
-from jaxpen._methods.auto.sample import WHOLE
 from jaxpen._methods.auto.scaling import Point
-from jaxpen._methods.auto.schedule import ScheduleInputs, is_large_enough, schedule
 from jaxpen._methods.auto.state import EXTEND, RESTART, TRY, Plan
 from jaxpen._methods.protocol import Report, StepKind
-from jaxpen._oracles.sparse.problem import SparseProblem
+from jaxpen._nlp.sparse.problem import SparseProblem
 from jaxpen._verify.certificate import Certificate
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import norm
+from jaxpen._linalg.sparse_kkt import NegativeCurvature, SparseKKTSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.model import BarrierModel, Direction, NewtonTarget
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.sample import Evaluation
-from jaxpen._step.sparse_kkt import NegativeCurvature, SparseKKTSystem
+from jaxpen._methods.auto.continuation.sample import Evaluation
 
 
 class TrialPoint(NamedTuple):

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import divide, norm
+from jaxpen._linalg.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem, Vector
+from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.state import BarrierMerit, PrimalDual
 from jaxpen._methods.auto.scaling import Scaling
-from jaxpen._step.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem, Vector
-from jaxpen._step.subproblem import excess
 
 _SIGNS = np.array([[1.0], [-1.0]])
 

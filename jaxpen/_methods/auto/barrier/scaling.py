@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.linalg import divide, irregular
+from jaxpen._linalg.sparse_kkt import Vector
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.sample import Evaluation
-from jaxpen._step.sparse_kkt import Vector
+from jaxpen._methods.auto.continuation.sample import Evaluation
 
 
 def safeguard_x_scale(

@@ -9,15 +9,15 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
+from jaxpen._linalg.sparse_kkt import Vector
 from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.sample import Evaluation, Sample
+from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
+from jaxpen._methods.auto.continuation.schedule import Stage
 from jaxpen._methods.auto.scaling import ScalingState
-from jaxpen._methods.auto.schedule import Stage
 from jaxpen._methods.auto.state import RESTART, Plan, default_goal
 from jaxpen._methods.protocol import Goal
-from jaxpen._oracles.flat import FlatProblem
+from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
-from jaxpen._step.sparse_kkt import Vector
 
 _INITIAL_EVALUATIONS = 4
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
+from jaxpen._linalg.sparse_kkt import SparseHessian, SparseKKTSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.inertia import correct_inertia
@@ -15,7 +16,6 @@ from jaxpen._methods.auto.barrier.model import BarrierModel, Direction, NewtonTa
 from jaxpen._methods.auto.barrier.state import BarrierState, Safeguards
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.scaling import Point
-from jaxpen._step.sparse_kkt import SparseHessian, SparseKKTSystem
 
 _LEAST_PREDICTOR_STEP = 0.05
 """After a shorter affine-scaling step, Mehrotra's second-order term would mislead."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.state import BarrierState
+from jaxpen._methods.auto.continuation.sample import Evaluation
 from jaxpen._methods.auto.kkt_error import measure_kkt_error
-from jaxpen._methods.auto.sample import Evaluation
 from jaxpen._methods.auto.scaling import Point
 from jaxpen._methods.auto.termination import Accuracy, NewtonStep, TerminationScales
 

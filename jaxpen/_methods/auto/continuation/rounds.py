@@ -1,0 +1,83 @@
+"""The rounds of continuation: the surrogate is refined each time that its problem is solved.
+
+A secant predictor along the path of solutions starts the next round (Allgower and Georg, 1990).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import when
+from jaxpen._base.counts import Work
+from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.kink_width import update_kink_width
+from jaxpen._methods.auto.continuation.sample import Sample
+from jaxpen._methods.auto.continuation.smoothing import Round, Smoothing, update_tail_smoothing
+
+_MOST_ROUNDS = 100
+
+
+class Refinement(NamedTuple):
+    """The next smoothing. If it begins a round, the steps go on from `start` on `size`."""
+
+    smoothing: Smoothing
+    begins_round: Array
+    is_reshaped: Array
+    """Whether derivatives have changed. A shift changes none, so what steps have learnt holds."""
+    shifts: Array
+    """For each term, what the new smoothing adds to its value."""
+    start: Array
+    size: Array
+    least_tols: Array
+    """The default tolerance gives way to the gap that the finest width leaves."""
+    is_as_stated: Array
+    """Whether the residuals of the round that `now` describes are those of the user's problem."""
+    work: list[Work]
+
+
+def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
+    """Return the smoothing after an iteration, which is `old` unless a round has ended."""
+    flat = sample.flat
+    new, least_tols, work = _update_widths(sample, old, now)
+    before, after = (xp.append(each.widths, each.kink_width) for each in (old, new))
+    x, is_first = now.evaluation.x, (before[-1] == 0) & (after[-1] > 0)
+    is_sharper = now.is_solved & ((after == before / 4) & (before > 0)).any()
+    # As a width falls by fours, the solution moves along a path that becomes straight.
+    ahead = flat.representable(x + (x - old.last_solution) / 4)
+    start = xp.where(is_sharper & xp.isfinite(ahead).all(), ahead, x)
+    solution = xp.where(is_sharper, x, xp.where(is_first, np.nan, old.last_solution))
+
+    is_reshaped, is_shifted = (after != before).any(), (new.shifts != old.shifts).any()
+    rounds = new.rounds + (is_reshaped | is_shifted)
+    return Refinement(
+        smoothing=new._replace(last_solution=solution, rounds=rounds),
+        begins_round=rounds > old.rounds,
+        is_reshaped=is_reshaped,
+        shifts=new.shifts - old.shifts,
+        start=xp.where(is_first, now.best_point, start),
+        # Kinks are sharpened while the sample is small, where a round is cheap.
+        size=xp.where(after[-1] != before[-1], now.size, now.next_size),
+        least_tols=least_tols,
+        is_as_stated=(old.kink_width == 0) & (not flat.tails),
+        work=work,
+    )
+
+
+def _update_widths(
+    sample: Sample, old: Smoothing, now: Round
+) -> tuple[Smoothing, Array, list[Work]]:
+    """All widths may fall together, since a step that one calls for must cross the others."""
+    new, floor, work = old, 0 * now.tols[0], []
+    if tails := sample.flat.tails:
+        is_due = now.is_settled | ((now.trials + 1) % CONSTANTS.width_period == 0)
+        is_due &= now.may_update & (old.rounds < _MOST_ROUNDS)
+        idle = old, floor, 0 * old.counted
+        new, floor, drawn = when(is_due, lambda _: update_tail_smoothing(sample, old, now), idle)
+        work = [Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0)) for n, s in tails.items()]
+    floors = xp.array([floor, 0 * floor])
+    if old.kinks is not None:
+        kinks, least = update_kink_width(sample, old.kinks, now)
+        new, floors = new._replace(kinks=kinks), floors + least
+    return new, floors, work

@@ -1,0 +1,243 @@
+"""The widths with which `Auto` smooths tails and kinks, and the update of the tails' widths.
+
+Within a round the problem is smooth and fixed. Once it is solved, a `Chance` is shifted to meet its
+count and a table's `CVaR` is sharpened, until the terms as the user stated them are solved too. A
+`Chance` is a smoothed quantile (Peña-Ordieres, Luedtke and Wächter, 2020), and a `CVaR` smooths the
+formula of Rockafellar and Uryasev (2000).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import when
+from jaxpen._base.status import Status
+from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.tail_sequence import FRESH, TailSequence
+from jaxpen._terms.tails import BAND, ChanceOracle
+from jaxpen._verify.widths import ideal_widths
+
+GAP_SHARE = 0.25
+"""The share of the tolerance that smoothing may take."""
+WIDTH_EXPONENT = 0.65
+"""A width is at least eps to this power, as a share of what it smooths."""
+_STREAM_WIDTH_SLACK = 1.5
+_FINAL_SHIFT = 0.5
+"""In widths. After a longer shift, a `Chance` is counted on fresh draws again."""
+_LEAST_SPREAD = 1e-3
+"""Of the margins' first spread. A width does not follow a spread that vanishes."""
+_SHIFT_ERROR = 0.4
+"""In bands: how far a shift may leave a table's quantile from the middle of its band."""
+
+
+class KinkWidth(NamedTuple):
+    """The one width of all kinks, its floor, and the gap that the first width left."""
+
+    width: Array
+    """Zero until steps have stalled."""
+    finest: Array
+    first_gap: Array
+
+
+class Smoothing(NamedTuple):
+    """The smoothing parameters of a round. The first five have an entry for each term."""
+
+    widths: Array
+    shifts: Array
+    changes: Array
+    """The latest change in a `Chance`'s shift, or in a `CVaR`'s width by sharpening."""
+    first_spreads: Array
+    counted: Array
+    """The size of the sample whose shift was set by fresh draws."""
+    last_solution: Array
+    """That of the last round that was sharpened; NaN before."""
+    rounds: Array
+    """Zero until the tails' widths have been measured."""
+    kinks: KinkWidth | None
+
+    @property
+    def kink_width(self) -> Array:
+        return 0 * self.widths[0] if self.kinks is None else self.kinks.width
+
+    def apply(self, flat: FlatProblem) -> FlatProblem:
+        flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
+        return flat if self.kinks is None else flat.smooth_kinks(self.kinks.width)
+
+
+class Round(NamedTuple):
+    """The state of the run within a round of continuation, from which the next is chosen."""
+
+    evaluation: Evaluation
+    size: Array
+    next_size: Array
+    weights: list[Array]
+    """Each term's, in the Lagrangian."""
+    status: Array
+    is_settled: Array
+    """Whether steps on this sample have ended."""
+    is_solved: Array
+    is_ready: Array
+    samples_left: Array
+    tols: Array
+    relative_tol: Array
+    most_gap: Array
+    best_point: Array
+    """The point that the run would return."""
+    origin: Array
+    trials: Array
+    """The steps tried in this round, on this sample."""
+    is_stalling: Array
+    """Whether one more step without progress would be a stall."""
+    may_update: Array
+    """Whether the evaluation is finite, and the steps are not about to start afresh."""
+
+
+def has_ended(status: Array) -> Array:
+    """Whether steps have failed, perhaps only because of the smoothing."""
+    return (status == Status.STALLED) | (status == Status.INFEASIBLE)
+
+
+def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | None:
+    """None if nothing can be smoothed. Kinks need Newton's method."""
+    zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
+    kinks = (
+        KinkWidth(*[xp.zeros((), flat.dtype)] * 3) if has_dense_hessians and flat.kinked else None
+    )
+    unknown = xp.full(flat.n, np.nan, flat.dtype)
+    smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
+    return smoothing if flat.tails or kinks else None
+
+
+def init_widths(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
+    """`smoothing`, with the widths that suit the start if it has none yet."""
+
+    def first(old: Smoothing) -> Smoothing:
+        widths, spreads = ideal_widths(sample.flat, x, sample.rows(size), old.widths)
+        return old._replace(widths=widths, first_spreads=spreads, rounds=old.rounds + 1)
+
+    return when(smoothing.rounds == 0, first, smoothing)
+
+
+def update_tail_smoothing(
+    sample: Sample, old: Smoothing, now: Round
+) -> tuple[Smoothing, Array, Array]:
+    """The next smoothing, the least tolerance that the precision leaves, and the chunks drawn."""
+    flat, x = sample.flat, now.evaluation.x
+    ideal, spreads = ideal_widths(flat, x, sample.rows(now.next_size), old.widths)
+    first_spreads = xp.where(old.first_spreads > 0, old.first_spreads, spreads)
+    scales = xp.maximum(spreads, _LEAST_SPREAD * first_spreads)
+    widths, shifts, changes, floor = list(old.widths), list(old.shifts), list(old.changes), 0 * x[0]
+    counted, drawn = list(old.counted), list(0 * old.counted)
+    for index, rows in flat.tails.items():
+        width, is_chance = widths[index], rows.term.tail.is_chance
+        slack = _STREAM_WIDTH_SLACK if rows.is_stream else 2 if is_chance else 4
+        # Margins whose spread vanishes at the solution would draw the width down for ever.
+        wanted = xp.where(spreads[index] < scales[index], width, ideal[index])
+        is_off = (wanted > 1.01 * slack * width) | (1.01 * slack * wanted < width)
+        if is_chance:
+            change, drawn[index] = when(
+                now.is_settled & ~is_off & (counted[index] != now.size[index]),
+                lambda _, index=index: _compute_shift(sample, index, old, now),  # type: ignore[misc]
+                (0 * width, drawn[index]),
+            )
+            # After a long shift the smoothing's bias is another.
+            is_final = (drawn[index] > 0) & (xp.abs(change) < _FINAL_SHIFT * width)
+            counted[index] = xp.where(is_final, now.size[index], counted[index] * ~is_off)
+            shifts[index] = xp.where(is_off, shifts[index] * wanted / width, shifts[index] + change)
+        elif rows.is_stream:
+            change = 0 * width
+        else:
+            is_off &= changes[index] == 0
+            change, least = when(
+                now.is_solved & ~is_off,
+                lambda _, index=index, rows=rows: _reduce_width(  # type: ignore[misc]
+                    sample, rows, index, scales[index], now
+                ),
+                (0 * width, 0 * width),
+            )
+            is_in_the_way = ~is_off & _may_leave_no_room(flat, index, scales[index], now)
+            change = xp.where(is_in_the_way, -0.75 * width, change)
+            width, floor = width + change, floor + least
+        widths[index] = xp.where(is_off, wanted, width)
+        changes[index] = xp.where(change != 0, change, changes[index] * ~is_off)
+    new = old._replace(
+        widths=xp.array(widths),
+        shifts=xp.array(shifts),
+        changes=xp.array(changes),
+        first_spreads=first_spreads,
+        counted=xp.array(counted),
+    )
+    return new, floor, xp.array(drawn)
+
+
+def counts_a_table(flat: FlatProblem) -> bool:
+    """Whether a table has a `Chance`. The least step may break its count, so none goes untried."""
+    return any(rows.term.tail.is_chance and not rows.is_stream for rows in flat.tails.values())
+
+
+def meets_shifts(
+    flat: FlatProblem, evaluation: Evaluation, multipliers: Array, takes_step: Array
+) -> Array:
+    """Whether each smoothed `Chance` holds as closely as its count needs, whatever `tol` is."""
+    is_met, weights = xp.array(True), flat.weights(multipliers)
+    for index, rows in flat.tails.items():
+        value, band = evaluation.moments[index].mean.value[0], BAND * rows.term.tail.width
+        if rows.term.tail.is_chance and rows.is_stream:
+            is_met &= takes_step | (value <= band)
+        elif rows.term.tail.is_chance:
+            miss = xp.where(weights[index][0] > 0, xp.abs(value), value)
+            is_met &= miss <= (0.5 - _SHIFT_ERROR) * band
+    return is_met
+
+
+def _compute_shift(sample: Sample, index: int, old: Smoothing, now: Round) -> tuple[Array, Array]:
+    """What would put the exact quantile in the middle of its band, if it is not near there.
+
+    On draws, the last shift is counted on many fresh chunks. Their number comes second.
+    """
+    rows, last = sample.flat.tails[index], old.changes[index]
+    value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
+    fresh = xp.int32(0)
+    if rows.is_stream:
+        assert isinstance(rows.term, ChanceOracle)
+        # A run that goes on after its last shift has failed a check.
+        draws = rows.term.counted_draws * xp.where(old.counted[index] > 0, 2, 1)
+        draws = xp.minimum(draws, now.samples_left / len(sample.flat.terms) / 2)
+        fresh = rows.chunks_for(draws) * (now.is_ready & (draws > sample.rows(now.size)[index]))
+    chunks, first = xp.where(fresh > 0, fresh, now.size[index]), xp.where(fresh > 0, FRESH, 0)
+    exact = rows.exact_quantile(now.evaluation.x, sample.key, chunks, value, first)
+    change = exact + band / 2 - value
+    is_off = xp.abs(change) > (1 if rows.is_stream else _SHIFT_ERROR) * band
+    # On draws, the answer may be one step on from here, and that step may use up a small slack.
+    is_slack = xp.maximum(value, exact) < -(old.widths[index] if rows.is_stream else band)
+    # One row sets a table's quantile, and may move faster than the rest.
+    most = xp.where((change * last < 0) & (not rows.is_stream), xp.abs(last) / 2, np.inf)
+    return xp.where(is_off & ~is_slack, xp.clip(change, -most, most), 0), fresh
+
+
+def _may_leave_no_room(flat: FlatProblem, index: int, scale: Array, now: Round) -> Array:
+    """Whether a `CVaR`'s limit is unmet by no more than its smoothing can add."""
+    tail, value = flat.tails[index].term.tail, now.evaluation.moments[index].mean.value[0]
+    # While steps go on, only a width that is large beside the margins' spread is a suspect.
+    least = xp.where(tail.width > scale / 8, tail.width / 8, np.inf)
+    least = xp.where(has_ended(now.status), 0, least)
+    is_within = (least < value) & (value < tail.width * (1 - math.log(tail.level)))
+    return is_within & (index > 0) & (tail.width > flat.epsilon**WIDTH_EXPONENT * scale)
+
+
+def _reduce_width(
+    sample: Sample, rows: TailSequence, index: int, scale: Array, now: Round
+) -> tuple[Array, Array]:
+    """The change in a table's width, and the tolerance that it needs if it can fall no further."""
+    smoothed, width = now.evaluation.moments[index].mean.value[0], rows.term.tail.width
+    exact, gap = rows.exact_cvar(now.evaluation.x, sample.key, now.size[index])
+    error, weight = gap + (index > 0) * (smoothed - exact), now.weights[index][0]
+    is_coarse = weight * error > GAP_SHARE * now.tols[0] / len(sample.flat.tails)
+    is_coarse |= (weight > 0) & (error > now.relative_tol * scale)
+    finest = sample.flat.epsilon**WIDTH_EXPONENT * xp.maximum(scale, xp.abs(exact))
+    may_fall = width / 4 >= finest
+    return xp.where(is_coarse & may_fall, -0.75 * width, 0), 2 * weight * error * ~may_fall

@@ -1,0 +1,254 @@
+"""A problem's terms as functions of one flat parameter vector."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import is_host, working_dtype, xp
+from jaxpen._base.linalg import epsilon, norm
+from jaxpen._base.sparse_rows import SparseRows
+from jaxpen._base.tree import PyTree
+from jaxpen._linalg.subproblem import Subproblem
+from jaxpen._problem.box import clip, flat_box
+from jaxpen._problem.packing import Packing
+from jaxpen._problem.problem import Problem, labelled_terms, with_terms
+from jaxpen._problem.terms import labelled, named_like
+from jaxpen._problem.tolerance import default_tol
+from jaxpen._problem.tracing import traced_problem
+from jaxpen._sources.disk_table import DiskTable
+from jaxpen._sources.sources import Stream, Table
+from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.disk_sequence import DiskSequence
+from jaxpen._terms.kinds import oracle_for
+from jaxpen._terms.moments import Moments, no_moments
+from jaxpen._terms.sequence import RowSequence, exact_linearizations
+from jaxpen._terms.smoothed_term import can_be_smoothed, smoothed_term
+from jaxpen._terms.statistic import Statistic
+from jaxpen._terms.statistic_sequence import StatisticSequence
+from jaxpen._terms.tail_sequence import TailSequence, tail_sequence
+from jaxpen._terms.tails import TailOracle
+from jaxpen._terms.term import NO_LIMIT, Linearization
+
+MAX_JACOBIAN_ENTRIES = 2**28
+_ALWAYS_WHOLE_ROWS = 512
+
+
+class ProblemLinearization(NamedTuple):
+    """f, ∇f, and the stacked constraints (equalities first) with their m×n Jacobian."""
+
+    objective: Array
+    gradient: Array
+    values: Array
+    jacobian: Array
+
+    @classmethod
+    def stack(cls, linearizations: Sequence[Linearization]) -> "ProblemLinearization":
+        """From one linearisation per term, the objective's first."""
+        if any(isinstance(jacobian, SparseRows) for _, jacobian in linearizations):
+            (objective, *rows), (gradient, *blocks) = zip(*linearizations, strict=True)
+            stacked: Any = SparseRows.stack(blocks)
+            return cls(objective[0], gradient[0], xp.concatenate(rows), stacked)
+        values, jacobian = (xp.concatenate(parts) for parts in zip(*linearizations, strict=True))
+        return cls(values[0], jacobian[0], values[1:], jacobian[1:])
+
+    def without_void_rows(self, x: Array, is_affine: np.ndarray) -> "ProblemLinearization":
+        """Rows that are rounding error in both value and slope, set to zero.
+
+        An identity such as sum(softmax(x)) = 1 gives them. Taken at face value they would block a
+        random direction, and a huge multiplier would pass a point that is no solution. An affine
+        row that small is taken to be in small units.
+        """
+        if is_affine.all():
+            return self
+        rounding = epsilon(self.values)
+        flat = norm(self.jacobian * xp.maximum(xp.abs(x), 1)[None], axis=1) <= 4 * rounding
+        void = flat & ~is_affine & (xp.abs(self.values) <= 64 * rounding)
+        return self._replace(
+            values=xp.where(void, 0, self.values),
+            jacobian=self.jacobian * (~void).astype(self.values.dtype)[:, None],
+        )
+
+
+class FlatProblem:
+    """A problem over the flattened parameters. It serves one trace, or one run on the host.
+
+    Attributes:
+        dtype: That of the solver's algebra.
+        epsilon: The relative rounding error of the least precise parameter or term.
+        is_single: Whether that is float32's, or coarser.
+        data_epsilon: That of the numbers that the constraints read, if it is larger. Rows that
+            are meant to be redundant agree no better.
+        sequences: For each term its rows, or None if it is always evaluated whole.
+        tails: The rows of each `Chance` and `CVaR`, by index.
+        spreads: In how many sets of units noise is measured. A method chooses the first. With an
+            expectation the last is the user's, in which the tolerance is stated.
+        is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
+        sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
+    """
+
+    is_sparse = False
+    sharp: "FlatProblem | None" = None
+    kink_width: Any = 0
+    _with_smooth_kinks: "FlatProblem | None" = None
+
+    def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
+        self.problem, packing = traced_problem(problem, params), Packing.of(params)
+        self.flatten, self.unflatten = packing.flatten, packing.unflatten
+        self.n, self.dtype = packing.size, working_dtype(packing.dtype)
+        self.box = flat_box(problem.bounds, packing.like)
+        self.labels, terms = zip(*labelled_terms(self.problem), strict=True)
+        self._equality_terms = len(labelled("equality", problem.equality))
+        self.terms = [
+            oracle_for(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
+            for index, term in enumerate(terms)
+        ]
+        self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
+        self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
+        self.default_tol = default_tol(problem, packing.like)
+        self.spreads = 2 if self.has_streams else 1
+        self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
+        self.sequences = [self._sequence(index) for index in range(len(self.terms))]
+        self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
+        self.is_sharpened: Any = any(
+            not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
+        )
+        self.solved_draws = np.array([term.solved_draws for term in self.terms], np.float32)
+        self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
+        self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
+        self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
+        self.objective, *self.constraints = self.terms
+        ends = list(itertools.accumulate((term.size for term in self.constraints), initial=0))
+        self.m = ends[-1]
+        self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.is_inequality = np.arange(self.m) >= ends[self._equality_terms]
+        sizes = [term.size for term in self.constraints]
+        self.is_affine = np.repeat([term.is_affine for term in self.constraints], sizes).astype(
+            bool
+        )
+        several = [isinstance(t, TailOracle) and t.has_several_margins for t in self.constraints]
+        self.is_soft_maximum = np.repeat(np.array(several, bool), np.array(sizes, int))
+        self.has_second_derivatives: dict[bool, bool] = {}
+        dtypes = [*packing.dtypes, *(term.output.dtype for term in self.terms if term.size)]
+        self.epsilon = max(
+            float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating)
+        )
+        self.is_single = self.epsilon > np.finfo(np.float64).eps
+        self.data_epsilon = max([self.epsilon, *(term.data_epsilon for term in self.constraints)])
+        if has_jacobian:
+            self._refuse_large_jacobian()
+
+    def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
+        """The same problem with each term's smoothing set. Its programs are the same."""
+        key = widths.tobytes() + shifts.tobytes() if is_host() else None
+        if key in self._smoothed:
+            return self._smoothed[key]
+
+        def tuned(label: str, term: Any) -> Any:
+            if (index := self.labels.index(label)) not in self.tails:
+                return term
+            width, shift = (xp.asarray(a[index], self._packing.dtype) for a in (widths, shifts))
+            return dataclasses.replace(
+                term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
+            )
+
+        flat = FlatProblem(with_terms(self.problem, tuned), self._packing.like)
+        flat.has_second_derivatives = self.has_second_derivatives
+        if key is not None:
+            self._smoothed = {key: flat}
+        return flat
+
+    @functools.cached_property
+    def kinked(self) -> list[int]:
+        """The terms whose kinks can be smoothed, by index."""
+        return [index for index, term in enumerate(self.terms) if can_be_smoothed(term)]
+
+    def smooth_kinks(self, width: Any) -> "FlatProblem":
+        """The problem with its kinks smoothed over `width`, or as it is if that is zero."""
+        if is_host() and not width:
+            return self
+        if (
+            is_host()
+            and self._with_smooth_kinks is not None
+            and self._with_smooth_kinks.kink_width == width
+        ):
+            return self._with_smooth_kinks
+        terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
+        flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+        flat.sharp = self
+        flat.kink_width = width
+        flat.is_sharpened = self.is_sharpened | (width > 0)
+        self._with_smooth_kinks = flat if is_host() else None
+        return flat
+
+    def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
+        """Those of the exact terms and the short sums, by index, from one compiled call."""
+        found = self.compiled(exact_linearizations, None, x) if self.unsampled else []
+        return dict(zip(self.unsampled, found, strict=True))
+
+    def no_moments(self) -> tuple[Moments, ...]:
+        return tuple(no_moments(term, self.spreads) for term in self.terms)
+
+    def weights(self, multipliers: Array) -> list[Array]:
+        """Each term's weights in the Lagrangian."""
+        return [xp.ones(1, multipliers.dtype), *(multipliers[rows] for rows in self.slices)]
+
+    def representable(self, x: Array) -> Array:
+        """`x` within the bounds, and rounded to each leaf's own dtype."""
+        return self.flatten(self.unflatten(clip(x, self.box)))
+
+    def subproblem(self, x: Array, linearization: ProblemLinearization) -> Subproblem:
+        """The data of the prox-linear step from `x`."""
+        box = None if self.box is None else self.box.around(x)
+        return Subproblem(*linearization[1:], self.is_inequality, box)
+
+    def as_stated(self, values: Array) -> Array:
+        """The constraints' values with -inf again, in the place of a mean of its stand-in."""
+        is_unlimited = self.is_inequality & (xp.abs(values / NO_LIMIT - 1) < 1e-3)
+        return xp.where(is_unlimited, -np.inf, values)
+
+    def by_name(self, stacked: Array) -> tuple[PyTree, PyTree]:
+        """One number per constraint row, shaped and named like the equalities and inequalities."""
+        pairs = zip(self.constraints, self.slices, strict=True)
+        parts = [stacked[rows].reshape(term.shape) for term, rows in pairs]
+        return (
+            named_like(self.problem.equality, parts[: self._equality_terms]),
+            named_like(self.problem.inequality, parts[self._equality_terms :]),
+        )
+
+    def _sequence(self, index: int) -> RowSequence | None:
+        term = self.terms[index]
+        if isinstance(term, TailOracle):
+            return tail_sequence(term, index, self.spreads)
+        if isinstance(term, Statistic):
+            return StatisticSequence(term, index, self.spreads)
+        is_long = term.population > _ALWAYS_WHOLE_ROWS
+        kind = DiskSequence if isinstance(term.source, DiskTable) else RowSequence
+        return kind(term, index, self.spreads) if is_long else None
+
+    def _refuse_large_jacobian(self) -> None:
+        for label, term in zip(self.labels, self.terms, strict=True):
+            means = term.term.fn.code.outputs.size
+            if isinstance(term, Statistic) and means * self.n > MAX_JACOBIAN_ENTRIES:
+                raise ValueError(
+                    f"{label}: {means:,} means of {self.n:,} parameters need a Jacobian of more "
+                    f"than {MAX_JACOBIAN_ENTRIES:,} entries. Let `fn` return fewer numbers."
+                )
+        dense = [n for n in range(1, len(self.terms)) if self.sequences[n] or not self.is_sparse]
+        rows = sum(self.terms[index].size for index in dense)
+        # A sampled term also keeps the covariance of its rows.
+        width = max([self.n, *(term.size for term in self.constraints if term.source)])
+        if rows * width > MAX_JACOBIAN_ENTRIES:
+            size, label = max((self.terms[index].size, self.labels[index]) for index in dense)
+            raise ValueError(
+                f"{rows:,} constraints ({size:,} from {label}) on {self.n:,} "
+                f"parameters need a dense Jacobian or covariance of {rows * width:,} entries, "
+                f"and the limit is {MAX_JACOBIAN_ENTRIES:,}. State limits on single parameters as "
+                "`bounds`, or merge constraints. Exact constraints may be sparse instead: call "
+                "`solve` with `Auto`, outside `jit`, `vmap` and `sweep`."
+            )

@@ -1,0 +1,332 @@
+"""The optimality conditions on all of each table, and on fixed draws of each expectation."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.keys import from_words, key_words
+from jaxpen._base.linalg import dot
+from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
+from jaxpen._nlp.influence import as_plain, draws_for, match_slope, score_factor, widened
+from jaxpen._sources.batches import Batch, chunked_mean, in_pieces
+from jaxpen._sources.passes import mean_of_draws
+from jaxpen._sources.sources import Stream, Table
+from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.single_index import single_index_expansion
+from jaxpen._terms.statistic import Statistic, Summary
+from jaxpen._terms.tails import ChanceOracle
+from jaxpen._terms.term import Linearization, TermOracle, or_forward
+
+T = TypeVar("T")
+Summaries = dict[int, Summary]
+"""What the stand-ins need at one point, by their terms' indices."""
+
+_LONG_CHUNK_WORK = 2**24
+_MOST_COLUMNS = 128
+
+
+class Conditions(NamedTuple):
+    """L = f + λᵀc, its gradient, and the stacked constraints c."""
+
+    lagrangian: Array
+    gradient: Array
+    values: Array
+
+
+class Lagrangian:
+    """The problem about `x`. Every expectation draws with `key`, so redundant ones stay so.
+
+    Args:
+        solved: The problem, smoothed as the run left it.
+        blocks: Those of draws that give `means`. Derivatives read only the first.
+        dense: Whether `hessian` will be asked for.
+        of_population: Whether the tables stand for a population.
+
+    Attributes:
+        flat: The problem whose second derivatives serve.
+    """
+
+    def __init__(
+        self,
+        solved: FlatProblem,
+        key: Array,
+        x: Array,
+        blocks: Array | int = 1,
+        *,
+        dense: bool,
+        of_population: bool,
+    ) -> None:
+        self.x, self.dense, self._solved, self._words = x, dense, solved, key_words(key)
+        self.flat, changed = widened(solved, x, tables=of_population)
+        self._curved = {
+            index: rows.compiled if (rows := self.flat.sequences[index]) else TermGroup([term])
+            for index, term in enumerate(self.flat.terms)
+            if not term.is_affine
+        }
+        self._linearizations, self._sharp = solved.unsampled_linearizations(x), Summaries()
+        self._hessians: dict[int, Array] = {}
+        for index, rows in enumerate(solved.sequences):
+            if rows and isinstance(rows.term, Statistic):
+                self._sharp[index] = rows.compiled(_summary, None, x, self._words, blocks)
+                self._linearizations[index] = self._sharp[index].linearization
+            elif rows and isinstance(rows.term.source, Stream):
+                self._linearizations[index] = rows.compiled(_summary, None, x, self._words, blocks)
+            elif rows and dense and index == 0 and index in self._curved:
+                # The objective's Hessian waits for no multiplier, so one pass gives both.
+                arrays = self._prepared(0, xp.ones(1, x.dtype), None)
+                value, gradient, self._hessians[0] = rows.compiled(_expansion, None, *arrays)
+                self._linearizations[0] = Linearization(value[None], gradient[None])
+            elif rows:
+                self._linearizations[index] = rows.whole(x)
+        found = ProblemLinearization.stack(
+            [self._linearizations[index] for index in sorted(self._linearizations)]
+        )
+        self.means = found.without_void_rows(x, solved.is_affine)
+        self.summaries = self._sharp | self._summaries_of(changed, x)
+        for index in changed:
+            if isinstance(self.flat.terms[index], ChanceOracle):
+                self.summaries[index] = match_slope(self._sharp[index], self.summaries[index])
+
+    def summaries_at(self, x: Array) -> Summaries:
+        """Those of another point."""
+        stale = [n for n in self.summaries if not isinstance(self.flat.terms[n], ChanceOracle)]
+        return self.summaries | self._summaries_of(stale, x)
+
+    def _summaries_of(self, indices: list[int], x: Array) -> Summaries:
+        return {n: self._curved[n](_summary, None, x, self._words, 1) for n in indices}
+
+    def own_multipliers(self, reported: Array) -> Array:
+        """A result's multipliers, for the terms as they stand here."""
+        parts = [
+            weights * (self.summaries[n].scales.per_count if isinstance(term, ChanceOracle) else 1)
+            for n, (term, weights) in enumerate(
+                zip(self.flat.terms, self.flat.weights(reported), strict=True)
+            )
+        ]
+        return xp.concatenate(parts)[1:]
+
+    def hessian(self, multipliers: Array) -> Array:
+        weights, n = self.flat.weights(multipliers), len(self.x)
+        calls = [
+            (group, self._prepared(index, weights[index], self.summaries.get(index)))
+            for index, group in self._curved.items()
+            if index not in self._hessians
+        ]
+        parts = [group(_expansion, None, *arrays)[2] for group, arrays in calls]
+        hessian = sum([*self._hessians.values(), *parts], xp.zeros((n, n), self.x.dtype))
+        return (hessian + hessian.T) / 2
+
+    def _prepared(self, index: int, weights: Array, summary: Summary | None) -> tuple[Any, ...]:
+        """The arguments of `_expansion`. The host compiles it beside the products to follow."""
+        arrays = self.x, weights, summary, self._words
+        if is_host():
+            self._curved[index].prepare(_expansion, None, *arrays)
+            self._curved[index].prepare(_slope, None, *arrays, self.x, weights)
+        return arrays
+
+    def hessian_times(self, multipliers: Array, vector: Array) -> Array:
+        point, direction = (self.x, multipliers), (vector, 0 * multipliers)
+        return self.slope(point, direction, self.summaries)[1].gradient
+
+    def slope(
+        self, point: tuple[Array, Array], direction: tuple[Array, Array], summaries: Summaries
+    ) -> tuple[Array, Conditions]:
+        """The Lagrangian's gradient at (x, λ), and how the conditions change along `direction`."""
+        (x, multipliers), (vector, turn) = point, direction
+        weights, turns = self.flat.weights(multipliers), self.flat.weights(turn)
+        turns[0], parts = 0 * turns[0], []
+        for index, (_, jacobian) in sorted(self._linearizations.items()):
+            if index in self._curved:
+                arrays = x, weights[index], summaries.get(index), self._words, vector, turns[index]
+                parts.append(self._curved[index](_slope, None, *arrays))
+            else:
+                forces = dot(weights[index], jacobian), dot(turns[index], jacobian)
+                parts.append((*forces, dot(jacobian, vector)))
+        gradients, changes, values = zip(*parts, strict=True)
+        return functools.reduce(xp.add, gradients), _joined(changes, values, multipliers)
+
+    def mean_over_scores(
+        self,
+        statistic: Callable[[list[Conditions]], T],
+        group: Sequence[Sequence[int]],
+        multipliers: Array,
+    ) -> T:
+        """The mean of `statistic` over batches of the rows that the terms in `group` share.
+
+        It is given each row's score, which is what the row adds to the conditions, less their mean:
+        for each block of terms in `group`, the sum over that block.
+        """
+        flat, means, weights = self._solved, self.means, self.flat.weights(multipliers)
+
+        def scores(index: int, batch: Batch) -> Conditions:
+            term = as_plain(flat.terms[index], self._for_scores(index), for_spread=True)
+
+            def of_row(row: Any, weight: Array | None) -> Conditions:
+                alone = Batch(jax.tree.map(lambda a: a[None], row), None)
+                gradient, value = _weighted_gradient(term, alone, self.x, weights[index])
+                values = jnp.zeros_like(multipliers)
+                if index == 0:
+                    gradient, value = gradient - means.gradient, value - means.objective
+                else:
+                    rows = flat.slices[index - 1]
+                    gradient -= dot(weights[index], means.jacobian[rows])
+                    value -= means.values[rows]
+                    values = values.at[rows].set(value)
+                score = Conditions(dot(weights[index], value), gradient, values)
+                return score if weight is None else jax.tree.map(lambda a: weight * a, score)
+
+            factor = score_factor(flat.terms[index])
+            return jax.tree.map(lambda a: factor * a, jax.vmap(of_row)(*batch))
+
+        first = flat.terms[group[0][0]]
+        if isinstance(first.source, Stream):
+            return _mean(first, lambda batch: statistic([scores(group[0][0], batch)]), self._words)
+
+        def of_block(block: Sequence[int], rows: Array) -> Conditions:
+            each = [scores(i, table.fetch(rows)) for i in block if (table := flat.terms[i].source)]
+            return jax.tree.map(lambda *parts: sum(parts), *each)
+
+        def part(start: Array | int, size: int) -> T:
+            return statistic([of_block(block, start + jnp.arange(size)) for block in group])
+
+        assert first.source is not None
+        return chunked_mean(part, first.source.count, first.source.chunk)
+
+    def _for_scores(self, index: int) -> Summary | None:
+        """A kernel would hide part of the rows' spread, but a quantile's slope needs one."""
+        if (sharp := self._sharp.get(index)) is None:
+            return None
+        slope = self.summaries[index].inner.jacobian
+        return sharp._replace(inner=sharp.inner._replace(jacobian=slope))
+
+
+def conditions_by_data(
+    flat: FlatProblem, key: Array, x: Array, multipliers: Array, summaries: Summaries
+) -> Conditions:
+    """The conditions, in a form that suits a derivative with respect to the problem."""
+    parts = []
+    for index, (term, weights) in enumerate(
+        zip(flat.terms, flat.weights(multipliers), strict=True)
+    ):
+        plain = as_plain(term, summaries.get(index))
+        on_batch = functools.partial(_weighted_gradient, plain, x=x, weights=weights)
+        if term.source is not None:
+            # Reverse mode would keep the intermediate values of every chunk.
+            on_batch = jax.checkpoint(on_batch, prevent_cse=False)  # type: ignore[assignment]
+        if isinstance(term.source, Table):
+            # In reverse mode each chunk adds up an array as large as the table.
+            rows = max(term.source.chunk, int(_LONG_CHUNK_WORK / term.row_work))
+            parts.append(term.source.mean(on_batch, rows))
+        else:
+            parts.append(_mean(term, on_batch, key_words(key)))
+    gradients, values = zip(*parts, strict=True)
+    return _joined(gradients, values, multipliers)
+
+
+def finite_rows(term: TermOracle, x: Array) -> Array:
+    """Which rows of a table hold finite numbers and give a finite value, whatever their weight."""
+    assert isinstance(term.source, Table)
+
+    def is_finite(row: Any) -> Array:
+        value = TermOracle.value(term, x, Batch(jax.tree.map(lambda a: a[None], row), None))
+        reals = [a for a in jax.tree.leaves(row) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        return jnp.array([jnp.isfinite(a).all() for a in (value, *reals)]).all()
+
+    rows = min(term.source.chunk, term.source.count)
+    return jax.lax.map(is_finite, term.term.data, batch_size=rows)
+
+
+def _joined(gradients: Sequence[Array], values: Sequence[Array], multipliers: Array) -> Conditions:
+    stacked = xp.concatenate(values)
+    lagrangian = stacked[0] + dot(multipliers, stacked[1:])
+    return Conditions(lagrangian, functools.reduce(xp.add, gradients), stacked[1:])
+
+
+def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0) -> T:
+    if not isinstance(term.source, Stream):
+        return term.on_all_rows(on_batch)
+    key = jax.random.fold_in(from_words(words), block)
+    return mean_of_draws(term.source, on_batch, key, draws_for(term))
+
+
+def _summary(
+    terms: list[TermOracle], _: None, x: Array, words: Array, blocks: Array | int
+) -> Summary | Linearization:
+    term = as_plain(terms[0])
+
+    def mean(on_batch: Callable[[Batch], Any]) -> Any:
+        on_block = functools.partial(_mean, term, on_batch, words)
+        if not isinstance(term.source, Stream) or isinstance(blocks, int):
+            return on_block()
+
+        def absorb(block: Array, mean: Any) -> Any:
+            share = 1 / (block + 1).astype(x.dtype)
+            return jax.tree.map(lambda a, b: a + share * (b - a), mean, on_block(block))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block))
+        return jax.lax.fori_loop(np.int32(0), blocks, absorb, zeros)
+
+    if isinstance(term, Statistic):
+        return term.summary(x, mean)
+    return mean(functools.partial(term.linearize, x))
+
+
+def _slope(
+    terms: list[TermOracle],
+    _: None,
+    x: Array,
+    weights: Array,
+    summary: Any,
+    words: Array,
+    *along: Array,
+) -> tuple[Array, Array, Array]:
+    """The gradient of the term's share, and the change of it and of the term's value."""
+    term = as_plain(terms[0], summary)
+
+    def on_batch(batch: Batch | None) -> tuple[Array, Array, Array]:
+        function = functools.partial(_weighted_gradient, term, batch)
+        (gradient, _), changes = jax.jvp(function, (x, weights), along)
+        return gradient, *changes
+
+    return _mean(term, on_batch, words)
+
+
+def _expansion(
+    terms: list[TermOracle], _: None, x: Array, weights: Array, summary: Any, words: Array
+) -> tuple[Array, Array, Array]:
+    """The term's share of the Lagrangian, with its gradient and its Hessian."""
+    term, width = as_plain(terms[0], summary), min(len(x), _MOST_COLUMNS)
+
+    def share(x: Array, batch: Batch | None) -> Array:
+        return dot(weights, term.value(x, batch))
+
+    def on_batch(batch: Batch | None) -> tuple[Array, Array, Array]:
+        if batch is not None and (found := single_index_expansion(share, x, batch)):
+            return found
+        gradient = functools.partial(_weighted_gradient, term, batch, weights=weights)
+        (slope, value), linear = jax.linearize(gradient, x)
+        axes = jnp.eye(len(x), dtype=x.dtype)
+        columns = jax.lax.map(lambda axis: linear(axis)[0], axes, batch_size=width)
+        return dot(weights, value), slope, columns
+
+    if term.source is None:
+        return on_batch(None)
+    return _mean(term, in_pieces(on_batch, term.source.capacity.fitting(width)), words)
+
+
+def _weighted_gradient(
+    term: TermOracle, batch: Batch | None, x: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The gradient of the term's share of the Lagrangian, and the term's value."""
+
+    def share(x: Array) -> tuple[Array, Array]:
+        value = term.value(x, batch)
+        return dot(weights, value), value
+
+    return or_forward(jax.grad)(share, has_aux=True)(x)

@@ -1,0 +1,97 @@
+"""The standard errors that sampling leaves in the residuals, and the rows that would lower them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.linalg import divide, dot
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.moments import Moments, variances
+
+
+class Noise(NamedTuple):
+    """Squared standard errors."""
+
+    stationarity: Array
+    """One per term."""
+    violation: Array
+    """One per term, from the constraint rows that may be active."""
+    values: Array
+    """One per constraint row, zero for an inequality that is clearly slack."""
+
+
+def sampling_noise(
+    flat: FlatProblem,
+    moments: tuple[Moments, ...],
+    multipliers: Array,
+    slack_margin: Array | float,
+    x_scale: int = 0,
+) -> Noise:
+    """Slack by `slack_margin` standard errors is clear. A term that was read whole has no noise."""
+    zero = xp.zeros((), flat.dtype)
+    stationarity, by_row = [], []
+    signed = [np.zeros(1, bool), *(flat.is_inequality[rows] for rows in flat.slices)]
+    for sequence, term_moments, weight, is_inequality in zip(
+        flat.sequences, moments, flat.weights(multipliers), signed, strict=True
+    ):
+        value, force = xp.zeros_like(weight), zero
+        if sequence is not None:
+            value, force = variances(term_moments, sequence.groups, weight, x_scale)
+        if sequence is not None and is_inequality.any():
+            force += (weight**2 * value).sum()
+            value = xp.where(term_moments.mean.value + slack_margin * xp.sqrt(value) < 0, 0, value)
+        stationarity.append(force)
+        by_row.append(value)
+    violation = [zero, *(rows.sum() for rows in by_row[1:])]
+    return Noise(xp.array(stationarity), xp.array(violation), xp.concatenate(by_row)[1:])
+
+
+class Dispersion(NamedTuple):
+    """How one row scatters each entry of the Lagrangian's gradient, and then each constraint."""
+
+    variances: Array
+    """One row per term."""
+    typical: Array
+    """The standard deviation, or the mean absolute value if that is less. A rare, large event
+    raises only the first, and must not loosen the tolerance that it is to be found within."""
+
+
+def dispersion(flat: FlatProblem, moments: tuple[Moments, ...], multipliers: Array) -> Dispersion:
+    """Return the scatter of the samples that are read in part, in the user's units."""
+    variances, magnitudes = [], xp.zeros(flat.n + flat.m, flat.dtype)
+    parts = zip(flat.sequences, moments, flat.weights(multipliers), strict=True)
+    for index, (sequence, term, weight) in enumerate(parts):
+        if sequence is None or term.entries is None:
+            variances.append(0 * magnitudes)
+            continue
+
+        groups = term.chunks.astype(flat.dtype) * sequence.groups
+        rows = sequence.chunk_rows / sequence.groups
+        spread = _stack_entries(flat, index, xp.maximum(term.entries.spread, 0), weight**2)
+        variances.append(divide(rows * spread, groups - 1))
+        # The mean absolute value of a normal variable is √(2/π) of its deviation.
+        magnitude = _stack_entries(flat, index, term.entries.magnitude, xp.abs(weight))
+        magnitudes = magnitudes + divide(math.sqrt(rows * math.pi / 2) * magnitude, groups)
+    by_term = xp.array(variances)
+    return Dispersion(by_term, xp.minimum(xp.sqrt(by_term.sum(0)), magnitudes))
+
+
+def _stack_entries(flat: FlatProblem, index: int, sums: Array, weight: Array) -> Array:
+    """Return term `index`'s share of each entry of the gradient, and of each constraint."""
+    values = [xp.zeros(term.size, flat.dtype) for term in flat.terms]
+    values[index] = sums[:, -1]
+    return xp.concatenate([dot(weight, sums[:, :-1]), *values[1:]])
+
+
+def growth_needed(noise: Noise, rows: Array, allowed: Array) -> Array:
+    """The factor by which each term's sample must grow for standard errors within `allowed`.
+
+    `rows` holds the present sample sizes. Sizes in proportion to the terms' standard deviations
+    (Neyman's allocation) reach each of the two errors with the fewest rows.
+    """
+    deviations = xp.sqrt(xp.array([noise.stationarity, noise.violation]) * rows[None])
+    shares = deviations / allowed[:, None]
+    return divide((shares * shares.sum(1, keepdims=True)).max(0), rows)

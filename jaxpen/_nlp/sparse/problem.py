@@ -1,0 +1,171 @@
+"""A problem whose Jacobian is kept by its pattern, and the rule for which problems are."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.extras import import_extra
+from jaxpen._base.sparse_rows import Pattern, SparseRows, full_pattern
+from jaxpen._base.tree import PyTree
+from jaxpen._linalg.sparse_kkt import Factorizer
+from jaxpen._nlp.flat import MAX_JACOBIAN_ENTRIES, FlatProblem
+from jaxpen._nlp.hessian import HessianOracle
+from jaxpen._nlp.sparse.hessian import PatternedHessians, hessian_patterns
+from jaxpen._nlp.sparse.jacobian import SparseJacobian
+from jaxpen._nlp.sparse.patterns import NoPattern, term_pattern
+from jaxpen._problem.problem import Problem, labelled_terms
+from jaxpen._problem.terms import is_exact, output_of
+from jaxpen._problem.tracing import site_of
+from jaxpen._problem.validation import callers_level
+from jaxpen._sources.work import elements_touched
+from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.moments import Moments, no_moments
+from jaxpen._terms.sequence import exact_linearizations
+from jaxpen._terms.term import Linearization
+
+_MANY_ROWS = 200
+"""With more exact constraints than this, the sparse path is taken."""
+_MANY_PARAMETERS = 500
+_ELEMENTS_PER_PARAMETER = 64
+_MOST_KINKED_PARAMETERS = 2048
+_SLOW_DENSE_WORK = 2e8
+_MOST_DENSE_WORK = 5e9
+"""m·n·min(m, n). Beyond it, the dense path takes hours."""
+_MOST_FULL_ENTRIES = 2**24
+
+
+class _Unsuited(Exception):
+    """Why the sparse path cannot take a problem, and the remedy."""
+
+
+class SparseProblem(FlatProblem):
+    """Constraints that are evaluated whole have sparse Jacobians. Sampled ones are dense rows."""
+
+    is_sparse = True
+    _hessians: tuple[Array, PatternedHessians] | None = None
+
+    def __init__(self, problem: Problem, params: PyTree) -> None:
+        super().__init__(problem, params)
+        self.factorizer = Factorizer()
+        self._patterned = [i for i in self.unsampled if i and self.terms[i].size]
+        self._plain = [i for i in self.unsampled if i not in self._patterned]
+        self._plain_group = TermGroup([self.terms[index] for index in self._plain])
+
+    @property
+    def exact_rows(self) -> int:
+        return sum(self.terms[index].size for index in self._patterned)
+
+    def find_patterns(self, *, second: bool) -> None:
+        """The programs compile meanwhile, with those of the `second` derivatives if asked."""
+        self._jacobian = SparseJacobian([self.terms[index] for index in self._patterned])
+        self._jacobian.prepare(reverse=self.exact_rows <= _MANY_ROWS)
+        if self._plain:
+            self._plain_group.prepare(exact_linearizations, None, np.zeros(self.n))
+        any_key: Any = np.zeros(2, np.uint32)
+        if second and not HessianOracle(self, any_key, dense=False).exists():
+            raise _Unsuited(
+                "a term has no second derivative, as with a callback or a `custom_vjp`. Give it "
+                "one with `jax.custom_jvp`."
+            )
+        self._patterns = {index: self._pattern(index) for index in self._patterned}
+        self._jacobian.use(list(self._patterns.values()))
+        if any(p.size < p.shape[0] * p.shape[1] for p in self._patterns.values()):
+            import_extra("qdldl", extra="sparse")
+
+    def hessians(self, key: Array) -> PatternedHessians:
+        """For samples in the order of `key`."""
+        if self._hessians is None or (self._hessians[0] != key).any():
+            self._hessians = key, PatternedHessians(self, key)
+        return self._hessians[1]
+
+    def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
+        plain = self._plain_group(exact_linearizations, None, x) if self._plain else []
+        found = [*plain, *self._jacobian.linearizations(np.asarray(x))]
+        return dict(zip([*self._plain, *self._patterned], found, strict=True))
+
+    def no_moments(self) -> tuple[Moments, ...]:
+        def blank(index: int) -> SparseRows | None:
+            pattern = self._patterns.get(index)
+            return SparseRows(pattern, xp.zeros(pattern.size)) if pattern else None
+
+        return tuple(no_moments(t, self.spreads, blank(n)) for n, t in enumerate(self.terms))
+
+    def _pattern(self, index: int) -> Pattern:
+        term = self.terms[index]
+        found = term_pattern(term, second=False)
+        if isinstance(found, Pattern):
+            return found
+        if term.size * self.n > _MOST_FULL_ENTRIES:
+            raise _Unsuited(
+                f"{self.labels[index]} {found.reason}. State it with slices, index arrays or a "
+                "BCOO matrix, so that each constraint reads few parameters."
+            )
+        return full_pattern(term.size, self.n)
+
+
+def has_many_rows(problem: Problem) -> bool:
+    """Whether the traced `problem` has exact constraints enough for the sparse path."""
+    exact = (term for _, term in labelled_terms(problem)[1:] if is_exact(term))
+    return sum(output_of(term).size for term in exact) > _MANY_ROWS
+
+
+def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProblem:
+    """The form that suits the problem's structure. Unless one `solves` it, it is only checked."""
+    flat = SparseProblem(problem, params)
+    try:
+        if _suits_sparse(flat, solves):
+            flat.find_patterns(second=solves)
+            return flat
+    except (ImportError, _Unsuited) as obstacle:
+        cause = f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but "
+        if _is_beyond_dense(flat):
+            kind = ImportError if isinstance(obstacle, ImportError) else ValueError
+            raise kind(f"{cause}{obstacle}") from None
+        if solves and isinstance(obstacle, ImportError) and _dense_work(flat) > _SLOW_DENSE_WORK:
+            slowly = " Until then the dense path is taken, which may need minutes."
+            warnings.warn(f"{cause}{obstacle}{slowly}", stacklevel=callers_level())
+    return FlatProblem(problem, params)
+
+
+def refuse_slow_compiled(problem: Problem, params: PyTree) -> None:
+    """Raise if the dense path, which is all that a compiled call has, is beyond a CPU."""
+    if has_many_rows(problem) and site_of(problem).is_cpu:
+        flat = SparseProblem(problem, params)
+        if _is_beyond_dense(flat):
+            raise ValueError(
+                f"{flat.m:,} constraints on {flat.n:,} parameters call for the sparse path, but a "
+                "compiled call has only the dense one, which would take hours and gigabytes. Make "
+                "plain calls in a Python loop: outside `jit`, `vmap` and `sweep`, and without "
+                "jit=True."
+            )
+
+
+def _dense_work(flat: SparseProblem) -> int:
+    return flat.m * flat.n * min(flat.m, flat.n)
+
+
+def _is_beyond_dense(flat: SparseProblem) -> bool:
+    is_large = _dense_work(flat) > _MOST_DENSE_WORK or flat.m * flat.n > MAX_JACOBIAN_ENTRIES
+    return flat.exact_rows > _MANY_ROWS and is_large
+
+
+def _suits_sparse(flat: SparseProblem, solves: bool) -> bool:
+    if flat.exact_rows <= _MANY_ROWS:
+        return solves and flat.exact_rows > 0 and _has_large_sparse_hessian(flat)
+    if flat.tails:
+        raise _Unsuited("that takes no `Chance` or `CVaR`. State a smooth function of each row.")
+    # Only the dense path smooths kinks.
+    return not flat.kinked or flat.n > _MOST_KINKED_PARAMETERS or _is_beyond_dense(flat)
+
+
+def _has_large_sparse_hessian(flat: SparseProblem) -> bool:
+    if flat.n <= _MANY_PARAMETERS or any(flat.sequences) or flat.kinked:
+        return False
+    # A term with much work for each parameter is hardly sparse, and slow to prove so.
+    curved = (term.term.fn.code for term in flat.terms if not term.is_affine)
+    if sum(map(elements_touched, curved)) > _ELEMENTS_PER_PARAMETER * flat.n:
+        return False
+    return not any(isinstance(found, NoPattern) for found in hessian_patterns(flat).values())

@@ -1,1 +1,0 @@
-"""The only code that calls a user's function or reads data."""
