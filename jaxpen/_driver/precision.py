@@ -65,6 +65,10 @@ def round_result(found: Found, params: PyTree) -> Found:
     assert isinstance(found, Result)
     lost = list(map(_lost_in_rounding, *map(jax.tree.leaves, (found.params, params))))
     diagnosis = rounded._diagnosis | {"remainder": narrow(lost, params)}
+    if (anchor := found._diagnosis.get("kink_anchor")) is not None:
+        # Its distances from the kinks are far below float32's rounding.
+        lost_of_anchor = _lost_in_rounding(anchor, diagnosis["kink_anchor"])
+        diagnosis["anchor_remainder"] = narrow(lost_of_anchor, params)
     return dataclasses.replace(
         rounded, params=point, multipliers=multipliers, recorded=recorded, _diagnosis=diagnosis
     )
@@ -83,9 +87,11 @@ def restore_result(result: Result) -> Result:
     wide = widen(result)
     leaves, structure = jax.tree.flatten(wide.params)
     lost = wide._diagnosis.get("remainder", [0] * len(leaves))
-    return dataclasses.replace(
-        wide, params=jax.tree.unflatten(structure, map(operator.add, leaves, lost))
-    )
+    params = jax.tree.unflatten(structure, map(operator.add, leaves, lost))
+    diagnosis = dict(wide._diagnosis)
+    if "anchor_remainder" in diagnosis:
+        diagnosis["kink_anchor"] = diagnosis["kink_anchor"] + diagnosis.pop("anchor_remainder")
+    return dataclasses.replace(wide, params=params, _diagnosis=diagnosis)
 
 
 def _lost_in_rounding(leaf: Array, like: Array) -> Any:

@@ -59,6 +59,7 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding_noise": run.assessment.rounding_noise + rounding_effect(task, run),
         }
         | _events(flat)
+        | _kinks(task, flat, run)
         | _findings(flat, run)
         | (
             {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
@@ -76,6 +77,14 @@ def _findings(flat: FlatProblem, run: Run) -> dict[str, Any]:
     if run.certificate.objective_error is not None:
         found["objective_error"] = xp.where(run.verified, run.certificate.objective_error, np.nan)
     return found
+
+
+def _kinks(task: Task, flat: FlatProblem, run: Run) -> dict[str, Any]:
+    """The last smoothing of the kinks, and its solution, whose slopes verify the point."""
+    if not flat.kinked:
+        return {}
+    width = xp.asarray(task.method._as_solved(flat, run.state).kink_width, flat.dtype)
+    return {"kink_width": width, "kink_anchor": flat.flatten(run.params)}
 
 
 def _events(flat: FlatProblem) -> dict[str, Any]:
