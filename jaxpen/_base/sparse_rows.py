@@ -2,11 +2,16 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import scipy.sparse
+
+Vector: TypeAlias = Any
+"""A NumPy array, which also passes for an `Array` in the code that is written against `xp`."""
+Matrix: TypeAlias = Any
+"""A dense array, or `SparseRows`."""
 
 # Those that leave a zero at zero, whatever the other operand is.
 _ENTRYWISE = {np.multiply, np.absolute, np.negative}
@@ -86,6 +91,9 @@ class SparseRows(np.lib.mixins.NDArrayOperatorsMixin):
             return SparseRows(self.pattern, ufunc(*map(self._at_entries, operands)))
         return NotImplemented
 
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
     def sum(self, axis: int | None) -> np.ndarray:
         if axis is None:
             return self.entries.sum()
@@ -113,3 +121,7 @@ class SparseRows(np.lib.mixins.NDArrayOperatorsMixin):
     @classmethod
     def tree_unflatten(cls, pattern: Pattern, children: tuple[np.ndarray]) -> "SparseRows":
         return cls(pattern, *children)
+
+
+def to_dense(matrix: Matrix) -> Any:
+    return matrix.matrix.toarray() if isinstance(matrix, SparseRows) else matrix

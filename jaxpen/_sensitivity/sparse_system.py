@@ -6,14 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.linalg import epsilon, irregular, norm
-from jaxpen._linalg.sparse_kkt import (
-    REGULARIZATION,
-    Factorizer,
-    NegativeCurvature,
-    SparseKKTSystem,
-    Vector,
-    identity_system,
-)
+from jaxpen._base.sparse_rows import Vector
+from jaxpen._linalg.factorization import Factorizer
+from jaxpen._linalg.primal_dual import PrimalDualSystem, identity_system, regularization
 from jaxpen._nlp.lagrangian import Lagrangian
 from jaxpen._nlp.sparse.problem import SparseProblem
 from jaxpen._sensitivity.deflation import flattest
@@ -77,7 +72,7 @@ class SparseExactSystem:
     def has_correct_inertia(self) -> Any:
         units = self._matrices.scales.x
         least = flattest(units)
-        if not self._shifted(-least - 2 * REGULARIZATION).has_correct_inertia:
+        if not self._shifted(-least - 2 * regularization(units)).has_correct_inertia:
             return np.False_
         if not self._matrices.hessian.remainder:
             return np.True_
@@ -93,16 +88,18 @@ class SparseExactSystem:
         return np.abs(combination) > 1e-6, self._held & (np.abs(combination @ self._normals) > 1e-6)
 
     @functools.cached_property
-    def _system(self) -> SparseKKTSystem:
+    def _system(self) -> PrimalDualSystem:
         return self._shifted(0.0)
 
-    def _shifted(self, shift: float) -> SparseKKTSystem:
+    def _shifted(self, shift: float) -> PrimalDualSystem:
         hessian = self._matrices.hessian.scale_variables(1.0 * self._free)
         primal = np.where(self._held, 1, shift)
-        return SparseKKTSystem(Factorizer(), hessian, self._on_free, primal, 1.0 * ~self._rows, 1.0)
+        return PrimalDualSystem(
+            Factorizer(), hessian, self._on_free, primal, 1.0 * ~self._rows, 1.0
+        )
 
     @functools.cached_property
-    def _projection(self) -> SparseKKTSystem:
+    def _projection(self) -> PrimalDualSystem:
         return identity_system(self._on_free, np.where(self._rows, _DEPENDENT, 1))
 
     def _unreachable(self, values: Vector) -> Vector:
@@ -126,9 +123,8 @@ class SparseExactSystem:
         change = self._times(step) if step.any() else 0 * step
         left, error = force - change, np.inf
         for _ in range(_MOST_REFINEMENTS if self._system.has_correct_inertia else 0):
-            try:
-                moved, pulled = self._system.solve(left * free, unmet - lost)
-            except NegativeCurvature:
+            moved, pulled = self._system.solve(left * free, unmet - lost)
+            if not np.isfinite(moved).all():
                 break
             step, multipliers = step + moved * free, multipliers + pulled * self._rows
             change = self._times(step)

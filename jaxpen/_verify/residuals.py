@@ -10,7 +10,7 @@ from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_t
 from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import all_finite
 from jaxpen._linalg.active_set import Face, minimize_with_signs
-from jaxpen._linalg.sparse_kkt import least_squares
+from jaxpen._linalg.primal_dual import least_squares
 from jaxpen._linalg.subproblem import excess, none_active
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box, clip

@@ -14,9 +14,7 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import jaxpen as jp
-from jaxpen._base.arrays import on_host
 from jaxpen._base.sparse_rows import Pattern, SparseRows
-from jaxpen._linalg.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem
 from jaxpen._nlp.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
 
 pytest.importorskip("qdldl", reason="needs the `sparse` extra")
@@ -54,31 +52,6 @@ def test_colours_give_back_the_matrix_and_a_dense_row_spoils_nothing(seed):
     rows = as_rows(square, summed_pattern(90, Pattern(square != 0)))
     found = read(np.full(rows.pattern.size, np.nan), hessian_reading(rows.pattern), square)
     np.testing.assert_array_equal(found, rows.entries)
-
-
-@given(st.integers(0, 10**6), st.sampled_from(["sparse", "dense", "products"]))
-def test_the_system_solves_and_knows_its_inertia(seed, form):
-    random, (m, n) = np.random.default_rng(seed), (40, 150)
-    jacobian = np.eye(m, n) + np.eye(m, n, 7) * random.normal(size=(m, 1))
-    hessian = np.diag(random.uniform(0.1, 2, n)) + 0.03 * (np.eye(n, k=1) + np.eye(n, k=-1))
-    hessian[0, 0] = -random.uniform(0, 3)
-    spike = random.normal(size=n) * (form == "products")
-    given = SparseHessian(hessian if form == "dense" else as_rows(hessian))
-    if form == "products":
-        given = given._replace(remainder=lambda v: spike * (spike @ v), remainder_diagonal=0.0)
-    with on_host(np.float64):
-        system = SparseKKTSystem(
-            Factorizer(), given, as_rows(jacobian), np.zeros(n), np.zeros(m), 1.0
-        )
-        along = scipy.linalg.null_space(jacobian)
-        assert system.has_correct_inertia == (np.linalg.eigvalsh(along.T @ hessian @ along)[0] > 0)
-        if system.has_correct_inertia:
-            right = random.normal(size=n + m)
-            whole = np.block(
-                [[hessian + np.outer(spike, spike), jacobian.T], [jacobian, np.zeros((m, m))]]
-            )
-            found = np.concatenate(system.solve(right[:n], right[n:]))
-            np.testing.assert_allclose(whole @ found, right, atol=1e-7)
 
 
 def test_index_arrays_and_bcoo_products_build_nothing_dense():

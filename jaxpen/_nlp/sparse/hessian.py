@@ -1,6 +1,6 @@
 """The Lagrangian's Hessian by its pattern. Terms that have none are left to products."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from jax import Array
@@ -8,14 +8,16 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import epsilon, irregular
-from jaxpen._base.sparse_rows import Pattern, SparseRows
+from jaxpen._base.sparse_rows import Pattern, SparseRows, Vector
 from jaxpen._linalg.kkt import equilibrate
-from jaxpen._linalg.sparse_kkt import Map, SparseHessian, Vector
+from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.hessian import HessianOracle
 from jaxpen._nlp.sparse.coloring import hessian_reading, summed_pattern
 from jaxpen._nlp.sparse.patterns import NoPattern, reproduces, term_pattern
 from jaxpen._terms.statistic import Statistic
+
+Map = Callable[[Vector], Vector]
 
 _MOST_WHOLE, _MOST_WHOLE_SAMPLED = 2048, 300
 """The most parameters of a dense Hessian that is formed."""
@@ -63,7 +65,7 @@ class PatternedHessians:
             self.passes = self._reading.products + bool(sparse)
             self.passes += _ASSUMED_PRODUCTS * self.has_remainder
 
-    def at(self, x: Vector, multipliers: Vector, runs: Vector, x_scale: Vector) -> SparseHessian:
+    def at(self, x: Vector, multipliers: Vector, runs: Vector, x_scale: Vector) -> Hessian:
         """For parameters divided by `x_scale`. An entry that is not finite counts as zero.
 
         The pattern is confirmed at every point, since an entry that it lacks may be zero at some.
@@ -72,7 +74,7 @@ class PatternedHessians:
         if self.is_whole:
             self._calls += 1
             matrix = self.oracle.matrix(x, multipliers, runs)
-            return SparseHessian(_finite(matrix)).scale_variables(x_scale)
+            return Hessian(_finite(matrix)).scale_variables(x_scale)
         entries, reading = np.zeros(self._pattern.size), self._reading
         if self._patterned.any():
             times = self._counted_product(x, multipliers, runs, self._patterned)
@@ -82,7 +84,7 @@ class PatternedHessians:
                 refuted = NoPattern("has entries outside its pattern")
                 self._plan(dict.fromkeys(np.flatnonzero(self.oracle.curved).tolist(), refuted))
                 return self.at(x, multipliers, runs, x_scale)
-        hessian = SparseHessian(SparseRows(self._pattern, entries))
+        hessian = Hessian(SparseRows(self._pattern, entries))
         if not self.has_remainder:
             return hessian.scale_variables(x_scale)
         others = self._counted_product(x, multipliers, runs, self._others)

@@ -10,7 +10,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.extras import import_extra
 from jaxpen._base.sparse_rows import Pattern, SparseRows, full_pattern
 from jaxpen._base.tree import PyTree
-from jaxpen._linalg.sparse_kkt import Factorizer
+from jaxpen._linalg.factorization import Factorizer
 from jaxpen._nlp.flat import MAX_JACOBIAN_ENTRIES, FlatProblem
 from jaxpen._nlp.hessian import HessianOracle
 from jaxpen._nlp.sparse.hessian import PatternedHessians, hessian_patterns

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import divide, norm
-from jaxpen._linalg.sparse_kkt import NegativeCurvature, SparseHessian, SparseKKTSystem, Vector
+from jaxpen._base.sparse_rows import Vector
+from jaxpen._linalg.primal_dual import Hessian, PrimalDualSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.inertia import correct_inertia
@@ -108,9 +109,8 @@ class Crossover:
                 working_set.bounds.is_inequality, np.maximum(multipliers, 0), multipliers
             )
             iterate = _Iterate(point.x, signed, point.at)
-            try:
-                step, _ = _newton_step(system, working_set, hessian, iterate)
-            except NegativeCurvature:
+            step, _ = _newton_step(system, working_set, hessian, iterate)
+            if not np.isfinite(step).all():
                 break
             decrement = step @ (point.at.gradient + signed @ point.at.jacobian)
             found = Candidate(evaluation, point, signed, hessian.diagonal, step, decrement)
@@ -182,7 +182,7 @@ class Crossover:
         )
         return bool(verdict.accuracy.solved and is_balanced)
 
-    def _solve_kkt(self, working_set: WorkingSet, hessian: SparseHessian, iterate: _Iterate) -> Any:
+    def _solve_kkt(self, working_set: WorkingSet, hessian: Hessian, iterate: _Iterate) -> Any:
         flat = self._evaluator.flat
         model = self._taken.after
         gradient_scale = self._taken.gradient_scale
@@ -199,7 +199,7 @@ class Crossover:
             gradient_scale,
         )
         return correct_inertia(
-            lambda shift: SparseKKTSystem(
+            lambda shift: PrimalDualSystem(
                 flat.factorizer, free, jacobian, primal + shift, dual, gradient_scale
             ),
             lambda system, _: _newton_step(system, working_set, hessian, iterate),
@@ -210,7 +210,7 @@ class Crossover:
 
 
 def _newton_step(
-    system: SparseKKTSystem, working_set: WorkingSet, hessian: SparseHessian, iterate: _Iterate
+    system: PrimalDualSystem, working_set: WorkingSet, hessian: Hessian, iterate: _Iterate
 ) -> tuple[Vector, Vector]:
     """The step onto the active constraints and along them, and the multipliers at its end."""
     at, is_free, multipliers = (

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts, Work, charge_all, difference, sample_digits
+from jaxpen._base.sparse_rows import Vector
 from jaxpen._base.tree import all_finite
-from jaxpen._linalg.sparse_kkt import SparseHessian, Vector
+from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.model import Bounds
 from jaxpen._methods.auto.barrier.state import BarrierState
@@ -49,7 +50,7 @@ class Evaluator:
         at = evaluation.at
         return self.scaling.point(evaluation.x, at) if all_finite(at) else None
 
-    def hessian(self, evaluation: Evaluation, multipliers: Vector) -> SparseHessian:
+    def hessian(self, evaluation: Evaluation, multipliers: Vector) -> Hessian:
         return self._hessians.at(evaluation.x, multipliers, self._runs, self.scaling.x_scale)
 
     @property

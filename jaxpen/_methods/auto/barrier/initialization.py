@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.arrays import xp
-from jaxpen._linalg.sparse_kkt import SparseHessian
+from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.model import BarrierModel
@@ -25,9 +25,7 @@ from jaxpen._methods.auto.merit import row_scales
 from jaxpen._methods.auto.scaling import ScalingState, estimate_x_scale
 
 
-def measure_gradient_scale(
-    model: BarrierModel, hessian: SparseHessian, least_size: float = 0
-) -> float:
+def measure_gradient_scale(model: BarrierModel, hessian: Hessian, least_size: float = 0) -> float:
     """Return the size of the gradient's entries, to which all that has f's units is compared."""
     free, sizes = model.bounds.is_free, np.maximum(np.abs(model.interior.x), least_size)
     gradient_scale = np.max(
@@ -92,14 +90,14 @@ def _measure_scaling(evaluator: Evaluator, state: BarrierState) -> BarrierState:
 
 
 def _estimate_multipliers(
-    evaluator: Evaluator, model: BarrierModel, hessian: SparseHessian, gradient_scale: float
+    evaluator: Evaluator, model: BarrierModel, hessian: Hessian, gradient_scale: float
 ) -> PrimalDual:
     """Without the equalities' multipliers, the first Hessian would lack their curvature."""
     interior, bounds = model.interior, model.bounds
     is_curved = ~bounds.is_inequality & ~evaluator.flat.is_affine
     if not is_curved.any() or not model.at.gradient.any():
         return interior
-    nothing, ridge = SparseHessian(hessian.matrix * 0.0), evaluator.flat.epsilon**0.5
+    nothing, ridge = Hessian(hessian.matrix * 0.0), evaluator.flat.epsilon**0.5
     system = model.system(evaluator.flat.factorizer, nothing, gradient_scale, gradient_scale, ridge)
     if not system.has_correct_inertia:
         return interior

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import norm
-from jaxpen._linalg.sparse_kkt import NegativeCurvature, SparseKKTSystem
+from jaxpen._linalg.primal_dual import PrimalDualSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.model import BarrierModel, Direction, NewtonTarget
@@ -55,7 +55,7 @@ class LineSearch:
         evaluator: Evaluator,
         model: BarrierModel,
         evaluation: Evaluation,
-        system: SparseKKTSystem,
+        system: PrimalDualSystem,
         target: NewtonTarget,
     ) -> None:
         self._evaluator, self._model, self._evaluation = evaluator, model, evaluation
@@ -122,9 +122,8 @@ class LineSearch:
             return None
         for _ in range(BARRIER.most_corrections):
             residual = last.step_length * residual + last.model.residual
-            try:
-                direction = model.direction(self._system, self._target._replace(residual=residual))
-            except NegativeCurvature:
+            direction = model.direction(self._system, self._target._replace(residual=residual))
+            if not np.isfinite(direction.change.x).all():
                 return None
             reached = self._evaluator.may_go_on and self._try_step(direction, direction.max_step)
             if not reached or self._satisfies_armijo(reached, predicted):

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpen._base.linalg import divide, norm
-from jaxpen._linalg.sparse_kkt import Factorizer, SparseHessian, SparseKKTSystem, Vector
+from jaxpen._base.sparse_rows import Vector
+from jaxpen._linalg.factorization import Factorizer
+from jaxpen._linalg.primal_dual import Hessian, PrimalDualSystem
 from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.state import BarrierMerit, PrimalDual
@@ -163,11 +165,11 @@ class BarrierModel:
     def system(
         self,
         factorizer: Factorizer,
-        hessian: SparseHessian,
+        hessian: Hessian,
         shift: float,
         gradient_scale: float,
         rounding: float,
-    ) -> SparseKKTSystem:
+    ) -> PrimalDualSystem:
         bounds, merit = self.bounds, self.merit
         # Values that are wrong by rounding must not move redundant multipliers far.
         dual = bounds.is_inequality * self._slacks / self._duals + rounding / (
@@ -179,7 +181,7 @@ class BarrierModel:
         if not bounds.is_free.all():
             hessian = hessian.scale_variables(1.0 * bounds.is_free)
             jacobian = jacobian * bounds.is_free[None]
-        return SparseKKTSystem(factorizer, hessian, jacobian, primal, dual, gradient_scale)
+        return PrimalDualSystem(factorizer, hessian, jacobian, primal, dual, gradient_scale)
 
     @functools.cached_property
     def barrier_hessian(self) -> Vector:
@@ -210,7 +212,7 @@ class BarrierModel:
     def gap_steps(self, change: PrimalDual) -> Vector:
         return _SIGNS * change.x * self.bounds.exists
 
-    def direction(self, system: SparseKKTSystem, target: NewtonTarget) -> Direction:
+    def direction(self, system: PrimalDualSystem, target: NewtonTarget) -> Direction:
         bounds, (_, slacks, multipliers, bound_multipliers) = self.bounds, self.interior
         signed, aimed = bounds.is_inequality, bounds.exists * target.on_bounds / self.gaps
         centring = signed * (target.on_rows / self._duals - slacks)
@@ -257,7 +259,7 @@ class BarrierModel:
         slope = (self.at.gradient + barrier_parameter * self.barrier_slope) @ change.x
         return slope - barrier_parameter * (change.slacks / self._slacks).sum()
 
-    def curvature(self, change: PrimalDual, hessian: SparseHessian) -> float:
+    def curvature(self, change: PrimalDual, hessian: Hessian) -> float:
         """That of the barrier problem along `change`, as far as it is known without products."""
         step, diagonal = change.x, self.barrier_hessian + hessian.remainder_diagonal
         on_rows = (self._duals / self._slacks) @ change.slacks**2

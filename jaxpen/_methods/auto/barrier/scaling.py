@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxpen._base.linalg import divide, irregular
-from jaxpen._linalg.sparse_kkt import Vector
+from jaxpen._base.sparse_rows import Vector
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.continuation.sample import Evaluation

@@ -8,8 +8,8 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry, key_words
+from jaxpen._base.sparse_rows import Vector
 from jaxpen._base.tree import PyTree
-from jaxpen._linalg.sparse_kkt import Vector
 from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._methods.auto.continuation.schedule import Stage

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
-from jaxpen._linalg.sparse_kkt import SparseHessian, SparseKKTSystem
+from jaxpen._linalg.primal_dual import Hessian, PrimalDualSystem
 from jaxpen._methods.auto.barrier.constants import BARRIER
 from jaxpen._methods.auto.barrier.evaluator import Evaluator
 from jaxpen._methods.auto.barrier.inertia import correct_inertia
@@ -26,7 +26,7 @@ class BarrierStep(NamedTuple):
 
     before: BarrierModel
     after: BarrierModel
-    hessian: SparseHessian
+    hessian: Hessian
     gradient_scale: float
     predictor: Direction | None = None
     """The step from `before` with no barrier."""
@@ -114,7 +114,7 @@ def _update_damping(
 
 
 def _use_tangential_multipliers(
-    model: BarrierModel, system: SparseKKTSystem, target: NewtonTarget, direction: Direction
+    model: BarrierModel, system: PrimalDualSystem, target: NewtonTarget, direction: Direction
 ) -> Direction:
     """A shift resists the move to the constraints. Multipliers that paid for that would make the
     next Hessian need a larger shift still."""
@@ -129,7 +129,7 @@ def _use_tangential_multipliers(
 
 def _predict_and_correct(
     model: BarrierModel,
-    system: SparseKKTSystem,
+    system: PrimalDualSystem,
     gradient_scale: float,
     is_shifted: bool,
     rounding: float,
@@ -139,6 +139,8 @@ def _predict_and_correct(
     predictor = model.direction(system, free)
     if not model.bounds.count:
         model.merit = merit._replace(barrier_parameter=BARRIER.least_barrier * gradient_scale)
+        return _Proposal(free, predictor, predictor)
+    if not all_finite(predictor):
         return _Proposal(free, predictor, predictor)
     if not merit.is_monotone:
         mean = model.complementarity

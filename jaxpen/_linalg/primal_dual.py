@@ -1,0 +1,245 @@
+"""The primal-dual form of the KKT system, [[H + diag(primal), Jᵀ], [J, −diag(dual)]].
+
+Small diagonals are added so that it can be factored without pivoting, and a Krylov method removes
+them again. H and J may each be dense or sparse, and a part of H may be known only by its products.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import check_deadline, is_host, xp
+from jaxpen._base.control import select, traced_once, when, while_loop
+from jaxpen._base.linalg import dot, norm
+from jaxpen._base.sparse_rows import Matrix, SparseRows, diagonal_pattern
+from jaxpen._linalg.factorization import Factorization, Factorizer
+
+_MOST_REFINEMENTS = 20
+_PRODUCT_TOLERANCE, _MOST_PRODUCTS = 1e-4, 250
+"""Of the conjugate gradients that serve a Hessian's remainder."""
+
+
+def regularization(like: Array) -> float:
+    """Return the share of the stiffness that is added to H's diagonal: 1e-10 in float64.
+
+    It is also the residual to which a solution is refined.
+    """
+    return float(np.finfo(like.dtype).eps) ** 0.64
+
+
+class Hessian(NamedTuple):
+    """A Hessian that is `matrix`, plus perhaps a remainder that is known only by its products."""
+
+    matrix: Matrix
+    """Symmetric. A sparse one has a place for its whole diagonal."""
+    remainder: Callable[[Any], Any] | None = None
+    remainder_diagonal: Any = 0.0
+
+    def times(self, vector: Any) -> Any:
+        return dot(self.matrix, vector) + (self.remainder(vector) if self.remainder else 0)
+
+    @property
+    def diagonal(self) -> Any:
+        """The sizes of the diagonal's entries."""
+        return xp.abs(self.matrix.diagonal()) + self.remainder_diagonal
+
+    def scale_variables(self, x_scale: Any) -> "Hessian":
+        """Return that for parameters divided by `x_scale`. A zero leaves its parameter out."""
+        remainder = self.remainder
+        return Hessian(
+            self.matrix * x_scale[None] * x_scale[:, None],
+            remainder and (lambda vector: x_scale * remainder(x_scale * vector)),
+            self.remainder_diagonal * x_scale**2,
+        )
+
+
+class Factors(NamedTuple):
+    """The arrays of a factored system, in which the remainder's diagonal stands for it."""
+
+    matrix: Matrix
+    jacobian: Matrix
+    primal: Array
+    dual: Array
+    weights: Array
+    """Those that balance the residual's entries."""
+    factorization: Factorization
+
+    def times(self, vector: Array) -> Array:
+        step, multipliers = vector[: len(self.primal)], vector[len(self.primal) :]
+        rhs = dot(self.matrix, step) + self.primal * step + dot(multipliers, self.jacobian)
+        return xp.concatenate([rhs, dot(self.jacobian, step) - self.dual * multipliers])
+
+
+class PrimalDualSystem:
+    """The KKT system (H + diag(`primal`))·d + Jᵀa = `rhs`, J·d − diag(`dual`)·a = `values`.
+
+    `stiffness` is a typical curvature, beside which the regularisation is small. J may have any
+    rank, provided that `dual` is positive where it has none.
+
+    Attributes:
+        factors: A pytree that a loop can carry, and from which `from_factors` makes the system.
+    """
+
+    def __init__(
+        self,
+        factorizer: Factorizer,
+        hessian: Hessian,
+        jacobian: Matrix,
+        primal: Any,
+        dual: Any,
+        stiffness: Any,
+    ) -> None:
+        if is_host():
+            check_deadline()
+        least, sizes = regularization(primal), stiffness + hessian.diagonal + primal
+        row_sizes = dot(jacobian * jacobian, xp.maximum(1 / sizes, least**0.8 / stiffness))
+        row_sizes = xp.where(row_sizes + dual > 0, row_sizes, 1)
+        weights = xp.concatenate([sizes, row_sizes + dual]) ** -0.5
+        matrix, primal = hessian.matrix, primal + hessian.remainder_diagonal
+        factored = factorizer.factor(matrix, jacobian, primal + least * stiffness, dual, row_sizes)
+        self._adopt(Factors(matrix, jacobian, primal, dual, weights, factored), hessian)
+
+    @classmethod
+    def from_factors(cls, factors: Factors, hessian: Hessian) -> "PrimalDualSystem":
+        """Return the system that had these `factors`. Of `hessian` it reads only the remainder."""
+        system = cls.__new__(cls)
+        system._adopt(factors, hessian)
+        return system
+
+    def _adopt(self, factors: Factors, hessian: Hessian) -> None:
+        self.factors = factors
+        self._solve = _solve_refined if is_host() else _traced_solve_refined
+        if hessian.remainder:
+            self._solve = traced_once(lambda factors, right: _solve_by_cg(factors, hessian, right))
+
+    @property
+    def has_correct_inertia(self) -> Array:
+        """Whether H is positive along the constraints, as far as it is known by its entries."""
+        return self.factors.factorization.has_correct_inertia
+
+    def solve(self, rhs: Any, values: Any) -> tuple[Any, Any]:
+        """Return (d, a); NaN if the inertia is wrong, or the remainder shows negative curvature."""
+        found = self._solve(self.factors, xp.concatenate([rhs, values]))
+        return found[: len(rhs)], found[len(rhs) :]
+
+
+class _Refinement(NamedTuple):
+    """The state of generalised conjugate residuals."""
+
+    found: Array
+    residual: Array
+    """Weighted."""
+    searches: Array
+    images: Array
+    """Those of `searches` under the weighted system. They are orthonormal."""
+    rounds: Any
+    goes_on: Any
+
+
+def _solve_refined(factors: Factors, right: Array) -> Array:
+    """Solve by generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
+    weights, factorization, tolerance = (
+        factors.weights,
+        factors.factorization,
+        regularization(right),
+    )
+    enough = tolerance * norm(weights * right)
+
+    def extend(now: _Refinement, search: Array, image: Array) -> _Refinement:
+        for _ in range(2):  # One pass of Gram and Schmidt leaves noise.
+            overlaps = dot(now.images, image)
+            search, image = search - dot(overlaps, now.searches), image - dot(overlaps, now.images)
+        size = norm(image)
+        search, image = search / size, image / size
+        length = dot(now.residual, image)
+        extended = now._replace(
+            found=now.found + length * search,
+            residual=now.residual - length * image,
+            searches=xp.concatenate([search[None], now.searches[: _MOST_REFINEMENTS - 1]]),
+            images=xp.concatenate([image[None], now.images[: _MOST_REFINEMENTS - 1]]),
+        )
+        # A search that the system barely sees would fit rounding errors with a huge solution.
+        is_seen = size > tolerance**0.8 * norm(now.residual)
+        return select(is_seen, extended, now._replace(goes_on=is_seen))
+
+    def refine(now: _Refinement) -> _Refinement:
+        search = factorization.solve(factors.jacobian, now.residual / weights)
+        image = weights * factors.times(search)
+        # The regularised solution is taken whole: it is the answer where the system has none.
+        first = now._replace(found=search, residual=now.residual - image)
+        now = when(now.rounds > 0, lambda _: extend(now, search, image), first)
+        goes_on = now.goes_on & (now.rounds < _MOST_REFINEMENTS) & (norm(now.residual) > enough)
+        return now._replace(rounds=now.rounds + 1, goes_on=goes_on)
+
+    # A traced loop needs room for all its searches from the start.
+    none = xp.zeros((0 if is_host() else _MOST_REFINEMENTS, len(right)), right.dtype)
+    start = right * np.nan, weights * right, none, none, xp.int32(0)
+    last = _Refinement(*start, goes_on=factorization.has_correct_inertia)
+    return while_loop(lambda now: now.goes_on, refine, last).found
+
+
+_traced_solve_refined = jax.jit(_solve_refined)
+
+
+class _CGState(NamedTuple):
+    """The state of conjugate gradients on the remainder."""
+
+    found: Array
+    residual: Array
+    search: Array
+    size: Array
+    """The last residual's square, in the preconditioner's norm."""
+    enough: Array
+    products: Any
+    goes_on: Any
+
+
+def _solve_by_cg(factors: Factors, hessian: Hessian, right: Array) -> Array:
+    """Solve by conjugate gradients, which the factors, as preconditioner, keep on the constraints.
+
+    Gould, Hribar and Nocedal (2001).
+    """
+    n, refined = len(factors.primal), _solve_refined if is_host() else _traced_solve_refined
+
+    def apply_remainder(step: Array) -> Array:
+        assert hessian.remainder is not None
+        return hessian.remainder(step) - hessian.remainder_diagonal * step
+
+    def improve(now: _CGState) -> _CGState:
+        mended = refined(factors, xp.concatenate([now.residual, 0 * right[n:]]))
+        size = dot(now.residual, mended[:n])
+        enough = xp.where(now.products, now.enough, xp.minimum(now.enough, tolerance * size))
+
+        def advance(_: object) -> _CGState:
+            search = mended + size / now.size * now.search
+            image = factors.times(search)[:n] + apply_remainder(search[:n])
+            curvature, products = dot(search[:n], image), now.products + 1
+            length = xp.where(curvature > 0, size / curvature, np.nan)
+            found, residual = now.found + length * search, now.residual - length * image
+            goes_on = (curvature > 0) & (products < _MOST_PRODUCTS)
+            return _CGState(found, residual, search, size, enough, products, goes_on)
+
+        ended = now._replace(found=now.found + mended, goes_on=xp.array(False))
+        return when(size > enough, advance, ended)
+
+    found, tolerance = refined(factors, right), _PRODUCT_TOLERANCE**2
+    enough, is_finite = tolerance * xp.abs(dot(right[:n], found[:n])), xp.isfinite(found).all()
+    residual = -when(is_finite, apply_remainder, found[:n])
+    start = _CGState(found, residual, 0 * found, enough + np.inf, enough, xp.int32(0), is_finite)
+    return while_loop(lambda now: now.goes_on, improve, start).found
+
+
+def identity_system(jacobian: SparseRows, dual: Any) -> PrimalDualSystem:
+    """Return the system with H = I, which projects."""
+    n = jacobian.shape[1]
+    nothing = Hessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
+    return PrimalDualSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
+
+
+def least_squares(jacobian: SparseRows, gradient: Any, damping: Any) -> Any:
+    """Return the λ that minimises ‖g + Jᵀλ‖² + ‖damping⊙λ‖²."""
+    system = identity_system(jacobian, damping**2)
+    return system.solve(-gradient, 0 * damping)[1] if system.has_correct_inertia else 0 * damping
