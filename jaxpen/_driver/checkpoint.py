@@ -42,6 +42,9 @@ _ADDED = (
     "inspection/",
     "next_samples",
     "certificate/objective_error",
+    "state/goal/",
+    "state/next_samples",
+    "state/tol",
 )
 _COUNTS = "counts"
 # The relative change of the objective past which a run that had ended goes back to its start. A
@@ -61,7 +64,7 @@ class Checkpoint:
             "call": dict(known_by),
             "code": code_digest(call.task.problem),
             "goal": [np.asarray(part).tolist() for part in (call.task.tol, call.task.max_samples)],
-            "state_version": call.task.method._state_version,
+            "state_version": getattr(call.method, "state_version", 1),
         }
         self._opened = self._due = time.monotonic()
         self._saved: Runs | None = None
@@ -135,7 +138,7 @@ class Checkpoint:
                 stacklevel=callers_level(),
             )
         # A method that assesses its own point does so by what it remembers of the terms.
-        if is_migrated or (self._task.method._assesses and not is_same_code):
+        if is_migrated or (self._task.assesses and not is_same_code):
             return self._restore_runs(expected | lasting, fresh), transitions.restart
         self._saved = self._restore_runs(arrays, fresh)
         if is_in_doubt:
@@ -211,7 +214,7 @@ class Checkpoint:
         places = np.maximum(strides // np.ravel(again["log/stride"]) - 1, 0)
         was = _objectives(arrays)[:, 0]
         now = _objectives(again)[np.arange(len(places)), places]
-        share = _NEW_SIGN if self._task.method._assesses else _BEYOND_ROUNDING
+        share = _NEW_SIGN if self._task.assesses else _BEYOND_ROUNDING
         with np.errstate(invalid="ignore"):
             return bool((np.abs(was - now) > share * np.abs(was)).any())
 

@@ -56,10 +56,8 @@ def for_the_user(found: T, params: PyTree) -> T:
 
 
 class HostExecutor(Executor):
-    def __init__(self, task: Task, params: PyTree) -> None:
+    def __init__(self, params: PyTree) -> None:
         self._params, self._dtype = params, Packing.of(params).dtype
-        with on_host(self._dtype):
-            self._flat = task.method._on_host(task.problem, params)
 
     def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
         return self._signalled(transitions.start, task, (params, keys))
@@ -76,7 +74,7 @@ class HostExecutor(Executor):
 
     def summarize(self, task: Task, runs: Runs) -> Result:
         with on_host(self._dtype):
-            result = summarize(task._replace(flat=self._flat), *runs)
+            result = summarize(task, *runs)
         return for_the_user(result, self._params)
 
     def gathered(self, blocks: list[PyTree]) -> PyTree:
@@ -89,5 +87,5 @@ class HostExecutor(Executor):
         self, transition: Callable[..., Run], task: Task, given: Any, deadline: float = math.inf
     ) -> tuple[Runs, Signal]:
         with on_host(self._dtype, deadline):
-            run = transition(task._replace(flat=self._flat), *given)
+            run = transition(task, *given)
             return [run], Signal(*np.array(Signal.of(task, run), float)[:, None])

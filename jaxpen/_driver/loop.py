@@ -68,7 +68,7 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
     task, params, keys = call.task, call.params, call.keys
-    if blocks and task.method._runs_on_host:
+    if blocks and task.is_auto:
         refuse_slow_compiled(task.problem, params)
     if is_transformed():
         for name in ("callback", "checkpoint", "max_seconds"):
@@ -83,7 +83,7 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
     if max_seconds is not None:
         require_between("max_seconds", max_seconds, 0, closed=True)
         deadline = began + float(max_seconds)
-    executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(task, params)
+    executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(params)
     file = None if path is None else Checkpoint(path, executor, call, stated or fingerprint(call))
     held = contextlib.nullcontext() if file is None else file.held()
     with held, contextlib.closing(ProgressBar(progress)) as bar:

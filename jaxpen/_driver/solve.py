@@ -92,6 +92,6 @@ def solve(
 
 
 def _solved(call: Call, supervision: Supervision, jit: bool | None) -> Result:
-    on_host = call.task.method._runs_on_host and not is_transformed()
+    on_host = call.task.is_auto and not is_transformed()
     on_host = on_host and (suits_host(call.task.problem, call.params) if jit is None else not jit)
     return drive(call, None if on_host else Blocks(), supervision)

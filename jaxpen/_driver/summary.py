@@ -12,6 +12,7 @@ from jaxpen._driver.task import Haste, Task
 from jaxpen._driver.transitions import (
     DONE,
     Run,
+    as_solved,
     phase,
     rounding_effect,
     tolerances,
@@ -45,7 +46,7 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding": run.certificate.residuals.rounding,
             "bounded": flat.has_streams & run.verified,
             "draws": run.check_draws,
-            "kinks": xp.asarray(task.method._as_solved(flat, run.state).kink_width > 0),
+            "kinks": xp.asarray(as_solved(flat, run.state).kink_width > 0),
             "steps": {
                 label: np.bool_(term.is_step)
                 for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
@@ -61,11 +62,7 @@ def summarize(task: Task, run: Run) -> Result:
         | _events(flat)
         | _kinks(task, flat, run)
         | _findings(flat, run)
-        | (
-            {"smoothing": smoothing_of(task.method._as_solved(flat, run.state))}
-            if flat.tails
-            else {}
-        ),
+        | ({"smoothing": smoothing_of(as_solved(flat, run.state))} if flat.tails else {}),
     )
 
 
@@ -83,7 +80,7 @@ def _kinks(task: Task, flat: FlatProblem, run: Run) -> dict[str, Any]:
     """The last smoothing of the kinks, and its solution, whose slopes verify the point."""
     if not flat.kinked:
         return {}
-    width = xp.asarray(task.method._as_solved(flat, run.state).kink_width, flat.dtype)
+    width = xp.asarray(as_solved(flat, run.state).kink_width, flat.dtype)
     return {"kink_width": width, "kink_anchor": flat.flatten(run.params)}
 
 

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import LARGEST_COUNT, to_digits
 from jaxpen._base.float64 import has_x64
+from jaxpen._base.keys import any_key
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, Static, is_traced
 from jaxpen._driver.shard import with_data
 from jaxpen._methods.auto import Auto
-from jaxpen._methods.protocol import Driven, Goal, Method
+from jaxpen._methods.protocol import Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.route import flat_problem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -46,7 +48,7 @@ class Task(NamedTuple):
 
     problem: Problem
     """With its terms traced."""
-    method: Driven
+    method: Method
     tol: Any
     """One number or two, as given."""
     max_samples: Any
@@ -59,8 +61,16 @@ class Task(NamedTuple):
     """The user's `Packing`, if a `tol` of theirs must hold after rounding to it; else None."""
     is_verbose: Static = Static(False)
     haste: Any = np.int32(Haste.NONE)
-    flat: FlatProblem | None = None
-    """On the host, the one that serves the whole run."""
+
+    @property
+    def is_auto(self) -> bool:
+        """Whether the method is written against `xp`, so that it can run on the host."""
+        return isinstance(self.method, Auto)
+
+    @property
+    def assesses(self) -> bool:
+        """Whether each `Info` has an `Assessment`, without which a point is then no success."""
+        return self.method.assesses if isinstance(self.method, UserMethod) else self.is_auto
 
     @property
     def goal(self) -> Goal:
@@ -72,7 +82,7 @@ class Task(NamedTuple):
         return xp.where(self.precision == Precision.WIDENED, _DIGITS_LOST, 1)
 
     def flat_problem(self, params: PyTree) -> FlatProblem:
-        return self.flat or FlatProblem(self.problem, params)
+        return flat_problem(self.problem, params)
 
 
 class Call(NamedTuple):
@@ -100,7 +110,8 @@ def prepare(
 ) -> Call:
     """The arguments, checked, traced and on the data's devices."""
     params = checked_params(params)
-    on_host = method is None or (isinstance(method, Driven) and method._runs_on_host)
+    method = _checked_method(method)
+    on_host = type(method) is Auto
     stated, streams = problem, may_stream and on_host
     problem = checked_problem(stated, params, streams=streams)
     terms = unwrapped_terms(problem)
@@ -112,7 +123,6 @@ def prepare(
     if max_samples is None:
         has_expectation = any(isinstance(term, Expectation) for _, term in terms)
         max_samples = DEFAULT_EXPECTATION_SAMPLES if has_expectation else LARGEST_COUNT
-    method = _checked_method(method, problem)
     traced = traced_problem(problem, params)
     # The other methods run in the precision that they are given.
     precision, wide = widen_problem(stated, traced, params, streams=streams, is_wanted=on_host)
@@ -132,24 +142,23 @@ def prepare(
     problems = on_device((problem, traced)) if wide is None else (problem, wide)
     with jax.enable_x64(has_x64() or wide is not None):
         (problem, traced), (params, keys) = with_data(problems, (params, keys))
-    driven = method if _is_built_in(method) else on_device(UserMethod.of(method, problem, params))
+    driven = method
+    if not type(method).__module__.startswith("jaxpen."):
+        driven = on_device(UserMethod.of(method, problem, params))
+    elif not on_host:
+        # A compiled `init` would see only tracers of the settings that it validates.
+        jax.eval_shape(lambda *start: method.init(*start), traced, params, any_key())
     return Call(Task(traced, driven, *goal), params, keys, problem, method)
 
 
-def _checked_method(method: Any, problem: Problem) -> Any:
+def _checked_method(method: Any) -> Any:
     method = Auto() if method is None else method
     if isinstance(method, type) or not all(hasattr(method, name) for name in ("init", "step")):
         raise TypeError(
             f"method is {method!r}. Pass an instance with `init` and `step`, such as Auto() or "
             "ExactPenalty(). For an optax optimiser, see `constrain`."
         )
-    if isinstance(method, Driven):
-        method._validate(problem)
     return method
-
-
-def _is_built_in(method: Any) -> TypeGuard[Driven]:
-    return isinstance(method, Driven) and not jax.tree_util.all_leaves([method])
 
 
 def _checked_tol(tol: Any, dtype: np.dtype) -> Any:

@@ -20,7 +20,7 @@ from jaxpen._base.status import RUNNING, Precision, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.iteration_log import LogLine, print_line
 from jaxpen._driver.task import Haste, Task
-from jaxpen._methods.protocol import Assessment, Report, StepKind
+from jaxpen._methods.protocol import Assessment, Goal, Info, StepKind
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
 from jaxpen._result.history import History, Log, appended, empty_log
@@ -95,7 +95,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         task, params = refuse_derivatives((task, params))
     flat, key = task.flat_problem(params), as_threefry(key)
     params = flat.unflatten(clip(flat.flatten(params), flat.box))
-    state = task.method._start(flat, params, key)
+    state = task.method.init(task.problem, params, key)
     recorded = None
     if task.grid is not None:
         points = len(task.grid)
@@ -112,7 +112,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         certificate=unknown_certificate(flat),
         assessment=Assessment(
             tol=xp.asarray(task.goal.tol.astype(flat.dtype)),
-            accurate=xp.array(not task.method._assesses),
+            accurate=xp.array(not task.assesses),
             rounding_noise=xp.zeros(2, flat.dtype),
             sums=xp.zeros(2, flat.dtype),
             sizes=typical_sizes(flat.flatten(params)),
@@ -136,29 +136,33 @@ def _no_inspection(flat: FlatProblem) -> Inspection | None:
 
 def aim(task: Task, run: Run) -> Run:
     """Point the run at the task's tolerance and budget."""
-    run = run._replace(state=_settled(task.method._aim(run.state, task.goal), run.state))
+    run = run._replace(state=_with_goal(run.state, task.goal))
     status = xp.where(run.status == Status.CONVERGED, verdict(task, run), run.status)
-    return _with_next_cost(task, task.flat_problem(run.params), run._replace(status=status))
+    return _with_next_cost(task, run._replace(status=status))
 
 
 def iterate(task: Task, run: Run) -> Run:
     """One step of the method, with the driver's bookkeeping."""
     flat, state = task.flat_problem(run.params), run.state
     if not is_host():
-        state = task.method._resting(state, phase(task, run) != STEP)
-    state, report = task.method._iterate(flat, state)
+        rests = phase(task, run) != STEP
+        state = _with_goal(
+            state, task.goal._replace(max_samples=task.max_samples * ~rests, rests=rests)
+        )
+    state, info = task.method.step(task.problem, state)
     state = _settled(state, run.state)
 
     finite = all_finite(state.params)
     params = select(finite, state.params, run.params)
-    status = xp.where(finite, report.status, Status.NONFINITE).astype(np.int32)
-    ready = report.ready
+    status = xp.where(finite, info.status, Status.NONFINITE).astype(np.int32)
+    ready = info.ready
     if ready is None:
         # A method with no estimates is checked on the schedule alone.
-        above = xp.array([report.stationarity, report.violation]) > task.goal.tol
+        above = xp.array([info.stationarity, info.violation]) > task.goal.tol
         ready = ~above.any() & (run.iterations >= run.next_check)
-    verified = xp.array(False) if report.exact is None else report.exact & finite
-    certificate = report.certificate or _estimated(run.certificate, report)
+    ready = xp.asarray(ready, bool)
+    verified = xp.array(False) if info.exact is None else info.exact & finite
+    certificate = info.certificate or _estimated(run.certificate, info)
     certificate = certificate._replace(
         events_hold=run.certificate.events_hold, objective_error=run.certificate.objective_error
     )
@@ -177,30 +181,30 @@ def iterate(task: Task, run: Run) -> Run:
         params=params,
         iterations=run.iterations + 1,
         status=status,
-        log=appended(run.log, run.iterations, History(state.counts.samples, *report[:4])),
+        log=appended(run.log, run.iterations, History(state.counts.samples, *info[:4])),
         recorded=recorded,
         certificate=certificate,
-        assessment=report.assessment or run.assessment,
+        assessment=_completed(info.assessment, run.assessment, task.goal),
         verified=verified,
         ready=ready & (~verified | (run.inspection is not None)),
         inspection=run.inspection and run.inspection._replace(is_done=xp.array(False)),
     )
     after = after._replace(status=xp.where(ready & verified, verdict(task, after), after.status))
-    after = _with_next_cost(task, flat, after)
+    after = _with_next_cost(task, after)
     if task.is_verbose.value:
-        print_line(_describe_iteration(flat, run, after, report), phase(task, run) == STEP)
-    if task.method._next_samples(flat, state) is not None and not flat.is_sparse:
+        print_line(_describe_iteration(flat, run, after, info), phase(task, run) == STEP)
+    # A step past the budget is undone. Compiled, that copies the state, so a bound is trusted.
+    if hasattr(state, "next_samples") and not is_host():
         return after
-    # This method cannot be sure of a step's cost beforehand, so a step past the budget is undone.
     return select(_samples_left(task, state) < 0, run._replace(exhausted=xp.array(True)), after)
 
 
-def _describe_iteration(flat: FlatProblem, before: Run, after: Run, report: Report) -> LogLine:
+def _describe_iteration(flat: FlatProblem, before: Run, after: Run, info: Info) -> LogLine:
     step = norm(flat.flatten(after.params) - flat.flatten(before.params))
     read = difference(sample_digits(after.state.counts), sample_digits(before.state.counts))
-    rows = read if report.rows is None else report.rows
-    kind = xp.int32(StepKind.STEP) if report.kind is None else report.kind
-    return LogLine(after.iterations, *report[:3], step, report.penalty, rows, kind)
+    rows = read if info.rows is None else info.rows
+    kind = xp.int32(StepKind.STEP) if info.kind is None else info.kind
+    return LogLine(after.iterations, *info[:3], step, info.penalty, rows, kind)
 
 
 def judge(task: Task, run: Run) -> Run:
@@ -223,7 +227,7 @@ def _inspect(task: Task, run: Run) -> Run:
     sizes, counts = run.assessment.sizes, run.check_counts
     (faults, _, lower), counts = find_faults(flat, x, found, sizes, key, counts)
     is_lower = found.objective < last.objective - _LEAST_GAIN * xp.abs(found.objective)
-    goes_on = (lower != x).any() & is_lower & task.method._assesses
+    goes_on = (lower != x).any() & is_lower & task.assesses
     goes_on &= (run.status == RUNNING) | (run.status == Status.STALLED)
     # A run that fails after a fault made it start again is still best explained by that fault.
     faults = xp.where(faults.any() | _is_within(task, run), faults, last.faults)
@@ -235,12 +239,12 @@ def _inspect(task: Task, run: Run) -> Run:
 
 
 def _verify(task: Task, run: Run) -> Run:
-    flat = task.method._as_solved(task.flat_problem(run.params), run.state)
+    flat = as_solved(task.flat_problem(run.params), run.state)
     look = (run.checks + 1).astype(flat.dtype)
     spent = xp.asarray(run.state.counts.samples).astype(flat.dtype)
     ample = xp.maximum(_CHECK_EFFORT * spent, _CHECK_ALLOWANCE)
     # A rare event that failed one check must not slip through the next.
-    least = xp.maximum(AMPLE_ROWS, (2 if task.method._assesses else 1) * run.check_draws)
+    least = xp.maximum(AMPLE_ROWS, (2 if task.assesses else 1) * run.check_draws)
     sampling = Sampling(
         key=_own_key(run, RunKey.CHECK, run.checks, flat),
         # These sum to ERROR_RATE over any number of looks.
@@ -328,6 +332,24 @@ def with_counts(state: Any, counts: Counts) -> Any:
     )
 
 
+def _with_goal(state: Any, goal: Goal) -> Any:
+    """Return `state` with `goal` in the place of each `Goal` within it."""
+
+    def replace(old: Goal) -> Goal:
+        return Goal(*(xp.asarray(a).astype(b.dtype) for a, b in zip(goal, old, strict=True)))
+
+    return jax.tree.map(
+        lambda node: replace(node) if isinstance(node, Goal) else node,
+        state,
+        is_leaf=lambda node: isinstance(node, Goal),
+    )
+
+
+def as_solved(flat: FlatProblem, state: Any) -> FlatProblem:
+    """Return `flat` with the smoothing that the method has reached, for the check's gradients."""
+    return state.as_solved(flat) if hasattr(state, "as_solved") else flat
+
+
 def phase(task: Task, run: Run) -> Array:
     ended, is_judged = _has_ended(task, run), run.verified
     if run.inspection is not None:
@@ -349,7 +371,7 @@ def _own_key(run: Run, purpose: RunKey, number: Array, flat: FlatProblem) -> Arr
 
 
 def tolerances(task: Task, run: Run) -> Array:
-    is_fitted = task.has_default_tol & task.method._assesses
+    is_fitted = task.has_default_tol & task.assesses
     return xp.where(is_fitted, run.assessment.tol, task.goal.tol)
 
 
@@ -378,20 +400,27 @@ def verdict(task: Task, run: Run) -> Array:
     return xp.where(run.certificate.finite.all(), status, Status.NONFINITE).astype(np.int32)
 
 
-def _estimated(like: Certificate, report: Report) -> Certificate:
+def _estimated(like: Certificate, info: Info) -> Certificate:
     residuals = jax.tree.map(lambda a: xp.full_like(a, np.nan), like.residuals)._replace(
-        objective=report.objective, stationarity=report.stationarity, violation=report.violation
+        objective=info.objective, stationarity=info.stationarity, violation=info.violation
     )
     return Certificate(residuals, xp.ones_like(like.finite))
+
+
+def _completed(new: Assessment | None, old: Assessment, goal: Goal) -> Assessment:
+    """Return `new` in the types of `old`, which also has the fields that it leaves out."""
+    if new is None or is_host():
+        return new or old
+    pairs = zip(new._replace(tol=goal.tol) if new.tol is None else new, old, strict=True)
+    return Assessment(*(b if a is None else xp.full(b.shape, a, b.dtype) for a, b in pairs))
 
 
 def _samples_left(task: Task, state: Any) -> Array:
     return difference(task.max_samples, sample_digits(state.counts))
 
 
-def _with_next_cost(task: Task, flat: FlatProblem, run: Run) -> Run:
-    cost = task.method._next_samples(flat, run.state)
-    cost = xp.asarray(0 if cost is None else cost, np.float32)
+def _with_next_cost(task: Task, run: Run) -> Run:
+    cost = xp.asarray(getattr(run.state, "next_samples", 0), np.float32)
     return run._replace(exhausted=_samples_left(task, run.state) < cost, next_samples=cost)
 
 

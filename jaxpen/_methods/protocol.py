@@ -1,55 +1,71 @@
-"""What passes between a method and the driver."""
+"""What passes between a method and the driver, which calls `init` and `step` and nothing else."""
 
-import abc
 import enum
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxpen._base.arrays import xp
+from jaxpen._base.counts import LARGEST_COUNT, Counts, difference, sample_digits, to_digits
 from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import PyTree
-from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.problem import Problem
 from jaxpen._verify.certificate import Certificate
 
 
-class Info(NamedTuple):
-    """A method's own estimates after a step. NaN means that it has none.
+class Method(Protocol):
+    """Two pure functions. The state is a pytree with the fields `params` and `counts`.
 
-    They fill `Result.history` and tell the driver when a point is worth checking. They never decide
-    the verdict.
+    A state may also have:
+
+    - a `Goal`, in any field, which the driver keeps up to date;
+    - `next_samples`, a bound on the samples of the next step, which is not taken if that would
+      pass the budget;
+    - `as_solved(flat)`, which gives the driver's flattened problem with the smoothing that the
+      method has reached. The check takes its subgradients from that, and its values from the terms
+      as stated.
+
+    The method's class may have a `state_version`, by default 1. Raise it when a field of the state
+    changes its meaning, and older checkpoints restart from their point.
     """
 
-    objective: ArrayLike = float("nan")
-    stationarity: ArrayLike = float("nan")
-    violation: ArrayLike = float("nan")
-    penalty: ArrayLike = float("nan")
-
-
-class Method(Protocol):
-    """Two pure functions. The state is a pytree with the fields `params` and `counts`."""
-
     def init(self, problem: Problem, params: PyTree, key: Array) -> Any:
-        """The state at the start."""
+        """Return the state at the start, or raise if a setting or the problem does not suit."""
 
     def step(self, problem: Problem, state: Any) -> tuple[Any, Any]:
-        """One outer iteration of bounded work: the next state, and an `Info`."""
+        """Do one outer iteration of bounded work, and return the next state and an `Info`."""
+
+
+class Goal(NamedTuple):
+    """What the run is for. A method puts `Goal()` in its state, and the driver fills it in."""
+
+    tol: Any = np.zeros(2)
+    """For stationarity and for violation."""
+    max_samples: Any = to_digits(LARGEST_COUNT)
+    """In the counters' digits. Read it through `samples_left`."""
+    is_default: Any = np.False_
+    """Whether the user left `tol` to the solver."""
+    rests: Any = np.False_
+    """Whether the step will be discarded, so that it should be cheap: under `vmap` a run that has
+    ended is stepped along with the others. No samples are then left."""
+
+    def samples_left(self, counts: Counts) -> Array:
+        """Return the budget less `counts.samples`, as a float32 that is exact below 2²⁴."""
+        return difference(self.max_samples, sample_digits(counts))
 
 
 class Assessment(NamedTuple):
-    """A method's view of its point, in the problem's own units."""
+    """A method's view of its point, in the problem's own units. A field of None is not judged."""
 
-    tol: Array
-    """For stationarity and for violation: the goal's, or a default fitted to the units."""
-    accurate: Array
-    """Whether small residuals here would mean a solution."""
-    rounding_noise: Array
+    tol: Any = None
+    """For stationarity and for violation. It takes the place of a default `tol`."""
+    accurate: Any = True
+    """Whether small residuals here would mean a solution. If not, the point is no success."""
+    rounding_noise: Any = None
     """The largest residuals that rounding alone might give."""
-    sums: Array
+    sums: Any = None
     """For each residual, the size of what adds up to it."""
-    sizes: Array
+    sizes: Any = None
     """For each parameter, a move that would change the terms a good deal."""
 
 
@@ -72,91 +88,30 @@ class StepKind(enum.IntEnum):
     CROSSOVER = 8
 
 
-class Report(NamedTuple):
-    """An `Info`, with what the built-in methods can add."""
+class Info(NamedTuple):
+    """What a method says after a step. Every field is optional, and none can give `success`.
 
-    objective: Array
-    stationarity: Array
-    violation: Array
-    penalty: Array
-    status: Array
-    """`RUNNING`, or why the method cannot go on. Never `CONVERGED`: that is the driver's word."""
-    ready: Array | None = None
-    """Whether the point is worth checking, if the estimates alone should not decide."""
-    certificate: Certificate | None = None
-    """The residuals of the method's latest evaluation of every term at its point."""
-    exact: Array | None = None
-    """Whether that evaluation used all the data, so that the driver need not repeat it."""
-    assessment: Assessment | None = None
-    kind: Array | None = None
-    """A `StepKind`."""
-    rows: Array | None = None
-    """Those of the sample that the estimates rest on, if that is not all that the step read."""
-
-    @classmethod
-    def running(cls, objective: Any, stationarity: Any, violation: Any, penalty: Any) -> "Report":
-        return cls(objective, stationarity, violation, penalty, xp.int32(RUNNING))
-
-
-class Goal(NamedTuple):
-    """What the run is for."""
-
-    tol: Array
-    """For stationarity and for violation."""
-    max_samples: Array
-    """In the counters' digits."""
-    is_default: Array
-    """Whether the user left `tol` to the solver."""
-
-
-class Driven(abc.ABC):
-    """All that the driver asks of a method. The built-in ones derive from it.
-
-    The names are private because those classes are public. A user's method is wrapped in one.
+    The first four are its own estimates, which fill `Result.history`. NaN means that it has none.
     """
 
-    _state_version: ClassVar[int] = 1
-    """Raised when a field of the state changes its meaning, so that old checkpoints restart."""
-    _assesses: ClassVar[bool] = False
-    """Whether each report has an `Assessment`, without which a point is then no success."""
+    objective: Any = float("nan")
+    stationarity: Any = float("nan")
+    violation: Any = float("nan")
+    penalty: Any = float("nan")
+    status: Any = RUNNING
+    """`RUNNING`, or the `Status` with which the run ends unless its point passes the check."""
+    ready: Any = None
+    """Whether the point is worth a check. By default, if the estimates are within `tol`."""
+    certificate: Certificate | None = None
+    """The residuals of the method's latest evaluation, as the driver's own code found them."""
+    exact: Any = None
+    """Whether that evaluation read all the data, so that the driver need not repeat it."""
+    assessment: Assessment | None = None
+    """Given after every step or after none."""
+    kind: Any = None
+    """For the log: a `StepKind`."""
+    rows: Any = None
+    """For the log: those that the estimates rest on, if that is not all that the step read."""
 
-    @abc.abstractmethod
-    def init(self, problem: Problem, params: PyTree, key: Array) -> Any: ...
 
-    @abc.abstractmethod
-    def step(self, problem: Problem, state: Any) -> tuple[Any, Any]: ...
-
-    @property
-    def _runs_on_host(self) -> bool:
-        """Whether `_start` and `_iterate` are written against `xp`."""
-        return False
-
-    def _validate(self, problem: Problem) -> None:  # noqa: B027
-        """Refuse bad settings, or a problem that the method cannot take."""
-
-    def _on_host(self, problem: Problem, params: PyTree) -> FlatProblem:
-        """The problem in the form that serves a whole run on the host."""
-        return FlatProblem(problem, params)
-
-    def _start(self, flat: FlatProblem, params: PyTree, key: Array) -> Any:
-        return self.init(flat.problem, params, key)
-
-    def _iterate(self, flat: FlatProblem, state: Any) -> tuple[Any, Report]:
-        state, info = self.step(flat.problem, state)
-        return state, info if isinstance(info, Report) else Report.running(*info)
-
-    def _as_solved(self, flat: FlatProblem, state: Any) -> FlatProblem:
-        """`flat` with the smoothing that the method has reached, for the check's gradients."""
-        return flat
-
-    def _aim(self, state: Any, goal: Goal) -> Any:
-        """`state`, for a method that plans its work by the tolerance or the budget."""
-        return state
-
-    def _resting(self, state: Any, rests: Array) -> Any:
-        """`state`, made cheap to step if it `rests`: under `vmap` a waiting run is stepped too."""
-        return state
-
-    def _next_samples(self, flat: FlatProblem, state: Any) -> Any:
-        """A bound on the next step's samples. With None, a step past the budget is undone."""
-        return None
+Report = Info

@@ -15,7 +15,7 @@ from jaxpen._base.linalg import norm
 from jaxpen._base.tree import PyTree
 from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.paper.estimators import Sizes
-from jaxpen._methods.protocol import Driven, Info
+from jaxpen._methods.protocol import Info
 from jaxpen._methods.settings import checked_sizes, static
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.statement import refuse_statistics
@@ -66,7 +66,7 @@ class BaselineState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Baseline(Driven):
+class Baseline(abc.ABC):
     batch_size: int | tuple[int, int, int] = static(32)
     steps: int = static(50)
 
@@ -74,6 +74,7 @@ class Baseline(Driven):
 
     def init(self, problem: Problem, params: PyTree, key: Array) -> BaselineState:
         """Return the state at `params`, moved within the bounds. Nothing is evaluated."""
+        self._validate(problem)
         sampler = Sampler(problem, params, slacks=self._uses_slacks)
         point = sampler.lift(params)
         multipliers = jnp.zeros(len(sampler.is_inequality), point.dtype)

@@ -66,6 +66,10 @@ class AutoState(NamedTuple):
     saddle: Saddle
     smoothing: Smoothing | None
 
+    @property
+    def next_samples(self) -> Array:
+        return self.plan.samples
+
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         """`flat`, smoothed as it is in this round."""
         return flat if self.smoothing is None else self.smoothing.apply(flat)

@@ -17,7 +17,7 @@ from jaxpen._linalg.penalty import PenaltyTest, penalty_test, raise_penalty
 from jaxpen._methods.paper.epochs import MAX_STEPS, Iterate, Schedule, run_epochs
 from jaxpen._methods.paper.estimators import MAX_ANCHOR_SIZE, MAX_BATCH_SIZE, Estimator
 from jaxpen._methods.paper.theory import Constants, settings_from_theory
-from jaxpen._methods.protocol import Driven, Goal, Report
+from jaxpen._methods.protocol import Goal, Info
 from jaxpen._methods.settings import checked_sizes, one_per_oracle, static
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
@@ -40,14 +40,15 @@ class ExactPenaltyState(NamedTuple):
     penalty: Array
     """The penalty of the next subproblem, once `started`."""
     started: Array
-    tol: Array
+    goal: Goal
     fruitless: Array
     """The rounds in a row that ended at a least violation, or made no progress."""
+    next_samples: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class ExactPenalty(Driven):
+class ExactPenalty:
     """The exact penalty method of Cui, Shi, Wang and Xiao (2025), Algorithms 2.1 and 3.1.
 
     One iteration solves one penalty subproblem, by `epochs × epoch_length` prox-linear steps.
@@ -157,10 +158,12 @@ class ExactPenalty(Driven):
 
     def init(self, problem: Problem, params: PyTree, key: Array) -> ExactPenaltyState:
         """The state at `params`, moved within the bounds. Nothing is evaluated."""
-        params = checked_params(params)
+        self._validate(problem)
+        params, schedule = checked_params(params), self._schedule()
         flat = FlatProblem(problem, params)
         x = clip(flat.flatten(params), flat.box)
         penalty = jnp.asarray(self.initial_penalty, flat.dtype)
+        samples = schedule.epochs * self._estimator(flat).epoch_work(schedule.length)["samples"]
         return ExactPenaltyState(
             params=flat.unflatten(x),
             counts=Counts.zero(),
@@ -168,11 +171,12 @@ class ExactPenalty(Driven):
             start=x,
             penalty=penalty,
             started=jnp.array(False),
-            tol=jnp.zeros(2, flat.dtype),
+            goal=Goal(jnp.zeros(2, flat.dtype)),
             fruitless=jnp.int32(0),
+            next_samples=jnp.float32(float(samples)),
         )
 
-    def step(self, problem: Problem, state: ExactPenaltyState) -> tuple[ExactPenaltyState, Report]:
+    def step(self, problem: Problem, state: ExactPenaltyState) -> tuple[ExactPenaltyState, Info]:
         """One round of Algorithm 2.1: solve the subproblem, then test and update the penalty."""
         flat = FlatProblem(problem, state.params)
         estimator, schedule = self._estimator(flat), self._schedule()
@@ -222,14 +226,7 @@ class ExactPenalty(Driven):
             started=jnp.array(True),
             fruitless=fruitless,
         )
-        return state, Report(found.objective, found.stationarity, found.violation, penalty, status)
-
-    def _aim(self, state: ExactPenaltyState, goal: Goal) -> ExactPenaltyState:
-        return state._replace(tol=goal.tol.astype(state.tol.dtype))
-
-    def _next_samples(self, flat: FlatProblem, state: ExactPenaltyState) -> float:
-        schedule = self._schedule()
-        return float(schedule.epochs * self._estimator(flat).epoch_work(schedule.length)["samples"])
+        return state, Info(found.objective, found.stationarity, found.violation, penalty, status)
 
     def _validate(self, problem: Problem) -> None:
         refuse_statistics(problem, "ExactPenalty")
@@ -290,8 +287,8 @@ def _failure(
 ) -> Array:
     """The verdict that a round suggests, or RUNNING. SPIDER's noise could mimic either one."""
     residuals = jnp.stack([found.stationarity, found.violation])
-    unmet = residuals > jnp.maximum(before.tol, _ROUNDING_ERRORS * found.rounding)
-    at_precision = ~unmet.any() & (residuals > before.tol).any()
+    unmet = residuals > jnp.maximum(before.goal.tol, _ROUNDING_ERRORS * found.rounding)
+    at_precision = ~unmet.any() & (residuals > before.goal.tol).any()
     still = (jnp.abs(last - before.start) <= _ROUNDING_ERRORS * flat.epsilon * jnp.abs(last)).all()
     stalled = (at_precision | (still & outcome.holds & unmet.any())) & (not any(estimator.spider))
     contradicted = (

@@ -91,6 +91,10 @@ class BarrierState(NamedTuple):
     merit: BarrierMerit
     safeguards: Safeguards
 
+    @property
+    def next_samples(self) -> Array:
+        return self.plan.samples
+
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         return flat
 
