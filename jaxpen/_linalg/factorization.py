@@ -19,9 +19,10 @@ from jaxpen._base.sparse_rows import Matrix, SparseRows, to_dense
 _DENSE_SPEED = 12
 """The operations of a dense factorisation that take as long as one of a sparse."""
 _MOST_DENSE_ENTRIES = 2**25
-_SPARSE_POWER, _CONDENSED_POWER = 0.77, 0.5
-"""The dual regularisation is the rounding unit to these powers. Condensing divides by it, and what
-rounding then adds to H must stay below the curvatures that the inertia is to tell."""
+_SLIGHT, _STABLE = 0.77, 0.5
+"""The dual regularisation is the rounding unit to one of these powers. The first suits discretised
+operators, whose squared singular values are tiny. But eliminating a row divides by it, and rounding
+may then wipe out H's own entries."""
 
 
 class CondensedCholesky(NamedTuple):
@@ -66,19 +67,21 @@ class Factorizer:
     ) -> Factorization:
         """Factor the matrix, with as small a share of `row_sizes` added to `dual` as is stable."""
         rounding = float(np.finfo(primal.dtype).eps)
+        slight, dual = (dual + rounding**power * row_sizes for power in (_SLIGHT, _STABLE))
         if isinstance(hessian, SparseRows):
             rows = jacobian if isinstance(jacobian, SparseRows) else SparseRows.stack([jacobian])
             if not _is_nearly_dense(hessian, rows):
-                dual = dual + rounding**_SPARSE_POWER * row_sizes
-                return self._factor_sparse(hessian, rows, primal, dual)
-        dual = dual + rounding**_CONDENSED_POWER * row_sizes
+                found = self._factor_sparse(hessian, rows, primal, slight)
+                found = found or self._factor_sparse(hessian, rows, primal, dual)
+                return found or SparseLDL(None, np.False_)
         matrix = to_dense(hessian) + xp.diag(primal) + _gram(jacobian * dual[:, None] ** -0.5)
         factor = cholesky(matrix.T)
         return CondensedCholesky(factor, dual, xp.isfinite(factor.diagonal()).all())
 
     def _factor_sparse(
         self, hessian: SparseRows, jacobian: SparseRows, primal: Array, dual: Array
-    ) -> SparseLDL:
+    ) -> SparseLDL | None:
+        """None if a pivot is zero, which tells nothing of the inertia."""
         if self._upper is None:
             self._lay_out(hessian, jacobian)
         entries = np.concatenate([hessian.entries, jacobian.entries, -dual])[self._sources]
@@ -91,14 +94,15 @@ class Factorizer:
         else:
             try:
                 self._solver = import_extra("qdldl", extra="sparse").Solver(self._upper, upper=True)
-            except RuntimeError:  # A pivot of zero.
-                return SparseLDL(None, np.False_)
+            except RuntimeError:
+                return None
         # Reading the pivots copies the whole factor, and a dominant diagonal foretells their signs.
-        if (2 * hessian.diagonal() + primal > np.abs(hessian).sum(1)).all():
+        noise = np.finfo(float).eps * ((1 / dual) @ (jacobian * jacobian))
+        if (2 * hessian.diagonal() + primal > np.abs(hessian).sum(1) + noise).all():
             return SparseLDL(self._solver, np.True_)
         pivots = self._solver.factors()[1]
         is_right = ((pivots > 0).sum() == len(primal)) & ((pivots < 0).sum() == len(dual))
-        return SparseLDL(self._solver, is_right)
+        return SparseLDL(self._solver, is_right) if pivots.all() else None
 
     def _lay_out(self, hessian: SparseRows, jacobian: SparseRows) -> None:
         """The upper triangle by columns, and where each of its entries comes from."""
