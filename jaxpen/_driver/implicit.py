@@ -28,8 +28,15 @@ from jaxpen._problem.terms import Expectation
 from jaxpen._problem.widening import narrow_like, run_widened
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.jumps import find_jumps, find_suspects, mark_varied, refuse_jumps
-from jaxpen._sensitivity.regularity import Neighbourhood
-from jaxpen._sensitivity.tangents import Anchor, Moving, moving, push, response, solution_tangents
+from jaxpen._sensitivity.regularity import LocalModel
+from jaxpen._sensitivity.tangents import (
+    KKTPoint,
+    Outputs,
+    output_tangents,
+    perturb,
+    response,
+    solution_tangents,
+)
 
 _PROGRAMS = ProgramCache(12)
 
@@ -73,17 +80,17 @@ def _constant(tree: PyTree) -> PyTree:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_rule(rest: _Untraced, tracers: list[Any], result: Result, keys: Array) -> Moving:
-    return Moving.of(result)
+def _with_rule(rest: _Untraced, tracers: list[Any], result: Result, keys: Array) -> Outputs:
+    return Outputs.of(result)
 
 
 def _rule(
     rest: _Untraced, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> tuple[Moving, Moving]:
+) -> tuple[Outputs, Outputs]:
     tracers, result, keys = primals
     changes = [None if isinstance(a, SymbolicZero) else a for a in tangents[0]]
     tracers, changes = jax.tree.map(_fix_dtype, (tracers, changes))
-    problem, fields = rest.complete(tracers), Moving.of(result)
+    problem, fields = rest.complete(tracers), Outputs.of(result)
     programs = _PROGRAMS.programs((problem, result.params))
 
     def compiled(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
@@ -96,25 +103,27 @@ def _rule(
 
     if is_traced(primals) or is_staging() or keys.ndim or not suits_host(problem, result.params):
 
-        def all_compiled(result: Result) -> Moving:
+        def all_compiled(result: Result) -> Outputs:
             # The rule holds the solution fixed, so its own derivative would be wrong.
             found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
             return narrow_like(found, fields)
 
         return _with_rule(rest, *primals), in_precision(all_compiled)
 
-    def settle(result: Result) -> tuple[Result, Anchor, Array, SymmetricMap]:
-        anchor, key, respond = _on_host(problem, result, keys)
+    def settle(result: Result) -> tuple[Result, KKTPoint, Array, SymmetricMap]:
+        point, key, respond = _on_host(problem, result, keys)
         if find_suspects(problem, varied := mark_varied(changes)):
             refuse_jumps(compiled(find_jumps, varied)(problem, result.params, key))
-        return result, anchor, key, respond
+        return result, point, key, respond
 
     with jax.core.eval_context(), not_debugging():
-        settled, anchor, key, respond = in_precision(settle)
+        settled, point, key, respond = in_precision(settle)
 
-    def linear_part(_: Result) -> Moving:
-        pushed = compiled(push)(problem, settled.params, anchor, key, changes)
-        found = compiled(moving)(problem, Moving.of(settled), anchor, pushed, respond(pushed.right))
+    def linear_part(_: Result) -> Outputs:
+        perturbation = compiled(perturb)(problem, settled.params, point, key, changes)
+        found = compiled(output_tangents)(
+            problem, Outputs.of(settled), point, perturbation, respond(perturbation.right)
+        )
         return narrow_like(found, fields)
 
     return fields, in_precision(linear_part)
@@ -130,28 +139,28 @@ def _fix_dtype(leaf: Any) -> Any:
     return np.asarray(leaf, jax.typeof(leaf).dtype)
 
 
-def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Moving:
-    def of_run(result: Result, key: Array) -> Moving:
+def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Outputs:
+    def of_run(result: Result, key: Array) -> Outputs:
         return solution_tangents(problem, result, key_for(RunKey.DERIVATIVE, key), changes)
 
     return (jax.vmap(of_run) if keys.ndim else of_run)(result, keys)
 
 
-def _on_host(problem: Problem, result: Result, key: Array) -> tuple[Anchor, Array, SymmetricMap]:
+def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Array, SymmetricMap]:
     """As in a run on the host, the algebra is NumPy's and only the terms are compiled."""
     dtype = Packing.of(result.params).dtype
     if any(isinstance(term, Expectation) for _, term in labelled_terms(problem)):
         key = key_for(RunKey.DERIVATIVE, key)
     with on_host(dtype):
-        near = Neighbourhood(problem, result, key)
-        anchor = Anchor.of(near)
-    anchor = for_the_user(anchor, result.params)
+        model = LocalModel(problem, result, key)
+        point = KKTPoint.of(model)
+    point = for_the_user(point, result.params)
 
     def at_once(right: Any) -> Any:
         with on_host(dtype), not_debugging():
-            return response(near, right.astype(np.float64))
+            return response(model, right.astype(np.float64))
 
     def traced(right: Array) -> Array:
-        return response(Neighbourhood(problem, result, key), right)
+        return response(LocalModel(problem, result, key), right)
 
-    return anchor, key, SymmetricMap(at_once, traced)
+    return point, key, SymmetricMap(at_once, traced)

@@ -1,8 +1,7 @@
 """`uncertainty`: the standard errors of a result."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jax import Array
@@ -13,11 +12,11 @@ from jaxpen._base.compile import is_staging, is_transformed, jitted
 from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
-from jaxpen._driver.host import for_the_user
+from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.precision import restore_result, with_bounds_like
 from jaxpen._driver.same_rows import group_tables
 from jaxpen._driver.shard import with_data
-from jaxpen._nlp.sparse.problem import has_many_rows, host_problem, refuse_slow_compiled
+from jaxpen._nlp.sparse.problem import refuse_slow_compiled
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -28,10 +27,8 @@ from jaxpen._problem.validation import checked_key, checked_params
 from jaxpen._problem.widening import narrow, narrow_like, run_widened, widen_problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.pairing import Tables
-from jaxpen._sensitivity.regularity import Neighbourhood
 from jaxpen._sensitivity.report import Uncertainty, refuse_guess
-from jaxpen._sensitivity.sandwich import fresh_blocks, sandwich
-from jaxpen._sensitivity.sparse_sandwich import sampled_rows, score_squares, sparse_sandwich
+from jaxpen._sensitivity.sandwich import sandwich
 
 _MOST_PARAMETERS = 5000
 _PROGRAMS = ProgramCache(12)
@@ -105,43 +102,23 @@ def uncertainty(
 
 def _estimate(tables: Tables, problem: Problem, result: Result, key: Array) -> Uncertainty:
     problem, (result, key) = with_data(problem, (result, key))
-    nested = is_staging()
-    programs = _PROGRAMS.programs((problem, result), tables, nested)
-    program = jitted(_uncertainty, tables, nested=nested, on_cpu=site_of(problem).is_cpu)
-    program = programs.setdefault(_uncertainty, program)
     with not_debugging():
-        if is_transformed():
-            refuse_slow_compiled(problem, result.params)
-        elif has_many_rows(problem):
-            squares = jitted(score_squares, tables, nested=False)
-            squares = programs.setdefault(score_squares, squares)
-            if (found := _on_host(tables, squares, problem, result, key)) is not None:
-                return found
-        return program(problem, result, key)
+        if not is_transformed() and suits_host(problem, result.params):
+            key = key_for(RunKey.UNCERTAINTY, key)
+            with on_host(Packing.of(result.params).dtype):
+                errors = sandwich(tables, problem, result, key)
+            return for_the_user(errors, result.params)
+        refuse_slow_compiled(problem, result.params)
+        nested = is_staging()
+        programs = _PROGRAMS.programs((problem, result), tables, nested)
+        program = jitted(_uncertainty, tables, nested=nested, on_cpu=site_of(problem).is_cpu)
+        return programs.setdefault(_uncertainty, program)(problem, result, key)
 
 
 def _uncertainty(tables: Tables, problem: Problem, result: Result, key: Array) -> Uncertainty:
     key = key_for(RunKey.UNCERTAINTY, key)
     problem, result = refuse_derivatives((problem, result))
     return sandwich(tables, problem, result, key)
-
-
-def _on_host(
-    tables: Tables, squares: Callable[..., Any], problem: Problem, result: Result, key: Array
-) -> Uncertainty | None:
-    """None unless the problem takes the sparse path."""
-    key = key_for(RunKey.UNCERTAINTY, key)
-    blocks = fresh_blocks(result)
-    dtype = Packing.of(result.params).dtype
-    with on_host(dtype):
-        if not host_problem(problem, result.params, solves=True).is_sparse:
-            return None
-        near = Neighbourhood(problem, result, key, blocks, of_population=True)
-    multipliers = np.asarray(near.multipliers, dtype)[sampled_rows(near.flat)]
-    found = squares(problem, result.params, multipliers, key, blocks)
-    with on_host(dtype):
-        errors = sparse_sandwich(tables, near, result, found)
-    return for_the_user(errors, result.params)
 
 
 def _refuse_other_problem(problem: Problem, result: Result) -> None:

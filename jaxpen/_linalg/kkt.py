@@ -1,9 +1,11 @@
-"""The KKT system of the active constraints: [[H, Jᵀ], [J, 0]], dense or matrix-free.
+"""The interface of a KKT system, and the forms that a step's active set takes.
 
-Both forms answer three questions: the solution for a right-hand side, a positive definite metric
-whose prox-linear step is Newton's, and the least curvature along the constraints. Solves are by
-projected conjugate gradients (Gould, Hribar and Nocedal, 2001), which stop at a radius or at
-negative curvature (Steihaug, 1983). With the dense form's preconditioner, one iteration is enough.
+| Form | Where | Serves |
+|---|---|---|
+| `DenseKKTSystem` | here | steps, with the inertia corrected |
+| `MatrixFreeKKTSystem` | here | steps, derivatives |
+| `DeflatedKKTSystem` | `deflation.py` | derivatives, standard errors |
+| `PrimalDualSystem` | `primal_dual.py` | barrier steps, and on sparse problems all else |
 """
 
 import abc
@@ -14,18 +16,34 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import precision, xp
-from jaxpen._base.control import fori_loop, select, when, while_loop
+from jaxpen._base.control import for_each, fori_loop, select, when, while_loop
 from jaxpen._base.linalg import cholesky, divide, dot, eigh, epsilon, irregular, norm, svd
 from jaxpen._base.tree import all_finite
 from jaxpen._linalg.metric import Dense, LimitedMemory, Metric
 from jaxpen._linalg.subproblem import Subproblem, prox_linear_step
 
+Map = Callable[[Array], Array]
+
 _RUIZ_ROUNDS = 4
+_MOST_PRODUCTS = 5000
 _NORMAL_STIFFNESS = 0.1
 """The curvature given to directions across the constraints, as a share of the Hessian's size."""
 _LEAST_PAIR_CURVATURE = 0.1
 _ROUNDING_MOVE = 1e-3
 """The share of the point's size by which rounding may move a solution that counts as found."""
+
+
+class KKTSystem(abc.ABC):
+    """The system H·d + Jᵀa = rhs, J·d − D·a = values, with D diagonal. Making it factors it."""
+
+    @property
+    @abc.abstractmethod
+    def has_correct_inertia(self) -> Array:
+        """Whether H is positive along the constraints."""
+
+    @abc.abstractmethod
+    def solve(self, rhs: Array, values: Array) -> tuple[Array, Array]:
+        """Return (d, a). It is no solution unless the inertia is correct."""
 
 
 class ActiveSet(NamedTuple):
@@ -43,9 +61,53 @@ class ActiveSet(NamedTuple):
         return cls(rows[:, None] * jacobian, ~bounds.reshape(2, -1).any(0) if len(bounds) else None)
 
     def on_free(self, array: Array) -> Array:
+        """Return `array` with zeros for the held parameters, along its last axis."""
         return (
-            array if self.free is None else array * self.free.reshape(-1, *[1] * (array.ndim - 1))
+            array if self.free is None else array * self.free.reshape(*[1] * (array.ndim - 1), -1)
         )
+
+
+class RowSpace(NamedTuple):
+    """The span of a matrix's rows, which may be dependent. A vector may be a matrix of rows."""
+
+    rows: Array
+    basis: Array
+    """Orthonormal columns U, and zero ones past the rank."""
+    inverse: Array
+    """X with `rows`ᵀX = U."""
+
+    @classmethod
+    def of(cls, rows: Array, active: ActiveSet) -> "RowSpace":
+        """Factor `rows`, which are zero where `active` holds a parameter."""
+        if not rows.size:
+            return cls(rows, rows.T, rows[:, :0])
+        scales = divide(1, norm(rows, axis=1))
+        left, singular, right = svd(rows.T * scales[None])
+        ranked = singular > rounding_level(rows) * singular[0]
+        # No step could remove the rounding errors that a held parameter's entries would leave.
+        basis = active.on_free(left.T * ranked[:, None]).T
+        return cls(rows, basis, scales[:, None] * right.T * divide(ranked, singular)[None])
+
+    def remove_from(self, vector: Array) -> Array:
+        """Return the part of `vector` that is orthogonal to the rows."""
+        # One projection leaves noise where the vector lies almost within the span.
+        for _ in range(2):
+            vector = vector - dot(dot(vector, self.basis), self.basis.T)
+        return vector
+
+    def shortest_step(self, values: Array) -> Array:
+        """Return the shortest d with `rows`·d = `values`, in the least-squares sense."""
+        return dot(dot(values, self.inverse), self.basis.T)
+
+    def multipliers(self, force: Array) -> Array:
+        """Return the weights of the combination of the rows that is nearest to `force`."""
+        return dot(dot(force, self.basis), self.inverse.T)
+
+    def dependence(self, weights: Array) -> Array:
+        """Return the part of `weights` whose combination of the rows vanishes."""
+        for _ in range(2):
+            weights = weights - self.multipliers(dot(weights, self.rows))
+        return weights
 
 
 class CGLimits(NamedTuple):
@@ -91,41 +153,86 @@ class _CGState(NamedTuple):
     done: Array
 
 
-class KKTSystem(abc.ABC):
-    """A KKT system, given by `times`, the product with H, and a positive definite likeness of H."""
+class ActiveSetSystem(KKTSystem):
+    """The KKT system of an active set: D is zero, and so is d where a bound holds a parameter.
 
-    def __init__(
-        self,
-        times: Callable[[Array], Array],
-        preconditioner: Metric,
-        active: ActiveSet,
-    ) -> None:
-        self.times, self.preconditioner, self.active = times, preconditioner, active
+    Dependent rows are met in the least-squares sense.
+
+    Attributes:
+        times: The product with H.
+    """
+
+    times: Map
+    active: ActiveSet
 
     @abc.abstractmethod
-    def least_curvature(self, products: Array | int) -> tuple[LeastCurvature, Array]:
-        """The most negative curvature along the constraints, and the products that it took."""
+    def dependence(self, weights: Array) -> Array:
+        """Return the part of `weights` whose combination of rows has no free entries."""
 
-    def solve(
+    @property
+    def is_marginal(self) -> Array:
+        """Whether the least curvature is so small that rounding might have made it."""
+        return xp.array(False)
+
+    def for_each(self, function: Map, vectors: Array) -> Array:
+        """Return `function`, which solves with this system, of each row of `vectors`."""
+        return for_each(function, vectors)
+
+    def _passes_inverse_iteration(self, like: Array) -> Array:
+        """Return whether a solve succeeds, and meets more curvature than rounding could give."""
+        (m, n), rounding = self.active.normals.shape, epsilon(like)
+        force = self.active.on_free(irregular(n, 0, like.dtype))
+        step, multipliers = self.solve(force, xp.zeros(m, like.dtype))
+        left = force - self.times(step) - dot(multipliers, self.active.normals)
+        is_solved = norm(self.active.on_free(left)) <= 2 * rounding ** (1 / 3) * norm(force)
+        # At a vertex no direction is left, and the step is rounding error.
+        curvature = dot(step, force) + 16 * rounding * dot(force, force)
+        return is_solved & (curvature >= rounding_level(like) * dot(step, step))
+
+
+class MatrixFreeKKTSystem(ActiveSetSystem):
+    """The KKT system of a Hessian that is known by its products. It builds nothing n × n.
+
+    It is solved by projected conjugate gradients (Gould, Hribar and Nocedal, 2001), which stop at a
+    radius or at negative curvature (Steihaug, 1983).
+    """
+
+    def __init__(self, times: Map, preconditioner: Metric, active: ActiveSet) -> None:
+        self.times, self.preconditioner, self.active = times, preconditioner, active
+        self._whitening = preconditioner.whitening(active.free)
+        self._space = RowSpace.of(
+            self._whitening.forward(active.on_free(active.normals).T).T, active
+        )
+
+    @property
+    def has_correct_inertia(self) -> Array:
+        return self._passes_inverse_iteration(self.active.normals)
+
+    def solve(self, rhs: Array, values: Array) -> tuple[Array, Array]:
+        return self.minimize(-rhs, -values, CGLimits(_MOST_PRODUCTS, epsilon(rhs) ** (2 / 3)))[:2]
+
+    def dependence(self, weights: Array) -> Array:
+        return self._space.dependence(weights)
+
+    def least_curvature(self, products: Array | int) -> tuple[LeastCurvature, Array]:
+        """Return the most negative curvature along the constraints, and the products it took.
+
+        Conjugate gradients meet negative curvature as soon as Lanczos's method would.
+        """
+        assert isinstance(self.preconditioner, LimitedMemory)
+        (m, n), diagonal = self.active.normals.shape, self.preconditioner.diagonal
+        rhs = irregular(n, 0, diagonal.dtype) * xp.sqrt(diagonal)
+        found = self.minimize(rhs, xp.zeros(m, rhs.dtype), CGLimits(products, epsilon(rhs) ** 0.5))
+        return found.least, found.products
+
+    def minimize(
         self, gradient: Array, values: Array, limits: CGLimits, held: Array | float = 0.0
     ) -> Solution:
-        """Minimise gᵀd + ½dᵀHd with `values` + Jd = 0, where d is `held` off the free parameters.
-
-        Dependent rows are met in the least-squares sense.
-        """
-        active = self.active
-        whitening = self.preconditioner.whitening(active.free)
-        basis, inverse = range_of(whitening.forward(active.on_free(active.normals.T)))
-        # No step could remove the rounding errors that a held parameter's row would leave.
-        basis = active.on_free(basis)
+        """Minimise gᵀd + ½dᵀHd with `values` + Jd = 0, where d is `held` unless it is free."""
+        active, whitening, space = self.active, self._whitening, self._space
 
         def whiten(rhs: Array) -> Array:
             return whitening.forward(active.on_free(rhs)[:, None])[:, 0]
-
-        def along(vector: Array) -> Array:
-            # One projection leaves noise where the vector lies almost within the basis.
-            vector = vector - dot(basis, dot(vector, basis))
-            return vector - dot(basis, dot(vector, basis))
 
         def improve(now: _CGState) -> _CGState:
             direction = active.on_free(whitening.backward(now.search))
@@ -138,7 +245,7 @@ class KKTSystem(abc.ABC):
             most = _length_to_radius(now.step - first, direction, limits.radius)
             is_cut, length = length >= most, xp.minimum(length, most)
             step = now.step + length * direction
-            residual = now.residual + length * along(whiten(product))
+            residual = now.residual + length * space.remove_from(whiten(product))
             done = is_flat | is_cut | (norm(residual) <= enough)
             least = LeastCurvature(direction, xp.minimum(divide(quotient, stiffest), 0))
             search = divide(dot(residual, residual), squared) * now.search - residual
@@ -146,11 +253,11 @@ class KKTSystem(abc.ABC):
             return _CGState(step, change, residual, search, stiffest, least, now.products + 1, done)
 
         held = held + xp.zeros_like(gradient)
-        meeting = -dot(basis, dot(values + dot(active.normals, held), inverse))
+        meeting = -space.shortest_step(values + dot(active.normals, held))
         normal_step = active.on_free(whitening.backward(meeting))
         step, moves = held + normal_step, (held + normal_step).any()
         first, change = step, when(moves, self.times, step)
-        residual = along(whiten(gradient + change))
+        residual = space.remove_from(whiten(gradient + change))
         enough, zero = limits.tolerance * norm(residual), 0 * norm(residual)
         least, products = LeastCurvature(0 * step, zero), moves.astype(np.int32)
         last = while_loop(
@@ -158,7 +265,7 @@ class KKTSystem(abc.ABC):
             improve,
             _CGState(step, change, residual, -residual, zero, least, products, ~(enough > 0)),
         )
-        multipliers = -dot(inverse, dot(whiten(gradient + last.change), basis))
+        multipliers = -space.multipliers(whiten(gradient + last.change))
         left = active.on_free(gradient + last.change + dot(multipliers, active.normals))
         across = active.on_free(self.preconditioner.times(normal_step))
         return Solution(
@@ -171,10 +278,11 @@ class DenseKKTSystem(KKTSystem):
 
     Negative curvature along the constraints is turned positive. Curvature across them does not
     change the step, so it is replaced by whatever makes the matrix positive definite. All of this
-    is done in units that balance the matrix.
-    """
+    is done in a scaling that balances the matrix.
 
-    preconditioner: Dense
+    Attributes:
+        preconditioner: The matrix so corrected: a metric whose prox-linear step is Newton's.
+    """
 
     def __init__(self, hessian: Array, active: ActiveSet, floor: Array) -> None:
         identity = xp.eye(len(hessian), dtype=hessian.dtype)
@@ -202,8 +310,16 @@ class DenseKKTSystem(KKTSystem):
         matrix, found = when(~all_finite(cholesky(balanced - floor)), add_floor, (balanced, none))
         self._least = found._replace(direction=found.direction / x_scale)
         self._balanced, self._scaled = balanced, scaled
-        metric = Dense(matrix * squares)
-        super().__init__(metric.times, metric, active)
+        self.preconditioner, self.active = Dense(matrix * squares), active
+
+    @property
+    def has_correct_inertia(self) -> Array:
+        return self._least.relative == 0
+
+    def solve(self, rhs: Array, values: Array) -> tuple[Array, Array]:
+        """Solve with the corrected matrix, whose multipliers may differ from the Hessian's."""
+        metric = self.preconditioner
+        return MatrixFreeKKTSystem(metric.times, metric, self.active).solve(rhs, values)
 
     def least_curvature(self, products: Array | int = 0) -> tuple[LeastCurvature, Array]:
         return self._least, xp.int32(0)
@@ -220,22 +336,13 @@ class DenseKKTSystem(KKTSystem):
         return all_finite(cholesky(reduced - epsilon(hessian) / _ROUNDING_MOVE * identity))
 
 
-class MatrixFreeKKTSystem(KKTSystem):
-    """The KKT system of a Hessian that is known by its products. It builds nothing n × n."""
-
-    preconditioner: LimitedMemory
-
-    def least_curvature(self, products: Array | int) -> tuple[LeastCurvature, Array]:
-        """Conjugate gradients meet negative curvature as soon as Lanczos's method would."""
-        m, n = self.active.normals.shape
-        diagonal = self.preconditioner.diagonal
-        rhs = irregular(n, 0, diagonal.dtype) * xp.sqrt(diagonal)
-        found = self.solve(rhs, xp.zeros(m, rhs.dtype), CGLimits(products, epsilon(rhs) ** 0.5))
-        return found.least, found.products
+def rounding_level(like: Array) -> float:
+    """Return the balanced curvature or singular value that may be only rounding error."""
+    return 8 * epsilon(like) ** 0.75
 
 
 def add_newton_pair(
-    system: Callable[[ActiveSet], KKTSystem],
+    system: Callable[[ActiveSet], MatrixFreeKKTSystem],
     metric: LimitedMemory,
     local: Subproblem,
     penalty: Array,
@@ -251,7 +358,7 @@ def add_newton_pair(
     active = ActiveSet.of(local.jacobian, first.active)
     held = first.direction - active.on_free(first.direction)
     values = -dot(active.normals, first.direction)
-    found = system(active).solve(local.gradient, values, limits, held)
+    found = system(active).minimize(local.gradient, values, limits, held)
     step, change = found.step, found.change
     # A gradient across the constraints moves only the multipliers, so it may make sᵀy positive.
     across = dot(step, found.across)
@@ -261,9 +368,7 @@ def add_newton_pair(
     return select((dot(step, change) > 0) & all_finite(updated), updated, metric), found.products
 
 
-def equilibrate(
-    times: Callable[[Array], Array], diagonal: Array, probes: Array, first_round: Array
-) -> Array:
+def equilibrate(times: Map, diagonal: Array, probes: Array, first_round: Array) -> Array:
     """A better likeness of the Hessian's diagonal, from rounds of so many `probes` each.
 
     Each round brings the rows' norms nearer 1 (Bradley and Murray, 2011). Hutchinson's estimate of
@@ -290,18 +395,8 @@ def _length_to_radius(step: Array, direction: Array, radius: Array | float) -> A
     return divide(xp.sqrt(along**2 + squared * room) - along, squared)
 
 
-def range_of(columns: Array) -> tuple[Array, Array]:
-    """A basis U of the span, with zero columns past the rank, and X with `columns`·X = U."""
-    if not columns.size:
-        return columns, columns[:0].T[:0]
-    scales = divide(1, norm(columns, axis=0))
-    left, singular, right = svd(columns * scales[None])
-    ranked = singular > 8 * epsilon(columns) ** 0.75 * singular[0]
-    return left * ranked[None], scales[:, None] * right.T * divide(ranked, singular)[None]
-
-
 def _null_space_projector(active: ActiveSet) -> Array:
-    basis, _ = range_of(active.on_free(active.normals.T))
+    basis = RowSpace.of(active.on_free(active.normals), active).basis
     identity = xp.eye(active.normals.shape[1], dtype=active.normals.dtype)
     return active.on_free(identity) - dot(basis, basis.T)
 

@@ -16,6 +16,7 @@ from jaxpen._base.control import select, traced_once, when, while_loop
 from jaxpen._base.linalg import dot, norm
 from jaxpen._base.sparse_rows import Matrix, SparseRows, diagonal_pattern
 from jaxpen._linalg.factorization import Factorization, Factorizer
+from jaxpen._linalg.kkt import KKTSystem
 
 _MOST_REFINEMENTS = 20
 _PRODUCT_TOLERANCE, _MOST_PRODUCTS = 1e-4, 250
@@ -73,7 +74,7 @@ class Factors(NamedTuple):
         return xp.concatenate([rhs, dot(self.jacobian, step) - self.dual * multipliers])
 
 
-class PrimalDualSystem:
+class PrimalDualSystem(KKTSystem):
     """The KKT system (H + diag(`primal`))·d + Jᵀa = `rhs`, J·d − diag(`dual`)·a = `values`.
 
     `stiffness` is a typical curvature, beside which the regularisation is small. J may have any
@@ -232,14 +233,8 @@ def _solve_by_cg(factors: Factors, hessian: Hessian, right: Array) -> Array:
     return while_loop(lambda now: now.goes_on, improve, start).found
 
 
-def identity_system(jacobian: SparseRows, dual: Any) -> PrimalDualSystem:
-    """Return the system with H = I, which projects."""
+def identity_system(jacobian: Matrix, dual: Any) -> PrimalDualSystem:
+    """Return the sparse system with H = I, which projects."""
     n = jacobian.shape[1]
     nothing = Hessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
     return PrimalDualSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
-
-
-def least_squares(jacobian: SparseRows, gradient: Any, damping: Any) -> Any:
-    """Return the λ that minimises ‖g + Jᵀλ‖² + ‖damping⊙λ‖²."""
-    system = identity_system(jacobian, damping**2)
-    return system.solve(-gradient, 0 * damping)[1] if system.has_correct_inertia else 0 * damping

@@ -1,6 +1,7 @@
 """The optimality conditions on all of each table, and on fixed draws of each expectation."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,8 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.control import traced_once
 from jaxpen._base.keys import from_words, key_words
 from jaxpen._base.linalg import dot
+from jaxpen._linalg.exact_kkt import KKTMatrices
+from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._nlp.influence import as_plain, draws_for, match_slope, score_factor, widened
 from jaxpen._sources.batches import Batch, chunked_mean, in_pieces
@@ -29,6 +33,10 @@ Summaries = dict[int, Summary]
 
 _LONG_CHUNK_WORK = 2**24
 _MOST_COLUMNS = 128
+_MOST_DENSE = 400
+"""With more parameters, a derivative takes the Hessian by its products."""
+_FACTORED_ROWS = 2**12
+"""Of a sampled term's sparse Hessian. Refinement on all the rows removes the error."""
 
 
 class Conditions(NamedTuple):
@@ -39,14 +47,22 @@ class Conditions(NamedTuple):
     values: Array
 
 
+class _Layout(NamedTuple):
+    """Where the scores of a group's terms go."""
+
+    block_sizes: tuple[int, ...]
+    starts: tuple[int, ...]
+    """Of each term's values, among the `sampled` rows."""
+    sampled: int
+
+
 class Lagrangian:
     """The problem about `x`. Every expectation draws with `key`, so redundant ones stay so.
 
     Args:
         solved: The problem, smoothed as the run left it.
         blocks: Those of draws that give `means`. Derivatives read only the first.
-        dense: Whether `hessian` will be asked for.
-        of_population: Whether the tables stand for a population.
+        of_population: Whether the tables stand for a population. The Hessian is then formed.
 
     Attributes:
         flat: The problem whose second derivatives serve.
@@ -59,10 +75,11 @@ class Lagrangian:
         x: Array,
         blocks: Array | int = 1,
         *,
-        dense: bool,
         of_population: bool,
     ) -> None:
-        self.x, self.dense, self._solved, self._words = x, dense, solved, key_words(key)
+        self.x, self._solved, self._words = x, solved, key_words(key)
+        self._dense = dense = not solved.is_sparse and (of_population or len(x) <= _MOST_DENSE)
+        self._factored_rows = np.inf if of_population else max(_FACTORED_ROWS, 4 * len(x))
         self.flat, changed = widened(solved, x, tables=of_population)
         self._curved = {
             index: rows.compiled if (rows := self.flat.sequences[index]) else TermGroup([term])
@@ -111,7 +128,28 @@ class Lagrangian:
         ]
         return xp.concatenate(parts)[1:]
 
-    def hessian(self, multipliers: Array) -> Array:
+    def kkt_matrices(self, multipliers: Array) -> KKTMatrices:
+        """Return H and J, with H in the form that suits the problem."""
+        times, formed = traced_once(functools.partial(self._hessian_times, multipliers)), None
+        if self._dense:
+            formed = Hessian(self._dense_hessian(multipliers))
+        elif self.flat.is_sparse:
+            formed, is_exact = self._sparse_hessian(multipliers)
+            times = formed.times if is_exact else times
+        return KKTMatrices(times, formed, self.means.jacobian)
+
+    def _sparse_hessian(self, multipliers: Array) -> tuple[Hessian, bool]:
+        """Return the Hessian by its pattern, and whether it has read all that the products do."""
+        flat: Any = self.flat
+        hessians, has_rows = flat.hessians(np.zeros(2, np.uint32)), [*map(bool, flat.sequences)]
+        counts = np.array([term.population for term in flat.terms])
+        rows = np.where(counts < np.inf, np.minimum(counts, self._factored_rows), _FACTORED_ROWS)
+        runs = np.ceil(np.maximum(rows, 1) / np.maximum(hessians.oracle.run_rows, 1))
+        hessian = hessians.at(self.x, multipliers, runs.astype(np.int32), np.ones(flat.n))
+        is_partial = (has_rows & (rows < counts)).any() or flat.has_statistics
+        return hessian, not (is_partial or hessian.remainder)
+
+    def _dense_hessian(self, multipliers: Array) -> Array:
         weights, n = self.flat.weights(multipliers), len(self.x)
         calls = [
             (group, self._prepared(index, weights[index], self.summaries.get(index)))
@@ -130,7 +168,7 @@ class Lagrangian:
             self._curved[index].prepare(_slope, None, *arrays, self.x, weights)
         return arrays
 
-    def hessian_times(self, multipliers: Array, vector: Array) -> Array:
+    def _hessian_times(self, multipliers: Array, vector: Array) -> Array:
         point, direction = (self.x, multipliers), (vector, 0 * multipliers)
         return self.slope(point, direction, self.summaries)[1].gradient
 
@@ -153,50 +191,23 @@ class Lagrangian:
 
     def mean_over_scores(
         self,
-        statistic: Callable[[list[Conditions]], T],
+        statistic: Callable[[list[Array], Any], T],
         group: Sequence[Sequence[int]],
         multipliers: Array,
+        given: Any,
     ) -> T:
-        """The mean of `statistic` over batches of the rows that the terms in `group` share.
+        """Return the mean of `statistic(scores, given)` over the rows that `group`'s terms share.
 
-        It is given each row's score, which is what the row adds to the conditions, less their mean:
-        for each block of terms in `group`, the sum over that block.
+        A row's score is what it adds to the Lagrangian, its gradient and the `sampled_rows`, less
+        their mean. `scores` has a matrix of them for each block of terms in `group`.
         """
-        flat, means, weights = self._solved, self.means, self.flat.weights(multipliers)
-
-        def scores(index: int, batch: Batch) -> Conditions:
-            term = as_plain(flat.terms[index], self._for_scores(index), for_spread=True)
-
-            def of_row(row: Any, weight: Array | None) -> Conditions:
-                alone = Batch(jax.tree.map(lambda a: a[None], row), None)
-                gradient, value = _weighted_gradient(term, alone, self.x, weights[index])
-                values = jnp.zeros_like(multipliers)
-                if index == 0:
-                    gradient, value = gradient - means.gradient, value - means.objective
-                else:
-                    rows = flat.slices[index - 1]
-                    gradient -= dot(weights[index], means.jacobian[rows])
-                    value -= means.values[rows]
-                    values = values.at[rows].set(value)
-                score = Conditions(dot(weights[index], value), gradient, values)
-                return score if weight is None else jax.tree.map(lambda a: weight * a, score)
-
-            factor = score_factor(flat.terms[index])
-            return jax.tree.map(lambda a: factor * a, jax.vmap(of_row)(*batch))
-
-        first = flat.terms[group[0][0]]
-        if isinstance(first.source, Stream):
-            return _mean(first, lambda batch: statistic([scores(group[0][0], batch)]), self._words)
-
-        def of_block(block: Sequence[int], rows: Array) -> Conditions:
-            each = [scores(i, table.fetch(rows)) for i in block if (table := flat.terms[i].source)]
-            return jax.tree.map(lambda *parts: sum(parts), *each)
-
-        def part(start: Array | int, size: int) -> T:
-            return statistic([of_block(block, start + jnp.arange(size)) for block in group])
-
-        assert first.source is not None
-        return chunked_mean(part, first.source.count, first.source.chunk)
+        flat, weights = self._solved, self.flat.weights(multipliers)
+        indices, is_sampled = [index for block in group for index in block], sampled_rows(flat)
+        starts = [int(is_sampled[: flat.slices[n - 1].start].sum()) if n else 0 for n in indices]
+        layout = _Layout(tuple(map(len, group)), tuple(starts), int(is_sampled.sum()))
+        centres = [(weights[n], self._linearizations[n], self._for_scores(n)) for n in indices]
+        terms = TermGroup([flat.terms[index] for index in indices])
+        return terms(_mean_over_scores, (statistic, layout), self.x, self._words, centres, given)
 
     def _for_scores(self, index: int) -> Summary | None:
         """A kernel would hide part of the rows' spread, but a quantile's slope needs one."""
@@ -204,6 +215,12 @@ class Lagrangian:
             return None
         slope = self.summaries[index].inner.jacobian
         return sharp._replace(inner=sharp.inner._replace(jacobian=slope))
+
+
+def sampled_rows(flat: FlatProblem) -> np.ndarray:
+    """Return which rows of the constraints are means over data or draws."""
+    is_sampled = np.array([term.source is not None for term in flat.constraints], bool)
+    return np.repeat(is_sampled, np.array([term.size for term in flat.constraints], int))
 
 
 def conditions_by_data(
@@ -253,6 +270,39 @@ def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: A
         return term.on_all_rows(on_batch)
     key = jax.random.fold_in(from_words(words), block)
     return mean_of_draws(term.source, on_batch, key, draws_for(term))
+
+
+def _mean_over_scores(
+    terms: list[TermOracle], settings: Any, x: Array, words: Array, centres: Any, given: Any
+) -> Any:
+    (statistic, layout), first = settings, terms[0]
+
+    def scores(number: int, batch: Batch) -> Array:
+        (weights, mean, summary), start = centres[number], layout.starts[number]
+        term = as_plain(terms[number], summary, for_spread=True)
+
+        def of_row(row: Any, weight: Array | None) -> Array:
+            alone = Batch(jax.tree.map(lambda a: a[None], row), None)
+            gradient, value = _weighted_gradient(term, alone, x, weights)
+            gradient, value = gradient - dot(weights, mean.jacobian), value - mean.value
+            values = jnp.zeros(layout.sampled, x.dtype)
+            if not term.is_objective:
+                values = values.at[start : start + term.size].set(value)
+            score = jnp.concatenate([dot(weights, value)[None], gradient, values])
+            return score if weight is None else weight * score
+
+        return score_factor(terms[number]) * jax.vmap(of_row)(*batch)
+
+    if isinstance(first.source, Stream):
+        return _mean(first, lambda batch: statistic([scores(0, batch)], given), words)
+
+    def part(start: Array | int, size: int) -> Any:
+        tables = [term.source for term in terms if term.source]
+        each = (scores(n, table.fetch(start + jnp.arange(size))) for n, table in enumerate(tables))
+        return statistic([sum(itertools.islice(each, k)) for k in layout.block_sizes], given)
+
+    assert first.source is not None
+    return chunked_mean(part, first.source.count, first.source.chunk)
 
 
 def _summary(

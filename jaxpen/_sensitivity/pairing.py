@@ -16,8 +16,8 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import epsilon
 from jaxpen._sensitivity.regularity import Defect
-from jaxpen._sensitivity.spread import Spread
-from jaxpen._sensitivity.system import Triple
+from jaxpen._sensitivity.system import KKTVector
+from jaxpen._sensitivity.variances import Variances
 
 Group = tuple[tuple[int, ...], ...]
 """Tables of one length, by their terms' indices, in blocks that are known to be the same rows."""
@@ -35,7 +35,7 @@ class Tables(NamedTuple):
 
 
 class Pairings(NamedTuple):
-    """What a group adds to the spread. With one block there is only `paired`."""
+    """What a group adds to the variances. With one block there is only `paired`."""
 
     paired: Any
     apart: Any = None
@@ -43,12 +43,16 @@ class Pairings(NamedTuple):
 
 
 def judge_pairing(
-    tables: Tables, parts: Sequence[Pairings], rows: Sequence[float], total: Spread, scales: Triple
+    tables: Tables,
+    parts: Sequence[Pairings],
+    rows: Sequence[float],
+    total: Variances,
+    scales: KKTVector,
 ) -> Array:
     """Return the `Defect` of the pairing. `parts` and `rows` have an entry for each group."""
     if tables.is_stated or sum(map(len, tables.groups)) < 2:
         return xp.asarray(int(Defect.NONE))
-    total = _floor_spread(total, scales)
+    total = _floor_variances(total, scales)
     material = jax.tree.map(lambda a: _MATERIAL * a, total.geometric_mean(total))
     groups = list(zip(parts, rows, strict=True))
     is_ordered, may_overlap = [xp.array(False)], [xp.array(False)]
@@ -64,7 +68,7 @@ def judge_pairing(
     return xp.select(cases, [Defect.ORDERED_TABLES, Defect.UNEQUAL_TABLES], Defect.NONE)
 
 
-def _is_correlated_by_order(part: Pairings, rows: float, material: Spread) -> Array:
+def _is_correlated_by_order(part: Pairings, rows: float, material: Variances) -> Array:
     by_chance = math.sqrt(2 * math.log(sum(a.size for a in material)))
 
     def in_field(paired: Array, apart: Array, shifted: Array, size: Array, least: Array) -> Array:
@@ -78,9 +82,11 @@ def _is_correlated_by_order(part: Pairings, rows: float, material: Spread) -> Ar
     return xp.array(jax.tree.map(in_field, *part, sizes, material)).any()
 
 
-def _floor_spread(total: Spread, scales: Triple) -> Spread:
+def _floor_variances(total: Variances, scales: KKTVector) -> Variances:
     """Return `total`, raised where it may be rounding error, as for a parameter that is fixed."""
-    units = xp.concatenate(scales) ** 2
+    squares = xp.concatenate(scales) ** 2
     variances = xp.concatenate([xp.diag(total.covariance), total.multipliers])
-    of_x, others = xp.split(epsilon(units) * (variances * units).max() / units, [len(scales.x)])
-    return Spread(total.covariance + xp.diag(of_x), total.objective, total.multipliers + others)
+    of_x, others = xp.split(
+        epsilon(squares) * (variances / squares).max() * squares, [len(scales.x)]
+    )
+    return Variances(total.covariance + xp.diag(of_x), total.objective, total.multipliers + others)

@@ -5,8 +5,7 @@ only near a solution, so each is judged by way of the Newton step that would tak
 """
 
 import enum
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,17 +16,14 @@ from jaxpen._base.control import in_turn, while_loop
 from jaxpen._base.linalg import dot, epsilon, irregular, norm
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
-from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.influence import sharpen_slack, with_smoothing
 from jaxpen._nlp.lagrangian import Lagrangian
-from jaxpen._nlp.sparse.problem import SparseProblem, host_problem
+from jaxpen._nlp.route import flat_problem
 from jaxpen._problem.box import Box, clip
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
-from jaxpen._sensitivity.sparse_system import SparseMatrices
-from jaxpen._sensitivity.system import Matrices, Triple, newton_matrices
+from jaxpen._sensitivity.system import KKTVector, SensitivitySystem, scales_of
 
-_MOST_DENSE = 400
 _MOST_ROUNDS = 12
 _MOST_DRIFT = 0.25
 """Towards a singular solution, a Newton step changes the system by half or more."""
@@ -44,18 +40,18 @@ class Defect(enum.IntEnum):
     ORDERED_TABLES, UNEQUAL_TABLES, NONFINITE, THIN_TAIL, UNFINISHED = range(4, 9)
 
 
-class _Guess(NamedTuple):
+class _WorkingSet(NamedTuple):
     rows: Array
     sides: Array
     """-1 where the lower bound holds a parameter, 1 where the upper does, and else 0."""
 
 
-class Neighbourhood:
-    """The problem about a result's point. It serves one trace, or the host.
+class LocalModel:
+    """The quadratic model of the problem at a result's point. It serves one trace, or the host.
 
     Args:
         blocks: Those of draws for each expectation.
-        of_population: Whether the tables stand for one. The Hessian is then always formed.
+        of_population: Whether the tables stand for one.
 
     Attributes:
         solution: The result's.
@@ -72,66 +68,68 @@ class Neighbourhood:
         *,
         of_population: bool = False,
     ) -> None:
-        form = functools.partial(host_problem, solves=True) if is_host() else FlatProblem
-        flat = form(problem, result.params)
+        flat = flat_problem(problem, result.params)
         flat = with_smoothing(flat, result._diagnosis.get("smoothing"))
         flat = sharpen_slack(flat, jax.tree.leaves(result.constraints))
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
         self._at_kink = xp.asarray(result._diagnosis.get("kinks", False))
         self.x = x = flat.flatten(result.params)
-        dense = not flat.is_sparse and (of_population or flat.n <= _MOST_DENSE)
-        self.lagrangian = Lagrangian(flat, key, x, blocks, dense=dense, of_population=of_population)
+        self.lagrangian = Lagrangian(flat, key, x, blocks, of_population=of_population)
         self.flat, self.means = self.lagrangian.flat, self.lagrangian.means
         rows = [xp.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(result.multipliers[:2])]
         stacked = self.lagrangian.own_multipliers(xp.concatenate([x[:0], *rows]))
-        self.solution = Triple(x, stacked, flat.flatten(result.multipliers.bounds))
+        self.solution = KKTVector(x, stacked, flat.flatten(result.multipliers.bounds))
         self._room = (flat.box or Box(x - np.inf, x + np.inf)).around(x)
         guess = self._first_guess(self.solution)
         self.multipliers = xp.where(guess.rows, stacked, 0)
-        self.matrices: Matrices = (
-            SparseMatrices(self.lagrangian, flat, self.multipliers)
-            if isinstance(flat, SparseProblem)
-            else newton_matrices(self.lagrangian, self.multipliers)
-        )
-        (self.rows, self.sides), self.step, self._is_settled = self._settled(guess)
-        self.system = self.matrices.system(self.rows, self.sides != 0)
+        self._matrices = self.lagrangian.kkt_matrices(self.multipliers)
+        self.scales, self._latest = scales_of(self._matrices), dict[Any, SensitivitySystem]()
+        (self.rows, self.sides), self.step, self._is_settled = self._settle(guess)
+        self.system = self._system_of(_WorkingSet(self.rows, self.sides))
 
     def on_free(self, vector: Array) -> Array:
         return vector * (self.sides == 0)
 
-    def _balanced(self, solution: Triple) -> Triple:
-        return jax.tree.map(xp.multiply, solution, self.matrices.scales)
+    def _system_of(self, guess: _WorkingSet) -> SensitivitySystem:
+        """The host keeps the latest, which is the one that the search settles on."""
+        key = guess.rows.tobytes() + guess.sides.tobytes() if is_host() else object()
+        if key not in self._latest:
+            self._latest = {key: SensitivitySystem(self._matrices, guess.rows, guess.sides != 0)}
+        return self._latest[key]
+
+    def _balanced(self, solution: KKTVector) -> KKTVector:
+        return jax.tree.map(xp.divide, solution, self.scales)
 
     def defect(self, spread: Array | None) -> Array:
         """`spread` is a change of the parameters that sampling might cause, if any is at issue."""
-        is_regular = self._is_settled & self.system.has_correct_inertia() & self._is_steady()
+        is_regular = self._is_settled & self.system.balanced.has_correct_inertia & self._is_steady()
         is_kinked = xp.array(False) if spread is None else self._hides_curvature(spread)
         # Beside a singular system, any rounding error would pass for a kink.
-        is_kinked &= is_regular | ~self.system.is_marginal()
+        is_kinked &= is_regular | ~self.system.balanced.is_marginal
         cases = [~self._success, self._at_kink | is_kinked, ~is_regular]
         return xp.select(cases, [Defect.FAILED, Defect.KINK, Defect.SINGULAR], Defect.NONE)
 
-    def _first_guess(self, solution: Triple) -> _Guess:
+    def _first_guess(self, solution: KKTVector) -> _WorkingSet:
         """A constraint is active if its force exceeds its distance."""
         lengths, (lower, upper) = norm(self.means.jacobian, axis=1), self._room
         is_pressed = solution.rows * lengths**2 > xp.maximum(-self.means.values, 0)
         rows = (is_pressed | ~self.flat.is_inequality) & (lengths > 0)
         below, above = (-solution.bounds > -lower) | (lower == upper), solution.bounds > upper
-        return _Guess(rows, xp.where(above, 1, xp.where(below, -1, 0)).astype(np.int32))
+        return _WorkingSet(rows, xp.where(above, 1, xp.where(below, -1, 0)).astype(np.int32))
 
-    def _settled(self, guess: _Guess) -> tuple[_Guess, Triple, Array]:
+    def _settle(self, guess: _WorkingSet) -> tuple[_WorkingSet, KKTVector, Array]:
         """The primal-dual active-set method, on the quadratic model."""
 
         def revise(
-            carry: tuple[Array, _Guess, Triple, Array],
-        ) -> tuple[Array, _Guess, Triple, Array]:
+            carry: tuple[Array, _WorkingSet, KKTVector, Array],
+        ) -> tuple[Array, _WorkingSet, KKTVector, Array]:
             rounds, guess, *_ = carry
             step = self._newton_step(guess)
-            revised = self._revised(guess, step, rounds == 0)
+            revised = self._revise(guess, step, rounds == 0)
             is_same = (revised.rows == guess.rows).all() & (revised.sides == guess.sides).all()
             return rounds + 1, revised, step, is_same | ~all_finite(step) | ~self._success
 
-        zeros = Triple(0 * self.x, 0 * self.multipliers, 0 * self.x)
+        zeros = KKTVector(0 * self.x, 0 * self.multipliers, 0 * self.x)
         _, guess, step, has_ended = while_loop(
             lambda carry: ~carry[3] & (carry[0] < _MOST_ROUNDS),
             revise,
@@ -139,32 +137,31 @@ class Neighbourhood:
         )
         return guess, step, has_ended & all_finite(step)
 
-    def _newton_step(self, guess: _Guess) -> Triple:
+    def _newton_step(self, guess: _WorkingSet) -> KKTVector:
         # From the point's own multipliers: where they are not unique, others may be negative.
         multipliers = xp.where(guess.rows, self.multipliers, 0)
         force = self.means.gradient + dot(multipliers, self.means.jacobian)
         to_bounds = xp.where(guess.sides > 0, self._room.upper, self._room.lower)
-        system = self.matrices.system(guess.rows, guess.sides != 0)
-        step = system.nearest(Triple(-force, -self.means.values, to_bounds))
+        step = self._system_of(guess).solve(KKTVector(-force, -self.means.values, to_bounds))
         return step._replace(rows=multipliers + step.rows)
 
-    def _revised(self, guess: _Guess, step: Triple, is_first: Array) -> _Guess:
+    def _revise(self, guess: _WorkingSet, step: KKTVector, is_first: Array) -> _WorkingSet:
         """A multiplier of zero frees its constraint, but only once, so that a tie cannot cycle."""
-        units, row_units, _ = self.matrices.scales
+        x_scale, per_row, _ = self.scales
         (lower, upper), forces, noise = self._room, self._balanced(step), self._noise()
         least = xp.where(is_first, noise, -noise)
-        excess = (self.means.values + dot(self.means.jacobian, step.x)) / row_units
+        excess = (self.means.values + dot(self.means.jacobian, step.x)) * per_row
         rows = xp.where(guess.rows, (forces.rows > least) & ~(excess < -noise), excess > noise)
         rows = xp.where(self.flat.is_inequality, rows, guess.rows)
-        below, above = (lower - step.x) * units > noise, (step.x - upper) * units > noise
+        below, above = (lower - step.x) / x_scale > noise, (step.x - upper) / x_scale > noise
         stays = (guess.sides * forces.bounds > least) | (lower == upper)
         sides = xp.where(guess.sides == 0, 1 * above - 1 * below, guess.sides * stays)
-        return _Guess(rows, sides.astype(np.int32))
+        return _WorkingSet(rows, sides.astype(np.int32))
 
     def _noise(self) -> Array:
         """What rounding may leave in a balanced force or distance."""
-        units, row_units, _ = self.matrices.scales
-        sizes = [self.means.gradient / units, self.multipliers * row_units, self.x * units]
+        x_scale, per_row, _ = self.scales
+        sizes = [self.means.gradient * x_scale, self.multipliers / per_row, self.x / x_scale]
         return epsilon(self.x) ** 0.75 * xp.abs(xp.concatenate(sizes)).max()
 
     def _is_steady(self) -> Array:
@@ -173,31 +170,31 @@ class Neighbourhood:
         Near a curved valley of solutions, K is as far from singular as the point is from the
         valley, which no fixed threshold can tell. Power iteration estimates the size of K⁻¹ΔK.
         """
-        flat, (units, row_units, _), dtype = self.flat, self.matrices.scales, self.x.dtype
+        flat, (x_scale, per_row, _), dtype = self.flat, self.scales, self.x.dtype
         jacobian, rows = self.means.jacobian, self.rows
         # Curvature that is left over from a cancellation does not survive other rounding errors.
         nudge = 16 * flat.epsilon
         x = clip((self.x + self.step.x) * (1 + nudge * irregular(flat.n, 1, dtype)), flat.box)
         # An equality with no slope may have any multiplier, which matters unless it is an identity.
         is_flat = ~rows & ~flat.is_inequality
-        multipliers = self.step.rows * (1 + nudge) + is_flat * units.mean() ** 2
+        multipliers = self.step.rows * (1 + nudge) + is_flat * (1 / x_scale).mean() ** 2
         summaries = self.lagrangian.summaries_at(x)
 
-        def size(vector: Triple) -> Array:
+        def size(vector: KKTVector) -> Array:
             return norm(xp.concatenate(self._balanced(vector)[:2]))
 
-        def amplify(carry: tuple[Array, Triple, Array]) -> tuple[Array, Triple, Array]:
+        def amplify(carry: tuple[Array, KKTVector, Array]) -> tuple[Array, KKTVector, Array]:
             rounds, vector, _ = carry
             _, after = self.lagrangian.slope((x, multipliers), (vector.x, vector.rows), summaries)
             before = self.system.hessian_times(vector.x) + dot(vector.rows, jacobian)
             values = after.values - dot(jacobian, vector.x)
-            image = self.system.nearest(Triple(after.gradient - before, values, 0 * x))
+            image = self.system.solve(KKTVector(after.gradient - before, values, 0 * x))
             factor = xp.where(size(image) == 0, 1, size(image))
             return rounds + 1, jax.tree.map(lambda a: a / factor, image), size(image)
 
-        first = Triple(
-            self.on_free(irregular(flat.n, 2, dtype)) / units,
-            rows * irregular(flat.m, 3, dtype) / row_units,
+        first = KKTVector(
+            self.on_free(irregular(flat.n, 2, dtype)) * x_scale,
+            rows * irregular(flat.m, 3, dtype) * per_row,
             0 * x,
         )
         *_, drift = while_loop(
@@ -205,7 +202,9 @@ class Neighbourhood:
             amplify,
             (xp.int32(0), first, xp.ones((), dtype)),
         )
-        return drift <= xp.where(self.system.is_marginal(), _MOST_MARGINAL_DRIFT, _MOST_DRIFT)
+        return drift <= xp.where(
+            self.system.balanced.is_marginal, _MOST_MARGINAL_DRIFT, _MOST_DRIFT
+        )
 
     def _hides_curvature(self, spread: Array) -> Array:
         """Whether the gradient changes over ±`spread` by more than the Hessians account for.
@@ -213,7 +212,7 @@ class Neighbourhood:
         Rows that cross a kink give the mean a curvature that no row's Hessian shows. For smooth
         terms Simpson's rule leaves an error of fifth order.
         """
-        units, (lower, upper) = self.matrices.scales.x, self._room
+        x_scale, (lower, upper) = self.scales.x, self._room
         most = xp.minimum(-lower, upper) / 2
         spread = xp.clip(self.on_free(spread), -most, most)
 
@@ -226,6 +225,8 @@ class Neighbourhood:
         gradients, slopes = in_turn(at_end, ends).swapaxes(0, 1)
         middle = self.system.hessian_times(spread)
         missed = (gradients[1] - gradients[0]) / 2 - (slopes.sum(0) + 4 * middle) / 6
-        error = self.system.nearest(Triple(missed, 0 * self.multipliers, 0 * spread)).x
-        is_large = xp.abs(error * units).max() > _MOST_UNEXPLAINED * xp.abs(spread * units).max()
-        return is_large & (xp.abs(missed / units).max() > self._noise())
+        error = self.system.solve(KKTVector(missed, 0 * self.multipliers, 0 * spread)).x
+        is_large = (
+            xp.abs(error / x_scale).max() > _MOST_UNEXPLAINED * xp.abs(spread / x_scale).max()
+        )
+        return is_large & (xp.abs(missed * x_scale).max() > self._noise())

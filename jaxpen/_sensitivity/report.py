@@ -20,7 +20,7 @@ _MESSAGES = {
         "See `result.message`."
     ),
     Defect.SINGULAR: (
-        "No standard errors: the Newton system is singular, or changes quickly near the point, so "
+        "No standard errors: the KKT system is singular, or changes quickly near the point, so "
         "the data do not determine the solution. Remove redundant parameters, add a penalty or a "
         "constraint that fixes them, or solve to a finer `tol`. A loss with a kink, such as abs, "
         "has no curvature either: smooth it."

@@ -1,4 +1,4 @@
-"""The derivative of a solution: that of its optimality conditions, through the Newton system."""
+"""The derivative of a solution: that of its optimality conditions, through the KKT system."""
 
 import dataclasses
 import functools
@@ -20,13 +20,13 @@ from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result
 from jaxpen._sensitivity.jumps import find_jumps, mark_varied
-from jaxpen._sensitivity.regularity import Defect, Neighbourhood
-from jaxpen._sensitivity.system import Triple
+from jaxpen._sensitivity.regularity import Defect, LocalModel
+from jaxpen._sensitivity.system import KKTVector
 
 Map = Callable[[Array], Array]
 
 
-class Moving(NamedTuple):
+class Outputs(NamedTuple):
     """The fields of a `Result` that depend on the problem."""
 
     params: PyTree
@@ -37,12 +37,12 @@ class Moving(NamedTuple):
     recorded: PyTree
 
     @classmethod
-    def of(cls, result: Result) -> "Moving":
+    def of(cls, result: Result) -> "Outputs":
         return cls(*(getattr(result, name) for name in cls._fields))
 
 
-class Anchor(NamedTuple):
-    """What the linear parts need of a `Neighbourhood`."""
+class KKTPoint(NamedTuple):
+    """What the linear parts need of a `LocalModel`."""
 
     x: Array
     multipliers: Array
@@ -54,22 +54,22 @@ class Anchor(NamedTuple):
     undetermined: tuple[Array, Array]
 
     @classmethod
-    def of(cls, near: Neighbourhood) -> "Anchor":
+    def of(cls, model: LocalModel) -> "KKTPoint":
         # An expectation's Newton step is at least as long as the sampling error of these draws.
-        is_defective = near.defect(near.step.x if near.flat.has_streams else None) != Defect.NONE
+        is_defective = model.defect(model.step.x if model.flat.has_streams else None) != Defect.NONE
         return cls(
-            near.x,
-            near.multipliers,
-            near.sides,
-            xp.where(is_defective, 0, near.step.bounds),
-            smoothing_of(near.flat),
-            near.lagrangian.summaries,
+            model.x,
+            model.multipliers,
+            model.sides,
+            xp.where(is_defective, 0, model.step.bounds),
+            smoothing_of(model.flat),
+            model.lagrangian.summaries,
             is_defective,
-            near.system.undetermined(),
+            model.system.undetermined(),
         )
 
 
-class Push(NamedTuple):
+class Perturbation(NamedTuple):
     """What a change of the problem does at the fixed point."""
 
     right: Array
@@ -80,38 +80,46 @@ class Push(NamedTuple):
     """Zero, unless the solution has no derivative."""
 
 
-def solution_tangents(problem: Problem, result: Result, key: Array, changes: list[Any]) -> Moving:
+def solution_tangents(problem: Problem, result: Result, key: Array, changes: list[Any]) -> Outputs:
     """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
-    near = Neighbourhood(problem, result, key)
-    anchor, respond = Anchor.of(near), functools.partial(response, near)
+    model = LocalModel(problem, result, key)
+    point, respond = KKTPoint.of(model), functools.partial(response, model)
     jumps = find_jumps(mark_varied(changes), problem, result.params, key)
-    anchor = anchor._replace(is_defective=jnp.array([anchor.is_defective, *jumps.values()]).any())
-    pushed = push(problem, result.params, anchor, key, changes)
-    return moving(
-        problem, Moving.of(result), anchor, pushed, _linear(respond, respond, pushed.right)
+    point = point._replace(is_defective=jnp.array([point.is_defective, *jumps.values()]).any())
+    perturbation = perturb(problem, result.params, point, key, changes)
+    return output_tangents(
+        problem,
+        Outputs.of(result),
+        point,
+        perturbation,
+        _linear(respond, respond, perturbation.right),
     )
 
 
-def push(problem: Problem, params: PyTree, anchor: Anchor, key: Array, changes: list[Any]) -> Push:
-    flat = with_smoothing(FlatProblem(problem, params, has_jacobian=False), anchor.smoothing)
-    change, moved = _change_of_conditions(flat, anchor, key, changes)
+def perturb(
+    problem: Problem, params: PyTree, point: KKTPoint, key: Array, changes: list[Any]
+) -> Perturbation:
+    flat = with_smoothing(FlatProblem(problem, params, has_jacobian=False), point.smoothing)
+    change, moved = _change_of_conditions(flat, point, key, changes)
     # In reverse mode NaN must reach every input, even one that the conditions do not show.
     every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
-    return Push(
+    return Perturbation(
         jnp.concatenate([-change.gradient, -change.values, moved, jnp.zeros(flat.m, flat.dtype)]),
         # The envelope theorem, which needs no solve.
-        change.lagrangian - dot(anchor.bound_multipliers, moved),
+        change.lagrangian - dot(point.bound_multipliers, moved),
         change.values,
-        jnp.where(anchor.is_defective, every_input, 0),
+        jnp.where(point.is_defective, every_input, 0),
     )
 
 
-def response(near: Neighbourhood, right: Array) -> Array:
-    """The Newton system's solution (d, a, z), then J·d. A fourth part of `right` acts through Jᵀ,
+def response(model: LocalModel, right: Array) -> Array:
+    """The KKT system's solution (d, a, z), then J·d. A fourth part of `right` acts through Jᵀ,
     which makes the map its own transpose."""
-    force, values, moved, pull = _parts(near.flat, right)
-    found = near.system.exact(Triple(force + dot(pull, near.means.jacobian), values, moved))
-    return xp.concatenate([*found, dot(near.means.jacobian, found.x)])
+    force, values, moved, pull = _parts(model.flat, right)
+    found = model.system.solve_consistent(
+        KKTVector(force + dot(pull, model.means.jacobian), values, moved)
+    )
+    return xp.concatenate([*found, dot(model.means.jacobian, found.x)])
 
 
 def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
@@ -120,22 +128,24 @@ def _parts(flat: FlatProblem, vector: Array) -> list[Array]:
     return [part if part.size else xp.zeros(0, vector.dtype) for part in parts]
 
 
-def moving(problem: Problem, result: Moving, anchor: Anchor, pushed: Push, found: Array) -> Moving:
+def output_tangents(
+    problem: Problem, result: Outputs, point: KKTPoint, perturbation: Perturbation, found: Array
+) -> Outputs:
     """The result's tangents, from the `response` that was `found`."""
     flat = FlatProblem(problem, result.params, has_jacobian=False)
     x, rows, bounds, values = _parts(flat, found)
     x, objective, values, rows, bounds, path = (
-        _unknown_where(anchor.is_defective | unknown, tangent + pushed.link)
+        _unknown_where(point.is_defective | unknown, tangent + perturbation.link)
         for tangent, unknown in (
             (x, False),
-            (pushed.objective, False),
-            (pushed.values + values, False),
-            (rows, anchor.undetermined[0]),
-            (bounds, anchor.undetermined[1]),
-            (pushed.objective, True),
+            (perturbation.objective, False),
+            (perturbation.values + values, False),
+            (rows, point.undetermined[0]),
+            (bounds, point.undetermined[1]),
+            (perturbation.objective, True),
         )
     )
-    return Moving(
+    return Outputs(
         flat.unflatten(x),
         objective,
         Multipliers(*flat.by_name(rows), flat.unflatten(bounds)),
@@ -145,7 +155,7 @@ def moving(problem: Problem, result: Moving, anchor: Anchor, pushed: Push, found
 
 
 def _change_of_conditions(
-    flat: FlatProblem, anchor: Anchor, key: Array, changes: list[Any]
+    flat: FlatProblem, point: KKTPoint, key: Array, changes: list[Any]
 ) -> tuple[Conditions, Array]:
     """At the fixed point: the conditions' tangent, and that of the bounds that hold."""
     structure: Any
@@ -155,7 +165,7 @@ def _change_of_conditions(
     usable = {}
     for label, term in zip(flat.labels, flat.terms, strict=True):
         if isinstance(term.term, FiniteSum) and varies[label].weights:
-            usable[label] = finite_rows(term, anchor.x)
+            usable[label] = finite_rows(term, point.x)
 
     def with_live_padding(label: str, term: Any) -> Any:
         # A row of weight zero is replaced by another, whose derivative its weight would get.
@@ -172,13 +182,13 @@ def _change_of_conditions(
         given = dict(zip(varied, values, strict=True))
         problem = structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
         moved = FlatProblem(
-            with_terms(problem, with_live_padding), flat.unflatten(anchor.x), has_jacobian=False
+            with_terms(problem, with_live_padding), flat.unflatten(point.x), has_jacobian=False
         )
-        held = jnp.zeros_like(anchor.x)
+        held = jnp.zeros_like(point.x)
         if moved.box is not None:
-            held = jnp.where(anchor.sides < 0, moved.box.lower, held)
-            held = jnp.where(anchor.sides > 0, moved.box.upper, held)
-        return conditions_by_data(moved, key, anchor.x, anchor.multipliers, anchor.summaries), held
+            held = jnp.where(point.sides < 0, moved.box.lower, held)
+            held = jnp.where(point.sides > 0, moved.box.upper, held)
+        return conditions_by_data(moved, key, point.x, point.multipliers, point.summaries), held
 
     return jax.jvp(conditions, [leaves[i] for i in varied], [changes[i] for i in varied])[1]
 

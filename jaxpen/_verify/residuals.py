@@ -6,11 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import divide, dot, epsilon, norm, qr_triangle, solve_triangular, svd
-from jaxpen._base.sparse_rows import SparseRows
+from jaxpen._base.linalg import dot, epsilon, norm
 from jaxpen._base.tree import all_finite
 from jaxpen._linalg.active_set import Face, minimize_with_signs
-from jaxpen._linalg.primal_dual import least_squares
+from jaxpen._linalg.least_squares import least_squares_multipliers
 from jaxpen._linalg.subproblem import excess, none_active
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._problem.box import Box, clip
@@ -103,8 +102,15 @@ def _best_multipliers(
     floor = max(rounding**0.75, 16 * rounding, 4 * flat.data_epsilon)
     if m == 0:
         return slack
+
+    def fit(jacobian: Array, gradient: Array, used: Array | bool = True) -> Array:
+        # Rows that are dependent to within `floor` count as dependent: otherwise huge multipliers
+        # could cancel a gradient with rounding errors alone.
+        damping = xp.where(used, xp.hypot(slack, floor * norm(jacobian, axis=1)), 0)
+        return least_squares_multipliers(jacobian, gradient, damping)
+
     if distances is None and not is_inequality.any():
-        return _ridge(jacobian, gradient, slack, xp.ones(m, bool), floor)
+        return fit(jacobian, gradient)
     finite = None if distances is None else xp.isfinite(distances)
 
     def solve_face(working: Array) -> Face:
@@ -112,9 +118,7 @@ def _best_multipliers(
         if distances is not None:
             sides = working[m:].reshape(2, -1)
             weights = _left_by_bound(xp.where(sides, distances, np.inf).min(0))
-        multipliers = _ridge(
-            jacobian * weights[None], gradient * weights, slack, working[:m], floor
-        )
+        multipliers = fit(jacobian * weights[None], gradient * weights, working[:m])
         force = gradient + dot(multipliers, jacobian)
         parts, wanted = [multipliers], [dot(jacobian, force * weights**2) < 0]
         if finite is not None:
@@ -137,34 +141,3 @@ def _best_multipliers(
     signed = xp.concatenate([is_inequality, xp.ones_like(working[m:])])
     like = xp.zeros(signed.shape, gradient.dtype)
     return minimize_with_signs(solve_face, cost, signed, working, like)[0][:m]
-
-
-def _ridge(jacobian: Array, gradient: Array, slack: Array, used: Array, floor: float) -> Array:
-    """The λ, zero where not `used`, that minimises ‖g + Jᵀλ‖² + ‖slack⊙λ‖².
-
-    Rows that are dependent to within `floor` count as dependent: otherwise huge multipliers could
-    cancel a gradient with rounding errors alone.
-    """
-    if isinstance(jacobian, SparseRows):
-        damping = xp.hypot(slack, floor * norm(jacobian, axis=1))
-        return least_squares(jacobian * used[:, None], gradient, xp.where(used, damping, 1))
-    scales = xp.where(used, divide(1, xp.hypot(slack, floor * norm(jacobian, axis=1))), 0)
-    columns = (jacobian * scales[:, None]).T
-    if len(slack) <= len(gradient):
-        return scales * _ridge_by_qr(columns, gradient)
-    left, singular, right = svd(columns)
-    ranked = singular > 8 * epsilon(gradient) * singular[0]
-    damping = xp.where(ranked, 1 / (singular**2 + 1), 0)
-    scaled = -dot(damping * singular * dot(gradient, left), right)
-    # The columns' sizes differ by up to 1/floor; a round of refinement recovers the lost digits.
-    remaining = gradient + dot(columns, scaled)
-    scaled -= dot(damping * (singular * dot(remaining, left) + dot(right, scaled)), right)
-    return scales * scaled
-
-
-def _ridge_by_qr(columns: Array, gradient: Array) -> Array:
-    m = columns.shape[1]
-    upper = xp.concatenate([columns, gradient[:, None]], axis=1)
-    triangle = qr_triangle(xp.concatenate([upper, xp.eye(m, m + 1, dtype=upper.dtype)]))
-    triangle, along = triangle[:m, :m], triangle[:m, m]
-    return -solve_triangular(triangle, along)

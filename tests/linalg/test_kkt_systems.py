@@ -1,4 +1,4 @@
-"""Both forms of the Newton system, against NumPy's solution of the whole matrix."""
+"""Every form of an active set's KKT system, against NumPy's solution of the whole matrix."""
 
 import jax
 import jax.numpy as jnp
@@ -7,24 +7,37 @@ import pytest
 from scipy.linalg import null_space
 
 from jaxpen._base.arrays import on_host, xp
-from jaxpen._linalg.kkt import ActiveSet, CGLimits, DenseKKTSystem, MatrixFreeKKTSystem, equilibrate
+from jaxpen._base.sparse_rows import SparseRows
+from jaxpen._linalg.deflation import DeflatedKKTSystem
+from jaxpen._linalg.exact_kkt import SparseKKTSystem
+from jaxpen._linalg.kkt import ActiveSet, DenseKKTSystem, MatrixFreeKKTSystem, equilibrate
 from jaxpen._linalg.metric import LimitedMemory
+from jaxpen._linalg.primal_dual import Hessian
 
 N, M = 12, 4
+STEP_FORMS = [(form, way) for form in ("dense", "matrix-free") for way in ("host", "traced")]
+FORMS = [*STEP_FORMS, ("deflated", "host"), ("deflated", "traced"), ("sparse", "host")]
 
 
 def system_of(form, hessian, normals, free):
     active = ActiveSet(normals, free)
     if form == "dense":
         return DenseKKTSystem(hessian, active, xp.zeros(()))
+    if form == "deflated":
+        return DeflatedKKTSystem(hessian, hessian.dot, active)
+    if form == "sparse":
+        # It is refined from an estimate.
+        estimate = Hessian(SparseRows.stack([hessian + 0.01 * np.eye(N)]))
+        return SparseKKTSystem(estimate, hessian.dot, ActiveSet(SparseRows.stack([normals]), free))
     plain = LimitedMemory(xp.ones(()), xp.ones(N), *[xp.zeros((2, N))] * 4)
     return MatrixFreeKKTSystem(lambda vector: hessian @ vector, plain, active)
 
 
 def solved(form, hessian, normals, free, gradient, values):
     system = system_of(form, hessian, normals, free)
-    found = system.solve(gradient, values, CGLimits(100, 1e-13))
-    return found.step, found.multipliers, system.least_curvature(100)[0]
+    least = system.least_curvature(100)[0] if hasattr(system, "least_curvature") else None
+    dependence = None if form == "dense" else system.dependence(xp.arange(1.0, M + 1))
+    return *system.solve(-gradient, -values), system.has_correct_inertia, least, dependence
 
 
 traced = jax.jit(solved, static_argnums=0)
@@ -49,28 +62,31 @@ def draw(seed, least_along):
     return hessian, normals, free, random.normal(size=N), normals @ (free * random.normal(size=N))
 
 
-@pytest.mark.parametrize("way", ["host", "traced"])
-@pytest.mark.parametrize("form", ["dense", "matrix-free"])
+@pytest.mark.parametrize(("form", "way"), FORMS)
 @pytest.mark.parametrize("seed", range(6))
 def test_the_step_is_newtons_with_dependent_rows_and_an_indefinite_hessian(seed, form, way):
     hessian, normals, free, gradient, values = given = draw(seed, 0.2)
-    step, multipliers, least = run(way, form, *given)
+    step, multipliers, has_correct_inertia, _, dependence = run(way, form, *given)
     rows = np.vstack([normals[:-1], np.eye(N)[~free]])
     matrix = np.block([[hessian, rows.T], [rows, np.zeros((len(rows), len(rows)))]])
     right = -np.concatenate([gradient, values[:-1], np.zeros((~free).sum())])
-    assert np.isfinite(step).all() and least.relative == 0
+    assert has_correct_inertia
     np.testing.assert_allclose(step, np.linalg.solve(matrix, right)[:N], atol=1e-6)
-    if form == "matrix-free":
+    if form != "dense":
         force = gradient + hessian @ step + multipliers @ normals
         np.testing.assert_allclose(force[free], 0, atol=1e-6)
+        np.testing.assert_allclose(dependence / dependence[-1], [-2, 0, 0, 1], atol=1e-6)
 
 
-@pytest.mark.parametrize("way", ["host", "traced"])
-@pytest.mark.parametrize("form", ["dense", "matrix-free"])
+@pytest.mark.parametrize(("form", "way"), FORMS)
 @pytest.mark.parametrize("seed", range(6))
 def test_negative_curvature_is_found_along_the_constraints(seed, form, way):
     hessian, normals, free, *_ = given = draw(seed, -0.5)
-    direction, relative = run(way, form, *given)[2]
+    _, _, has_correct_inertia, least, _ = run(way, form, *given)
+    assert not has_correct_inertia
+    if (form, way) not in STEP_FORMS:
+        return
+    direction, relative = least
     direction = direction / np.linalg.norm(direction)
     assert relative < 0 and direction @ hessian @ direction < 0
     np.testing.assert_allclose(np.append(normals @ direction, direction[~free]), 0, atol=1e-9)
