@@ -54,6 +54,15 @@ def test_every_module_has_a_layer_and_imports_none_above_it():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
+def test_the_step_loop_knows_nothing_of_terms_rows_or_executors():
+    paths = list((ROOT / "jaxpen/_methods/auto/step").rglob("*.py"))
+    names = {name for path in paths for name in imported_modules(path) if "jaxpen" in name}
+    allowed = "_base", "_linalg", "_methods.auto.step", "_methods.protocol", "_nlp.linearization"
+    allowed += "_problem.box", "_verify.residuals"
+    assert len(paths) > 10 and "jaxpen._base.arrays.is_host" not in names
+    assert [name for name in names if not name.removeprefix("jaxpen.").startswith(allowed)] == []
+
+
 @pytest.mark.parametrize("folder", ["experiments", "examples"])
 def test_only_the_public_api_is_used_in(folder):
     names = [name for path in (ROOT / folder).rglob("*.py") for name in imported_modules(path)]

@@ -15,7 +15,7 @@ from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
-from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.hessian_sample import MOST_DENSE
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
@@ -103,7 +103,7 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
         return certificate.residuals.stationarity
 
-    has_kinks = not flat.is_sparse and flat.n <= CONSTANTS.dense_hessian and flat.kinked
+    has_kinks = (flat.is_sparse or flat.n <= MOST_DENSE) and flat.kinked
     smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
     if has_kinks:
         smoothed = best_kink_smoothing(smoothed, x, stationarity)

@@ -112,6 +112,3 @@ class Info(NamedTuple):
     """For the log: a `StepKind`."""
     rows: Any = None
     """For the log: those that the estimates rest on, if that is not all that the step read."""
-
-
-Report = Info

@@ -3,18 +3,16 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, working_dtype, xp
-from jaxpen._base.linalg import epsilon, norm
-from jaxpen._base.sparse_rows import SparseRows
 from jaxpen._base.tree import PyTree
 from jaxpen._linalg.subproblem import Subproblem
+from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
@@ -37,42 +35,6 @@ from jaxpen._terms.term import NO_LIMIT, Linearization
 
 MAX_JACOBIAN_ENTRIES = 2**28
 _ALWAYS_WHOLE_ROWS = 512
-
-
-class ProblemLinearization(NamedTuple):
-    """f, ∇f, and the stacked constraints (equalities first) with their m×n Jacobian."""
-
-    objective: Array
-    gradient: Array
-    values: Array
-    jacobian: Array
-
-    @classmethod
-    def stack(cls, linearizations: Sequence[Linearization]) -> "ProblemLinearization":
-        """From one linearisation per term, the objective's first."""
-        if any(isinstance(jacobian, SparseRows) for _, jacobian in linearizations):
-            (objective, *rows), (gradient, *blocks) = zip(*linearizations, strict=True)
-            stacked: Any = SparseRows.stack(blocks)
-            return cls(objective[0], gradient[0], xp.concatenate(rows), stacked)
-        values, jacobian = (xp.concatenate(parts) for parts in zip(*linearizations, strict=True))
-        return cls(values[0], jacobian[0], values[1:], jacobian[1:])
-
-    def without_void_rows(self, x: Array, is_affine: np.ndarray) -> "ProblemLinearization":
-        """Rows that are rounding error in both value and slope, set to zero.
-
-        An identity such as sum(softmax(x)) = 1 gives them. Taken at face value they would block a
-        random direction, and a huge multiplier would pass a point that is no solution. An affine
-        row that small is taken to be in small units.
-        """
-        if is_affine.all():
-            return self
-        rounding = epsilon(self.values)
-        flat = norm(self.jacobian * xp.maximum(xp.abs(x), 1)[None], axis=1) <= 4 * rounding
-        void = flat & ~is_affine & (xp.abs(self.values) <= 64 * rounding)
-        return self._replace(
-            values=xp.where(void, 0, self.values),
-            jacobian=self.jacobian * (~void).astype(self.values.dtype)[:, None],
-        )
 
 
 class FlatProblem:
@@ -143,6 +105,10 @@ class FlatProblem:
         if has_jacobian:
             self._refuse_large_jacobian()
 
+    def rebuild(self, problem: Problem) -> "FlatProblem":
+        """Return `problem`, which is this one with other stand-ins for its terms, in this form."""
+        return FlatProblem(problem, self._packing.like)
+
     def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
         """The same problem with each term's smoothing set. Its programs are the same."""
         key = widths.tobytes() + shifts.tobytes() if is_host() else None
@@ -157,7 +123,7 @@ class FlatProblem:
                 term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
             )
 
-        flat = FlatProblem(with_terms(self.problem, tuned), self._packing.like)
+        flat = self.rebuild(with_terms(self.problem, tuned))
         flat.has_second_derivatives = self.has_second_derivatives
         if key is not None:
             self._smoothed = {key: flat}
@@ -179,7 +145,7 @@ class FlatProblem:
         ):
             return self._with_smooth_kinks
         terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
-        flat = FlatProblem(with_terms(self.problem, terms.get), self._packing.like)
+        flat = self.rebuild(with_terms(self.problem, terms.get))
         flat.sharp = self
         flat.kink_width = width
         flat.is_sharpened = self.is_sharpened | (width > 0)
@@ -194,9 +160,12 @@ class FlatProblem:
     def no_moments(self) -> tuple[Moments, ...]:
         return tuple(no_moments(term, self.spreads) for term in self.terms)
 
-    def weights(self, multipliers: Array) -> list[Array]:
+    def weights(self, multipliers: Array, objective: Any = 1) -> list[Array]:
         """Each term's weights in the Lagrangian."""
-        return [xp.ones(1, multipliers.dtype), *(multipliers[rows] for rows in self.slices)]
+        return [
+            xp.full(1, objective, multipliers.dtype),
+            *(multipliers[rows] for rows in self.slices),
+        ]
 
     def representable(self, x: Array) -> Array:
         """`x` within the bounds, and rounded to each leaf's own dtype."""

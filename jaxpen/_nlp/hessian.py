@@ -115,16 +115,22 @@ class HessianOracle:
         others = [part(call, beside_products) for call in self._calls(x, multipliers, few)]
         return lambda vector: sum((call.mean(vector) for call in others), diagonal * vector)
 
-    def matrix(self, x: Array, multipliers: Array, runs: Array) -> Array:
-        parts = (call.mean(None) for call in self._calls(x, multipliers, runs))
+    def matrix(self, x: Array, multipliers: Array, runs: Array, weight: Any = 1) -> Array:
+        """Return the Hessian, in which the objective has this `weight`."""
+        parts = (call.mean(None) for call in self._calls(x, multipliers, runs, weight=weight))
         hessian = sum(parts, xp.zeros((len(x), len(x)), x.dtype))
         return (hessian + hessian.T) / 2
 
     def product(
-        self, x: Array, multipliers: Array, runs: Array, among: np.ndarray | None = None
+        self,
+        x: Array,
+        multipliers: Array,
+        runs: Array,
+        among: np.ndarray | None = None,
+        weight: Any = 1,
     ) -> Callable[[Array], Array]:
         """The function that multiplies a vector by the Hessian, or by that `among` some terms."""
-        calls = self._calls(x, multipliers, runs, among=among)
+        calls = self._calls(x, multipliers, runs, among=among, weight=weight)
         return lambda vector: sum((call.mean(vector) for call in calls), 0 * vector)
 
     def work(self, runs: Array, calls: Any) -> list[Work]:
@@ -146,11 +152,12 @@ class HessianOracle:
         runs: Array,
         *,
         among: np.ndarray | None = None,
+        weight: Any = 1,
         is_blank: bool = False,
     ) -> list[_Request]:
         """Calls that are blank have the right shapes, and are only to be compiled."""
         flat, calls = self._flat, []
-        weights, curved = flat.weights(multipliers), self.curved
+        weights, curved = flat.weights(multipliers, weight), self.curved
         if among is not None:
             weights, curved = [w * used for w, used in zip(weights, among, strict=True)], among
         for index, sequence in enumerate(flat.sequences):

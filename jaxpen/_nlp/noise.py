@@ -9,18 +9,8 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.linearization import Noise
 from jaxpen._terms.moments import Moments, variances
-
-
-class Noise(NamedTuple):
-    """Squared standard errors."""
-
-    stationarity: Array
-    """One per term."""
-    violation: Array
-    """One per term, from the constraint rows that may be active."""
-    values: Array
-    """One per constraint row, zero for an inequality that is clearly slack."""
 
 
 def sampling_noise(

@@ -95,9 +95,7 @@ def test_two_wheres_of_one_shape_have_the_derivative_of_differences(wrap, either
 
 
 def test_a_hessian_that_refutes_its_pattern_is_read_without_it(monkeypatch):
-    monkeypatch.setattr(
-        hessian, "term_pattern", lambda term, second: diagonal_pattern(term.packing.size)
-    )
+    monkeypatch.setattr(hessian, "hessian_patterns", lambda flat: {0: diagonal_pattern(flat.n)})
     assert_matches_differences(functools.partial(masked, jax.checkpoint))
 
 

@@ -1,7 +1,7 @@
-"""`Auto`, the default method: SQP on the paper's exact penalty, with an adaptive sample.
+"""`Auto`, the default method: Newton-type steps on the paper's exact penalty, within continuation.
 
-`iteration.py` holds one SQP iteration. `barrier/` holds the interior-point steps that replace it
-for many sparse constraints.
+`iteration.py` holds one iteration. `continuation/` chooses the smooth NLP that stands in for the
+user's problem, and `step/` takes one step on that NLP.
 """
 
 from jaxpen._methods.auto.method import Auto

@@ -1,22 +1,16 @@
 """The class `Auto`, which the user and the driver see."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 from jax import Array
 
-from jaxpen._base.arrays import is_host
 from jaxpen._base.tree import PyTree
-from jaxpen._methods.auto.barrier.iteration import iterate_in_barrier
-from jaxpen._methods.auto.barrier.state import BarrierState, init_barrier_state
-from jaxpen._methods.auto.continuation.sample import Sample
-from jaxpen._methods.auto.hessian_choice import hessians_for
 from jaxpen._methods.auto.iteration import iterate
 from jaxpen._methods.auto.state import AutoState, init_state
 from jaxpen._methods.protocol import Info
 from jaxpen._nlp.route import flat_problem
-from jaxpen._nlp.sparse.problem import SparseProblem
 from jaxpen._problem.problem import Problem
 
 
@@ -31,25 +25,12 @@ class Auto:
     on measurement, and on the check of the point that it returns.
     """
 
-    state_version: ClassVar[int] = 2
+    state_version: ClassVar[int] = 3
 
-    def init(self, problem: Problem, params: PyTree, key: Array) -> AutoState | BarrierState:
+    def init(self, problem: Problem, params: PyTree, key: Array) -> AutoState:
         """Return the state at `params`, moved within the bounds. Nothing is evaluated."""
-        flat = flat_problem(problem, params)
-        if flat.is_sparse:
-            return init_barrier_state(flat, params, key)
-        state = init_state(flat, params, key)
-        if is_host():
-            sample = Sample(flat, state.key)
-            sample.prepare(state.plan.x, state.plan.size, hessians_for(sample).oracle.exists)
-        return state
+        return init_state(flat_problem(problem, params), params, key)
 
-    def step(self, problem: Problem, state: Any) -> tuple[Any, Info]:
+    def step(self, problem: Problem, state: AutoState) -> tuple[AutoState, Info]:
         """Make the planned evaluation, move if it is better, and plan the next."""
-        flat = flat_problem(problem, state.params)
-        if isinstance(flat, SparseProblem):
-            return iterate_in_barrier(flat, state)
-        if not is_host():
-            plan = state.plan._replace(size=state.plan.size * ~state.goal.rests)
-            state = state._replace(plan=plan)
-        return iterate(flat, state)
+        return iterate(flat_problem(problem, state.params), state)

@@ -1,109 +1,80 @@
-"""The state that `Auto` carries between SQP iterations. Each part belongs to one module."""
+"""The state that `Auto` carries between iterations, and the choice of its `Step`."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import xp
-from jaxpen._base.counts import LARGEST_COUNT, Counts, difference, sample_digits, to_digits
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry, key_words
 from jaxpen._base.tree import PyTree
-from jaxpen._methods.auto.acceptance import TrustRegion, init_trust_region
-from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._methods.auto.continuation.schedule import Stage
 from jaxpen._methods.auto.continuation.smoothing import Smoothing, no_smoothing
-from jaxpen._methods.auto.curvature import Curvature, init_curvature
-from jaxpen._methods.auto.hessian_choice import hessians_for
-from jaxpen._methods.auto.restoration import ProgressMonitor, init_monitor
-from jaxpen._methods.auto.saddles import Saddle, no_saddle
-from jaxpen._methods.auto.scaling import Point, ScalingState
-from jaxpen._methods.auto.sqp_step import Trial, no_trial
+from jaxpen._methods.auto.continuation.surrogate import Surrogate, sampler_for
+from jaxpen._methods.auto.step.barrier.step import BarrierMemory, BarrierStep
+from jaxpen._methods.auto.step.direction import Step
+from jaxpen._methods.auto.step.iteration import init_steps
+from jaxpen._methods.auto.step.sqp.step import SQPStep
+from jaxpen._methods.auto.step.state import EXTEND, StepState
 from jaxpen._methods.protocol import Goal
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.sparse.problem import suits_barrier
 from jaxpen._problem.box import clip
-
-TRY, EXTEND, LEAP, RESTART, RESCALE = range(5)
-"""The next evaluation: a trial step, more rows, both at once, a new start, or one in new units."""
-
-
-class Plan(NamedTuple):
-    """The next evaluation: its kind, its point and its sample."""
-
-    kind: Array
-    x: Array
-    size: Array
-    samples: Array
-    """An upper bound on those that the iteration cannot do without."""
-
-    @property
-    def adds_rows(self) -> Array:
-        return (self.kind == EXTEND) | (self.kind == LEAP)
-
-    @property
-    def starts_afresh(self) -> Array:
-        return self.kind >= RESTART
 
 
 class AutoState(NamedTuple):
-    """The state of `Auto` between two SQP iterations."""
+    """The state of `Auto`: what the driver reads, the continuation's, and the step loop's."""
 
     params: PyTree
     """The point, or at the end of a sampled run a step from it that only the driver evaluates."""
     counts: Counts
     goal: Goal
+    next_samples: Array
+    """An upper bound on those that the next iteration cannot do without."""
     key: Array
-    plan: Plan
-    evaluation: Evaluation
-    known: Array
-    """Whether `evaluation` is finite, and on the present sample."""
-    scaling: ScalingState
     stage: Stage
-    curvature: Curvature
-    trial: Trial
-    trust_region: TrustRegion
-    monitor: ProgressMonitor
-    saddle: Saddle
     smoothing: Smoothing | None
-
-    @property
-    def next_samples(self) -> Array:
-        return self.plan.samples
+    steps: StepState
 
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
-        """`flat`, smoothed as it is in this round."""
+        """Return `flat`, smoothed as it is in this round."""
         return flat if self.smoothing is None else self.smoothing.apply(flat)
 
-    @property
-    def samples_left(self) -> Array:
-        return difference(self.goal.max_samples, sample_digits(self.counts))
-
-
-def default_goal(flat: FlatProblem) -> Goal:
-    tol = xp.full(2, flat.default_tol, flat.dtype)
-    return Goal(tol, xp.asarray(to_digits(LARGEST_COUNT)), xp.array(True))
+    def step_for(self, nlp: Surrogate) -> Step:
+        return (BarrierStep if isinstance(self.steps.memory, BarrierMemory) else SQPStep)(nlp)
 
 
 def init_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
+    """Return the state at `params`, moved within the bounds. Nothing is evaluated."""
     x, key = clip(flat.flatten(params), flat.box), key_words(as_threefry(key))
-    sample = Sample(flat, key)
-    size, evaluation = xp.asarray(sample.first_size()), sample.empty_evaluation(x)
-    one, none = xp.ones((), flat.dtype), xp.int32(0)
-    is_dense = hessians_for(sample).is_dense
+    goal, none = Goal(xp.full(2, flat.default_tol, flat.dtype), is_default=np.True_), xp.int32(0)
+    size = xp.asarray(sampler_for(flat, key).sample.first_size())
+    nlp = Surrogate(flat, key, size, goal, Counts.zero())
+    is_barrier = suits_barrier(flat) and nlp.has_second_derivatives()
+    step = (BarrierStep if is_barrier else SQPStep)(nlp)
+    if is_host():
+        nlp.sample.prepare(x, size, nlp.has_second_derivatives)
+    steps = init_steps(step, x)
     return AutoState(
         params=flat.unflatten(x),
-        counts=Counts.zero(),
-        goal=default_goal(flat),
+        counts=nlp.counts,
+        goal=goal,
+        next_samples=count_next_samples(nlp, steps, size),
         key=key,
-        plan=Plan(xp.int32(RESTART), x, size, sample.cost(size) + sample.prediction_rows),
-        evaluation=evaluation,
-        known=xp.array(False),
-        scaling=ScalingState(xp.ones_like(x), x, xp.zeros_like(x), 0 * one),
-        stage=Stage(none, one, np.inf * one, none),
-        curvature=init_curvature(flat, dense=is_dense),
-        trial=no_trial(flat, x),
-        trust_region=init_trust_region(Point(x, evaluation.at)),
-        monitor=init_monitor(x),
-        saddle=no_saddle(flat),
-        smoothing=no_smoothing(flat, has_dense_hessians=is_dense),
+        stage=Stage(size, none, none),
+        smoothing=no_smoothing(flat, has_dense_hessians=nlp.has_dense_hessians or is_barrier),
+        steps=steps,
     )
+
+
+def count_next_samples(
+    nlp: Surrogate, steps: StepState, size: Array, rereads: bool = False
+) -> Array:
+    """Return a bound on the samples that the planned iteration on `size` cannot do without."""
+    have = xp.where((steps.plan.kind == EXTEND) & (not rereads), nlp.size, 0)
+    samples = nlp.sample.cost(size, have) + nlp.sample.prediction_rows
+    if isinstance(steps.memory, BarrierMemory):
+        samples += 2 * nlp.sparse_hessian(steps.effort, size).samples
+    # Past 2²⁴, float32 rounds counts.
+    return xp.where(samples < 2**24, samples, samples * (1 + 1e-6)).astype(np.float32)

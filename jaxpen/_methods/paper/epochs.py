@@ -12,7 +12,8 @@ from jaxpen._base.linalg import norm
 from jaxpen._linalg.metric import Isotropic
 from jaxpen._linalg.subproblem import none_active, prox_linear_step
 from jaxpen._methods.paper.estimators import Estimate, Estimator, index_below
-from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.box import clip
 
 MAX_STEPS = 2**31 - 1

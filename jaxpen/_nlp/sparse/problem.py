@@ -10,7 +10,6 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.extras import import_extra
 from jaxpen._base.sparse_rows import Pattern, SparseRows, full_pattern
 from jaxpen._base.tree import PyTree
-from jaxpen._linalg.factorization import Factorizer
 from jaxpen._nlp.flat import MAX_JACOBIAN_ENTRIES, FlatProblem
 from jaxpen._nlp.hessian import HessianOracle
 from jaxpen._nlp.sparse.hessian import PatternedHessians, hessian_patterns
@@ -30,7 +29,6 @@ _MANY_ROWS = 200
 """With more exact constraints than this, the sparse path is taken."""
 _MANY_PARAMETERS = 500
 _ELEMENTS_PER_PARAMETER = 64
-_MOST_KINKED_PARAMETERS = 2048
 _SLOW_DENSE_WORK = 2e8
 _MOST_DENSE_WORK = 5e9
 """m·n·min(m, n). Beyond it, the dense path takes hours."""
@@ -49,7 +47,7 @@ class SparseProblem(FlatProblem):
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
         super().__init__(problem, params)
-        self.factorizer = Factorizer()
+        self._found: dict[Any, Pattern | NoPattern] = {}
         self._patterned = [i for i in self.unsampled if i and self.terms[i].size]
         self._plain = [i for i in self.unsampled if i not in self._patterned]
         self._plain_group = TermGroup([self.terms[index] for index in self._plain])
@@ -57,6 +55,20 @@ class SparseProblem(FlatProblem):
     @property
     def exact_rows(self) -> int:
         return sum(self.terms[index].size for index in self._patterned)
+
+    def rebuild(self, problem: Problem) -> FlatProblem:
+        flat = SparseProblem(problem, self._packing.like)
+        # A smoothing's width shapes no pattern, and each is confirmed wherever it is used.
+        flat._found = self._found
+        flat.find_patterns(second=False)
+        return flat
+
+    def pattern(self, index: int, *, second: bool) -> Pattern | NoPattern:
+        """Return that of a term's Jacobian, or of its Hessians if `second`."""
+        key = index, second, self.terms[index].term.fn.code
+        if key not in self._found:
+            self._found[key] = term_pattern(self.terms[index], second=second)
+        return self._found[key]
 
     def find_patterns(self, *, second: bool) -> None:
         """The programs compile meanwhile, with those of the `second` derivatives if asked."""
@@ -95,7 +107,7 @@ class SparseProblem(FlatProblem):
 
     def _pattern(self, index: int) -> Pattern:
         term = self.terms[index]
-        found = term_pattern(term, second=False)
+        found = self.pattern(index, second=False)
         if isinstance(found, Pattern):
             return found
         if term.size * self.n > _MOST_FULL_ENTRIES:
@@ -110,6 +122,15 @@ def has_many_rows(problem: Problem) -> bool:
     """Whether the traced `problem` has exact constraints enough for the sparse path."""
     exact = (term for _, term in labelled_terms(problem)[1:] if is_exact(term))
     return sum(output_of(term).size for term in exact) > _MANY_ROWS
+
+
+def suits_barrier(flat: FlatProblem) -> bool:
+    """Return whether interior-point steps serve `flat` better than an active set would.
+
+    Their linear algebra needs float64, which the host always has.
+    """
+    exact_rows = sum(flat.terms[index].size for index in flat.unsampled if index)
+    return flat.is_sparse or (exact_rows > _MANY_ROWS and flat.dtype == np.float64)
 
 
 def host_problem(problem: Problem, params: PyTree, *, solves: bool) -> FlatProblem:
@@ -153,16 +174,12 @@ def _is_beyond_dense(flat: SparseProblem) -> bool:
 
 
 def _suits_sparse(flat: SparseProblem, solves: bool) -> bool:
-    if flat.exact_rows <= _MANY_ROWS:
-        return solves and flat.exact_rows > 0 and _has_large_sparse_hessian(flat)
-    if flat.tails:
-        raise _Unsuited("that takes no `Chance` or `CVaR`. State a smooth function of each row.")
-    # Only the dense path smooths kinks.
-    return not flat.kinked or flat.n > _MOST_KINKED_PARAMETERS or _is_beyond_dense(flat)
+    has_some = solves and flat.exact_rows > 0
+    return flat.exact_rows > _MANY_ROWS or (has_some and _has_large_sparse_hessian(flat))
 
 
 def _has_large_sparse_hessian(flat: SparseProblem) -> bool:
-    if flat.n <= _MANY_PARAMETERS or any(flat.sequences) or flat.kinked:
+    if flat.n <= _MANY_PARAMETERS or any(flat.sequences):
         return False
     # A term with much work for each parameter is hardly sparse, and slow to prove so.
     curved = (term.term.fn.code for term in flat.terms if not term.is_affine)

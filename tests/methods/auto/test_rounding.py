@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxpen as jp
-from jaxpen._methods.auto.iteration import _count_idle_steps
+from jaxpen._methods.auto.step.restoration import count_idle_steps
 
 
 def test_a_point_far_worse_than_an_earlier_one_is_no_answer(float32):
@@ -48,10 +48,10 @@ def test_only_short_steps_near_the_best_point_count(step, error, is_exhausted, c
     monitor = SimpleNamespace(idle=np.float32(5), least_error=np.float32(1))
     termination = SimpleNamespace(longest_step=2e-4, kkt=SimpleNamespace(error=error))
     restoration, outcome = (
-        SimpleNamespace(is_exhausted=is_exhausted),
+        SimpleNamespace(is_exhausted=is_exhausted, resets=np.False_, was_restoring=np.False_),
         SimpleNamespace(step=np.array([step])),
     )
-    assert _count_idle_steps(monitor, restoration, outcome, termination, np.False_) == counted
+    assert count_idle_steps(monitor, restoration, outcome, termination, np.False_) == counted
 
 
 def test_a_default_that_tightens_at_a_solution_of_zero_is_still_met(float32):

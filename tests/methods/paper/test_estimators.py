@@ -11,7 +11,8 @@ from numpy.linalg import norm
 
 import jaxpen as jp
 from jaxpen._methods.paper.estimators import Estimator, Sizes, index_below
-from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._sources import sources
 from tests.curved_problem import (
     CONSTRAINT_DATA,

@@ -11,10 +11,11 @@ from jaxpen._base.control import select, when
 from jaxpen._base.linalg import norm
 from jaxpen._base.status import Status
 from jaxpen._linalg.subproblem import excess
-from jaxpen._methods.auto.constants import CONSTANTS
+from jaxpen._methods.auto.continuation.hessian_sample import ALWAYS_DENSE
 from jaxpen._methods.auto.continuation.sample import WHOLE, Sample
 from jaxpen._methods.auto.continuation.smoothing import (
     GAP_SHARE,
+    STAGE_TRIALS,
     WIDTH_EXPONENT,
     KinkWidth,
     Round,
@@ -35,8 +36,8 @@ def update_kink_width(sample: Sample, old: KinkWidth, now: Round) -> tuple[KinkW
     is_slow &= trials % _KINK_TRIALS == 0
     if flat.has_streams:
         # No sample is the last, and each larger one would stall at a greater cost.
-        is_slow = (trials % CONSTANTS.stage_trials == 0) | now.is_stalling
-    is_slow &= ~now.is_ready & (flat.n <= CONSTANTS.dense_metric)
+        is_slow = (trials % STAGE_TRIALS == 0) | now.is_stalling
+    is_slow &= ~now.is_ready & (flat.n <= ALWAYS_DENSE or flat.is_sparse)
     new = when(
         ~is_on & (is_stalled | is_slow), lambda _: _initial_width(sample, now, is_stalled), old
     )

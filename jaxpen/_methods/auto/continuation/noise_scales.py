@@ -9,12 +9,21 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot, norm, ratio
-from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.continuation.sample import Evaluation
-from jaxpen._methods.auto.kkt_error import KKTError
-from jaxpen._methods.auto.scaling import Point, Scaling
-from jaxpen._nlp.noise import Noise, dispersion, growth_needed
+from jaxpen._methods.auto.step.kkt_error import CLEAR_OF_NOISE
+from jaxpen._methods.auto.step.termination import TerminationScales
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.linearization import Noise
+from jaxpen._nlp.noise import dispersion, growth_needed
 
+ERROR_SHARE = 0.2
+"""The standard error of an expectation's last sample, as a share of the tolerance."""
+_SPREAD_RANGE = 0.5, 4.0
+"""The default tolerance follows the sums that make up a residual, within these multiples of one
+draw's scatter. That bounds the sample on both sides, in any units."""
+_LEAST_SIGNAL = 1 / 16
+_SIGNIFICANCE = 10.0
+"""Sums that are so many standard errors from zero are followed down to the least signal."""
 _LEAST_SCALE = 0.01
 """Of a noisy entry's sum: about what one step on a sampled Hessian leaves of it."""
 _LEAST_AFFINE_SCALE = 1e-3
@@ -34,8 +43,6 @@ class NoiseScales:
         diagonal: That of the Hessian.
         sums: The size of what adds up to each entry of the gradient, and to each constraint.
         rows: Those of each term's sample.
-        tol: The relative tolerance.
-        is_default: Whether the user left the tolerance to the solver.
 
     Attributes:
         gradient_scales: The scale of each entry of the Lagrangian's gradient.
@@ -47,17 +54,20 @@ class NoiseScales:
 
     def __init__(
         self,
-        scaling: Scaling,
-        point: Point,
+        flat: FlatProblem,
+        termination: TerminationScales,
         evaluation: Evaluation,
-        kkt: KKTError,
         diagonal: Array,
         sums: tuple[Array, Array],
         rows: Array,
-        tol: Array,
-        is_default: Array,
     ) -> None:
-        flat, scaled, n = scaling.flat, kkt.scaled, len(point.x)
+        scaling, point, kkt = termination.scaling, termination.point, termination.kkt
+        scaled, n, tol, is_default = (
+            kkt.scaled,
+            flat.n,
+            termination.tol,
+            termination.goal.is_default,
+        )
         x_scale, total = (
             xp.concatenate([scaling.x_scale, xp.ones_like(sums[1])]),
             xp.concatenate(sums),
@@ -68,17 +78,17 @@ class NoiseScales:
         counted = xp.concatenate([xp.ones(n, bool), kkt.noise.values > 0])
         errors = variances * (counted * x_scale**2)[None] * divide(1, rows)[:, None]
 
-        least, most = CONSTANTS.spread_range
+        least, most = _SPREAD_RANGE
         signals = divide(total, typical)
-        is_clear = total > CONSTANTS.significance * xp.sqrt(errors.sum(0))
+        is_clear = total > _SIGNIFICANCE * xp.sqrt(errors.sum(0))
         # Where the solution cannot be told from zero, the scatter is the only scale that there is.
         best = xp.where(is_clear & (typical > 0), signals, 0)[:n].max()
-        least = xp.where(best > 0, xp.clip(most * best, CONSTANTS.least_signal, 1), least)
+        least = xp.where(best > 0, xp.clip(most * best, _LEAST_SIGNAL, 1), least)
         scales = typical * xp.where(is_default, xp.clip(signals, least, most), xp.fmax(signals, 1))
 
         relative = ratio(errors, scales[None] ** 2)
         worst = Noise(relative[:, :n].max(1), relative[:, n:].max(1, initial=0), sums[1])
-        self.lacking = growth_needed(worst, rows, xp.full(2, CONSTANTS.error_share * tol))
+        self.lacking = growth_needed(worst, rows, xp.full(2, ERROR_SHARE * tol))
         # A residual with little noise or none is held no closer than the last step can bring it.
         is_linear = np.append(np.zeros(n, bool), flat.is_affine)
         floor = xp.where(typical > 0, _LEAST_SCALE * total, total)
@@ -89,12 +99,8 @@ class NoiseScales:
         self.objective = dot(typical[:n], self._influence)
         self._gradient = point.at.gradient + dot(scaled.multipliers, point.at.jacobian)
         self._gradient += scaled.bound_multipliers
-        noise = xp.maximum(
-            xp.sqrt(errors.sum(0))[:n], CONSTANTS.error_share * tol * self.gradient_scales
-        )
-        self.is_settled = (
-            norm(ratio(xp.abs(self._gradient), noise)) <= CONSTANTS.clear_of_noise * n**0.5
-        )
+        noise = xp.maximum(xp.sqrt(errors.sum(0))[:n], ERROR_SHARE * tol * self.gradient_scales)
+        self.is_settled = norm(ratio(xp.abs(self._gradient), noise)) <= CLEAR_OF_NOISE * n**0.5
 
     def shortfall(self, step: Array, decrement: Array, is_shrinking: Array) -> Array:
         """Return at most 1 if Newton's `step` is short for every parameter.
@@ -102,7 +108,7 @@ class NoiseScales:
         Along a valley it never is. There it is enough that the gradient is small, and that the
         step would gain much less than the sampling loses.
         """
-        x, allowed = self._point.x, CONSTANTS.error_share * self._tol
+        x, allowed = self._point.x, ERROR_SHARE * self._tol
         sizes = xp.maximum(xp.abs(x), self._influence)
         sizes = xp.maximum(sizes, _LEAST_SIZE * norm(x))
         by_length = ratio(xp.abs(step), allowed * sizes).max()
@@ -112,4 +118,4 @@ class NoiseScales:
         by_decrement = xp.maximum(by_gradient, xp.sqrt(ratio(xp.abs(decrement), lost)))
         by_step = xp.minimum(by_length, xp.where(is_shrinking, np.inf, by_decrement))
         # At a kink BFGS learns any curvature at all, and then every step is short.
-        return xp.maximum(by_step, CONSTANTS.error_share * by_gradient)
+        return xp.maximum(by_step, ERROR_SHARE * by_gradient)

@@ -11,10 +11,14 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.counts import Work
-from jaxpen._methods.auto.constants import CONSTANTS
 from jaxpen._methods.auto.continuation.kink_width import update_kink_width
 from jaxpen._methods.auto.continuation.sample import Sample
-from jaxpen._methods.auto.continuation.smoothing import Round, Smoothing, update_tail_smoothing
+from jaxpen._methods.auto.continuation.smoothing import (
+    WIDTH_PERIOD,
+    Round,
+    Smoothing,
+    update_tail_smoothing,
+)
 
 _MOST_ROUNDS = 100
 
@@ -71,7 +75,7 @@ def _update_widths(
     """All widths may fall together, since a step that one calls for must cross the others."""
     new, floor, work = old, 0 * now.tols[0], []
     if tails := sample.flat.tails:
-        is_due = now.is_settled | ((now.trials + 1) % CONSTANTS.width_period == 0)
+        is_due = now.is_settled | ((now.trials + 1) % WIDTH_PERIOD == 0)
         is_due &= now.may_update & (old.rounds < _MOST_ROUNDS)
         idle = old, floor, 0 * old.counted
         new, floor, drawn = when(is_due, lambda _: update_tail_smoothing(sample, old, now), idle)

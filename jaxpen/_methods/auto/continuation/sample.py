@@ -14,8 +14,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide, dot, norm
-from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
+from jaxpen._base.tree import all_finite
+from jaxpen._methods.auto.step.sqp.steering import MOST_CORRECTIONS
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._nlp.prediction import Predictor
 from jaxpen._terms.moments import Moments
 from jaxpen._terms.sequence import RowSequence, exact_linearizations
@@ -23,6 +25,17 @@ from jaxpen._terms.term import Linearization
 
 WHOLE = np.int32(2**31 - 1)
 """In place of a number of chunks: every row of a table, or an exact term."""
+_FIRST_ROWS = 64
+"""For a constraint. The objective starts with twice as many, or two for each parameter."""
+_MOST_FIRST_ROWS = 4096
+_ROWS_PER_COLUMN = 8
+"""Of a sparse matrix. A row tells of few columns, so a smaller sample fits its own noise."""
+WHOLE_FROM_SHARE = 0.25
+"""Scattered rows are slower to read than a whole table in order."""
+_AMPLE_EVALUATIONS = 100.0
+"""With a budget for fewer, rows do more good in the gradient than in the Hessian."""
+_PREDICTION_PASSES = 50.0
+"""With a Jacobian of so many rows, the second-order error is found on the whole sample."""
 
 
 class Evaluation(NamedTuple):
@@ -39,6 +52,18 @@ class Evaluation(NamedTuple):
     def at(self) -> ProblemLinearization:
         return ProblemLinearization.stack([term.mean for term in self.moments])
 
+    def shift(self, changes: Array) -> "Evaluation":
+        """Return the evaluation with `changes` added to the terms' values, one for each."""
+        moments = (
+            term._replace(mean=term.mean._replace(value=term.mean.value + changes[index]))
+            for index, term in enumerate(self.moments)
+        )
+        return self._replace(moments=tuple(moments))
+
+
+def finite_terms(evaluation: Any) -> Array:
+    return xp.array([all_finite(term.mean) for term in evaluation.moments])
+
 
 class Sample:
     """The sample: the first chunks of each term's rows. A size is one count of chunks per term."""
@@ -54,7 +79,7 @@ class Sample:
         self.is_partial = bool(self.can_grow.any())
         self.predictor = Predictor(flat, key, self.is_partial)
         # Those that an iteration may need, at one chunk of each term.
-        most = self.predictor.work(np.ones(len(flat.terms), int), 2 * CONSTANTS.most_corrections)
+        most = self.predictor.work(np.ones(len(flat.terms), int), 2 * MOST_CORRECTIONS)
         self.prediction_rows = np.float32(sum(n * work["samples"] for n, work in most))
 
     def prepare(self, x: Array, size: Array, second_derivatives: Callable[[], Any]) -> None:
@@ -63,10 +88,11 @@ class Sample:
         for sequence, chunks in zip(flat.sequences, size, strict=True):
             if sequence:
                 sequence.prepare(x, self.key, is_whole=chunks == WHOLE)
-        if flat.unsampled:
+        if flat.unsampled and not flat.is_sparse:
             flat.compiled.prepare(exact_linearizations, None, x)
         second_derivatives()
-        self.predictor.prepare(x)
+        if not flat.is_sparse:
+            self.predictor.prepare(x)
 
     def empty_evaluation(self, x: Array) -> Evaluation:
         sizes = len(self.flat.terms), 1 + self.flat.m
@@ -74,12 +100,12 @@ class Sample:
 
     def first_size(self) -> np.ndarray:
         """Enough groups to show the noise, and enough rows that the objective does not overfit."""
-        size, least = np.full(len(self.flat.terms), WHOLE), CONSTANTS.first_rows
-        first = min(2 * max(least, self.flat.n), CONSTANTS.most_first_rows)
+        size, least = np.full(len(self.flat.terms), WHOLE), _FIRST_ROWS
+        first = min(2 * max(least, self.flat.n), _MOST_FIRST_ROWS)
         for index, sequence in enumerate(self.flat.sequences):
-            rows = max(least, CONSTANTS.whole_from_share * first) if index else first
+            rows = max(least, WHOLE_FROM_SHARE * first) if index else first
             rows = max(rows, self.flat.terms[index].least_rows)
-            rows = max(rows, CONSTANTS.rows_per_column * self.sparse_columns[index])
+            rows = max(rows, _ROWS_PER_COLUMN * self.sparse_columns[index])
             if sequence and 2 * rows < self.population[index]:
                 size[index] = math.ceil(max(rows / sequence.chunk_rows, 2 / sequence.groups))
         return size
@@ -93,12 +119,12 @@ class Sample:
         return xp.where(self.can_grow & (have == WHOLE), 0, added).sum()
 
     def is_tight(self, size: Array, budget: Array) -> Array:
-        return budget < CONSTANTS.ample_evaluations * self.cost(size)
+        return budget < _AMPLE_EVALUATIONS * self.cost(size)
 
     def prediction_runs(self, size: Array, budget: Array) -> Array:
         """One chunk, and more as far as a term's values are cheap beside its Jacobian."""
         passes = np.array([min(term.size, self.flat.n) - 1 for term in self.flat.terms], np.float32)
-        share = np.minimum(passes / CONSTANTS.prediction_passes, 1) * ~self.is_tight(size, budget)
+        share = np.minimum(passes / _PREDICTION_PASSES, 1) * ~self.is_tight(size, budget)
         return xp.clip(share * self.rows(size) / self.chunk_rows, 1, 2**16).astype(np.int32)
 
     def evaluate(

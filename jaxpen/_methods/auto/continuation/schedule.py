@@ -10,122 +10,138 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import divide
+from jaxpen._base.linalg import norm
 from jaxpen._base.status import RUNNING, Status
-from jaxpen._methods.auto.acceptance import StepOutcome
-from jaxpen._methods.auto.constants import CONSTANTS
-from jaxpen._methods.auto.continuation.growth import grow_sample, staged_growth
-from jaxpen._methods.auto.continuation.sample import WHOLE, Sample
-from jaxpen._methods.auto.kkt_error import KKTError
-from jaxpen._methods.auto.termination import Accuracy
+from jaxpen._methods.auto.continuation.accuracy import Accuracy
+from jaxpen._methods.auto.continuation.growth import (
+    SIZE_MARGIN,
+    STAGE_EVALUATIONS,
+    STAGE_GROWTH,
+    grow_sample,
+    staged_growth,
+)
+from jaxpen._methods.auto.continuation.sample import WHOLE, finite_terms
+from jaxpen._methods.auto.continuation.smoothing import STAGE_TRIALS, WIDTH_PERIOD
+from jaxpen._methods.auto.continuation.surrogate import Surrogate
+from jaxpen._methods.auto.step.classification import Classification, NLPChange
+from jaxpen._methods.auto.step.iteration import Progress
+from jaxpen._methods.auto.step.kkt_error import CLEAR_OF_NOISE
+from jaxpen._methods.auto.step.state import StepState
+from jaxpen._methods.auto.step.termination import SLOW_CONTRACTION
 
-_LEAST_CONTRACTION = 0.05
-"""An untried step is not expected to leave less of the error, however good the last was."""
 _SETTLED_DISTANCE = 0.05
 """Of the point's size. Further from the constraints, steps on few rows still help."""
+_SETTLED_STEP = 0.05
+"""Of the point's size. A `Chance`'s sample grows only once steps are shorter."""
+_MOST_SEARCH_ROWS = 2**20
+"""A function of means that is undefined on so many draws is taken to be undefined."""
 
 
 class Stage(NamedTuple):
-    """The progress of the steps on the present sample."""
+    """The sample, and the steps that have been tried on it."""
 
+    size: Array
     trials: Array
-    contraction: Array
-    """The factor by which the latest trial cut the error; 1 if it was rejected."""
-    error: Array
     retries: Array
     """How often a bad end on a small sample was put down to its size."""
 
-    @property
-    def trusts_step(self) -> Array:
-        """Whether steps have been good enough to return one that no evaluation has tried."""
-        return self.contraction < CONSTANTS.trusted_contraction
 
-    @property
-    def expected_contraction(self) -> Array:
-        return xp.where(self.trusts_step, xp.maximum(self.contraction, _LEAST_CONTRACTION), 1)
+class Schedule(NamedTuple):
+    """The schedule's decision."""
 
-    def after(self, outcome: StepOutcome, error: Array, restoring: Array) -> "Stage":
-        contraction = xp.where(outcome.accepted, divide(error, self.error), 1)
-        return self._replace(
-            trials=self.trials + (outcome.tried & ~restoring),
-            contraction=xp.where(outcome.tried, contraction, self.contraction),
-            error=error,
-        )
-
-
-class ScheduleInputs(NamedTuple):
-    """The facts of an iteration that decide whether the sample grows."""
-
-    kkt: KKTError
-    accuracy: Accuracy
-    verdict: Array
-    is_minimum: Array
-    may_grow: Array
-    point_size: Array
-    is_unmoved: Array
-    """Whether the point is still the start."""
-    is_converging: Array
-    """Whether the trial is a full step, and shorter than the last."""
-    budget: Array
-    reserve: Array
-    """The samples that the next stage will take for its Hessian."""
-
-
-class SamplePlan(NamedTuple):
-    """The schedule's decision: the next sample, and whether the point is ready for a check."""
-
-    size: Array
     stage: Stage
-    leaps: Array
-    """Whether the trial step is taken on trust, and first evaluated on the larger sample."""
+    change: NLPChange
+    status: Array
+    """`RUNNING`, unless a failure stands."""
     ready: Array
-    retry_on_larger_sample: Array
+    """Whether the point is worth a check."""
 
 
-def is_large_enough(sample: Sample, size: Array, accuracy: Accuracy) -> Array:
-    if sample.flat.has_streams:
-        return accuracy.lacking.max() <= CONSTANTS.size_margin
-    return (size == WHOLE).all()
+def is_large_enough(nlp: Surrogate, accuracy: Accuracy) -> Array:
+    return accuracy.lacking.max() <= SIZE_MARGIN if nlp.is_estimate else (nlp.size == WHOLE).all()
 
 
-def schedule(sample: Sample, size: Array, stage: Stage, now: ScheduleInputs) -> SamplePlan:
-    kkt, accuracy, verdict, no = now.kkt, now.accuracy, now.verdict, xp.array(False)
-    large_enough = is_large_enough(sample, size, accuracy)
-    ready = accuracy.solved & now.is_minimum & large_enough
+def schedule_sample(
+    nlp: Surrogate,
+    stage: Stage,
+    steps: StepState,
+    found: Progress,
+    accuracy: Accuracy,
+    point_is: Classification,
+) -> Schedule:
+    """Return the next sample: a larger one once steps on this one can tell no more."""
+    sample, size, status, no = nlp.sample, nlp.size, point_is.status, xp.array(False)
+    stage = stage._replace(
+        trials=stage.trials + (found.outcome.tried & ~found.restoration.restoring)
+    )
+    large_enough = is_large_enough(nlp, accuracy)
+    ready = accuracy.solved & point_is.is_minimum & large_enough & steps.known
     if not sample.is_partial:
-        return SamplePlan(size, stage, no, ready, no)
+        return Schedule(stage, NLPChange(no, no, no), status, ready)
 
-    factors = staged_growth(sample, size, kkt.variances, accuracy.lacking)
+    kkt, point_size = found.termination.kkt, found.termination.point.size
+    spreads = kkt.scales**2 * kkt.noise.values
+    by_term = xp.array([0 * kkt.error, *(spreads[rows].sum() for rows in nlp.flat.slices)])
+    variances = kkt.noise.stationarity + kkt.stiffness**2 * by_term
+    # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
+    margin = xp.where((steps.evaluation.x == steps.scaling.origin).all(), CLEAR_OF_NOISE, 1)
+    noise = margin * xp.sqrt(variances.sum())
+    # However noisy the gradient is, few rows may still show the way to the constraints.
+    is_near = kkt.distance <= margin * kkt.distance_noise + _SETTLED_DISTANCE * point_size
+    settled = accuracy.solved | ((kkt.error <= noise) & is_near & accuracy.may_settle)
+    settled |= stage.trials >= STAGE_TRIALS
+    is_bad = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (status == Status.STALLED))
+
     # The run goes on from a ready point only if the driver's check fails.
     # If the sample shows no noise, the check has then seen an event that is far rarer.
-    is_silent = sample.flat.has_streams & ~accuracy.lacking.any()
-    factors = xp.where(
-        ready, xp.where(is_silent, CONSTANTS.stage_growth**2, 2).astype(factors.dtype), factors
-    )
-
-    # A start that the sample cannot fault may be a warm one, which a step on few rows would spoil.
-    margin = xp.where(now.is_unmoved, CONSTANTS.clear_of_noise, 1)
-    noise = margin * xp.sqrt(kkt.variances.sum())
-    # However noisy the gradient is, few rows may still show the way to the constraints.
-    is_near = kkt.distance <= margin * kkt.distance_noise + _SETTLED_DISTANCE * now.point_size
-    settled = accuracy.solved | ((kkt.error <= noise) & is_near & accuracy.may_settle)
-    settled |= stage.trials >= CONSTANTS.stage_trials
-    is_bad = (verdict == Status.INFEASIBLE) | (verdict == Status.UNBOUNDED)
-    retries = ~large_enough & ((is_bad & (stage.retries == 0)) | (verdict == Status.STALLED))
-    factors = xp.where(is_bad, np.inf, factors)
-
-    budget = now.budget - now.reserve
+    after_check = xp.where(nlp.is_estimate & ~accuracy.lacking.any(), STAGE_GROWTH**2, 2)
+    factors = staged_growth(sample, size, variances, accuracy.lacking)
+    factors = xp.where(is_bad, np.inf, xp.where(ready, after_check.astype(factors.dtype), factors))
+    left = nlp.budget - sample.prediction_rows
+    budget = left - nlp.hessians.reserve(size, steps.effort, left)
     wants_more = ready | retries | (settled & ~large_enough) | (budget < 2 * sample.cost(size))
     larger, leaps = grow_sample(sample, size, factors, budget), no
-    if not sample.flat.has_streams:
-        # Trying a step that is sure to settle the stage would only delay the next one.
-        fast = CONSTANTS.slow_contraction
-        leaps = now.is_converging & (stage.contraction <= fast) & (fast * kkt.error <= noise)
-        leaps &= ~wants_more & is_near & ~sample.is_tight(size, now.budget)
-        leaps &= CONSTANTS.stage_evaluations * sample.cost(larger) <= budget
-    grows = (wants_more | leaps) & (larger != size).any() & ((verdict == RUNNING) | retries)
-    grows &= now.may_grow
-    stage = stage._replace(
-        trials=xp.where(grows, 0, stage.trials), retries=stage.retries + (grows & is_bad)
+    if not nlp.is_estimate:
+        leaps = _is_sure_step(steps, found, noise) & ~wants_more & is_near
+        leaps &= ~sample.is_tight(size, left) & (STAGE_EVALUATIONS * sample.cost(larger) <= budget)
+    grows = (wants_more | leaps) & (larger != size).any() & ((status == RUNNING) | retries)
+    grows &= steps.known & ~point_is.escapes & ~point_is.rescales
+    if nlp.flat.solved_draws.any():
+        # A quantile's gradient is so noisy that almost any point would pass as settled.
+        is_short = norm(steps.trial.direction) <= _SETTLED_STEP * point_size
+        grows &= is_short | accuracy.solved | (status != RUNNING) | (stage.trials >= WIDTH_PERIOD)
+
+    stage = Stage(
+        xp.where(grows, larger, size),
+        xp.where(grows, 0, stage.trials),
+        stage.retries + (grows & is_bad),
     )
-    return SamplePlan(xp.where(grows, larger, size), stage, leaps & grows, ready, retries & grows)
+    change = NLPChange(grows, leaps & grows, retries & grows)
+    due = Schedule(stage, change, xp.where(change.retries, RUNNING, status), ready)
+    return _grow_if_undefined(nlp, steps, due) if nlp.flat.has_statistics else due
+
+
+def _is_sure_step(steps: StepState, found: Progress, noise: Array) -> Array:
+    """Return whether the trial is sure to settle the stage, so that trying it only delays."""
+    trial, error = steps.trial, found.termination.kkt.error
+    is_full = (trial.fraction == 1) & ~trial.merit.restoring
+    is_shorter = norm(trial.direction) <= norm(found.proposal.last_step)
+    is_fast = steps.monitor.contraction <= SLOW_CONTRACTION
+    return is_full & is_shorter & is_fast & (SLOW_CONTRACTION * error <= noise)
+
+
+def _grow_if_undefined(nlp: Surrogate, steps: StepState, due: Schedule) -> Schedule:
+    """A ratio is undefined on a sample that misses a rare group, so more rows are tried first."""
+    sample, size = nlp.sample, nlp.size
+    has_more = xp.isfinite(sample.population) | (sample.rows(size) < _MOST_SEARCH_ROWS)
+    lacks = ~finite_terms(steps.evaluation) & sample.rereads & has_more & (size != WHOLE)
+    lacks &= ~steps.known
+    factors = xp.where(lacks, STAGE_GROWTH**2, 1).astype(np.float32)
+    larger = xp.where(lacks, grow_sample(sample, size, factors, nlp.budget), size)
+    grows = (larger != size).any()
+    return due._replace(
+        stage=due.stage._replace(size=xp.where(grows, larger, due.stage.size)),
+        change=due.change._replace(is_refined=due.change.is_refined | grows),
+        status=xp.where(grows, RUNNING, due.status),
+    )

@@ -21,6 +21,10 @@ from jaxpen._terms.tail_sequence import FRESH, TailSequence
 from jaxpen._terms.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
+STAGE_TRIALS = 40
+"""The most steps on a sample that can still grow."""
+WIDTH_PERIOD = 8
+"""The steps between two looks at whether the widths still suit the margins."""
 GAP_SHARE = 0.25
 """The share of the tolerance that smoothing may take."""
 WIDTH_EXPONENT = 0.65

@@ -1,0 +1,1 @@
+"""The SQP step: the paper's prox-linear subproblem, in the metric of the Lagrangian's Hessian."""
