@@ -18,6 +18,7 @@ from jaxpen._base.processes import from_first_process, spans_processes
 from jaxpen._base.status import RUNNING
 from jaxpen._base.tree import is_key
 from jaxpen._driver import transitions
+from jaxpen._driver.compaction import Compaction
 from jaxpen._driver.executor import Executor, Runs
 from jaxpen._driver.fingerprint import Fingerprint, code_digest, first_difference
 from jaxpen._driver.task import Call, Task
@@ -57,7 +58,10 @@ _NEW_PATH = "Repeat the call that wrote it, or give this one a path of its own."
 class Checkpoint:
     """The file of one call. If the run spans processes, only process 0 touches it."""
 
-    def __init__(self, path: Path, executor: Executor, call: Call, known_by: Fingerprint) -> None:
+    def __init__(
+        self, path: Path, executor: Executor, call: Call, known_by: Fingerprint, compact: Compaction
+    ) -> None:
+        self._compact = compact
         self._path, self._executor, self._task = path, executor, call.task
         self._shared = spans_processes(call.task)
         self._header: dict[str, Any] = {
@@ -219,7 +223,7 @@ class Checkpoint:
             return bool((np.abs(was - now) > share * np.abs(was)).any())
 
     def _gather_arrays(self, runs: Runs) -> Arrays:
-        run = self._executor.gathered(runs)
+        run = _with_points(self._executor.gathered(runs), self._compact.split)
         # The counts also stand apart, since their place in the state is the method's business.
         return named_leaves(run) | {_COUNTS: run.state.counts._digits}
 
@@ -231,9 +235,16 @@ class Checkpoint:
                 return leaf.astype(like.dtype)
 
         layout = fresh[0]
-        run = jax.tree.unflatten(jax.tree.structure(layout), map(arrays.get, named_leaves(layout)))
+        stored = _with_points(layout, self._compact.split)
+        run = jax.tree.unflatten(jax.tree.structure(stored), map(arrays.get, named_leaves(stored)))
+        run = _with_points(run, self._compact.join)
         run = run._replace(state=transitions.with_counts(run.state, Counts(arrays[_COUNTS])))
         return self._executor.placed(jax.tree.map(restore, run, layout), fresh)
+
+
+def _with_points(run: Run, convert: Callable[[Any], Any]) -> Run:
+    """A file holds the run's points as the user's leaves, whichever form the solver has."""
+    return run._replace(params=convert(run.params), recorded=convert(run.recorded))
 
 
 def _unchanged(task: Task, run: Run) -> Run:

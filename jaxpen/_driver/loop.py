@@ -15,8 +15,10 @@ from jaxpen._base.arrays import OutOfTime
 from jaxpen._base.compile import is_transformed
 from jaxpen._base.processes import from_first_process, spans_processes
 from jaxpen._base.status import Status
+from jaxpen._base.tree import Static
 from jaxpen._driver import transitions
 from jaxpen._driver.checkpoint import Checkpoint
+from jaxpen._driver.compaction import Compaction
 from jaxpen._driver.compiled import Blocks, CompiledExecutor
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.executor import Executor, Runs, Signal
@@ -27,6 +29,7 @@ from jaxpen._driver.task import Call, Haste, Task
 from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
 from jaxpen._nlp.sparse.problem import refuse_slow_compiled
+from jaxpen._problem.packing import Packing
 from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
 from jaxpen._terms.indices import refuse_stray_indices
@@ -67,9 +70,6 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}. Pass a function of the result so far.")
     path = None if checkpoint is None else checked_path("checkpoint", checkpoint)
-    task, params, keys = call.task, call.params, call.keys
-    if blocks and task.is_auto:
-        refuse_slow_compiled(task.problem, params)
     if is_transformed():
         for name in ("callback", "checkpoint", "max_seconds"):
             if getattr(supervision, name) is not None:
@@ -77,20 +77,32 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
                     f"`{name}` needs the Python loop, but the call is being traced by jit or vmap. "
                     "Call `solve` plainly, or use `sweep` for many seeds."
                 )
-        return CompiledExecutor(task, params, blocks or Blocks()).run_to_end(task, params, keys)
-    refuse_stray_indices(task.problem, params)
+    else:
+        refuse_stray_indices(call.task.problem, call.params)
+    known_by = None if path is None else stated or fingerprint(call)
+    call, compact = _compact_call(call, blocks)
+    task, params, keys = call.task, call.params, call.keys
+    if blocks and task.is_auto:
+        refuse_slow_compiled(task.problem, params)
+    if is_transformed():
+        executor: Any = CompiledExecutor(task, params, blocks or Blocks())
+        return compact.expand(executor.run_to_end(task, params, keys))
     deadline = math.inf
     if max_seconds is not None:
         require_between("max_seconds", max_seconds, 0, closed=True)
         deadline = began + float(max_seconds)
     executor = CompiledExecutor(task, params, blocks) if blocks else HostExecutor(params)
-    file = None if path is None else Checkpoint(path, executor, call, stated or fingerprint(call))
+    file = Checkpoint(path, executor, call, known_by, compact) if path and known_by else None
     held = contextlib.nullcontext() if file is None else file.held()
+
+    def report(result: Result) -> Any:
+        return callback(compact.expand(result))  # type: ignore[misc]
+
     with held, contextlib.closing(ProgressBar(progress)) as bar:
-        loop = _Loop(executor, call, callback, bar, deadline)
+        loop = _Loop(executor, call, None if callback is None else report, bar, deadline)
         if file is not None:
             loop.keep_in(file)
-        result = loop.complete()
+        result = compact.expand(loop.complete())
         if file is not None and (failure := file.failure()):
             failure.add_note(
                 "The run stopped here, and this error's `result` holds it. The checkpoint keeps "
@@ -99,6 +111,20 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
             failure.result = result  # type: ignore[attr-defined]
             raise failure
         return result
+
+
+def _compact_call(call: Call, blocks: Blocks | None) -> tuple[Call, Compaction]:
+    """Return the call as `Auto` is to see it. Another method's counts and state go by the terms."""
+    task, returned = call.task, call.task.returned.value
+    stacks = task.is_auto and not (blocks and blocks.mesh)
+    joins = returned is None or len(set(returned.dtypes)) == 1
+    compact = Compaction(task.problem, call.params, stacks=stacks, joins=joins)
+    if returned is not None and compact.joined is not None:
+        vector = jax.ShapeDtypeStruct((returned.size,), returned.dtype)
+        task = task._replace(returned=Static(Packing.of(vector)))
+    return call._replace(
+        task=task._replace(problem=compact.problem), params=compact.params
+    ), compact
 
 
 class _Loop:

@@ -71,6 +71,7 @@ def _findings(flat: FlatProblem, run: Run) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if run.inspection is not None:
         found["faults"] = dict(zip(flat.labels, run.inspection.faults, strict=True))
+        found["fault_entry"] = run.inspection.entry
     if run.certificate.objective_error is not None:
         found["objective_error"] = xp.where(run.verified, run.certificate.objective_error, np.nan)
     return found

@@ -139,7 +139,8 @@ def prepare(
         np.int32(precision),
         Static(Packing.of(params) if wide is not None and tol is not None else None),
     )
-    problems = on_device((problem, traced)) if wide is None else (problem, wide)
+    with jax.core.eval_context():
+        problems = on_device((problem, traced)) if wide is None else (problem, wide)
     with jax.enable_x64(has_x64() or wide is not None):
         (problem, traced), (params, keys) = with_data(problems, (params, keys))
     driven = method

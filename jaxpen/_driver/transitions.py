@@ -55,6 +55,8 @@ class Inspection(NamedTuple):
     """A `Fault` for each term, as the latest search found."""
     objective: Array
     """That of the last point from which a fault made the run start again."""
+    entry: Array
+    """That of its term at which a false slope lies."""
 
 
 class Run(NamedTuple):
@@ -131,7 +133,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
 
 def _no_inspection(flat: FlatProblem) -> Inspection | None:
     faults, highest = xp.zeros(len(flat.terms), np.int32), xp.full((), np.inf, flat.dtype)
-    return Inspection(xp.array(False), faults, highest) if is_doubtful(flat) else None
+    return Inspection(xp.array(False), faults, highest, xp.int32(0)) if is_doubtful(flat) else None
 
 
 def aim(task: Task, run: Run) -> Run:
@@ -225,13 +227,17 @@ def _inspect(task: Task, run: Run) -> Run:
     assert last is not None
     x, key = flat.flatten(run.params), _own_key(run, RunKey.INSPECTION, run.checks, flat)
     sizes, counts = run.assessment.sizes, run.check_counts
-    (faults, _, lower), counts = find_faults(flat, x, found, sizes, key, counts)
+    (faults, _, lower, entry), counts = find_faults(flat, x, found, sizes, key, counts)
     is_lower = found.objective < last.objective - _LEAST_GAIN * xp.abs(found.objective)
     goes_on = (lower != x).any() & is_lower & task.assesses
     goes_on &= (run.status == RUNNING) | (run.status == Status.STALLED)
     # A run that fails after a fault made it start again is still best explained by that fault.
-    faults = xp.where(faults.any() | _is_within(task, run), faults, last.faults)
-    inspection = Inspection(xp.array(True), faults, found.objective.astype(last.objective.dtype))
+    faults, entry = select(
+        faults.any() | _is_within(task, run), (faults, entry), (last.faults, last.entry)
+    )
+    inspection = Inspection(
+        xp.array(True), faults, found.objective.astype(last.objective.dtype), xp.int32(entry)
+    )
     run = run._replace(inspection=inspection, check_counts=counts)
     status = xp.where(faults.any() & (run.status == RUNNING), Status.STALLED, run.status)
     run = run._replace(status=verdict(task, run._replace(status=status)))

@@ -33,24 +33,27 @@ def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
 
     parts: list[Hashable] = [tuple(map(_type, numbers))]
     for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, tuple(map(operand, equation.invars))
+        operands = tuple(map(operand, equation.invars))
         if _only_strengthens(equation):
             numbers[equation.outvars[0]] = operands[0]  # type: ignore[assignment]
             continue
-        settings = equation.params.items()
-        if name in _WITH_RULES:
-            settings = [("call_jaxpr", equation.params["call_jaxpr"])]
-            parts.append(rules and _rule_key(jaxpr, equation))
-        elif _holds_functions(operation := equation.params.get("_prim")):
-            settings = [(type(operation).__name__, _expand(operation, equation))]
-            parts.append(rules and _rule_key(jaxpr, equation))
-        parts.append(
-            (equation.primitive, operands, *((k, _setting(v, rules)) for k, v in settings))
-        )
-        # It computes the same either way, but an index out of range is a mistake only unasked.
-        parts.append(name.startswith(_MAY_INDEX) and has_chosen_mode(equation))
+        parts.append((operands, operation_key(jaxpr, equation, rules=rules)))
         numbers |= {out: (len(parts), n) for n, out in enumerate(equation.outvars)}
     return Static((*parts, tuple(map(operand, jaxpr.outvars))))
+
+
+def operation_key(jaxpr: Any, equation: Any, *, rules: bool) -> Hashable:
+    """Return what one of the equations of `jaxpr` does, whatever its operands are."""
+    name, settings, rule = equation.primitive.name, equation.params.items(), None
+    if name in _WITH_RULES:
+        settings = [("call_jaxpr", equation.params["call_jaxpr"])]
+        rule = rules and _rule_key(jaxpr, equation)
+    elif _holds_functions(operation := equation.params.get("_prim")):
+        settings = [(type(operation).__name__, _expand(operation, equation))]
+        rule = rules and _rule_key(jaxpr, equation)
+    # It computes the same either way, but an index out of range is a mistake only unasked.
+    has_mode = name.startswith(_MAY_INDEX) and has_chosen_mode(equation)
+    return equation.primitive, rule, has_mode, *[(k, _setting(v, rules)) for k, v in settings]
 
 
 def values_in(jaxpr: Any) -> Iterator[Any]:

@@ -6,11 +6,12 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import is_host, working_dtype, xp
-from jaxpen._base.tree import PyTree
+from jaxpen._base.arrays import working_dtype, xp
+from jaxpen._base.tree import PyTree, is_traced
 
 
 class Packing(NamedTuple):
@@ -42,15 +43,26 @@ class Packing(NamedTuple):
         dtype = working_dtype(self.dtype)
         return xp.concatenate([xp.asarray(a, dtype).ravel() for a in jax.tree.leaves(params)])
 
-    def unflatten(self, x: Array) -> PyTree:
+    def join(self, params: PyTree) -> Any:
+        """Return the leaves end to end, after any leading axes; in NumPy unless traced."""
+        backend, leaves = jnp if is_traced(params) else np, jax.tree.leaves(params)
+        leading = leaves[0].shape[: leaves[0].ndim - len(self.shapes[0])]
+        pairs = zip(map(backend.asarray, leaves), self.shapes, strict=True)
+        return backend.concatenate([a.reshape(*leading, math.prod(s)) for a, s in pairs], axis=-1)
+
+    def split(self, joined: Any) -> list[Any]:
+        """Return the leaves that lie along the last axis of `joined`, in its dtype."""
         sizes = list(map(math.prod, self.shapes))
         if len(sizes) == 1:
-            pieces: Any = [x]
-        elif is_host():
-            pieces = np.split(x, list(itertools.accumulate(sizes[:-1])))
+            pieces: Any = [joined]
+        elif isinstance(joined, np.ndarray):
+            ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+            pieces = [joined[..., first:last] for first, last in ends]
         else:
-            pieces = jax.lax.split(x, sizes)
-        shaped = zip(pieces, self.shapes, self.dtypes, strict=True)
-        return self.structure.unflatten(
-            a.reshape(shape).astype(dtype) for a, shape, dtype in shaped
-        )
+            pieces = jax.lax.split(joined, sizes, joined.ndim - 1)
+        pairs = zip(pieces, self.shapes, strict=True)
+        return [piece.reshape(joined.shape[:-1] + shape) for piece, shape in pairs]
+
+    def unflatten(self, x: Array) -> PyTree:
+        pairs = zip(self.split(x), self.dtypes, strict=True)
+        return self.structure.unflatten([leaf.astype(dtype) for leaf, dtype in pairs])

@@ -16,7 +16,7 @@ from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.jaxprs import closed
 from jaxpen._base.placement import Site
-from jaxpen._base.tree import PyTree
+from jaxpen._base.tree import PyTree, is_readable
 from jaxpen._problem.jaxpr_key import jaxpr_key, values_in, without_stale_copies
 
 _MOST_LITERALS = 64
@@ -40,7 +40,16 @@ class Code:
         first = len(jaxpr.invars) - inputs.num_leaves
         leaves = range(first, first + inputs.children()[0].num_leaves)
         self.first_argument = [index in leaves for index in range(len(jaxpr.invars))]
+        self._inputs = inputs
         self._key = jaxpr_key(jaxpr, rules=rules), inputs, jax.tree.structure(outputs)
+
+    @property
+    def arguments(self) -> tuple[PyTree, ...]:
+        """The shapes of what the function was traced for."""
+        kinds = self.jaxpr.in_avals[len(self.first_argument) - self._inputs.num_leaves :]
+        return self._inputs.unflatten(
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds
+        )
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -79,7 +88,8 @@ class Traced:
     @property
     def captured(self) -> list[Any]:
         """The values of the code's leading inputs."""
-        return [*self._constants, *itertools.chain(*self._literals)]
+        packs = (np.asarray(pack) if is_readable(pack) else pack for pack in self._literals)
+        return [*self._constants, *itertools.chain(*packs)]
 
     def numbers(self) -> list[Any]:
         """All that the function read, or has written in it."""

@@ -45,7 +45,12 @@ def may_read_out_of_range(term: TermOracle) -> bool:
     On the host those are the ones that the parameters move, which makes the term nonsmooth.
     """
     is_unseen = not is_host() or bool(term.smoothness)
-    return is_unseen and any(_find_doubts(term.term, fixed_only=False))
+    return is_unseen and has_doubtful_index(term.term)
+
+
+def has_doubtful_index(term: Any) -> bool:
+    """Return whether a traced term has an index that intervals do not show to be in range."""
+    return any(_find_doubts(term, fixed_only=False))
 
 
 def reads_out_of_range(term: TermOracle, x: Array, key: Array) -> Array:
