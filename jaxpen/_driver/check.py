@@ -10,6 +10,7 @@ from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
 from jaxpen._base.status import Fault
 from jaxpen._base.tree import PyTree
+from jaxpen._driver.compaction import Compaction
 from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
@@ -79,6 +80,11 @@ def _dispatch(samples: int, problem: Problem, params: PyTree, key: Array) -> Che
     problem, (params, key) = with_data(problem, (params, key))
     if not is_transformed():
         refuse_stray_indices(problem, params)
+    compact = Compaction(problem, params)
+    return compact.expand(_execute(samples, compact.problem, compact.params, key))
+
+
+def _execute(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     if not is_transformed() and suits_host(problem, params):
         with on_host(Packing.of(params).dtype):
             return for_the_user(_check(samples, problem, params, key), params)
