@@ -16,7 +16,6 @@ from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
-from jaxpen._methods.auto.continuation.hessian_sample import MOST_DENSE
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.sparse.problem import host_problem
 from jaxpen._problem.packing import Packing
@@ -28,9 +27,9 @@ from jaxpen._problem.validation import checked_count, checked_key, checked_param
 from jaxpen._problem.widening import run_widened, widen, widen_problem
 from jaxpen._result.result import Check, named_residuals
 from jaxpen._terms.indices import refuse_stray_indices
+from jaxpen._verify.anchors import find_anchor
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
-from jaxpen._verify.smoothing_gap import best_kink_smoothing
 from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
@@ -103,26 +102,24 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     )
     x = flat.flatten(params)
 
-    def stationarity(flat: FlatProblem) -> Array:
-        # On other draws, so that the choice of a smoothing takes nothing from the bounds.
-        key = jax.random.fold_in(sampling.key, 0) if flat.has_streams else sampling.key
-        certificate, *_ = certify(flat, x, sampling._replace(key=key), Counts.zero())
-        return certificate.residuals.stationarity
+    # On other draws, so that the choice of a smoothing takes nothing from the bounds.
+    other = jax.random.fold_in(sampling.key, 0) if flat.has_streams else sampling.key
 
-    has_kinks = (flat.is_sparse or flat.n <= MOST_DENSE) and flat.kinked
-    smoothed = best_smoothed(flat, x, samples, stationarity) if flat.tails else flat
-    if has_kinks:
-        smoothed = best_kink_smoothing(smoothed, x, stationarity)
-    if has_kinks and flat.tails:
-        width = smoothed.kink_width
-        smoothed = best_smoothed(
-            flat, x, samples, lambda flat: stationarity(flat.smooth_kinks(width))
-        )
-        smoothed = best_kink_smoothing(smoothed, x, stationarity)
-    certificate, *_ = certify(smoothed, x, sampling, Counts.zero())
-    found = certificate.residuals
+    def stationarity(flat: FlatProblem, anchor: Array = x) -> Array:
+        found, *_ = certify(flat, x, sampling._replace(key=other), Counts.zero(), anchor=anchor)
+        return found.residuals.stationarity
+
+    smoothed, anchor, drift = flat, x, xp.zeros((), x.dtype)
+    if flat.kinked:
+        smoothed, anchor, drift = find_anchor(flat, x, other, samples, stationarity)
+    elif flat.tails:
+        smoothed = best_smoothed(flat, x, samples, stationarity)
+    found = certify(smoothed, x, sampling, Counts.zero(), anchor=anchor)[0].residuals
+    found = found._replace(stationarity=xp.hypot(found.stationarity, drift))
     if is_doubtful(flat):
-        findings, _ = find_faults(flat, x, found, typical_sizes(x), sampling.key, Counts.zero())
+        findings, _ = find_faults(
+            flat, anchor, found, typical_sizes(x), sampling.key, Counts.zero()
+        )
         unknown = xp.where((findings.faults == Fault.INDEX).any(), np.nan, 0)
         steepest = xp.maximum(found.stationarity, findings.hidden_slope) + unknown
         found = found._replace(stationarity=steepest, violation=found.violation + unknown)

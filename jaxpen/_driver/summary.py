@@ -12,6 +12,7 @@ from jaxpen._driver.task import Haste, Task
 from jaxpen._driver.transitions import (
     DONE,
     Run,
+    anchor_of,
     as_solved,
     phase,
     rounding_effect,
@@ -81,8 +82,9 @@ def _kinks(task: Task, flat: FlatProblem, run: Run) -> dict[str, Any]:
     """The last smoothing of the kinks, and its solution, whose slopes verify the point."""
     if not flat.kinked:
         return {}
-    width = xp.asarray(as_solved(flat, run.state).kink_width, flat.dtype)
-    return {"kink_width": width, "kink_anchor": flat.flatten(run.params)}
+    solved = as_solved(flat, run.state)
+    width = xp.asarray(solved.kink_width, flat.dtype)
+    return {"kink_width": width, "kink_anchor": anchor_of(solved, run)}
 
 
 def _events(flat: FlatProblem) -> dict[str, Any]:

@@ -213,7 +213,7 @@ def judge(task: Task, run: Run) -> Run:
     """Verify the residuals at the run's point, and that its terms' derivatives can be believed."""
     if run.inspection is None:
         return _verify(task, run)
-    run = when(~run.verified, functools.partial(_verify, task), run)
+    run = when(~run.verified, lambda run: _verify(task, _land(task, run)), run)
     run = run._replace(ready=xp.array(False))
     has_ended = _has_ended(task, run) & run.certificate.finite.all() & (task.haste == Haste.NONE)
     run = when(_is_within(task, run) | has_ended, functools.partial(_inspect, task), run)
@@ -221,11 +221,30 @@ def judge(task: Task, run: Run) -> Run:
     return run._replace(inspection=run.inspection._replace(is_done=run.verified))
 
 
+def _land(task: Task, run: Run) -> Run:
+    """Move the point from a smoothed problem's solution onto its kinks."""
+    flat = as_solved(task.flat_problem(run.params), run.state)
+    if flat.landing is None:
+        return run
+    return run._replace(params=flat.unflatten(flat.landing.of(flat, anchor_of(flat, run))))
+
+
+def anchor_of(flat: FlatProblem, run: Run) -> Array:
+    """Return the point whose slopes, in `flat` as it was solved, verify the run's point."""
+    x = flat.flatten(run.params)
+    if flat.sharp is None:
+        return x
+    own = flat.flatten(run.state.params)
+    return xp.where((flat.kink_width > 0) & all_finite(own), own, x)
+
+
 def _inspect(task: Task, run: Run) -> Run:
     """A fault ends the run, unless it shows a lower point and the last such one led lower too."""
     flat, last, found = task.flat_problem(run.params), run.inspection, run.certificate.residuals
     assert last is not None
-    x, key = flat.flatten(run.params), _own_key(run, RunKey.INSPECTION, run.checks, flat)
+    # On a kink itself a slope may be NaN, or neither side's.
+    x = anchor_of(as_solved(flat, run.state), run)
+    key = _own_key(run, RunKey.INSPECTION, run.checks, flat)
     sizes, counts = run.assessment.sizes, run.check_counts
     (faults, _, lower, entry), counts = find_faults(flat, x, found, sizes, key, counts)
     is_lower = found.objective < last.objective - _LEAST_GAIN * xp.abs(found.objective)
@@ -261,8 +280,8 @@ def _verify(task: Task, run: Run) -> Run:
     )
     # The barrier certifies with multipliers of its own, which an audit must use too.
     own = run.certificate.residuals.multipliers if flat.is_sparse and run.verified else None
-    x = flat.flatten(run.params)
-    certificate, counts, draws = certify(flat, x, sampling, run.check_counts, own)
+    x, anchor = flat.flatten(run.params), anchor_of(flat, run)
+    certificate, counts, draws = certify(flat, x, sampling, run.check_counts, own, anchor)
     run = run._replace(
         certificate=certificate,
         verified=xp.array(True),

@@ -12,6 +12,7 @@ from jax import Array
 from jaxpen._base.arrays import is_host, working_dtype, xp
 from jaxpen._base.tree import PyTree
 from jaxpen._linalg.subproblem import Subproblem
+from jaxpen._nlp.landing import Landing
 from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.packing import Packing
@@ -52,11 +53,13 @@ class FlatProblem:
             expectation the last is the user's, in which the tolerance is stated.
         is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
         sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
+        landing: Leads from this smoothed problem's solution to the point on its kinks.
     """
 
     is_sparse = False
     sharp: "FlatProblem | None" = None
     kink_width: Any = 0
+    landing: Landing | None = None
     _with_smooth_kinks: "FlatProblem | None" = None
 
     def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:

@@ -4,20 +4,19 @@ An index may be out of range on purpose, as padding that a mask then hides. So w
 such an index is replaced by other numbers, and the results are compared.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import PLAIN_CALLS, applied, inner_jaxprs, scan_layout, split_operands
+from jaxpen._base.jaxprs import applied
 from jaxpen._base.tree import PyTree, is_key
-from jaxpen._problem.dataflow import Place, number_equations
+from jaxpen._problem.dataflow import Place
 from jaxpen._problem.index_ranges import indexed_axes
+from jaxpen._problem.interpreter import Interpreter
 from jaxpen._problem.traced import Traced
 
 # Multiples of 1 + |entry|. The first changes nothing, and the large ones pass a dead zone's edge.
@@ -25,18 +24,17 @@ _SHIFTS = np.array([0, 2**-6, 2**10, -(2**10)], np.float32)
 # A GPU may add in another order each time.
 _ROUNDINGS = 16
 
-Evaluated = tuple[list[Any], Array]
-"""The outputs, and 1 + the number of a place whose index was out of range, or else 0."""
-
 
 def find_stray_index(function: Traced, places: Sequence[Place], *args: PyTree) -> Array:
     """Return for each of `places` whether it is to blame for a result of `function(*args)`."""
     jaxpr, inputs = function.typed_for(args), function.inputs(args)
 
     @jax.jit
-    def evaluate(shift: Array) -> Evaluated:
-        outputs, stray = _Evaluation(places, shift).run(jaxpr, (), *inputs)
-        return [jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in outputs], stray
+    def evaluate(shift: Array) -> tuple[list[Array], Array]:
+        evaluation = _Evaluation(places, shift)
+        outputs = evaluation.run(jaxpr, (), *inputs)
+        numbers = [jax.random.key_data(a) if is_key(a) else jnp.asarray(a) for a in outputs]
+        return numbers, evaluation.state
 
     def goes_on(carry: Any) -> Array:
         trial, (_, stray), matters = carry
@@ -62,35 +60,27 @@ def _differs(plain: Array, shifted: Array) -> Array:
     return (jnp.isfinite(shifted) & ~is_close).any()
 
 
-class _Evaluation:
-    """An interpreter that applies `shift` at the indices out of range, in `places` only."""
+class _Evaluation(Interpreter):
+    """An interpreter that applies `shift` at the indices out of range, in `places` only.
+
+    Attributes:
+        state: 1 + the number of a place whose index was out of range, or else 0.
+    """
 
     def __init__(self, places: Sequence[Place], shift: Array) -> None:
         self._numbers = {place: 1 + n for n, place in enumerate(places)}
         self._enclosing = {place[:end] for place in places for end in range(1, len(place), 2)}
-        self._shift = shift
+        self._shift, self.state = shift, jnp.int32(0)
 
-    def run(self, function: Any, within: Place, *inputs: Any) -> Evaluated:
-        jaxpr = getattr(function, "jaxpr", function)
-        values = dict(zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True))
-        values.update(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        stray = jnp.int32(0)
-        for equation, place in number_equations(jaxpr, within):
-            operands, found = list(map(read, equation.invars)), None
-            if place in self._numbers:
-                results, is_stray = self._index(jaxpr, equation, operands)
-                found = jnp.where(is_stray, self._numbers[place], 0).astype(np.int32)
-            elif place in self._enclosing and (entered := self._enter(equation, place, operands)):
-                results, found = entered
-            else:
-                results = _keep_nan_stray(equation, operands, applied(jaxpr, equation, operands))
-            stray = stray if found is None else jnp.maximum(stray, found)
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars)), stray
+    def apply(self, jaxpr: Any, equation: Any, place: Place, operands: list[Any]) -> list[Any]:
+        if place in self._numbers:
+            results, is_stray = self._index(jaxpr, equation, operands)
+            found = jnp.where(is_stray, self._numbers[place], 0).astype(np.int32)
+            self.state = jnp.maximum(self.state, found)
+            return results
+        if place in self._enclosing and (entered := self.enter(equation, place, operands)):
+            return entered
+        return _keep_nan_stray(equation, operands, applied(jaxpr, equation, operands))
 
     def _index(self, jaxpr: Any, equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
         operation, shape = equation.primitive.name, np.shape(operands[0])
@@ -123,36 +113,6 @@ class _Evaluation:
             return ~entries
         return jnp.where(self._shift > 0, entries + 1, entries - 1)
 
-    def _enter(self, equation: Any, place: Place, operands: list[Any]) -> Evaluated | None:
-        """Run the bodies of a call, a branch, a loop or a linear solve."""
-        operation, settings, bodies = (
-            equation.primitive.name,
-            equation.params,
-            inner_jaxprs(equation),
-        )
-
-        def runner(body: Any) -> Callable[..., Evaluated]:
-            number = next(n for n, other in enumerate(bodies) if other is body)
-            return lambda *inputs: self.run(body, (*place, number), *inputs)
-
-        if operation in PLAIN_CALLS:
-            return runner(bodies[0])(*operands)
-        if operation == "cond":
-            return jax.lax.switch(operands[0], list(map(runner, bodies)), *operands[1:])
-        if operation == "scan":
-            return _scan(runner(bodies[0]), equation, operands)
-
-        def with_constants(body: Any) -> Callable[..., Evaluated]:
-            return functools.partial(runner(body), *split_operands(equation, body, operands)[0])
-
-        if operation == "while":
-            test, body = (with_constants(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
-            return _while(test, body, split_operands(equation, bodies[0], operands)[1])
-        if operation == "custom_linear_solve":
-            solve = settings["jaxprs"].solve
-            return with_constants(solve)(*split_operands(equation, solve, operands)[1])
-        return None
-
 
 def _keep_nan_stray(equation: Any, operands: list[Any], results: list[Any]) -> list[Any]:
     """A missing code, stored as NaN, would be cast to the index 0. Make it out of range."""
@@ -162,30 +122,3 @@ def _keep_nan_stray(equation: Any, operands: list[Any], results: list[Any]) -> l
     if jnp.issubdtype(given.aval.dtype, jnp.floating) and jnp.issubdtype(cast.dtype, jnp.integer):
         return [jnp.where(jnp.isnan(operands[0]), jnp.iinfo(cast.dtype).max // 2, cast)]
     return results
-
-
-def _scan(body: Callable[..., Evaluated], equation: Any, operands: list[Any]) -> Evaluated:
-    fixed, carried = scan_layout(equation)
-
-    def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], Any]:
-        outputs, stray = body(*operands[:fixed], *carry, *entries)
-        return outputs[:carried], (outputs[carried:], stray)
-
-    start, scanned = operands[fixed : fixed + carried], operands[fixed + carried :]
-    length, reverse = equation.params["length"], equation.params["reverse"]
-    carry, stacked = jax.lax.scan(step, start, scanned, length, reverse)
-    return [*carry, *stacked[0]], stacked[1].max(initial=0)
-
-
-def _while(
-    test: Callable[..., Evaluated], body: Callable[..., Evaluated], start: list[Any]
-) -> Evaluated:
-    def tested(state: list[Any], stray: Any) -> tuple[Array, list[Any], Array]:
-        (goes_on,), found = test(*state)
-        return goes_on, state, jnp.maximum(stray, found)
-
-    def step(carry: Any) -> Any:
-        state, found = body(*carry[1])
-        return tested(state, jnp.maximum(carry[2], found))
-
-    return jax.lax.while_loop(lambda c: c[0], step, tested(start, np.int32(0)))[1:]

@@ -11,143 +11,174 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import in_jax, is_host
-from jaxpen._base.keys import any_key, from_words
+from jaxpen._base.keys import from_words
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.kink_smoothing import FAR, KinkSmoothing, call_smoothed, has_kinks
-from jaxpen._problem.terms import Exact
-from jaxpen._problem.traced import trace
+from jaxpen._problem.kink_formulas import KinkSmoothing, Tally
+from jaxpen._problem.kink_smoothing import call_smoothed, contains, has_kinks
+from jaxpen._problem.terms import Exact, outer_of
+from jaxpen._problem.traced import Traced, trace
 from jaxpen._sources.batches import Batch
 from jaxpen._sources.passes import mean_of_draws
 from jaxpen._sources.sources import Stream
-from jaxpen._terms.statistic import Statistic
-from jaxpen._terms.tails import CVaROracle
+from jaxpen._terms.kinds import oracle_for
+from jaxpen._terms.statistic import FunctionOfMeans, Statistic
 from jaxpen._terms.term import TermOracle, or_forward
 
-GAP_DRAWS, _FEW_DRAWS = 2**14, 2**10
+GAP_DRAWS, _GROUPS = 2**14, 16
 _STANDARD_ERRORS = 4
 
 
-class KinkError(NamedTuple):
-    """What smoothing does to a term. On draws, `gap` and `doubt` allow for the sampling."""
+class Offset(NamedTuple):
+    """A term's smoothed value at the anchor, less its true value at the point."""
 
-    gap: Array
-    """By how much the pieces that the gradient combines fall short of the weighted term."""
-    offset: Array
-    """The smoothed value less the true one."""
+    mean: Array
     doubt: Array
-    """A bound on the error in `offset`."""
+    """On draws, a bound on the error in `mean`."""
 
 
 def can_be_smoothed(term: TermOracle) -> bool:
-    """The gap must be a mean of rows, or a table's CVaR."""
-    is_drawn = isinstance(term.source, Stream)
-    is_plain = not isinstance(term, Statistic) or (isinstance(term, CVaROracle) and not is_drawn)
-    return is_plain and has_kinks(term.term.fn.code)
+    return bool(_kinked_functions(term))
 
 
 def smoothed_term(term: TermOracle, width: Any) -> Any:
     """A traced `width` may be zero, which leaves the kinks as they are."""
+    if not is_host():
+        safe = jnp.where(width > 0, width, 1)
+        return _with_smoothing(term, KinkSmoothing(lambda _: safe, term.is_inequality, width > 0))
     # As an array it is an argument of the programs, so a new width compiles nothing.
-    held = np.full(1, width, term.dtype) if is_host() else width[None]
-    may_be_off = not is_host()
+    held = jax.device_put(np.full(1, width, term.dtype))
+    with in_jax():
+        return _with_smoothing(term, KinkSmoothing(lambda _: held[0], term.is_inequality))
 
-    def function(*args: PyTree) -> Array:
-        width = jnp.asarray(held)[0]
-        is_on = width > 0 if may_be_off else None
-        safe = jnp.where(width > 0, width, 1) if may_be_off else width
-        return call_smoothed(
-            term.term.fn, KinkSmoothing(lambda _: safe, term.is_inequality, is_on), *args
+
+def tally_kinks(
+    terms: list[TermOracle], _: None, x: Array, width: Array, weights: list[Array], key: Array
+) -> list[Tally]:
+    """Return the tally of each weighted term. On draws its gap is an upper bound.
+
+    The gap includes any slope that the blend of a `where` has and its branches have not. At a jump
+    that does not fall with the width.
+    """
+
+    def of_term(term: TermOracle, weight: Array) -> Tally:
+        jaxprs = [function.code.jaxpr for function in _kinked_functions(term).values()]
+        is_signed = any(contains(jaxpr, {"while"}) for jaxpr in jaxprs)
+        plain, sample = _smoothing(term, width), _Sample(term, key)
+        summary = sample.summary(_smoothed_oracle(term, plain), x)
+        zeros = Tally(*jnp.zeros(len(Tally._fields), x.dtype))
+
+        def weighted(batch: Batch | None, is_strict: bool, both: tuple[Array, Tally]) -> Array:
+            smoothing = plain._replace(is_strict=is_strict)
+            probed = smoothing._replace(probe=both[1], is_signed=is_signed)
+            rows = _stand_in(_smoothed_oracle(term, probed, smoothing), summary)
+            value = rows.value(both[0], batch)
+            if isinstance(term, FunctionOfMeans) and "outer" in _kinked_functions(term):
+                whole = _smoothed_oracle(term, plain, probed)
+                value += whole.apply_outer(x, summary.inner.value)
+            return (weight * value).sum()
+
+        def of_batch(batch: Batch | None) -> tuple[Array, Tally]:
+            def slopes(is_strict: bool) -> tuple[Array, Tally]:
+                function = functools.partial(weighted, batch, is_strict)
+                return or_forward(jax.grad)(function)((x, zeros))
+
+            slope, tally = slopes(False)
+            may_jump = any(contains(jaxpr, {"gt", "ge", "lt", "le"}) for jaxpr in jaxprs)
+            return slope - slopes(True)[0] if may_jump else jnp.zeros(0, x.dtype), tally
+
+        (false_slope, tally), (_, doubt) = sample.estimate(sample.by_group(of_batch))
+        return tally._replace(gap=jnp.abs(tally.gap) + doubt.gap + jnp.linalg.norm(false_slope))
+
+    return list(map(of_term, terms, weights))
+
+
+def find_offsets(
+    terms: list[TermOracle], _: None, anchor: Array, width: Array, x: Array, key: Array
+) -> list[Offset]:
+    """Return each term's offset. Only values are read at `x`, where there may be no slope."""
+
+    def of_term(term: TermOracle) -> Offset:
+        smoothed, sample = _smoothed_oracle(term, _smoothing(term, width)), _Sample(term, key)
+        if isinstance(term, FunctionOfMeans):
+            found = sample.by_group(lambda b: (smoothed.means(anchor, b), term.means(x, b)))
+            means = found[0].mean(0)
+            true = jax.vmap(term.apply_outer, (None, 0))(x, means + (found[1] - found[0]))
+            values = smoothed.apply_outer(anchor, means), true
+        else:
+            summary = sample.summary(smoothed, anchor)
+            smoothed, sharp = _stand_in(smoothed, summary), _stand_in(term, summary)
+            values = sample.by_group(lambda b: (smoothed.value(anchor, b), sharp.value(x, b)))
+        return Offset(*sample.estimate(jnp.where(values[0] == values[1], 0, jnp.subtract(*values))))
+
+    return list(map(of_term, terms))
+
+
+class _Sample:
+    """All of a term's rows as one group, or else groups of draws from `key`."""
+
+    def __init__(self, term: TermOracle, key: Array) -> None:
+        self._term, self._key = term, from_words(key)
+
+    def by_group(self, batch_mean: Callable[[Any], PyTree]) -> PyTree:
+        source = self._term.source
+        if not isinstance(source, Stream):
+            return jax.tree.map(lambda a: a[None], self._term.on_all_rows(batch_mean))
+        return jax.lax.map(
+            lambda key: mean_of_draws(source, batch_mean, key, GAP_DRAWS // _GROUPS),
+            jax.random.split(self._key, _GROUPS),
         )
 
-    others = [term.source.row] if term.source else _arguments(term)
-    with in_jax():
-        smoothed = trace(function, term.packing.like, *others).at(term.term.fn.site)
-    return dataclasses.replace(term.term, fn=smoothed)
+    def estimate(self, by_group: PyTree) -> tuple[PyTree, PyTree]:
+        """Return the mean over the groups, and a bound on its error."""
+        mean = jax.tree.map(lambda a: a.mean(0), by_group)
+        factor = _STANDARD_ERRORS / (_GROUPS - 1) ** 0.5
+        return mean, jax.tree.map(lambda a: factor * a.std(0), by_group)
+
+    def summary(self, term: TermOracle, x: Array) -> Any:
+        if not isinstance(term, Statistic):
+            return None
+        return term.summary(x, lambda batch_mean: self.estimate(self.by_group(batch_mean))[0])
 
 
-def kink_scales(terms: list[TermOracle], _: None, x: Array, nearby: Array) -> Array:
-    """For each kink, the mean distance from it at `x` and at a point `nearby`."""
-
-    def distance(lead: Array) -> Array:
-        return jnp.where(jnp.abs(lead) < FAR / 2**20, jnp.abs(lead), 0).mean()
-
-    def both(term: TermOracle, *others: PyTree) -> Array:
-        return jnp.fmax(*(_at_kinks(term, distance, point, others) for point in (x, nearby)))
-
-    return jnp.concatenate([_mean(term, functools.partial(both, term)) for term in terms])
+def _stand_in(term: TermOracle, summary: Any) -> TermOracle:
+    return term.about(summary) if isinstance(term, Statistic) else term
 
 
-def near_share(terms: list[TermOracle], _: None, x: Array, radius: Array) -> Array:
-    """The mean number of kinks within `radius`."""
-
-    def near(term: TermOracle, *others: PyTree) -> Array:
-        return _at_kinks(term, lambda lead: (jnp.abs(lead) <= radius).sum(), x, others)
-
-    return jnp.concatenate([_mean(term, functools.partial(near, term)) for term in terms]).sum()
+def _smoothing(term: TermOracle, width: Array) -> KinkSmoothing:
+    return KinkSmoothing(lambda _: width, term.is_inequality)
 
 
-def kink_errors(
-    terms: list[TermOracle], _: None, x: Array, width: Array, weights: list[Array], key: Array
-) -> list[KinkError]:
-    """The gap is at most the width times the derivative by it. Each kink counts by its size, so
-    that those of opposite sign do not cancel."""
-
-    def of_row(term: TermOracle, weight: Array, *others: PyTree) -> Array:
-        params, shapes = term.packing.unflatten(x), []
-
-        def call(width_of: Callable[[Array], Array]) -> Array:
-            smoothing = KinkSmoothing(width_of, term.is_inequality)
-            return call_smoothed(term.term.fn, smoothing, params, *others).ravel()
-
-        def weighted(factors: Any) -> Array:
-            each = iter(factors)
-            return (weight * call(lambda _: width * next(each))).sum()
-
-        smoothed = call(lambda lead: shapes.append(lead.shape) or width)  # type: ignore[func-returns-value]
-        slopes = or_forward(jax.grad)(weighted)([jnp.ones(shape, x.dtype) for shape in shapes])
-        gap = sum((jnp.abs(slope).sum() for slope in slopes), 0 * width)
-        exact = term.term.fn(params, *others).ravel()
-        errors = jnp.append(gap, jnp.where(smoothed == exact, 0, smoothed - exact)).astype(x.dtype)
-        return jnp.concatenate([errors, errors**2])
-
-    def of_term(term: TermOracle, weight: Array) -> KinkError:
-        found = _mean(term, functools.partial(of_row, term, weight), from_words(key), GAP_DRAWS)
-        errors, squares = found.reshape(2, -1)
-        doubts = _STANDARD_ERRORS * jnp.sqrt(jnp.maximum(squares - errors**2, 0) / GAP_DRAWS)
-        doubts = doubts if isinstance(term.source, Stream) else jnp.zeros_like(doubts)
-        # No row has more weight than this in a tail.
-        gap = (errors[0] + doubts[0]) / (term.tail.level if isinstance(term, CVaROracle) else 1)
-        return KinkError(gap, errors[1:], doubts[1:])
-
-    return [of_term(term, weight) for term, weight in zip(terms, weights, strict=True)]
+def _kinked_functions(term: TermOracle) -> dict[str, Traced]:
+    functions = {"fn": term.term.fn, "outer": outer_of(term.term)}
+    return {
+        name: function
+        for name, function in functions.items()
+        if term.smoothness
+        and isinstance(function, Traced)
+        and has_kinks(function.code, name == "outer")
+    }
 
 
-def _at_kinks(
-    term: TermOracle, of_lead: Callable[[Array], Array], x: Array, others: tuple[PyTree, ...]
-) -> Array:
-    """One number for each kink, from the distances to it."""
-    found = []
-
-    def note(lead: Array) -> Array:
-        found.append(of_lead(lead))
-        return jnp.zeros(()) + jnp.finfo(lead.dtype).tiny ** 0.25
-
-    call_smoothed(term.term.fn, KinkSmoothing(note), term.packing.unflatten(x), *others)
-    return jnp.array(found, x.dtype)
+def _smoothed_oracle(
+    term: TermOracle, of_fn: KinkSmoothing, of_outer: KinkSmoothing | None = None
+) -> Any:
+    return oracle_for(_with_smoothing(term, of_fn, of_outer, rules=False), *term.role)
 
 
-def _arguments(term: TermOracle) -> list[PyTree]:
-    return [term.term.args] if isinstance(term.term, Exact) else []
+def _with_smoothing(
+    term: TermOracle,
+    of_fn: KinkSmoothing,
+    of_outer: KinkSmoothing | None = None,
+    rules: bool = True,
+) -> Any:
+    rows = [term.source.row] if term.source else []
+    others = [term.term.args] if isinstance(term.term, Exact) else rows
+    given = {"fn": (of_fn, others), "outer": (of_outer or of_fn, [term.term.fn.code.outputs])}
 
+    def smoothed(name: str, function: Traced) -> Traced:
+        smoothing, arguments = given[name]
+        call = functools.partial(call_smoothed, function, smoothing, is_outer=name == "outer")
+        return trace(call, term.packing.like, *arguments, rules=rules).at(function.site)
 
-def _mean(
-    term: TermOracle, of_row: Callable[..., Array], key: Any = None, draws: int = _FEW_DRAWS
-) -> Array:
-    def of_batch(batch: Batch | None) -> Array:
-        if batch is None:
-            return of_row(*_arguments(term))
-        return batch.mean(jax.vmap(of_row)(batch.rows))
-
-    if isinstance(term.source, Stream):
-        return mean_of_draws(term.source, of_batch, any_key() if key is None else key, draws)
-    return term.on_all_rows(of_batch)
+    changes = {name: smoothed(name, f) for name, f in _kinked_functions(term).items()}
+    return dataclasses.replace(term.term, **changes)

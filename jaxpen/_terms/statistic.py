@@ -77,11 +77,11 @@ class FunctionOfMeans(Statistic):
 
     def summary(self, x: Array, mean: Mean) -> Summary:
         size = self.term.fn.code.outputs.size
-        inner = mean(functools.partial(self.linearize_function, self._means, size, x))
+        inner = mean(functools.partial(self.linearize_function, self.means, size, x))
         found = Summary(x, inner, inner)
 
         def value(x: Array) -> Array:
-            return self._outer(x, found.inner_at(x))
+            return self.apply_outer(x, found.inner_at(x))
 
         return found._replace(
             linearization=Linearization(value(x), or_forward(jax.jacrev)(value)(x))
@@ -91,8 +91,8 @@ class FunctionOfMeans(Statistic):
         return Summary(x, self._zeros(self.size, x), self._zeros(self.term.fn.code.outputs.size, x))
 
     def value(self, x: Array, batch: Batch | None) -> Array:
-        outer, centre = functools.partial(self._outer, x), self._summary.inner_at(x)
-        means = self._means(x, batch)
+        outer, centre = functools.partial(self.apply_outer, x), self._summary.inner_at(x)
+        means = self.means(x, batch)
         if self._groups is None:
             return first_order(outer, centre, means)
         # A secant as long as the means' confidence radius also shows the spread where `outer` is
@@ -112,9 +112,9 @@ class FunctionOfMeans(Statistic):
             of_outer.first_argument
         )
 
-    def _means(self, x: Array, batch: Batch | None) -> Array:
+    def means(self, x: Array, batch: Batch | None) -> Array:
         assert batch is not None
         return batch.mean(self.by_row(x, batch).astype(self.dtype))
 
-    def _outer(self, x: Array, means: Array) -> Array:
+    def apply_outer(self, x: Array, means: Array) -> Array:
         return self._as_numbers(self.term.outer(self.packing.unflatten(x), means)).ravel()

@@ -74,16 +74,19 @@ def certify(
     sampling: Sampling,
     counts: Counts,
     multipliers: Array | None = None,
+    anchor: Array | None = None,
 ) -> tuple[Certificate, Counts, Array]:
     """Evaluate every term afresh at `x`, and charge the rows to `check_samples`.
 
     The last output is the fewest draws that any expectation was bounded with. Where there is
-    none, `multipliers` may take the place of the best ones.
+    none, `multipliers` may take the place of the best ones. Where kinks are smoothed, slopes are
+    taken at the `anchor`.
     """
-    known = flat.unsampled_linearizations(x)
+    anchor = x if anchor is None else anchor
+    known = flat.unsampled_linearizations(anchor)
     for index, sequence in enumerate(flat.sequences):
         if sequence and isinstance(sequence.term.source, Table):
-            known[index] = sequence.whole(x)
+            known[index] = sequence.whole(anchor)
     moments = tuple(
         empty._replace(mean=known.get(index, empty.mean))
         for index, empty in enumerate(flat.no_moments())
@@ -95,7 +98,8 @@ def certify(
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
     is_drawn = flat.has_streams and (flat.tails or flat.sharp)
     key = key_for(CheckKey.COUNT, sampling.key) if is_drawn else sampling.key
-    exact = Unsmoothed(flat, x, key, sampling.error_rate, (sampling.least_rows, sampling.most_rows))
+    limits = sampling.least_rows, sampling.most_rows
+    exact = Unsmoothed(flat, x, anchor, key, sampling.error_rate, limits)
     if flat.has_streams:
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
@@ -172,7 +176,7 @@ def _bound_expectations(
 
     def extended(sample: Drawn, of: list[RowSequence | None], key: Array, chunks: Array) -> Drawn:
         return tuple(
-            sequence.extend(x, term, chunks[index], key, units) if sequence else term
+            sequence.extend(exact.anchor, term, chunks[index], key, units) if sequence else term
             for index, (sequence, term) in enumerate(zip(of, sample, strict=True))
         )
 

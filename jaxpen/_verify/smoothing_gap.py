@@ -1,103 +1,101 @@
-"""The evidence at a kink, where a term has no gradient to be small."""
+"""The evidence at a kink, where a term has no gradient to be small.
 
-import math
-from collections.abc import Callable
-from typing import Any
+The smoothed gradient at an anchor, a width or so from the point, is an ε-subgradient at the point.
+Its ε comes from the kinks' weights, and from the transportation formula (Hiriart-Urruty and
+Lemaréchal, 1993, chapter XI).
+"""
 
-import numpy as np
+from collections.abc import Sequence
+
+import jax
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when, while_loop
+from jaxpen._base.control import when
 from jaxpen._base.keys import key_words
-from jaxpen._base.linalg import divide, irregular, norm
+from jaxpen._base.linalg import divide, dot, irregular, norm
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._problem.kink_formulas import Tally
 from jaxpen._terms.compiled import TermGroup
-from jaxpen._terms.smoothed_term import KinkError, kink_errors, kink_scales, near_share
+from jaxpen._terms.smoothed_term import Offset, find_offsets, tally_kinks
+from jaxpen._terms.term import Linearization
 
 _NEARBY = 0.1
-_RUNGS_PER_DIGIT, _RUNGS_ON_DRAWS = 1.7, 8
+"""Of the parameters' size: a move that takes a point off its kinks."""
+_FIRST_SHARE = 1 / 4
+"""Of the typical distance to a kink."""
 
 
-def first_width(flat: FlatProblem, x: Array, size: Array) -> Array:
-    """A power of 4 well within the kinks' distances, for parameters of typical `size`."""
+def first_width(flat: FlatProblem, x: Array, size: Array, key: Array) -> Array:
+    """Return a width within the kinks' distances, for parameters of typical `size`; or zero."""
     nearby = flat.representable(x + _NEARBY * size * irregular(flat.n, xp.int32(1), x.dtype))
-    scales = _kinked(flat)(kink_scales, None, x, nearby)
-    is_known = xp.isfinite(scales) & (scales > 0)
-    logs = xp.where(is_known, xp.log2(scales / 16), 0)
-    exponent = 2 * xp.round(divide(logs.sum(), is_known.sum().astype(x.dtype)) / 2)
-    return xp.ldexp(is_known.any().astype(x.dtype), exponent.astype(np.int32))
+    found = _tally_evenly(flat, nearby, xp.asarray(flat.epsilon**2, x.dtype), key)
+    logs = found.log_distance / found.effect
+    is_known = xp.isfinite(logs)
+    mean = divide(xp.where(is_known, logs, 0).sum(), is_known.sum().astype(x.dtype))
+    return _FIRST_SHARE * xp.exp(mean) * is_known.any()
 
 
-def is_near_kink(flat: FlatProblem, x: Array, radius: Array) -> Array:
-    return _kinked(flat)(near_share, None, x, radius) > 0
+def is_near_kink(flat: FlatProblem, x: Array, width: Array, key: Array) -> Array:
+    return (_tally_evenly(flat, x, width, key).near > 0).any()
 
 
 class Kinks:
-    """The terms of a problem whose kinks are smoothed, as they truly are at `x`.
+    """The terms of a problem whose kinks are smoothed at `anchor`, as they truly are at `x`.
 
     Attributes:
         doubt: On draws, a bound on the error that `values` adds to the violation.
     """
 
-    def __init__(self, flat: FlatProblem, x: Array, key: Array) -> None:
+    def __init__(self, flat: FlatProblem, anchor: Array, x: Array, key: Array) -> None:
         assert flat.sharp is not None
-        self._sharp, self._width, self._x, self._key = flat.sharp, flat.kink_width, x, key
-        sharp, zero = flat.sharp, xp.zeros((), x.dtype)
-        self._unweighted = self._errors([xp.zeros(term.size, x.dtype) for term in sharp.terms])
-        self._tails = {
-            index: sharp.tails[index].exact_cvar(x, key, xp.int32(0))[0][None]
-            for index in sharp.kinked
-            if index in sharp.tails
-        }
-        doubts = [error.doubt for index, error in self._unweighted.items() if index]
-        self.doubt = norm(xp.concatenate([zero[None], *doubts]))
-
-    def values(self, smoothed: list[Array]) -> dict[int, Array]:
-        """The true values, by index, from each term's smoothed one."""
-        found = {n: smoothed[n] - error.offset for n, error in self._unweighted.items()}
-        return found | self._tails
-
-    def gap(self, weights: list[Array], smoothed: list[Array]) -> Array:
-        """The ε for which the smoothed Lagrangian's gradient is an ε-subgradient."""
-        gap = 0 * self.doubt
-        for index, error in self._errors(weights).items():
-            offset = smoothed[index] - self._tails[index] if index in self._tails else error.offset
-            gap += error.gap + (xp.abs(weights[index]) * (xp.abs(offset) + error.doubt)).sum()
-        return gap * (self._width > 0)
-
-    def _errors(self, weights: list[Array]) -> dict[int, KinkError]:
-        chosen, words = [weights[index] for index in self._sharp.kinked], key_words(self._key)
-        errors = when(
+        sharp, words = flat.sharp, key_words(key)
+        self._sharp, self._width, self._key = sharp, flat.kink_width, words
+        self._anchor, self._move = anchor, x - anchor
+        self._offsets = when(
             self._width > 0,
-            lambda _: _kinked(self._sharp)(kink_errors, None, self._x, self._width, chosen, words),
-            [KinkError(*map(xp.zeros_like, (self._x[0], each, each))) for each in chosen],
+            lambda _: TermGroup(sharp.terms)(find_offsets, None, anchor, self._width, x, words),
+            [Offset(*[xp.zeros(term.size, x.dtype)] * 2) for term in sharp.terms],
         )
-        return dict(zip(self._sharp.kinked, errors, strict=True))
+        self._exact: dict[int, Array] = {}
+        for index, rows in flat.tails.items():
+            if not (rows.is_stream or rows.term.tail.is_chance):
+                # The tail's own smoothing has a gap of its own.
+                smoothed, true = (
+                    each.tails[index].exact_cvar(at, key, xp.int32(0))[0][None]
+                    for each, at in ((flat, anchor), (sharp, x))
+                )
+                self._exact[index] = true
+                self._offsets[index] = Offset(smoothed - true, xp.zeros_like(true))
+        self.doubt = norm(xp.concatenate([0 * x[:1], *(o.doubt for o in self._offsets[1:])]))
+
+    def values(self, smoothed: Sequence[Linearization]) -> list[Array]:
+        """Return each term's true value at the point, from its smoothed one at the anchor."""
+        pairs = enumerate(zip(smoothed, self._offsets, strict=True))
+        return [self._exact.get(n, term.value - offset.mean) for n, (term, offset) in pairs]
+
+    def gap(self, weights: list[Array], smoothed: Sequence[Linearization]) -> Array:
+        """Return the ε for which the smoothed Lagrangian's gradient is an ε-subgradient."""
+
+        def measure(gap: Array) -> Array:
+            chosen = [weights[index] for index in self._sharp.kinked]
+            gap += _tally(self._sharp, self._anchor, self._width, chosen, self._key).gap.sum()
+            for weight, term, offset in zip(weights, smoothed, self._offsets, strict=True):
+                shortfall = xp.abs(offset.mean + dot(term.jacobian, self._move)) + offset.doubt
+                gap += dot(xp.abs(weight), shortfall)
+            return gap
+
+        return when(self._width > 0, measure, 0 * self.doubt)
 
 
-def best_kink_smoothing(
-    flat: FlatProblem, x: Array, stationarity: Callable[[FlatProblem], Array]
-) -> FlatProblem:
-    """`flat` with whichever smoothing of its kinks, if any, shows the least stationarity."""
-    widest = 16 * first_width(flat, x, xp.maximum(norm(x) / math.sqrt(flat.n), 1))
-    rungs = round(-_RUNGS_PER_DIGIT * math.log10(flat.epsilon))
-    rungs = _RUNGS_ON_DRAWS if flat.has_streams else rungs
-
-    def goes_on(search: tuple[Any, ...]) -> Array:
-        rung, (_, least) = search
-        is_plainly_solved = (rung == 1) & (least <= flat.default_tol**1.5)
-        return (rung <= rungs * (widest > 0)) & ~is_plainly_solved
-
-    def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
-        rung, best = search
-        width = xp.ldexp(widest, 2 - 2 * rung) * (rung > 0)
-        found = stationarity(flat.smooth_kinks(width))
-        return rung + 1, select(found < best[1], (width, found), best)
-
-    _, (width, _) = while_loop(goes_on, attempt, (xp.int32(0), (0 * widest, np.inf + widest)))
-    return flat.smooth_kinks(width)
+def _tally_evenly(flat: FlatProblem, x: Array, width: Array, key: Array) -> Tally:
+    # With equal weights, the effects of g and of -g would cancel.
+    weights = [2 + irregular(flat.terms[n].size, xp.int32(0), x.dtype) for n in flat.kinked]
+    return _tally(flat, x, width, weights, key_words(key))
 
 
-def _kinked(flat: FlatProblem) -> TermGroup:
-    return TermGroup([flat.terms[index] for index in flat.kinked])
+def _tally(flat: FlatProblem, x: Array, width: Array, weights: list[Array], words: Array) -> Tally:
+    """Return the tallies of the terms that have kinks, stacked."""
+    group = TermGroup([flat.terms[index] for index in flat.kinked])
+    found = group(tally_kinks, None, x, width, weights, words)
+    return jax.tree.map(lambda *each: xp.array(each), *found)

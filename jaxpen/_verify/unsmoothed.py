@@ -36,15 +36,22 @@ class Unsmoothed:
     """What the exact terms say at `x`.
 
     Args:
+        anchor: Where the smoothed terms are linearised. Only at kinks may it differ from `x`.
         key: Its draws are used for nothing else.
         error_rate: That of all the binomial bounds together.
         draws: The least and the most for each of them.
     """
 
     def __init__(
-        self, flat: FlatProblem, x: Array, key: Array, error_rate: Any, draws: tuple[Any, Any]
+        self,
+        flat: FlatProblem,
+        x: Array,
+        anchor: Array,
+        key: Array,
+        error_rate: Any,
+        draws: tuple[Any, Any],
     ) -> None:
-        self._flat = flat
+        self._flat, self.anchor = flat, anchor
         self._events: dict[int, _Event] = {}
         self._values: dict[int, Array] = {}
         self._gaps: dict[int, Array] = {}
@@ -53,16 +60,17 @@ class Unsmoothed:
             if isinstance(rows.term, ChanceOracle):
                 chunks = rows.chunks_for(xp.clip(rows.term.counted_draws, *draws))
                 rate = error_rate / max(int(np.count_nonzero(flat.solved_draws)), 1)
-                self._events[index] = _counted(rows, rows.term, x, key, chunks, rate)
+                stated = (flat.sharp or flat).tails[index]
+                self._events[index] = _counted(stated, rows.term, x, key, chunks, rate)
             else:
                 chunks = rows.chunks_for(xp.minimum(draws[0], _GAP_DRAWS))
-                value, self._gaps[index] = rows.exact_cvar(x, key, chunks)
+                value, self._gaps[index] = rows.exact_cvar(anchor, key, chunks)
                 # For draws the smoothed value stays. It is the larger, and has a standard error.
                 self._values |= {} if rows.is_stream else {index: value[None]}
             self._read += [(chunks, rows.chunk_rows)] * rows.is_stream
-        self._kinks = Kinks(flat, x, key) if flat.sharp else None
-        for index in flat.sharp.kinked if flat.sharp else []:
-            is_drawn = math.isinf(flat.terms[index].population)
+        self._kinks = Kinks(flat, anchor, x, key) if flat.sharp else None
+        for term in flat.terms if flat.sharp else []:
+            is_drawn = math.isinf(term.population)
             self._read += [(xp.asarray(flat.kink_width > 0, np.int32), GAP_DRAWS)] * is_drawn
 
     @property
@@ -102,7 +110,7 @@ class Unsmoothed:
         gap = sum((xp.abs(weights[index]) * gap).sum() for index, gap in self._gaps.items())
         violation = found.violation
         if self._kinks:
-            gap += self._kinks.gap(weights, [term.mean.value for term in smoothed])
+            gap += self._kinks.gap(weights, [term.mean for term in smoothed])
             violation += self._kinks.doubt
         for index, value in self._true_values(smoothed).items():
             values[index] = value
@@ -120,7 +128,8 @@ class Unsmoothed:
         )
 
     def _true_values(self, smoothed: tuple[Moments, ...]) -> dict[int, Array]:
-        return self._kinks.values([term.mean.value for term in smoothed]) if self._kinks else {}
+        means = [term.mean for term in smoothed]
+        return dict(enumerate(self._kinks.values(means))) if self._kinks else {}
 
 
 def _counted(

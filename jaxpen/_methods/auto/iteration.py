@@ -141,6 +141,7 @@ def _refine(
         tols=assessment.tol,
         relative_tol=found.termination.tol,
         most_gap=accuracy.most_gap,
+        sums=assessment.sums,
         best_point=nlp.flat.flatten(state.params),
         origin=steps.scaling.origin,
         trials=state.stage.trials,
@@ -157,7 +158,9 @@ def _refine(
         status=xp.where(goes_on, RUNNING, status).astype(np.int32),
         ready=ready & ~goes_on,
         exact=report.exact & refined.is_as_stated & ~goes_on,
-        assessment=assessment._replace(tol=tol, accurate=assessment.accurate & ~goes_on),
+        assessment=assessment._replace(
+            tol=tol, sums=refined.sums, accurate=assessment.accurate & ~goes_on
+        ),
     )
     return when(goes_on, lambda state: _begin_round(nlp, state, refined, status), state), report
 

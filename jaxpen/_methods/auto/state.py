@@ -63,7 +63,7 @@ def init_state(flat: FlatProblem, params: PyTree, key: Array) -> AutoState:
         next_samples=count_next_samples(nlp, steps, size),
         key=key,
         stage=Stage(size, none, none),
-        smoothing=no_smoothing(flat, has_dense_hessians=nlp.has_dense_hessians or is_barrier),
+        smoothing=no_smoothing(flat),
         steps=steps,
     )
 

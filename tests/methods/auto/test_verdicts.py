@@ -191,7 +191,7 @@ def test_the_default_loosens_to_the_rounding_floor_and_says_so(float32):
 def test_a_kink_is_not_blamed_on_precision_in_any_units():
     def objective(x, scale):
         # Written with `abs`, the kink would be found and smoothed.
-        return scale * (jnp.where(x >= 0.3, x - 0.3, 0.3 - x).sum() + x @ x)
+        return scale * (jnp.sign(x - 0.3) @ (x - 0.3) + x @ x)
 
     for scale in (1e-9, 1, 1e9):
         problem = jp.Problem(jp.Exact(objective, scale))

@@ -150,6 +150,7 @@ class HessianSampler:
             return HessianSample(self.oracle, runs, _share(self._samples(runs), budget))
 
         rows, probed = self.sample.rows(size), xp.sqrt(effort.astype(np.float32)) * _PROBE_ROWS
+        probed = select(self.sample.flat.kink_width > 0, rows, probed)
         runs, few = self._runs(rows), on(self._runs(xp.minimum(probed, rows)))
         work = self._work(runs) + _ITERATION_WORK / _DENSE_WORTH
         exact = on(runs)._replace(is_cheap=_NEWTON_WORTH * work <= self._iteration_work(rows))
@@ -167,9 +168,11 @@ class HessianSampler:
         flat, rows = self.sample.flat, np.minimum(self.sample.population, _ASSUMED_DRAWS)
         if flat.n > MOST_DENSE:
             return False
-        # A smoothed problem keeps the form of the one that it stands in for.
-        if flat.n <= ALWAYS_DENSE or flat.sharp or suits_barrier(flat):
+        if flat.n <= ALWAYS_DENSE or suits_barrier(flat):
             return True
+        if flat.sharp:
+            # A smoothed problem keeps the form of the one that it stands in for.
+            return HessianSampler(Sample(flat.sharp, self.sample.key)).is_dense
         work = self.oracle.row_work @ np.clip(rows, 1, np.maximum(self._ample_rows, 1))
         return bool(work + self._algebra <= _DENSE_WORTH * self._iteration_work(rows))
 

@@ -1,4 +1,4 @@
-"""The width over which kinks are smoothed: zero until steps stall, and then falling.
+"""The width over which kinks are smoothed: zero until steps are slow beside one, and then falling.
 
 This is a smoothing method for nonsmooth minimisation, as surveyed by Chen (2012).
 """
@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
-from jaxpen._base.linalg import norm
+from jaxpen._base.linalg import divide, norm
 from jaxpen._base.status import Status
+from jaxpen._base.tree import all_finite
 from jaxpen._linalg.subproblem import excess
-from jaxpen._methods.auto.continuation.hessian_sample import ALWAYS_DENSE
 from jaxpen._methods.auto.continuation.sample import WHOLE, Sample
 from jaxpen._methods.auto.continuation.smoothing import (
     GAP_SHARE,
@@ -19,60 +19,126 @@ from jaxpen._methods.auto.continuation.smoothing import (
     WIDTH_EXPONENT,
     KinkWidth,
     Round,
+    Smoothing,
     has_ended,
 )
+from jaxpen._nlp.landing import Landing
+from jaxpen._verify.residuals import residuals_at
 from jaxpen._verify.smoothing_gap import Kinks, first_width, is_near_kink
 
-_KINK_TRIALS = 60
-"""After so many steps on all the rows, a small problem's kinks are taken to be at fault."""
+_WINDOW, _LEAST_PROGRESS = 6, 8
+"""Steps are slow if so many do not cut the residuals by this factor."""
+_FALL, _MOST_FALL = 4, 256
+_QUICK_ROUND, _SLOW_ROUND = 8, 24
+"""In steps. After a quick round the width falls faster, and after a slow one more slowly."""
+_LONGEST_ROUND = 100
+"""A network's round may never end, and a wide smoothing would bias it."""
 _FIRST_GAP_MULTIPLE = 100.0
 """The gap at the first width, times this, is the scale for the relative tolerance."""
+_MOST_GAP_RATE = 1000.0
+"""Of the first gap over the first width. At a jump the gap does not fall with the width."""
 
 
-def update_kink_width(sample: Sample, old: KinkWidth, now: Round) -> tuple[KinkWidth, Array]:
-    """The next round's width, and the least tolerances that the precision leaves."""
-    flat, is_on, is_stalled = sample.flat, old.width > 0, now.status == Status.STALLED
-    trials, is_slow = now.trials + 1, (now.size == WHOLE).all()
-    is_slow &= trials % _KINK_TRIALS == 0
-    if flat.has_streams:
-        # No sample is the last, and each larger one would stall at a greater cost.
-        is_slow = (trials % STAGE_TRIALS == 0) | now.is_stalling
-    is_slow &= ~now.is_ready & (flat.n <= ALWAYS_DENSE or flat.is_sparse)
-    new = when(
-        ~is_on & (is_stalled | is_slow), lambda _: _initial_width(sample, now, is_stalled), old
-    )
+def update_kink_width(
+    sample: Sample, old: Smoothing, now: Round, is_sharpening: Array
+) -> tuple[KinkWidth, Array]:
+    """Return the next round's width, and the least tolerances that the precision leaves.
+
+    While a tail `is_sharpening` the width falls with that one, so that their path is straight.
+    """
+    assert old.kinks is not None
+    flat, kinks, is_on = sample.flat, old.kinks, old.kinks.width > 0
+    is_first = kinks.first_gap == 0
+    kinks = kinks._replace(sums=xp.where(is_first, now.sums[0], kinks.sums).astype(flat.dtype))
+    first = when(~is_on, lambda kinks: _start_if_slow(sample, kinks, now), kinks)
 
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
-    is_coarse = is_on & has_ended(now.status)
-    is_coarse, gaps = when(
-        is_on & now.is_solved, lambda _: _measure_gap(sample, old, now), (is_coarse, 0 * now.tols)
+    is_coarse = is_on & (has_ended(now.status) | (now.trials >= _LONGEST_ROUND))
+    kinks, gaps, excess_gap = when(
+        is_on & now.is_solved,
+        lambda _: _measure_gap(sample, old, now),
+        (kinks, 0 * now.tols, xp.where(is_coarse, np.inf, 0 * kinks.width)),
     )
-    may_fall = old.width / 4 >= old.finest
-    return new._replace(
-        width=xp.where(is_coarse & may_fall, old.width / 4, new.width),
-        first_gap=xp.where(new.first_gap > 0, new.first_gap, gaps[0]),
-    ), 2 * gaps * (is_coarse & ~may_fall)
+    is_coarse = (excess_gap > 1) | (is_on & is_sharpening)
+    falls = is_coarse & (kinks.width / _FALL >= kinks.finest)
+
+    pace = xp.where(now.trials <= _QUICK_ROUND, _FALL, xp.where(now.trials < _SLOW_ROUND, 1, 0))
+    factor = xp.minimum(pace * divide(kinks.last_width, kinks.width), 2 * excess_gap)
+    factor = xp.clip(factor * (now.is_solved & ~is_sharpening), _FALL, _MOST_FALL)
+    narrower = kinks._replace(
+        width=xp.maximum(kinks.width / factor, kinks.finest).astype(flat.dtype),
+        landing_share=0 * kinks.width,
+    )
+    least_tols = 2 * gaps * (is_coarse & ~falls)
+    return select(is_on, select(falls, narrower, kinks), first), least_tols
 
 
-def _initial_width(sample: Sample, now: Round, is_stalled: Array) -> KinkWidth:
-    flat = sample.flat.sharp or sample.flat
-    x = now.best_point
-    size = xp.maximum(norm(x), norm(now.origin)) / flat.n**0.5
-    width = first_width(flat, x, xp.where(size > flat.epsilon**0.5, size, 1))
-    # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
-    width = select(is_near_kink(flat, x, xp.where(is_stalled, width, width / 16)), width, 0 * width)
-    return KinkWidth(width, width * 16 * flat.epsilon**WIDTH_EXPONENT, 0 * width)
+def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
+    """Smoothing starts if steps are slow, or have ended, within a width of some kink."""
+    flat, at = sample.flat.sharp or sample.flat, now.evaluation.at
+    # A norm has a value at zero, but no slope.
+    is_at_tip = (now.status == Status.NONFINITE) & all_finite((at.objective, at.values))
+    has_stopped = has_ended(now.status) | is_at_tip
+
+    def measure_error(_: Array) -> Array:
+        multipliers = xp.concatenate(now.weights)[1:]
+        found = residuals_at(flat, now.evaluation.x, at, multipliers=multipliers)
+        return xp.hypot(found.stationarity, found.violation).astype(flat.dtype)
+
+    if flat.has_streams:
+        # No sample is the last, and each larger one would stall at a greater cost.
+        is_slow = ((now.trials + 1) % STAGE_TRIALS == 0) | now.is_stalling
+    else:
+        looks = (now.size == WHOLE).all() & (now.trials % _WINDOW == 0)
+        error = when(looks, measure_error, kinks.error)
+        is_slow = looks & (now.trials > 0) & (_LEAST_PROGRESS * error > kinks.error)
+        kinks = kinks._replace(error=error)
+
+    def start(kinks: KinkWidth) -> KinkWidth:
+        x = now.best_point
+        length = xp.maximum(norm(x), norm(now.origin))
+        length = xp.where(length > flat.epsilon**0.5, length, flat.n**0.5)
+        width = first_width(flat, x, length / flat.n**0.5, sample.key)
+        # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
+        width = width * is_near_kink(flat, x, width, sample.key)
+        return kinks._replace(
+            width=width, finest=width * 16 * flat.epsilon**WIDTH_EXPONENT, length=length
+        )
+
+    return when(has_stopped | (is_slow & ~now.is_ready), start, kinks)
 
 
-def _measure_gap(sample: Sample, old: KinkWidth, now: Round) -> tuple[Array, Array]:
-    """Whether the smoothing takes too much of the tolerance, and what it adds to each residual."""
-    flat, values = sample.flat, [term.mean.value for term in now.evaluation.moments]
-    kinks = Kinks(flat, now.evaluation.x, sample.key)
-    gap, true = kinks.gap(now.weights, values), kinks.values(values)
-    exact = xp.concatenate([true.get(index, value) for index, value in enumerate(values)])[1:]
+def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth, Array, Array]:
+    """Return what the smoothing adds to each residual, and the factor by which that is too much.
+
+    Both are for the point on the kinks, once that is near enough to be returned.
+    """
+    assert old.kinks is not None
+    flat, kinks, anchor = sample.flat, old.kinks, now.evaluation.x
+    share = xp.where(kinks.last_width > kinks.width, kinks.width / kinks.last_width, 0)
+    landed = Landing(old.last_solution, share).of(flat, anchor)
+    distance = divide(norm(landed - anchor), now.relative_tol * kinks.length)
+    distance = xp.where((share > 0) | (kinks.length == 0), distance, np.inf)
+    lands = (distance <= 1) & (kinks.length > 0)
+
+    smoothed = [term.mean for term in now.evaluation.moments]
+    true = Kinks(flat, anchor, xp.where(lands, landed, anchor), sample.key)
+    gap, exact = true.gap(now.weights, smoothed), xp.concatenate(true.values(smoothed))[1:]
     after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
-    gaps = xp.array([gap, after - before + kinks.doubt])
-    is_coarse = (gaps > GAP_SHARE * now.tols).any() | (gap > now.most_gap)
+    gaps = xp.array([gap, after - before + true.doubt])
+
+    is_first = kinks.first_gap == 0
+    first_gap = xp.where(is_first, gap, kinks.first_gap)
+    rate = xp.where(is_first, gap / kinks.width, kinks.first_rate)
+    is_sound = all_finite(gaps) & (gap <= _MOST_GAP_RATE * rate * kinks.width)
     # In small units any gap is within the tolerance.
-    first_gap = xp.where(old.first_gap > 0, old.first_gap, np.inf)
-    return is_coarse | (gap > _FIRST_GAP_MULTIPLE * now.relative_tol * first_gap), gaps
+    most = xp.minimum(now.most_gap, _FIRST_GAP_MULTIPLE * now.relative_tol * first_gap)
+    ratios = xp.append(divide(gaps, GAP_SHARE * now.tols), xp.array([divide(gap, most), distance]))
+    kinks = kinks._replace(
+        first_gap=first_gap,
+        first_rate=rate,
+        landing_share=share * (lands & is_sound),
+        # The point on the kinks may be the edge of a domain, or of a jump.
+        length=kinks.length * (is_sound | ~lands),
+    )
+    return kinks, xp.where(is_sound, gaps, 0), xp.where(is_sound, ratios.max(), np.inf)

@@ -11,6 +11,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.counts import Work
+from jaxpen._base.linalg import divide
 from jaxpen._methods.auto.continuation.kink_width import update_kink_width
 from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.continuation.smoothing import (
@@ -36,6 +37,8 @@ class Refinement(NamedTuple):
     size: Array
     least_tols: Array
     """The default tolerance gives way to the gap that the finest width leaves."""
+    sums: Array
+    """The sizes to which rounding the point would disturb each residual."""
     is_as_stated: Array
     """Whether the residuals of the round that `now` describes are those of the user's problem."""
     work: list[Work]
@@ -48,8 +51,18 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
     before, after = (xp.append(each.widths, each.kink_width) for each in (old, new))
     x, is_first = now.evaluation.x, (before[-1] == 0) & (after[-1] > 0)
     is_sharper = now.is_solved & ((after == before / 4) & (before > 0)).any()
-    # As a width falls by fours, the solution moves along a path that becomes straight.
-    ahead = flat.representable(x + (x - old.last_solution) / 4)
+    share = xp.full((), 1 / 4, flat.dtype)
+    if old.kinks is not None and new.kinks is not None:
+        falls, last = now.is_solved & (after[-1] < before[-1]), old.kinks.last_width
+        share = xp.where(falls, divide(before[-1] - after[-1], last - before[-1]), share)
+        is_sharper |= falls
+        new = new._replace(
+            kinks=new.kinks._replace(last_width=xp.where(is_sharper, before[-1], last)),
+            # Another width has another bias, which a `Chance`'s shift must make up for.
+            counted=new.counted * (after[-1] == before[-1]),
+        )
+    # As the widths fall, the solution moves along a path that becomes straight.
+    ahead = flat.representable(x + share * (x - old.last_solution))
     start = xp.where(is_sharper & xp.isfinite(ahead).all(), ahead, x)
     solution = xp.where(is_sharper, x, xp.where(is_first, np.nan, old.last_solution))
 
@@ -64,6 +77,7 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
         # Kinks are sharpened while the sample is small, where a round is cheap.
         size=xp.where(after[-1] != before[-1], now.size, now.next_size),
         least_tols=least_tols,
+        sums=now.sums if new.kinks is None else xp.array([new.kinks.sums, now.sums[1]]),
         is_as_stated=(old.kink_width == 0) & (not flat.tails),
         work=work,
     )
@@ -82,6 +96,7 @@ def _update_widths(
         work = [Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0)) for n, s in tails.items()]
     floors = xp.array([floor, 0 * floor])
     if old.kinks is not None:
-        kinks, least = update_kink_width(sample, old.kinks, now)
+        is_sharpening = now.is_solved & (new.widths == old.widths / 4).any()
+        kinks, least = update_kink_width(sample, old, now, is_sharpening)
         new, floors = new._replace(kinks=kinks), floors + least
     return new, floors, work

@@ -17,6 +17,7 @@ from jaxpen._base.control import when
 from jaxpen._base.status import Status
 from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.landing import Landing
 from jaxpen._terms.tail_sequence import FRESH, TailSequence
 from jaxpen._terms.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
@@ -39,12 +40,24 @@ _SHIFT_ERROR = 0.4
 
 
 class KinkWidth(NamedTuple):
-    """The one width of all kinks, its floor, and the gap that the first width left."""
+    """The one width of all kinks, and what its rounds have measured."""
 
     width: Array
-    """Zero until steps have stalled."""
+    """Zero until steps have been slow."""
+    error: Array
+    """The residuals at the last look at that."""
     finest: Array
     first_gap: Array
+    first_rate: Array
+    """That gap over its width."""
+    sums: Array
+    """The stationarity's, in the first round. Later ones are swollen by the kinks' curvature."""
+    last_width: Array
+    """That of the smoothing's `last_solution`."""
+    length: Array
+    """The point's, when smoothing began. Zero if it cannot land on its kinks."""
+    landing_share: Array
+    """That of the `Landing` that this round has accepted."""
 
 
 class Smoothing(NamedTuple):
@@ -69,7 +82,11 @@ class Smoothing(NamedTuple):
 
     def apply(self, flat: FlatProblem) -> FlatProblem:
         flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
-        return flat if self.kinks is None else flat.smooth_kinks(self.kinks.width)
+        if self.kinks is None:
+            return flat
+        flat = flat.smooth_kinks(self.kinks.width)
+        flat.landing = Landing(self.last_solution, self.kinks.landing_share)
+        return flat
 
 
 class Round(NamedTuple):
@@ -89,6 +106,8 @@ class Round(NamedTuple):
     tols: Array
     relative_tol: Array
     most_gap: Array
+    sums: Array
+    """For each residual, the size of what adds up to it."""
     best_point: Array
     """The point that the run would return."""
     origin: Array
@@ -105,12 +124,11 @@ def has_ended(status: Array) -> Array:
     return (status == Status.STALLED) | (status == Status.INFEASIBLE)
 
 
-def no_smoothing(flat: FlatProblem, *, has_dense_hessians: bool) -> Smoothing | None:
-    """None if nothing can be smoothed. Kinks need Newton's method."""
+def no_smoothing(flat: FlatProblem) -> Smoothing | None:
+    """None if nothing can be smoothed."""
     zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
-    kinks = (
-        KinkWidth(*[xp.zeros((), flat.dtype)] * 3) if has_dense_hessians and flat.kinked else None
-    )
+    zero = xp.zeros((), flat.dtype)
+    kinks = KinkWidth(*[zero] * len(KinkWidth._fields)) if flat.kinked else None
     unknown = xp.full(flat.n, np.nan, flat.dtype)
     smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
     return smoothing if flat.tails or kinks else None
@@ -203,7 +221,8 @@ def _compute_shift(sample: Sample, index: int, old: Smoothing, now: Round) -> tu
 
     On draws, the last shift is counted on many fresh chunks. Their number comes second.
     """
-    rows, last = sample.flat.tails[index], old.changes[index]
+    # The events are those of the term as it was stated.
+    rows, last = (sample.flat.sharp or sample.flat).tails[index], old.changes[index]
     value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
     fresh = xp.int32(0)
     if rows.is_stream:

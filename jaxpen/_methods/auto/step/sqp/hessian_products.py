@@ -61,7 +61,7 @@ def refresh_from_products(
         (curvature.hessian_summary, none, none),
     )
 
-    is_cheap = exact.is_cheap & nlp.has_second_derivatives()
+    is_cheap = (exact.is_cheap | nlp.is_sharp) & nlp.has_second_derivatives()
     most = xp.where(is_cheap, _MOST_PRODUCTS, _CURVATURE_PRODUCTS * tests_curvature)
     most = xp.minimum(most, divide(_BUDGET_SHARE, exact.cost, np.inf) - 1).astype(np.int32)
     step_metric, solved = when(

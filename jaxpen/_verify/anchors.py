@@ -1,0 +1,197 @@
+"""The smoothing and the anchor under which `check` shows a point at a kink at its best.
+
+The anchor sets each kink's weights. A run knows its own, and `check` finds one by Newton's method
+on the smoothed problem. Any anchor gives a valid bound, so the search can only miss the least.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpen._base.arrays import xp
+from jaxpen._base.control import select, when, while_loop
+from jaxpen._base.keys import key_words
+from jaxpen._base.linalg import dot, norm, project_on_ball
+from jaxpen._linalg.kkt import ActiveSet, CGLimits, MatrixFreeKKTSystem, equilibrate
+from jaxpen._linalg.metric import LimitedMemory
+from jaxpen._linalg.primal_dual import PrimalDualSystem
+from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.hessian import HessianOracle
+from jaxpen._nlp.linearization import ProblemLinearization
+from jaxpen._nlp.sparse.hessian import PatternedHessians
+from jaxpen._problem.box import clip
+from jaxpen._verify.residuals import Residuals, residuals_at
+from jaxpen._verify.smoothing_gap import first_width
+from jaxpen._verify.widths import ideal_widths
+
+_FALL = 16
+"""From one width to the next."""
+_REACH = 16
+"""In default tolerances, as a share of the point's length: the furthest that an anchor may lie."""
+_MOST_STEPS, _SHORTEST_STEP = 40, 1 / 100
+_CG_LIMITS = CGLimits(200, 0.01)
+_PROBES = np.array([2, 4], np.int32)
+_CHANCE_WIDTHS = (1, 2, 0.5)
+"""Those on which `solve` may leave a table's `Chance`, as multiples of the ideal."""
+
+
+class _Trial(NamedTuple):
+    stationarity: Array
+    width: Array
+    tail_widths: Array
+    anchor: Array
+    drift: Array
+
+
+def find_anchor(
+    flat: FlatProblem,
+    x: Array,
+    key: Array,
+    draws: int,
+    stationarity: Callable[[FlatProblem, Array], Array],
+) -> tuple[FlatProblem, Array, Array]:
+    """Return the smoothed problem and the anchor that give the least `stationarity`.
+
+    The third result is the drift of the smooth parts' gradient between the point and the anchor.
+    It counts as a residual, since only the kinks' weights are free to choose.
+    """
+    ones, length = xp.ones(len(flat.terms), x.dtype), xp.where(x.any(), norm(x), flat.n**0.5)
+    ideal, _ = ideal_widths(flat, x, draws * ones, ones * flat.epsilon**0.5)
+    tables = {n: s.term.tail.is_chance for n, s in flat.tails.items() if not s.is_stream}
+    is_chance, is_cvar = (
+        np.array([tables.get(n) is kind for n in range(len(ones))]) for kind in (True, False)
+    )
+    multiples = _CHANCE_WIDTHS[: 3 if is_chance.any() else 1]
+    # The first rung has no smoothing, and the last as little as the precision or the draws allow.
+    finest = flat.default_tol**2 if flat.has_streams else flat.epsilon**0.65
+    rungs, reach = 2 + math.ceil(-math.log(finest, _FALL)), _REACH * flat.default_tol * length
+
+    def smoothed(trial: _Trial) -> FlatProblem:
+        tails = flat.smoothed(trial.tail_widths, 0 * ones) if flat.tails else flat
+        return tails.smooth_kinks(trial.width)
+
+    def attempt(search: tuple[Any, _Trial, _Trial]) -> tuple[Any, _Trial, _Trial]:
+        number, last, best = search
+        rung, multiple = number % rungs, xp.array(multiples, x.dtype)[number // rungs]
+        # A point that is plainly solved needs no width.
+        size = length / flat.n**0.5
+        width = when(rung == 1, lambda _: first_width(flat, x, size, key), last.width / _FALL)
+        share = xp.asarray(float(_FALL) ** (1 - rung), x.dtype)
+        widths = ideal * xp.where(is_chance, multiple, xp.where(is_cvar, share, 1))
+        # If the point lies on its kinks, this keeps their weights.
+        anchor = x + (last.anchor - x) / _FALL * (rung > 0)
+        trial = _Trial(last.stationarity, width * (rung > 0), widths, anchor, 0 * width)
+        problem = smoothed(trial)
+        is_in_reach = (trial.width > 0) & (share <= _FALL * _REACH * flat.default_tol)
+        newton = _Newton(problem, x, reach, key, draws)
+        anchor, drift = when(is_in_reach, newton.solve, (anchor, trial.drift))
+        found = xp.hypot(stationarity(problem, anchor), drift)
+        trial = trial._replace(stationarity=found, anchor=anchor, drift=drift)
+        is_better = (trial.stationarity < best.stationarity) | xp.isnan(best.stationarity)
+        return number + 1, trial, select(is_better, trial, best)
+
+    def goes_on(search: tuple[Any, _Trial, _Trial]) -> Array:
+        number, _, best = search
+        return (number < rungs * len(multiples)) & ~(best.stationarity <= flat.default_tol**1.5)
+
+    none = _Trial(np.nan * ones[0], 0 * ones[0], ideal, x, 0 * ones[0])
+    *_, best = while_loop(goes_on, attempt, (xp.int32(0), none, none))
+    return smoothed(best), best.anchor, best.drift
+
+
+class _Iterate(NamedTuple):
+    anchor: Array
+    at: ProblemLinearization
+    residuals: Residuals
+    error: Array
+    """The length of the Lagrangian's gradient."""
+
+
+class _Newton:
+    """Levenberg and Marquardt's steps along the active constraints, within `reach` of `x`."""
+
+    def __init__(self, flat: FlatProblem, x: Array, reach: Array, key: Array, draws: int) -> None:
+        self._flat, self._x, self._reach, self._key = flat, x, reach, key_words(key)
+        self._rows = np.array([t.population for t in flat.terms]).clip(1, None)
+        self._rows[np.isinf(self._rows)] = draws
+
+    def solve(self, start: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Return the anchor and its drift."""
+        flat, (anchor, _) = self._flat, start
+        if not HessianOracle(flat, self._key, dense=False).exists():
+            return start
+
+        def improve(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, now, step, share = search
+            step = when(share == 1, lambda _: self._find_step(now), step)
+            move = project_on_ball(now.anchor + share * step - self._x, self._reach)
+            new = self._evaluate(clip(self._x + move, flat.box))
+            is_better = new.error < (1 - share / 8) * now.error
+            return count + 1, select(is_better, new, now), step, xp.where(is_better, 1, share / 4)
+
+        def goes_on(search: tuple[Any, ...]) -> Array:
+            count, now, _, share = search
+            return (count < _MOST_STEPS) & (share > _SHORTEST_STEP) & (now.error > enough)
+
+        first = self._evaluate(anchor)
+        enough = flat.default_tol**1.5 * xp.minimum(first.error, 1) + first.residuals.rounding[0]
+        search = xp.int32(0), first, 0 * anchor, xp.ones((), anchor.dtype)
+        anchor, _, found, _ = while_loop(goes_on, improve, search)[1]
+        assert flat.sharp is not None
+        sharp = HessianOracle(flat.sharp, self._key, dense=False)
+        # A tail's weights are free too.
+        among = sharp.curved & [index not in flat.tails for index in range(len(flat.terms))]
+        product = sharp.product(anchor, found.multipliers, self._runs(sharp), among)
+        return anchor, norm(xp.nan_to_num(product(anchor - self._x)))
+
+    def _evaluate(self, anchor: Array) -> _Iterate:
+        flat, units = self._flat, xp.ones((self._flat.spreads, self._flat.n), anchor.dtype)
+        known = flat.unsampled_linearizations(anchor)
+        for index, (rows, none) in enumerate(zip(flat.sequences, flat.no_moments(), strict=True)):
+            if rows and math.isinf(rows.term.population):
+                chunks = xp.int32(math.ceil(self._rows[index] / rows.chunk_rows))
+                known[index] = rows.extend(anchor, none, chunks, self._key, units).mean
+            elif rows:
+                known[index] = rows.whole(anchor)
+        at = ProblemLinearization.stack([known[index] for index in range(len(flat.terms))])
+        # A smoothing moves an active constraint by about its width, which is not at issue here.
+        is_active = at.values >= -self._reach * norm(at.jacobian, axis=1)
+        at = at._replace(values=xp.where(is_active, 0, at.values))
+        found = residuals_at(flat, self._x, at)
+        return _Iterate(anchor, at, found, found.stationarity)
+
+    def _find_step(self, now: _Iterate) -> Array:
+        flat, (anchor, at, found, error) = self._flat, now
+        multipliers, damping = found.multipliers, error / self._reach
+        is_active = ~flat.is_inequality | ((multipliers > 0) & (at.values == 0))
+        is_free = xp.ones(flat.n, bool)
+        if flat.box is not None:
+            held = xp.where(found.bound_multipliers < 0, *flat.box)
+            is_free = (found.bound_multipliers == 0) | (xp.abs(held - self._x) > self._reach)
+        force = (at.gradient + dot(multipliers, at.jacobian)) * is_free
+        normals, ones = at.jacobian * is_active[:, None] * is_free[None], xp.ones_like(anchor)
+        if flat.is_sparse:
+            patterned = PatternedHessians(flat, self._key)
+            hessian = patterned.at(
+                anchor, multipliers, self._runs(patterned.oracle), is_free * ones
+            )
+            system = PrimalDualSystem(
+                patterned.factorizer, hessian, normals, damping * ones, 1.0 * ~is_active, damping
+            )
+            return system.solve(-force, 0 * multipliers)[0]
+        oracle = HessianOracle(flat, self._key, dense=False)
+        product = oracle.product(anchor, multipliers, self._runs(oracle))
+
+        def times(vector: Array) -> Array:
+            return product(vector) + damping * vector
+
+        diagonal = equilibrate(times, ones, xp.asarray(_PROBES), xp.int32(0))
+        metric = LimitedMemory(ones[0], diagonal, *[0 * ones[None]] * 4)
+        free = MatrixFreeKKTSystem(times, metric, ActiveSet(normals, is_free))
+        return free.minimize(force, 0 * multipliers, _CG_LIMITS._replace(radius=self._reach)).step
+
+    def _runs(self, oracle: HessianOracle) -> Array:
+        return xp.asarray(np.ceil(self._rows / np.maximum(oracle.run_rows, 1)), np.int32)
