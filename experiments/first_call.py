@@ -24,6 +24,7 @@ from experiments.workloads import WORKLOADS
 TOL = 1e-6
 LINEUPS = {
     "bank": ("jaxpen", "jaxpen-jit", "ipopt", "ipopt-exact", "slsqp"),
+    "loans": ("jaxpen", "jaxpen-jit", "ipopt", "slsqp"),
     "million": ("jaxpen", "ipopt", "slsqp"),
     # Exact Hessians took IPOPT minutes on this one.
     "crane": ("jaxpen", "ipopt"),
