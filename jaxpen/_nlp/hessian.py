@@ -22,6 +22,7 @@ from jaxpen._sources.passes import sum_of_runs
 from jaxpen._sources.sources import Table
 from jaxpen._sources.work import MOST_OPERATIONS, operations
 from jaxpen._terms.compiled import Oracle, TermGroup
+from jaxpen._terms.single_index import single_index_expansion
 from jaxpen._terms.statistic import Statistic
 from jaxpen._terms.statistic_sequence import StatisticSequence
 from jaxpen._terms.term import TermOracle, or_forward
@@ -204,9 +205,12 @@ def _on_batch(
     batch: Batch | None,
     change: Any = None,
 ) -> Array:
-    def weighted(x: Array) -> Array:
+    def weighted(x: Array, batch: Batch | None = batch) -> Array:
         return dot(weights, term.value(x, batch))
 
+    is_plain = vector is None and change is None and not sparse_parts(term.term)
+    if is_plain and batch is not None and (found := single_index_expansion(weighted, x, batch)):
+        return found[2]
     gradient = or_forward(jax.grad)(change(weighted) if change else weighted)
     return jax.jacfwd(gradient)(x) if vector is None else jax.jvp(gradient, (x,), (vector,))[1]
 
