@@ -1,6 +1,7 @@
 """The kinks of a traced function, found among its operations and replaced by smooth formulas."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -38,6 +39,33 @@ def call_smoothed(
     """
     smoother = _Smoother(smoothing, function.code, function.inputs(args), is_outer)
     return smoother.call(function.typed_for(args))
+
+
+def sum_over_kinks(
+    function: Traced, of_lead: Callable[[Array], Array], *args: PyTree
+) -> list[Array]:
+    """Return `of_lead` at each kink, in the order of `call_smoothed`, summed over any trips."""
+
+    def visit(sums: list[Array] | None, shapes: list[Any]) -> list[Array]:
+        places = itertools.cycle(range(len(sums or [0])))
+
+        def note(lead: Array) -> Array:
+            amount, place = of_lead(lead), next(places)
+            shapes.append(jax.ShapeDtypeStruct(amount.shape, amount.dtype))
+            if sums:
+                smoother.state = [
+                    a + amount if n == place else a for n, a in enumerate(smoother.state)
+                ]
+            return jnp.zeros(()) + jnp.finfo(lead.dtype).tiny ** 0.25
+
+        smoother = _Smoother(KinkSmoothing(note), function.code, function.inputs(args), False)
+        smoother.state = sums
+        smoother.call(function.typed_for(args))
+        return smoother.state
+
+    shapes: list[Any] = []
+    jax.eval_shape(lambda: visit(None, shapes))
+    return visit([jnp.zeros(shape.shape, shape.dtype) for shape in shapes], [])
 
 
 @functools.lru_cache(256)
@@ -129,7 +157,7 @@ class _Smoother(Interpreter):
             return plain(operands)
         if formula := self._find_formula(equation, place, operands, marks, plain):
             results = self._if_on(formula, plain, operands)
-        elif name in CALLS or name == "closed_call":
+        elif name in CALLS or name == "closed_call" or (name in _CHECKPOINTS and self.state):
             return self.enter(equation, place, operands) or []
         elif name in _CHECKPOINTS:
             body = functools.partial(self.enter, equation, place, operands)

@@ -44,11 +44,13 @@ def smoothed_term(term: TermOracle, width: Any) -> Any:
     """A traced `width` may be zero, which leaves the kinks as they are."""
     if not is_host():
         safe = jnp.where(width > 0, width, 1)
-        return _with_smoothing(term, KinkSmoothing(lambda _: safe, term.is_inequality, width > 0))
+        return with_kink_smoothing(
+            term, KinkSmoothing(lambda _: safe, term.is_inequality, width > 0)
+        )
     # As an array it is an argument of the programs, so a new width compiles nothing.
     held = jax.device_put(np.full(1, width, term.dtype))
     with in_jax():
-        return _with_smoothing(term, KinkSmoothing(lambda _: held[0], term.is_inequality))
+        return with_kink_smoothing(term, KinkSmoothing(lambda _: held[0], term.is_inequality))
 
 
 def tally_kinks(
@@ -162,10 +164,10 @@ def _kinked_functions(term: TermOracle) -> dict[str, Traced]:
 def _smoothed_oracle(
     term: TermOracle, of_fn: KinkSmoothing, of_outer: KinkSmoothing | None = None
 ) -> Any:
-    return oracle_for(_with_smoothing(term, of_fn, of_outer, rules=False), *term.role)
+    return oracle_for(with_kink_smoothing(term, of_fn, of_outer, rules=False), *term.role)
 
 
-def _with_smoothing(
+def with_kink_smoothing(
     term: TermOracle,
     of_fn: KinkSmoothing,
     of_outer: KinkSmoothing | None = None,
