@@ -26,17 +26,21 @@ class _Host(NamedTuple):
     deadline: float
 
 
+# The names that have been looked up in NumPy, and in jax.numpy. A switch brings them all along.
+_FOUND: tuple[dict[str, Any], ...] = {}, {}
+
+
 class _Namespace(threading.local):
     host: _Host | None = None
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(jnp if self.host is None else np, name)
+        found = _FOUND[self.host is None][name] = getattr(jnp if self.host is None else np, name)
         setattr(self, name, found)
         return found
 
     def switch(self, host: _Host | None) -> None:
         self.__dict__.clear()
-        self.host = host
+        self.__dict__.update(_FOUND[host is None], host=host)
 
 
 xp: Any = _Namespace()

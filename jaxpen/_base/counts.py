@@ -17,17 +17,20 @@ _FIELDS = ("samples", "gradients", "values", "jacobians", "check_samples")
 _BITS, _DIGITS = 15, 4
 _BASE = 1 << _BITS
 _MASK = _BASE - 1
+_SHIFTS = _BITS * np.arange(_DIGITS, dtype=np.int64)
+_PLACES = 1 << _SHIFTS
 LARGEST_COUNT = _BASE**_DIGITS - 1
 
 
 def to_digits(number: int) -> np.ndarray:
     """`number` in the counters' format, least significant digit first."""
-    number = min(number, LARGEST_COUNT)
-    return np.array([(number >> (_BITS * place)) % _BASE for place in range(_DIGITS)], np.uint32)
+    return (min(number, LARGEST_COUNT) >> _SHIFTS & _MASK).astype(np.uint32)
 
 
 def difference(a: ArrayLike, b: ArrayLike) -> Array:
     """`a - b` for numbers in digits, as a float32 that is exact below 2²⁴ and has the true sign."""
+    if is_host():
+        return (np.subtract(a, b, dtype=np.int64) @ _PLACES).astype(np.float32)
     by_digit = xp.asarray(a, np.float32) - xp.asarray(b, np.float32)
     total = by_digit[..., -1]
     for place in reversed(range(_DIGITS - 1)):
@@ -79,11 +82,10 @@ class Counts:
     def _read(self, field: str) -> Any:
         row = _FIELDS.index(field)
         if not isinstance(self._digits, jax.core.Tracer):
-            digits = np.asarray(self._digits, np.int64)[..., row, :]
-            total = digits @ _BASE ** np.arange(_DIGITS, dtype=np.int64)
+            total = np.asarray(self._digits)[..., row, :] @ _PLACES
             return total if total.ndim else int(total)
         dtype = jnp.int64 if jax.dtypes.canonicalize_dtype(np.int64) == np.int64 else jnp.float32
-        places = np.array([_BASE**place for place in range(_DIGITS)], dtype)
+        places = _PLACES.astype(dtype)
         return jnp.sum(self._digits[..., row, :].astype(dtype) * places, axis=-1)
 
     def __repr__(self) -> str:
@@ -105,12 +107,16 @@ def charge(counts: Counts, times: ArrayLike = 1, **amounts: int) -> Counts:
 
 def charge_all(counts: Counts, work: Sequence[Work]) -> Counts:
     """Several charges at once, which compile to much less than a chain of them."""
+    if is_host():
+        added: Any = dict.fromkeys(_FIELDS, 0)
+        for times, amounts in work:
+            for field, amount in amounts.items():
+                added[field] += int(times) * amount
+        added = np.array([[min(total, LARGEST_COUNT)] for total in added.values()])
+        return combine(counts, Counts((added >> _SHIFTS & _MASK).astype(np.uint32)))
     work = [item for item in work if any(item.amounts.values())]
     if not work:
         return counts
-    if is_host():
-        added = [sum(int(times) * amounts.get(f, 0) for times, amounts in work) for f in _FIELDS]
-        return combine(counts, Counts(xp.array(list(map(to_digits, added)))))
     digits = np.array([[to_digits(item.amounts.get(f, 0)) for f in _FIELDS] for item in work])
     rounds = jnp.stack([jnp.asarray(item.times).astype(jnp.uint32) for item in work])[:, None, None]
     products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shifted(digits)

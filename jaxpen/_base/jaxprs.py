@@ -17,9 +17,11 @@ def closed(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
 
 def inner_jaxprs(equation: Any) -> list[Any]:
     """The bodies of a call, a loop, a branch or a custom rule."""
-    return [
-        part for part in jax.tree.leaves(list(equation.params.values())) if hasattr(part, "eqns")
-    ]
+    found = []
+    for setting in equation.params.values():
+        parts = jax.tree.leaves(setting) if isinstance(setting, tuple | list) else [setting]
+        found += [part for part in parts if hasattr(part, "eqns")]
+    return found
 
 
 def scan_layout(equation: Any) -> tuple[int, int]:

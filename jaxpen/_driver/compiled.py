@@ -76,7 +76,7 @@ class CompiledExecutor(Executor):
         self._programs = PROGRAMS.programs((task, params), blocks, self._nested)
         self._is_slow = False
         self._is_alone = self._on_cpu and blocks.mesh is None and data_mesh(task) is None
-        self._is_alone = self._is_alone and not is_transformed() and do_settings_reach_threads()
+        self._is_alone = self._is_alone and not is_transformed()
         self._limits, self._signal = _ONE_STEP, Signal(*np.zeros((len(Signal._fields), 1)))
 
     def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
@@ -165,6 +165,7 @@ class CompiledExecutor(Executor):
         call = functools.partial(program, shared)
         # A CPU runs one thread's programs in order, so one that is given up must be another's.
         may_give_up = deadline is not None and self._is_slow and self._is_alone and not is_new
+        may_give_up = may_give_up and do_settings_reach_threads()
         if (threads > 1 or may_give_up) and may_run_concurrently(
             program.trace(shared, *first).jaxpr
         ):

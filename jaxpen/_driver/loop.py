@@ -12,9 +12,10 @@ import jax
 import numpy as np
 
 from jaxpen._base.arrays import OutOfTime
-from jaxpen._base.compile import is_transformed
+from jaxpen._base.compile import FEW_PARAMETERS, is_transformed
 from jaxpen._base.processes import from_first_process, spans_processes
 from jaxpen._base.status import Status
+from jaxpen._base.threads import one_blas_thread
 from jaxpen._base.tree import Static
 from jaxpen._driver import transitions
 from jaxpen._driver.checkpoint import Checkpoint
@@ -98,7 +99,7 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
     def report(result: Result) -> Any:
         return callback(compact.expand(result))  # type: ignore[misc]
 
-    with held, contextlib.closing(ProgressBar(progress)) as bar:
+    with held, _blas_threads(params, blocks), contextlib.closing(ProgressBar(progress)) as bar:
         loop = _Loop(executor, call, None if callback is None else report, bar, deadline)
         if file is not None:
             loop.keep_in(file)
@@ -111,6 +112,12 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
             failure.result = result  # type: ignore[attr-defined]
             raise failure
         return result
+
+
+def _blas_threads(params: Any, blocks: Blocks | None) -> contextlib.AbstractContextManager[None]:
+    """XLA calls SciPy's LAPACK too, whose threads can take milliseconds to meet for a small job."""
+    is_small = blocks is None or Packing.of(params).size <= FEW_PARAMETERS
+    return one_blas_thread() if is_small else contextlib.nullcontext()
 
 
 def _compact_call(call: Call, blocks: Blocks | None) -> tuple[Call, Compaction]:
@@ -190,8 +197,8 @@ class _Loop:
             if self._is_late():
                 raise OutOfTime
             # A check costs the same for one run as for the batch, so runs wait for each other.
-            if (phase == STEP).sum() > (phase == CHECK).sum():
-                self._step(phase == STEP)
+            if np.count_nonzero(stepping := phase == STEP) > np.count_nonzero(phase == CHECK):
+                self._step(stepping)
                 if self._checkpoint is not None and self._checkpoint.failure():
                     # Going on would pile up work that a kill could lose.
                     self._task = self._task._replace(haste=np.int32(Haste.INTERRUPTED))
@@ -209,10 +216,12 @@ class _Loop:
 
     def _is_late(self) -> bool:
         """Whether the time is up, or would be long before the next pass could end."""
+        if self._deadline == math.inf:
+            return False
         left, busy = self._deadline - time.monotonic(), self._signal.phase != DONE
         needed = min(self._paces) * self._signal.next_samples[busy].sum()
         is_late = left <= 0 or needed > left + _GRACE_SECONDS
-        if self._is_shared and self._deadline < math.inf:
+        if self._is_shared:
             return from_first_process(lambda: b"" if is_late else None) is not None
         return is_late
 

@@ -156,7 +156,7 @@ def iterate(task: Task, run: Run) -> Run:
 
     finite = all_finite(state.params)
     params = select(finite, state.params, run.params)
-    status = xp.where(finite, info.status, Status.NONFINITE).astype(np.int32)
+    status = xp.int32(select(finite, info.status, Status.NONFINITE))
     ready = info.ready
     if ready is None:
         # A method with no estimates is checked on the schedule alone.
@@ -169,10 +169,9 @@ def iterate(task: Task, run: Run) -> Run:
         events_hold=run.certificate.events_hold, objective_error=run.certificate.objective_error
     )
 
-    samples = sample_digits(state.counts)
     recorded = run.recorded
     if task.grid is not None:
-        ahead = difference(task.grid, samples) >= 0
+        ahead = difference(task.grid, sample_digits(state.counts)) >= 0
         recorded = jax.tree.map(
             lambda new, old: xp.where(ahead.reshape(-1, *[1] * new.ndim), new[None], old),
             params,
@@ -186,13 +185,13 @@ def iterate(task: Task, run: Run) -> Run:
         log=appended(run.log, run.iterations, History(state.counts.samples, *info[:4])),
         recorded=recorded,
         certificate=certificate,
-        assessment=_completed(info.assessment, run.assessment, task.goal),
+        assessment=_completed(task, info.assessment, run.assessment),
         verified=verified,
         ready=ready & (~verified | (run.inspection is not None)),
         inspection=run.inspection and run.inspection._replace(is_done=xp.array(False)),
     )
-    after = after._replace(status=xp.where(ready & verified, verdict(task, after), after.status))
-    after = _with_next_cost(task, after)
+    status = when(ready & verified, lambda _: verdict(task, after), status)
+    after = _with_next_cost(task, after._replace(status=status))
     if task.is_verbose.value:
         print_line(_describe_iteration(flat, run, after, info), phase(task, run) == STEP)
     # A step past the budget is undone. Compiled, that copies the state, so a bound is trusted.
@@ -375,13 +374,11 @@ def as_solved(flat: FlatProblem, state: Any) -> FlatProblem:
     return state.as_solved(flat) if hasattr(state, "as_solved") else flat
 
 
-def phase(task: Task, run: Run) -> Array:
+def phase(task: Task, run: Run) -> Any:
     ended, is_judged = _has_ended(task, run), run.verified
     if run.inspection is not None:
-        is_judged &= run.inspection.is_done
-    return xp.where(
-        ended & is_judged, DONE, xp.where(run.ready, CHECK, xp.where(ended, CLOSE, STEP))
-    )
+        is_judged = is_judged & run.inspection.is_done
+    return select(ended & is_judged, DONE, select(run.ready, CHECK, select(ended, CLOSE, STEP)))
 
 
 def _has_ended(task: Task, run: Run) -> Array:
@@ -432,11 +429,11 @@ def _estimated(like: Certificate, info: Info) -> Certificate:
     return Certificate(residuals, xp.ones_like(like.finite))
 
 
-def _completed(new: Assessment | None, old: Assessment, goal: Goal) -> Assessment:
+def _completed(task: Task, new: Assessment | None, old: Assessment) -> Assessment:
     """Return `new` in the types of `old`, which also has the fields that it leaves out."""
     if new is None or is_host():
         return new or old
-    pairs = zip(new._replace(tol=goal.tol) if new.tol is None else new, old, strict=True)
+    pairs = zip(new._replace(tol=task.goal.tol) if new.tol is None else new, old, strict=True)
     return Assessment(*(b if a is None else xp.full(b.shape, a, b.dtype) for a, b in pairs))
 
 
@@ -453,4 +450,8 @@ def _settled(state: Any, like: Any) -> Any:
     """`state` with types that the next step keeps. NumPy's promotions would let them drift."""
     if not is_host():
         return jax.tree.map(strongly_typed, state)
-    return jax.tree.map(lambda a, b: a if a is b else np.asarray(a, b.dtype), state, like)
+    leaves, structure = jax.tree.flatten(state)
+    pairs = zip(leaves, jax.tree.leaves(like), strict=True)
+    return jax.tree.unflatten(
+        structure, [a if a is b else np.asarray(a, b.dtype) for a, b in pairs]
+    )

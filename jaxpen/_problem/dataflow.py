@@ -136,10 +136,15 @@ def number_equations(jaxpr: Any, within: Place) -> Iterator[tuple[Any, Place]]:
     """
     number = 0
     for equation in jaxpr.eqns:
-        indexes = equation.primitive.name.startswith(("gather", "scatter", "dynamic_slice"))
-        counts = indexes or any(map(_is_body, equation.params.values()))
+        counts = is_indexing(equation.primitive.name) or any(
+            map(_is_body, equation.params.values())
+        )
         yield equation, (*within, number) if counts else ()
         number += counts
+
+
+def is_indexing(operation: str) -> bool:
+    return operation.startswith(("gather", "scatter", "dynamic_slice"))
 
 
 def _is_body(setting: Any) -> bool:

@@ -16,7 +16,7 @@ from jaxpen._base.tree import Static, is_numpy
 from jaxpen._problem.call_sites import has_chosen_mode
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _MAY_INDEX = ("gather", "scatter", *CALLS)
 _JAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "")
 _LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax")
@@ -45,7 +45,7 @@ def jaxpr_key(jaxpr: Any, *, rules: bool = True) -> Static:
 def operation_key(jaxpr: Any, equation: Any, *, rules: bool) -> Hashable:
     """Return what one of the equations of `jaxpr` does, whatever its operands are."""
     name, settings, rule = equation.primitive.name, equation.params.items(), None
-    if name in _WITH_RULES:
+    if name in WITH_RULES:
         settings = [("call_jaxpr", equation.params["call_jaxpr"])]
         rule = rules and _rule_key(jaxpr, equation)
     elif _holds_functions(operation := equation.params.get("_prim")):
@@ -85,7 +85,7 @@ def has_foreign_rule(operation: str, settings: dict[str, Any]) -> bool:
     """Return whether an operation has a custom derivative that is not one of JAX's own."""
     rule = getattr(settings.get("jvp_jaxpr_fun"), "debug_info", None)
     is_jaxs = str(getattr(rule, "func_filename", None)).startswith(_JAX_SOURCES)
-    return operation in _WITH_RULES and not is_jaxs
+    return operation in WITH_RULES and not is_jaxs
 
 
 def without_stale_copies(trace: Any) -> Any:

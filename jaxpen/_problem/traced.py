@@ -5,8 +5,9 @@ on that would verify, and report success on, a problem that the user has since c
 """
 
 import collections
+import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
-from jaxpen._base.jaxprs import closed
+from jaxpen._base.jaxprs import closed, inner_jaxprs
 from jaxpen._base.placement import Site
 from jaxpen._base.tree import PyTree, is_readable
 from jaxpen._problem.jaxpr_key import jaxpr_key, values_in, without_stale_copies
@@ -50,6 +51,11 @@ class Code:
         return self._inputs.unflatten(
             jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds
         )
+
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        """The names of all its primitives, within calls and loops too."""
+        return frozenset(_operations_in(self.jaxpr))
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -149,6 +155,13 @@ def trace(function: Callable[..., PyTree], *args: PyTree, rules: bool = True) ->
     literals = [np.array(list(group.values()), dtype) for dtype, group in by_dtype.items()]
     code = Code(jaxpr, jax.tree.structure(args), shapes[-1], function, rules)
     return Traced(code, list(traced.consts), literals)
+
+
+def _operations_in(jaxpr: Any) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in inner_jaxprs(equation):
+            yield from _operations_in(inner)
 
 
 def _is_real_literal(atom: Any) -> bool:

@@ -20,7 +20,7 @@ from jaxpen._base.float64 import has_x64, in_float64
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, is_key, is_numpy, is_readable, is_traced
 from jaxpen._problem.dataflow import Dataflow, carries_slope
-from jaxpen._problem.jaxpr_key import forget_copies, has_foreign_rule
+from jaxpen._problem.jaxpr_key import WITH_RULES, forget_copies, has_foreign_rule
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.statement import checked_problem
@@ -86,8 +86,7 @@ def widen_problem(
 
 def has_callbacks(problem: Problem) -> bool:
     """Return whether a traced problem runs code that JAX cannot see."""
-    flows = (Dataflow(function.code) for function in traced_functions(problem))
-    return any(node.operation in _FOREIGN_CALLS for flow in flows for node in flow.nodes)
+    return any(f.code.operations & _FOREIGN_CALLS for f in traced_functions(problem))
 
 
 def _find_obstacle(wide: Problem, *, changes_draws: bool) -> Precision:
@@ -180,7 +179,8 @@ def traced_functions(problem: Problem, *, samplers: bool = True) -> list[Traced]
 
 
 def _has_rules(function: Traced) -> bool:
-    return any(has_foreign_rule(n.operation, n.settings) for n in Dataflow(function.code).nodes)
+    nodes = Dataflow(function.code).nodes if function.code.operations & WITH_RULES else ()
+    return any(has_foreign_rule(node.operation, node.settings) for node in nodes)
 
 
 def _trace_rules(problem: Problem) -> None:
@@ -201,6 +201,8 @@ def _trace_rules(problem: Problem) -> None:
 
 def _casts_down(function: Traced) -> bool:
     """Return whether something that moves with the parameters is rounded to fewer digits."""
+    if "convert_element_type" not in function.code.operations:
+        return False
     flow = Dataflow(function.code)
     return any(
         node.operation == "convert_element_type"
@@ -218,6 +220,8 @@ def _has_fixed_draws(term: Any) -> bool:
     """
     is_drawn = isinstance(term, Expectation)
     for function in traced_functions(Problem(term)):
+        if "random_bits" not in function.code.operations:
+            continue
         flow = Dataflow(function.code)
         if not any(node.settings.get("bit_width") == 64 for node in flow.nodes):
             continue

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import with_entry, xp
-from jaxpen._base.control import select
+from jaxpen._base.control import when
 
 HISTORY_LENGTH = 256
 
@@ -42,6 +42,6 @@ def appended(log: Log, index: Array, entry: History) -> Log:
         kept = log.rows[1::2]
         return Log(xp.concatenate([kept, xp.full_like(kept, np.nan)]), 2 * log.stride)
 
-    rows, stride = select(index // log.stride >= HISTORY_LENGTH, thinned(log), log)
-    row = xp.array([xp.asarray(value).astype(rows.dtype) for value in entry])
+    rows, stride = when(index // log.stride >= HISTORY_LENGTH, thinned, log)
+    row = xp.array(list(entry), rows.dtype)
     return Log(with_entry(rows, index // stride, row), stride)

@@ -4,7 +4,7 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -35,6 +35,14 @@ _CACHE = ProgramCache(48)
 _TINY_WORK = 2**16
 
 
+class _Program(NamedTuple):
+    """It takes and gives flat lists, which JAX dispatches faster than trees."""
+
+    compiling: Future[Any]
+    outputs: Any
+    is_concurrent: bool
+
+
 class TermGroup:
     """Terms that are evaluated together. While tracing, a call of an oracle is just that call.
 
@@ -53,44 +61,56 @@ class TermGroup:
         if not is_host():
             return [oracle(self.terms, settings, *arrays) for arrays in calls]
         check_deadline()
-        calls = [jax.tree.map(self._narrowed, arrays, is_leaf=_is_window) for arrays in calls]
-        compiling, is_concurrent = self._program(oracle, settings, calls[0])
+        given = list(map(self._arguments, calls))
+        compiling, outputs, is_concurrent = self._program(oracle, settings, *given[0])
         program, is_wide, deadline = compiling.result(), has_x64(), host_deadline()
 
-        def run(arrays: tuple[PyTree, ...]) -> PyTree:
+        def run(arguments: tuple[list[Any], Any]) -> PyTree:
+            found = list(map(_widened, program(*self._leaves, *arguments[0])))
+            raise_failed_read(self._on_disk)
+            return outputs.unflatten(found)
+
+        def run_in_thread(arguments: tuple[list[Any], Any]) -> PyTree:
             check_deadline(deadline)
             # The caller's `with` block does not reach other threads.
             with jax.enable_x64(is_wide):
-                found = jax.tree.map(_widened, program(self._leaves, *arrays))
-            raise_failed_read(self._on_disk)
-            return found
+                return run(arguments)
 
+        if len(calls) == 1 and not self._on_disk:
+            return [run(given[0])]
         # Ctrl-C reaches the main thread, and must not find it answering a program's read.
-        in_threads = (
-            (len(calls) > 1 or bool(self._on_disk)) and is_concurrent and self._mesh is None
-        )
-        return list((_threads(os.getpid()).map if in_threads else map)(run, calls))
+        in_threads = is_concurrent and self._mesh is None
+        return list((_threads(os.getpid()).map if in_threads else map)(run_in_thread, given))
 
     def prepare(self, oracle: Oracle, settings: Any, *arrays: PyTree) -> bool:
         """Whether the oracle can be traced. On the host, it starts to compile in the background."""
         try:
             if is_host():
-                self._program(oracle, settings, jax.tree.map(self._narrowed, arrays))
+                self._program(oracle, settings, *self._arguments(arrays))
             else:
                 jax.eval_shape(functools.partial(oracle, self.terms, settings), *arrays)
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True
 
-    def _program(self, oracle: Oracle, settings: Any, arrays: PyTree) -> tuple[Future[Any], bool]:
+    def _arguments(self, arrays: PyTree) -> tuple[list[Any], Any]:
+        """Return the leaves as the program takes them, and their structure."""
+        leaves, structure = jax.tree.flatten(arrays)
+        if self._on_disk:
+            leaves = jax.tree.leaves(jax.tree.map(self._narrowed, arrays, is_leaf=_is_window))
+        else:
+            leaves = list(map(self._narrowed, leaves))
+        return leaves, structure
+
+    def _program(self, oracle: Oracle, settings: Any, arrays: list[Any], inputs: Any) -> _Program:
         # One term may serve in several problems, which need not ask for arrays of one shape.
-        key = oracle, settings, *(np.shape(leaf) for leaf in jax.tree.leaves(arrays))
+        key = oracle, settings, inputs, *[getattr(leaf, "shape", ()) for leaf in arrays]
         if key not in self._programs:
-            first = self.terms[0]
-            structure = jax.tree.structure([term.term for term in self.terms])
-            shared = oracle, settings, structure, [term.role for term in self.terms]
+            first, outputs = self.terms[0], list[Any]()
+            structures = jax.tree.structure([term.term for term in self.terms]), inputs
+            shared = oracle, settings, structures, [term.role for term in self.terms], outputs
             with in_jax():
-                traced = jitted(_on_leaves, *shared, nested=True).trace(self._leaves, *arrays)
+                traced = jitted(_on_leaves, *shared, nested=True).trace(*self._leaves, *arrays)
                 lowered = traced.lower()
             unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
@@ -103,7 +123,9 @@ class TermGroup:
                 is_tiny=work <= _TINY_WORK,
                 is_sparse=is_sparse,
             )
-            self._programs[key] = compiling, may_run_concurrently(traced.jaxpr)
+            self._programs[key] = _Program(
+                compiling, outputs[0], may_run_concurrently(traced.jaxpr)
+            )
         return self._programs[key]
 
     @functools.cached_property
@@ -139,11 +161,15 @@ class TermGroup:
 
 
 def _on_leaves(
-    oracle: Oracle, settings: Any, structure: Any, roles: Any, leaves: Any, *arrays: PyTree
-) -> PyTree:
+    oracle: Oracle, settings: Any, structures: Any, roles: Any, outputs: list[Any], *leaves: Any
+) -> list[Any]:
     """The terms are rebuilt from the program's arguments, so that it holds none of their data."""
-    pairs = zip(structure.unflatten(leaves), roles, strict=True)
-    return oracle([oracle_for(term, *role) for term, role in pairs], settings, *arrays)
+    of_terms, of_arrays = structures
+    pairs = zip(of_terms.unflatten(leaves[: of_terms.num_leaves]), roles, strict=True)
+    arrays = of_arrays.unflatten(leaves[of_terms.num_leaves :])
+    found = oracle([oracle_for(term, *role) for term, role in pairs], settings, *arrays)
+    outputs.append(jax.tree.structure(found))
+    return jax.tree.leaves(found)
 
 
 def _is_window(node: Any) -> bool:

@@ -14,7 +14,7 @@ from jaxpen._base.placement import data_mesh
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._data.disk import is_streamed
 from jaxpen._problem.box import clip, flat_box
-from jaxpen._problem.dataflow import Dataflow, Place
+from jaxpen._problem.dataflow import Dataflow, Place, is_indexing
 from jaxpen._problem.index_ranges import Doubt, find_doubts
 from jaxpen._problem.mistakes import index_error
 from jaxpen._problem.packing import Packing
@@ -86,7 +86,7 @@ def _find_doubts(term: Any, *, fixed_only: bool) -> _Parts:
     """Return one doubt for each place, or with `fixed_only` for each that does not move."""
 
     def doubts_of(function: Any, arguments: list[Any], moving: Any) -> list[Doubt]:
-        if not isinstance(function, Traced):
+        if not isinstance(function, Traced) or not any(map(is_indexing, function.code.operations)):
             return []
         flow = Dataflow(function.code, function.constants)
         for node, leaf in zip(flow.inputs[::-1], arguments[::-1], strict=False):
