@@ -23,8 +23,9 @@ class Landing(NamedTuple):
         change, sizes = anchor - self.last_solution, xp.abs(anchor)
         move = change * self.share / (1 - self.share)
         # An entry at a kink of zero falls with the width, and any other hardly moves.
-        is_zero = sizes <= xp.sqrt(self.share) * xp.abs(self.last_solution)
+        is_zero = sizes <= xp.abs(self.last_solution) / 2
         # Where its pieces pull equally, it is nothing but the solver's error.
         is_zero |= sizes <= xp.minimum(2 * xp.abs(change), xp.abs(move).max())
-        landed = flat.representable(xp.where(is_zero, 0, anchor + move))
+        # On draws the two solutions differ by their samples too, so there is no path to follow.
+        landed = flat.representable(xp.where(is_zero, 0, anchor + move * (not flat.has_streams)))
         return xp.where(self.share > 0, landed, anchor)

@@ -30,6 +30,8 @@ class Tally(NamedTuple):
     """The effect of those within a width."""
     effect: Array
     log_distance: Array
+    sides: Array
+    """A plain sum, which changes only if a kink is crossed, or a norm moves close to zero."""
 
 
 class KinkSmoothing(NamedTuple):
@@ -65,7 +67,7 @@ class KinkSmoothing(NamedTuple):
         def root(width: Array) -> Array:
             return jnp.sqrt(square + width**2) - self.is_lowered * stop_gradient(width)
 
-        return self._at_width(root, jnp.sqrt(stop_gradient(square)))
+        return self._at_width(root, jnp.sqrt(stop_gradient(square)), has_sides=False)
 
     def choose(self, holds: Array, lead: Array, yes: Array, no: Array) -> Array:
         """Return `yes` where it `holds` that `lead` is positive, and else `no`.
@@ -147,7 +149,9 @@ class KinkSmoothing(NamedTuple):
 
         return self._at_width(rise, lead)
 
-    def _at_width(self, formula: Callable[[Array], Array], lead: Array) -> Array:
+    def _at_width(
+        self, formula: Callable[[Array], Array], lead: Array, *, has_sides: bool = True
+    ) -> Array:
         """Return `formula(width)`, and enter its kinks, which are `lead` away, in the tally."""
         width = self.width(lead).astype(lead.dtype)
         if self.probe is None:
@@ -155,7 +159,9 @@ class KinkSmoothing(NamedTuple):
         value, gap = jax.jvp(formula, (width,), (width,))
         distance = jnp.abs(lead)
         counts = (distance > 0) & (distance < _FAR)
-        parts = jnp.abs(gap), distance <= width, counts, jnp.log(jnp.where(counts, distance, 1))
+        is_near, logs = distance <= width, jnp.log(jnp.where(counts, distance, 1))
+        sides = lead > 0 if has_sides else is_near * distance / width
+        parts = jnp.abs(gap), is_near, counts, logs, sides
         amounts = Tally(*(stop_gradient(jnp.broadcast_to(a, value.shape)) for a in parts))
         amounts = jax.tree.map(lambda a, like: a.astype(like.dtype), amounts, self.probe)
         if self.is_signed:
@@ -172,16 +178,16 @@ def _tallied(value: Array, probe: Tally, amounts: Tally) -> Array:
     return value
 
 
-_tallied.defvjp(
-    lambda value, probe, amounts: (value, amounts),
-    lambda amounts, effect: (
-        effect,
-        Tally(
-            *(jnp.where(effect == 0, 0, jnp.abs(effect) * a).sum().astype(a.dtype) for a in amounts)
-        ),
-        None,
-    ),
-)
+def _add_up(amounts: Tally, effect: Array) -> tuple[Array, Tally, None]:
+    weights = [jnp.abs(effect)] * 4 + [1]
+    sums = (
+        jnp.where(effect == 0, 0, weight * amount).sum().astype(amount.dtype)
+        for weight, amount in zip(weights, amounts, strict=True)
+    )
+    return effect, Tally(*sums), None
+
+
+_tallied.defvjp(lambda value, probe, amounts: (value, amounts), _add_up)
 
 
 def lead_of(a: Array, b: Array) -> Array:

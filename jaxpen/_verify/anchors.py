@@ -21,6 +21,7 @@ from jaxpen._linalg.primal_dual import PrimalDualSystem
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.hessian import HessianOracle
 from jaxpen._nlp.linearization import ProblemLinearization
+from jaxpen._nlp.noise import sampling_noise
 from jaxpen._nlp.sparse.hessian import PatternedHessians
 from jaxpen._problem.box import clip
 from jaxpen._verify.residuals import Residuals, residuals_at
@@ -32,6 +33,7 @@ _FALL = 16
 _REACH = 16
 """In default tolerances, as a share of the point's length: the furthest that an anchor may lie."""
 _MOST_STEPS, _SHORTEST_STEP = 40, 1 / 100
+_CLEAR_OF_NOISE = 2
 _CG_LIMITS = CGLimits(200, 0.01)
 _PROBES = np.array([2, 4], np.int32)
 _CHANCE_WIDTHS = (1, 2, 0.5)
@@ -107,7 +109,8 @@ class _Iterate(NamedTuple):
     at: ProblemLinearization
     residuals: Residuals
     error: Array
-    """The length of the Lagrangian's gradient."""
+    noise: Array
+    """The length of the Lagrangian's gradient, and its error from rounding or sampling."""
 
 
 class _Newton:
@@ -137,9 +140,9 @@ class _Newton:
             return (count < _MOST_STEPS) & (share > _SHORTEST_STEP) & (now.error > enough)
 
         first = self._evaluate(anchor)
-        enough = flat.default_tol**1.5 * xp.minimum(first.error, 1) + first.residuals.rounding[0]
+        enough = flat.default_tol**1.5 * xp.minimum(first.error, 1) + first.noise
         search = xp.int32(0), first, 0 * anchor, xp.ones((), anchor.dtype)
-        anchor, _, found, _ = while_loop(goes_on, improve, search)[1]
+        anchor, _, found, *_ = while_loop(goes_on, improve, search)[1]
         assert flat.sharp is not None
         sharp = HessianOracle(flat.sharp, self._key, dense=False)
         # A tail's weights are free too.
@@ -149,22 +152,27 @@ class _Newton:
 
     def _evaluate(self, anchor: Array) -> _Iterate:
         flat, units = self._flat, xp.ones((self._flat.spreads, self._flat.n), anchor.dtype)
-        known = flat.unsampled_linearizations(anchor)
-        for index, (rows, none) in enumerate(zip(flat.sequences, flat.no_moments(), strict=True)):
+        known, moments = flat.unsampled_linearizations(anchor), list(flat.no_moments())
+        for index, rows in enumerate(flat.sequences):
             if rows and math.isinf(rows.term.population):
                 chunks = xp.int32(math.ceil(self._rows[index] / rows.chunk_rows))
-                known[index] = rows.extend(anchor, none, chunks, self._key, units).mean
-            elif rows:
-                known[index] = rows.whole(anchor)
-        at = ProblemLinearization.stack([known[index] for index in range(len(flat.terms))])
+                moments[index] = rows.extend(anchor, moments[index], chunks, self._key, units)
+            else:
+                mean = rows.whole(anchor) if rows else known[index]
+                moments[index] = moments[index]._replace(mean=mean)
+        at = ProblemLinearization.stack([term.mean for term in moments])
         # A smoothing moves an active constraint by about its width, which is not at issue here.
         is_active = at.values >= -self._reach * norm(at.jacobian, axis=1)
         at = at._replace(values=xp.where(is_active, 0, at.values))
         found = residuals_at(flat, self._x, at)
-        return _Iterate(anchor, at, found, found.stationarity)
+        noise = found.rounding[0]
+        if flat.has_streams:
+            variances = sampling_noise(flat, tuple(moments), found.multipliers, 0).stationarity
+            noise += _CLEAR_OF_NOISE * xp.sqrt(variances.sum())
+        return _Iterate(anchor, at, found, found.stationarity, noise)
 
     def _find_step(self, now: _Iterate) -> Array:
-        flat, (anchor, at, found, error) = self._flat, now
+        flat, (anchor, at, found, error, _) = self._flat, now
         multipliers, damping = found.multipliers, error / self._reach
         is_active = ~flat.is_inequality | ((multipliers > 0) & (at.values == 0))
         is_free = xp.ones(flat.n, bool)

@@ -11,7 +11,7 @@ import jax
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import in_turn, when
 from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import divide, dot, irregular, norm
 from jaxpen._nlp.flat import FlatProblem
@@ -36,8 +36,18 @@ def first_width(flat: FlatProblem, x: Array, size: Array, key: Array) -> Array:
     return _FIRST_SHARE * xp.exp(mean) * is_known.any()
 
 
-def is_near_kink(flat: FlatProblem, x: Array, width: Array, key: Array) -> Array:
-    return (_tally_evenly(flat, x, width, key).near > 0).any()
+def meets_kinks(flat: FlatProblem, points: Array, width: Array, key: Array) -> tuple[Array, Array]:
+    """Return whether a kink is within `width` of the `points`, and whether one parts them."""
+    found = in_turn(lambda x: xp.array(_tally_evenly(flat, x, width, key)), points)
+    tally = Tally(*found.swapaxes(0, 1))
+    return (tally.near != 0).any(), (tally.sides != tally.sides[:1]).any()
+
+
+def gathers_kinks(flat: FlatProblem, x: Array, width: Array, key: Array) -> Array:
+    """Return whether most of the kinks near `x` are far nearer than chance would have them."""
+    widths = width * xp.array([16, 1, 1 / 16, 1 / 256], width.dtype)
+    near = in_turn(lambda width: xp.abs(_tally_evenly(flat, x, width, key).near).sum(), widths)
+    return (near[1:] > near[:-1] / 2).any()
 
 
 class Kinks:

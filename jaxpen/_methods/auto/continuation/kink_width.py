@@ -12,6 +12,7 @@ from jaxpen._base.linalg import divide, norm
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
 from jaxpen._linalg.subproblem import excess
+from jaxpen._methods.auto.continuation.hessian_sample import ALWAYS_DENSE
 from jaxpen._methods.auto.continuation.sample import WHOLE, Sample
 from jaxpen._methods.auto.continuation.smoothing import (
     GAP_SHARE,
@@ -24,7 +25,7 @@ from jaxpen._methods.auto.continuation.smoothing import (
 )
 from jaxpen._nlp.landing import Landing
 from jaxpen._verify.residuals import residuals_at
-from jaxpen._verify.smoothing_gap import Kinks, first_width, is_near_kink
+from jaxpen._verify.smoothing_gap import Kinks, first_width, gathers_kinks, meets_kinks
 
 _WINDOW, _LEAST_PROGRESS = 6, 8
 """Steps are slow if so many do not cut the residuals by this factor."""
@@ -64,7 +65,9 @@ def update_kink_width(
 
     pace = xp.where(now.trials <= _QUICK_ROUND, _FALL, xp.where(now.trials < _SLOW_ROUND, 1, 0))
     factor = xp.minimum(pace * divide(kinks.last_width, kinks.width), 2 * excess_gap)
-    factor = xp.clip(factor * (now.is_solved & ~is_sharpening), _FALL, _MOST_FALL)
+    # A long fall needs an accurate prediction, which a sample's noise would spoil.
+    is_predictable = now.is_solved & ~is_sharpening & (not flat.has_streams)
+    factor = xp.clip(factor * is_predictable, _FALL, _MOST_FALL)
     narrower = kinks._replace(
         width=xp.maximum(kinks.width / factor, kinks.finest).astype(flat.dtype),
         landing_share=0 * kinks.width,
@@ -85,26 +88,34 @@ def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
         found = residuals_at(flat, now.evaluation.x, at, multipliers=multipliers)
         return xp.hypot(found.stationarity, found.violation).astype(flat.dtype)
 
+    x, trail, error = now.evaluation.x, kinks.trail, kinks.error
+    moved = xp.concatenate([x[None], xp.where(xp.isnan(trail[:-1]), x[None], trail[:-1])])
+    trail = xp.where((x != trail[0]).any(), moved, trail)
     if flat.has_streams:
         # No sample is the last, and each larger one would stall at a greater cost.
-        is_slow = ((now.trials + 1) % STAGE_TRIALS == 0) | now.is_stalling
+        is_slow = (now.trials + 1) % STAGE_TRIALS == 0
+        has_stopped |= now.is_stalling & ~now.is_ready
     else:
-        looks = (now.size == WHOLE).all() & (now.trials % _WINDOW == 0)
-        error = when(looks, measure_error, kinks.error)
+        # A look costs a few passes, so a long run takes ever fewer.
+        doublings = xp.log2(xp.maximum(now.trials // (4 * _WINDOW), 1)).astype(np.int32)
+        looks = (now.size == WHOLE).all() & (now.trials % (_WINDOW << doublings) == 0)
+        error = when(looks, measure_error, error)
         is_slow = looks & (now.trials > 0) & (_LEAST_PROGRESS * error > kinks.error)
-        kinks = kinks._replace(error=error)
 
     def start(kinks: KinkWidth) -> KinkWidth:
-        x = now.best_point
-        length = xp.maximum(norm(x), norm(now.origin))
+        length = xp.maximum(norm(now.best_point), norm(now.origin))
         length = xp.where(length > flat.epsilon**0.5, length, flat.n**0.5)
-        width = first_width(flat, x, length / flat.n**0.5, sample.key)
-        # A guard such as maximum(p, 1e-12) is a kink that the run never meets.
-        width = width * is_near_kink(flat, x, width, sample.key)
-        return kinks._replace(
-            width=width, finest=width * 16 * flat.epsilon**WIDTH_EXPONENT, length=length
-        )
+        width = first_width(flat, now.best_point, length / flat.n**0.5, sample.key)
+        is_near, is_crossed = meets_kinks(flat, trail, width, sample.key)
+        if flat.n > ALWAYS_DENSE and not flat.is_sparse:
+            # Newton's steps are dear here. A network crosses its kinks, but is not held by them.
+            is_crossed &= gathers_kinks(flat, x, width, sample.key)
+        # A guard such as maximum(p, 1e-12) is a kink that the run never crosses.
+        width = width * (is_near & (is_crossed | has_stopped))
+        finest = width * 16 * flat.epsilon**WIDTH_EXPONENT
+        return kinks._replace(width=width, finest=finest, length=length)
 
+    kinks = kinks._replace(error=error, trail=trail)
     return when(has_stopped | (is_slow & ~now.is_ready), start, kinks)
 
 
@@ -132,7 +143,9 @@ def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth,
     rate = xp.where(is_first, gap / kinks.width, kinks.first_rate)
     is_sound = all_finite(gaps) & (gap <= _MOST_GAP_RATE * rate * kinks.width)
     # In small units any gap is within the tolerance.
-    most = xp.minimum(now.most_gap, _FIRST_GAP_MULTIPLE * now.relative_tol * first_gap)
+    most = _FIRST_GAP_MULTIPLE * now.relative_tol * first_gap
+    if np.isinf(flat.objective.population):
+        most = xp.minimum(most, now.most_gap)
     ratios = xp.append(divide(gaps, GAP_SHARE * now.tols), xp.array([divide(gap, most), distance]))
     kinks = kinks._replace(
         first_gap=first_gap,

@@ -46,6 +46,8 @@ class KinkWidth(NamedTuple):
     """Zero until steps have been slow."""
     error: Array
     """The residuals at the last look at that."""
+    trail: Array
+    """The last few points until then, the latest first."""
     finest: Array
     first_gap: Array
     first_rate: Array
@@ -127,9 +129,12 @@ def has_ended(status: Array) -> Array:
 def no_smoothing(flat: FlatProblem) -> Smoothing | None:
     """None if nothing can be smoothed."""
     zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
-    zero = xp.zeros((), flat.dtype)
-    kinks = KinkWidth(*[zero] * len(KinkWidth._fields)) if flat.kinked else None
-    unknown = xp.full(flat.n, np.nan, flat.dtype)
+    zero, unknown = xp.zeros((), flat.dtype), xp.full(flat.n, np.nan, flat.dtype)
+    kinks = (
+        KinkWidth(*[zero] * len(KinkWidth._fields))._replace(trail=xp.stack([unknown] * 3))
+        if flat.kinked
+        else None
+    )
     smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
     return smoothing if flat.tails or kinks else None
 
