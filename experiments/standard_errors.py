@@ -5,6 +5,7 @@ python -m experiments.standard_errors DATA --only coverage
 """
 
 import dataclasses
+import functools
 import itertools
 
 import jax
@@ -19,7 +20,7 @@ from experiments.derivatives import limited_risk
 
 KEY = jax.random.key(0)
 REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 100, 100
-CHANCE_RUNS = 400
+CHANCE_RUNS, KINK_RUNS = 400, 200
 RISK_RUNS = {"table": 200, "draws": 10}
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
@@ -190,8 +191,43 @@ def chance(_):
         }
 
 
+def check_loss(x, row, level):
+    residual = row[1] - row[0] @ x
+    return jnp.maximum(level * residual, (level - 1) * residual)
+
+
+def kinks(_):
+    """Quantile regression, whose noise grows with a feature, for the three coefficients."""
+    for level, rows, noise in (
+        (0.5, 300, stats.norm),
+        (0.9, 1000, stats.norm),
+        (0.5, 1000, stats.cauchy),
+        (0.25, 1000, stats.expon),
+    ):
+        rng, missed, errors = np.random.default_rng(0), [], []
+        truth = SLOPES + noise.ppf(level) * np.array([1, 0.5, 0])
+        for _ in range(KINK_RUNS):
+            X = np.column_stack([np.ones(rows), rng.uniform(size=rows), rng.normal(size=rows)])
+            y = X @ SLOPES + (1 + X[:, 1] / 2) * noise.rvs(size=rows, random_state=rng)
+            problem = jp.Problem(jp.FiniteSum(functools.partial(check_loss, level=level), (X, y)))
+            result = jp.solve(problem, jnp.zeros(3), key=KEY)
+            if (found := jp.uncertainty(problem, result)).success:
+                missed.append(np.abs(result.params - truth))
+                errors.append(found.params)
+        covered = 100 * np.mean(np.array(missed) <= 1.96 * np.array(errors), axis=0)
+        yield {
+            "noise": noise.name,
+            "quantile": level,
+            "rows": rows,
+            "with errors": len(errors),
+            "least %": covered.min(),
+            "greatest %": covered.max(),
+            "reported / actual error": np.linalg.norm(errors) / np.linalg.norm(missed),
+        }
+
+
 def main():
-    parts = statsmodels, coverage, bootstrap, expectation, risk, chance
+    parts = statsmodels, coverage, bootstrap, expectation, risk, chance, kinks
     report.run_parts("standard_errors", __doc__, parts, seeds=[0], packages=["statsmodels"])
 
 

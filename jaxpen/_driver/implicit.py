@@ -27,8 +27,8 @@ from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
 from jaxpen._problem.widening import narrow_like, run_widened
 from jaxpen._result.result import Result
+from jaxpen._sensitivity.fitting import fit_model
 from jaxpen._sensitivity.jumps import find_jumps, find_suspects, mark_varied, refuse_jumps
-from jaxpen._sensitivity.regularity import LocalModel
 from jaxpen._sensitivity.tangents import (
     KKTPoint,
     Outputs,
@@ -152,7 +152,7 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Ar
     if any(isinstance(term, Expectation) for _, term in labelled_terms(problem)):
         key = key_for(RunKey.DERIVATIVE, key)
     with on_host(dtype):
-        model = LocalModel(problem, result, key)
+        model = fit_model(problem, result, key)
         point = KKTPoint.of(model)
     point = for_the_user(point, result.params)
 
@@ -161,6 +161,6 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Ar
             return response(model, right.astype(np.float64))
 
     def traced(right: Array) -> Array:
-        return response(LocalModel(problem, result, key), right)
+        return response(fit_model(problem, result, key), right)
 
     return point, key, SymmetricMap(at_once, traced)

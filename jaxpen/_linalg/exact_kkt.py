@@ -27,7 +27,8 @@ from jaxpen._linalg.kkt import (
 from jaxpen._linalg.metric import Isotropic
 from jaxpen._linalg.primal_dual import Hessian, PrimalDualSystem, identity_system, regularization
 
-_PROBES = np.array([4, 8], np.int32)
+_PROBES = np.array([20, 8], np.int32)
+"""Many at first: a stiff coupling of two parameters hides from every other probe."""
 _MOST_REFINEMENTS = 30
 _DEPENDENT = 1e-13
 """Sparse rows count as dependent below this squared singular value."""

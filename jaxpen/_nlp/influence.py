@@ -7,20 +7,25 @@ rate, which is zero on the same points.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpen._base.arrays import xp
+from jaxpen._base.keys import from_words
 from jaxpen._base.linalg import divide, dot
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._sources.batches import Batch, Mean
-from jaxpen._sources.sources import Table
+from jaxpen._sources.passes import mean_of_draws
+from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.statistic import Statistic, Summary
 from jaxpen._terms.tails import ChanceOracle, CVaROracle, TailOracle
 from jaxpen._terms.term import TermOracle
+
+T = TypeVar("T")
 
 DRAWS = 2**16
 _TAIL_DRAWS, _MOST_DRAWS = 2**11, 2**23
@@ -134,6 +139,14 @@ def draws_for(term: TermOracle) -> int:
     return min(max(2 ** math.ceil(math.log2(_TAIL_DRAWS / term.tail.level)), DRAWS), _MOST_DRAWS)
 
 
+def mean_of_term(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0) -> T:
+    """Return the mean of `on_batch` over a term's table, or over one `block` of its draws."""
+    if not isinstance(term.source, Stream):
+        return term.on_all_rows(on_batch)
+    key = jax.random.fold_in(from_words(words), block)
+    return mean_of_draws(term.source, on_batch, key, draws_for(term))
+
+
 def smoothing_of(flat: FlatProblem) -> Array | None:
     """A row of widths and one of shifts, with a column for each term; None if it has no tail."""
     tails = [term.tail if isinstance(term, TailOracle) else None for term in flat.terms]
@@ -145,14 +158,14 @@ def with_smoothing(flat: FlatProblem, smoothing: Array | None) -> FlatProblem:
     return flat if smoothing is None else flat.smoothed(*xp.asarray(smoothing, flat.dtype))
 
 
-def sharpen_slack(flat: FlatProblem, values: list[Array]) -> FlatProblem:
+def sharpen_slack(flat: FlatProblem, constraints: Any) -> FlatProblem:
     """Return `flat` with each inactive `CVaR` on a table all but exact. Its run had no need to.
 
-    `values` are the constraints' at the solution, one for each term.
+    `constraints` are a result's.
     """
     if (smoothing := smoothing_of(flat)) is None:
         return flat
-    widths = list(smoothing[0])
+    widths, values = list(smoothing[0]), jax.tree.leaves(constraints)
     for index, rows in flat.tails.items():
         if index and isinstance(rows.term, CVaROracle) and not rows.is_stream:
             # Smoothing raises a CVaR by at most this.

@@ -12,14 +12,13 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import traced_once
-from jaxpen._base.keys import from_words, key_words
+from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import dot
 from jaxpen._linalg.exact_kkt import KKTMatrices
 from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
-from jaxpen._nlp.influence import as_plain, draws_for, match_slope, score_factor, widened
+from jaxpen._nlp.influence import as_plain, match_slope, mean_of_term, score_factor, widened
 from jaxpen._sources.batches import Batch, chunked_mean, in_pieces
-from jaxpen._sources.passes import mean_of_draws
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.single_index import single_index_expansion
@@ -33,7 +32,7 @@ Summaries = dict[int, Summary]
 
 _LONG_CHUNK_WORK = 2**24
 _MOST_COLUMNS = 128
-_MOST_DENSE = 400
+_MOST_DENSE, _MOST_DENSE_STIFF = 400, 2048
 """With more parameters, a derivative takes the Hessian by its products."""
 _FACTORED_ROWS = 2**12
 """Of a sampled term's sparse Hessian. Refinement on all the rows removes the error."""
@@ -61,8 +60,10 @@ class Lagrangian:
 
     Args:
         solved: The problem, smoothed as the run left it.
+        curved: The same, unless kernels give it the curvature of its rows' kinks.
         blocks: Those of draws that give `means`. Derivatives read only the first.
         of_population: Whether the tables stand for a population. The Hessian is then formed.
+        is_stiff: Whether kinks are smoothed so narrowly that conjugate gradients would be slow.
 
     Attributes:
         flat: The problem whose second derivatives serve.
@@ -71,16 +72,19 @@ class Lagrangian:
     def __init__(
         self,
         solved: FlatProblem,
-        key: Array,
+        curved: FlatProblem,
         x: Array,
-        blocks: Array | int = 1,
         *,
+        key: Array,
+        blocks: Array | int,
         of_population: bool,
+        is_stiff: bool = False,
     ) -> None:
         self.x, self._solved, self._words = x, solved, key_words(key)
-        self._dense = dense = not solved.is_sparse and (of_population or len(x) <= _MOST_DENSE)
+        most = _MOST_DENSE_STIFF if is_stiff else _MOST_DENSE
+        self._dense = dense = not solved.is_sparse and (of_population or len(x) <= most)
         self._factored_rows = np.inf if of_population else max(_FACTORED_ROWS, 4 * len(x))
-        self.flat, changed = widened(solved, x, tables=of_population)
+        self.flat, changed = widened(curved, x, tables=of_population)
         self._curved = {
             index: rows.compiled if (rows := self.flat.sequences[index]) else TermGroup([term])
             for index, term in enumerate(self.flat.terms)
@@ -94,7 +98,7 @@ class Lagrangian:
                 self._linearizations[index] = self._sharp[index].linearization
             elif rows and isinstance(rows.term.source, Stream):
                 self._linearizations[index] = rows.compiled(_summary, None, x, self._words, blocks)
-            elif rows and dense and index == 0 and index in self._curved:
+            elif rows and dense and index == 0 and index in self._curved and curved is solved:
                 # The objective's Hessian waits for no multiplier, so one pass gives both.
                 arrays = self._prepared(0, xp.ones(1, x.dtype), None)
                 value, gradient, self._hessians[0] = rows.compiled(_expansion, None, *arrays)
@@ -241,7 +245,7 @@ def conditions_by_data(
             rows = max(term.source.chunk, int(_LONG_CHUNK_WORK / term.row_work))
             parts.append(term.source.mean(on_batch, rows))
         else:
-            parts.append(_mean(term, on_batch, key_words(key)))
+            parts.append(mean_of_term(term, on_batch, key_words(key)))
     gradients, values = zip(*parts, strict=True)
     return _joined(gradients, values, multipliers)
 
@@ -263,13 +267,6 @@ def _joined(gradients: Sequence[Array], values: Sequence[Array], multipliers: Ar
     stacked = xp.concatenate(values)
     lagrangian = stacked[0] + dot(multipliers, stacked[1:])
     return Conditions(lagrangian, functools.reduce(xp.add, gradients), stacked[1:])
-
-
-def _mean(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0) -> T:
-    if not isinstance(term.source, Stream):
-        return term.on_all_rows(on_batch)
-    key = jax.random.fold_in(from_words(words), block)
-    return mean_of_draws(term.source, on_batch, key, draws_for(term))
 
 
 def _mean_over_scores(
@@ -294,7 +291,7 @@ def _mean_over_scores(
         return score_factor(terms[number]) * jax.vmap(of_row)(*batch)
 
     if isinstance(first.source, Stream):
-        return _mean(first, lambda batch: statistic([scores(0, batch)], given), words)
+        return mean_of_term(first, lambda batch: statistic([scores(0, batch)], given), words)
 
     def part(start: Array | int, size: int) -> Any:
         tables = [term.source for term in terms if term.source]
@@ -311,7 +308,7 @@ def _summary(
     term = as_plain(terms[0])
 
     def mean(on_batch: Callable[[Batch], Any]) -> Any:
-        on_block = functools.partial(_mean, term, on_batch, words)
+        on_block = functools.partial(mean_of_term, term, on_batch, words)
         if not isinstance(term.source, Stream) or isinstance(blocks, int):
             return on_block()
 
@@ -344,7 +341,7 @@ def _slope(
         (gradient, _), changes = jax.jvp(function, (x, weights), along)
         return gradient, *changes
 
-    return _mean(term, on_batch, words)
+    return mean_of_term(term, on_batch, words)
 
 
 def _expansion(
@@ -367,7 +364,7 @@ def _expansion(
 
     if term.source is None:
         return on_batch(None)
-    return _mean(term, in_pieces(on_batch, term.source.capacity.fitting(width)), words)
+    return mean_of_term(term, in_pieces(on_batch, term.source.capacity.fitting(width)), words)
 
 
 def _weighted_gradient(

@@ -16,11 +16,9 @@ from jaxpen._base.control import in_turn, while_loop
 from jaxpen._base.linalg import dot, epsilon, irregular, norm
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
-from jaxpen._nlp.influence import sharpen_slack, with_smoothing
+from jaxpen._nlp.kink_curvature import KinkWidths
 from jaxpen._nlp.lagrangian import Lagrangian
-from jaxpen._nlp.route import flat_problem
 from jaxpen._problem.box import Box, clip
-from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.system import KKTVector, SensitivitySystem, scales_of
 
@@ -50,8 +48,8 @@ class LocalModel:
     """The quadratic model of the problem at a result's point. It serves one trace, or the host.
 
     Args:
-        blocks: Those of draws for each expectation.
-        of_population: Whether the tables stand for one.
+        turn: What is added to the result's multipliers.
+        kinks: Their widths, if they are smoothed. The model's point is then beside the result's.
 
     Attributes:
         solution: The result's.
@@ -61,31 +59,31 @@ class LocalModel:
 
     def __init__(
         self,
-        problem: Problem,
+        lagrangian: Lagrangian,
         result: Result,
-        key: Array,
-        blocks: Array | int = 1,
-        *,
-        of_population: bool = False,
+        turn: Array | float = 0.0,
+        kinks: KinkWidths | None = None,
     ) -> None:
-        flat = flat_problem(problem, result.params)
-        flat = with_smoothing(flat, result._diagnosis.get("smoothing"))
-        flat = sharpen_slack(flat, jax.tree.leaves(result.constraints))
+        self.lagrangian, self.kinks, self.means = lagrangian, kinks, lagrangian.means
+        self.flat, self.x = flat, x = lagrangian.flat, lagrangian.x
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
-        self._at_kink = xp.asarray(result._diagnosis.get("kinks", False))
-        self.x = x = flat.flatten(result.params)
-        self.lagrangian = Lagrangian(flat, key, x, blocks, of_population=of_population)
-        self.flat, self.means = self.lagrangian.flat, self.lagrangian.means
         rows = [xp.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(result.multipliers[:2])]
         stacked = self.lagrangian.own_multipliers(xp.concatenate([x[:0], *rows]))
-        self.solution = KKTVector(x, stacked, flat.flatten(result.multipliers.bounds))
+        self.solution = KKTVector(
+            flat.flatten(result.params), stacked, flat.flatten(result.multipliers.bounds)
+        )
         self._room = (flat.box or Box(x - np.inf, x + np.inf)).around(x)
-        guess = self._first_guess(self.solution)
-        self.multipliers = xp.where(guess.rows, stacked, 0)
+        guess = self._first_guess(self.solution._replace(rows=stacked + turn))
+        self.multipliers = xp.where(guess.rows, stacked + turn, 0)
         self._matrices = self.lagrangian.kkt_matrices(self.multipliers)
         self.scales, self._latest = scales_of(self._matrices), dict[Any, SensitivitySystem]()
         (self.rows, self.sides), self.step, self._is_settled = self._settle(guess)
         self.system = self._system_of(_WorkingSet(self.rows, self.sides))
+
+    @property
+    def move(self) -> Array:
+        """The way from the result's parameters to the model's solution."""
+        return self.x - self.solution.x + self.step.x
 
     def on_free(self, vector: Array) -> Array:
         return vector * (self.sides == 0)
@@ -100,13 +98,19 @@ class LocalModel:
     def _balanced(self, solution: KKTVector) -> KKTVector:
         return jax.tree.map(xp.divide, solution, self.scales)
 
-    def defect(self, spread: Array | None) -> Array:
-        """`spread` is a change of the parameters that sampling might cause, if any is at issue."""
-        is_regular = self._is_settled & self.system.balanced.has_correct_inertia & self._is_steady()
+    def defect(self, spread: Array | None = None) -> Array:
+        """Return the `Defect`. `spread` is a sampling error of the parameters, if one matters."""
+        system = self.system.balanced
+        is_steady = self.drift() <= xp.where(system.is_marginal, _MOST_MARGINAL_DRIFT, _MOST_DRIFT)
+        is_regular = self._is_settled & system.has_correct_inertia & is_steady
+        # A step that crosses a kink may find the same Hessian beyond it. An expectation's step is
+        # at least as long as the sampling error of these draws.
+        if self.kinks or (spread is None and (self.flat.has_streams or self.flat.kinked)):
+            spread = self.step.x
         is_kinked = xp.array(False) if spread is None else self._hides_curvature(spread)
         # Beside a singular system, any rounding error would pass for a kink.
-        is_kinked &= is_regular | ~self.system.balanced.is_marginal
-        cases = [~self._success, self._at_kink | is_kinked, ~is_regular]
+        is_kinked &= is_regular | ~system.is_marginal
+        cases = [~self._success, is_kinked, ~is_regular]
         return xp.select(cases, [Defect.FAILED, Defect.KINK, Defect.SINGULAR], Defect.NONE)
 
     def _first_guess(self, solution: KKTVector) -> _WorkingSet:
@@ -164,8 +168,8 @@ class LocalModel:
         sizes = [self.means.gradient * x_scale, self.multipliers / per_row, self.x / x_scale]
         return epsilon(self.x) ** 0.75 * xp.abs(xp.concatenate(sizes)).max()
 
-    def _is_steady(self) -> Array:
-        """Whether the system K stays much the same over the Newton step, as Kantorovich asks.
+    def drift(self) -> Array:
+        """Return by how much the system K changes over the Newton step: little, Kantorovich asks.
 
         Near a curved valley of solutions, K is as far from singular as the point is from the
         valley, which no fixed threshold can tell. Power iteration estimates the size of K⁻¹ΔK.
@@ -202,9 +206,7 @@ class LocalModel:
             amplify,
             (xp.int32(0), first, xp.ones((), dtype)),
         )
-        return drift <= xp.where(
-            self.system.balanced.is_marginal, _MOST_MARGINAL_DRIFT, _MOST_DRIFT
-        )
+        return drift
 
     def _hides_curvature(self, spread: Array) -> Array:
         """Whether the gradient changes over ±`spread` by more than the Hessians account for.

@@ -22,12 +22,13 @@ _MESSAGES = {
     Defect.SINGULAR: (
         "No standard errors: the KKT system is singular, or changes quickly near the point, so "
         "the data do not determine the solution. Remove redundant parameters, add a penalty or a "
-        "constraint that fixes them, or solve to a finer `tol`. A loss with a kink, such as abs, "
-        "has no curvature either: smooth it."
+        "constraint that fixes them, or solve to a finer `tol`. The same holds where a kink is "
+        "just about to let go of the solution."
     ),
     Defect.KINK: (
-        "No standard errors: a term has a kink within the sampling error of the solution, so its "
-        "Hessian misses some of the curvature. Smooth it, as softplus does relu, or bootstrap."
+        "No standard errors: a kink lies within the error of the solution, and the Hessian misses "
+        "its curvature. Solve to a finer `tol`, move the kink out of any `while_loop` or custom "
+        "derivative, or bootstrap."
     ),
     Defect.ORDERED_TABLES: (
         "No standard errors: they depend on whether two tables are the same rows, and the order of "
@@ -60,7 +61,7 @@ class Uncertainty:
     """Standard errors, as a pytree of arrays. All are NaN where the formula does not apply.
 
     Attributes:
-        params: Shaped like the parameters. Zero for one that a bound holds.
+        params: Shaped like the parameters. Zero for one that a bound or a kink holds.
         objective: That of the optimal value.
         multipliers: Shaped like the result's. Zero for an inactive constraint, and infinite for
             a redundant one, whose multiplier is not unique.
@@ -95,11 +96,12 @@ class Uncertainty:
         if is_traced(self) or self.objective.ndim or not self.success:
             return self.message
         params, objective, multipliers = self._diagnosis["estimates"]
-        held = np.asarray(self._diagnosis["held"])
+        held = [np.asarray(self._diagnosis[name]) for name in ("held", "zeroed")]
+        holders = np.select(held, ["held by a bound", "held by a kink"], "")
         entries = _entries("params", params, self.params)
         shown = [
-            (name, value, "held by a bound" if is_held else error)
-            for (name, value, error), is_held in zip(entries, held, strict=True)
+            (name, value, holder or error)
+            for (name, value, error), holder in zip(entries, holders, strict=True)
         ]
         lines = [("", "estimate", "standard error")]
         lines += [*_entries("objective", objective, self.objective), *_abridged(shown)]

@@ -15,9 +15,11 @@ from jaxpen._base.linalg import cholesky, divide, dot, epsilon, irregular
 from jaxpen._base.status import Status
 from jaxpen._base.tree import all_finite
 from jaxpen._nlp.influence import DRAWS, draws_for, effective_rows
+from jaxpen._nlp.kink_curvature import REACH
 from jaxpen._nlp.lagrangian import sampled_rows
 from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Multipliers, Result
+from jaxpen._sensitivity.fitting import fit_model
 from jaxpen._sensitivity.pairing import Pairings, Tables, judge_pairing
 from jaxpen._sensitivity.regularity import Defect, LocalModel
 from jaxpen._sensitivity.report import Uncertainty
@@ -33,7 +35,16 @@ _FEWEST_EVENTS, _FEWEST_TAIL_ROWS = 5, 20
 def sandwich(tables: Tables, problem: Problem, result: Result, key: Array) -> Uncertainty:
     """Return the standard errors of `result`."""
     blocks = _fresh_blocks(result)
-    model = LocalModel(problem, result, key, blocks, of_population=True)
+
+    def typical_error(model: LocalModel) -> Array:
+        return _typical_error(_sum([a.paired for a in _parts(tables, model, blocks)]).covariance)
+
+    model = fit_model(problem, result, key, blocks, typical_error=typical_error)
+    return _report(tables, model, result, _parts(tables, model, blocks))
+
+
+def _parts(tables: Tables, model: LocalModel, blocks: Array) -> list[Pairings]:
+    """Return what each group of tables adds to the variances, and then each expectation."""
     flat, parts = model.flat, []
     inverse = xp.split(model.system.inverse(sampled_rows(flat)), [flat.n], axis=1)
     streams = [((i,),) for i, term in enumerate(flat.terms) if isinstance(term.source, Stream)]
@@ -42,7 +53,7 @@ def sandwich(tables: Tables, problem: Problem, result: Result, key: Array) -> Un
         rows = draws_for(term) * blocks.astype(flat.dtype) if group in streams else term.population
         mean = model.lagrangian.mean_over_scores(_mean_squares, group, model.multipliers, inverse)
         parts.append(jax.tree.map(lambda a, rows=rows: a / rows, mean))
-    return _report(tables, model, result, parts)
+    return parts
 
 
 def _fresh_blocks(result: Result) -> Array:
@@ -94,6 +105,9 @@ def _report(
         judge_pairing(tables, parts[: len(counts)], counts, variances, scales),
     ]
     defect = xp.select([found != Defect.NONE for found in defects], defects, Defect.NONE)
+    is_zeroed = _is_held_at_zero(model, variances)
+    is_spread = ~(is_zeroed[:, None] | is_zeroed[None])
+    variances = variances._replace(covariance=is_spread * variances.covariance)
     undetermined = xp.concatenate(model.system.undetermined())
     variances = variances._replace(
         multipliers=xp.where(undetermined, np.inf, variances.multipliers)
@@ -109,8 +123,15 @@ def _report(
             "defect": defect.astype(np.int32),
             "estimates": (result.params, result.objective, result.multipliers),
             "held": model.sides != 0,
+            "zeroed": is_zeroed,
         },
     )
+
+
+def _is_held_at_zero(model: LocalModel, variances: Variances) -> Array:
+    """Return which parameters a kink holds at zero. Their error is only that of its smoothing."""
+    reach = REACH * model.kinks.narrow if model.kinks else 0
+    return (model.solution.x == 0) & (xp.diag(variances.covariance) < reach**2)
 
 
 def _is_unfinished(model: LocalModel, variances: Variances) -> Array:
@@ -119,7 +140,7 @@ def _is_unfinished(model: LocalModel, variances: Variances) -> Array:
     # A perfect fit has no sampling error, and no run ends exactly on it.
     negligible = _NEGLIGIBLE_STEP * xp.abs(model.x / x_scale).max() * x_scale
     allowed = xp.maximum(2 * xp.sqrt(xp.diag(variances.covariance)), negligible)
-    return (xp.abs(model.step.x) > allowed).any()
+    return (xp.abs(model.move) > allowed).any()
 
 
 def _has_thin_tail(model: LocalModel) -> Array:
@@ -143,7 +164,7 @@ def _error_of_run(model: LocalModel, objective: Array) -> Variances:
     # The quadratic model's least value, by its optimality conditions.
     least += (dot(step.rows, means.values) - dot(step.bounds, step.x)) / 2
     multipliers = step.rows - model.solution.rows, step.bounds - model.solution.bounds
-    changes = least - objective, model.on_free(step.x), xp.concatenate(multipliers)
+    changes = least - objective, model.on_free(model.move), xp.concatenate(multipliers)
     return Variances.of(*(change[None] for change in changes))
 
 

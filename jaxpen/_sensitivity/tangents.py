@@ -15,10 +15,12 @@ from jaxpen._base.linalg import dot
 from jaxpen._base.tree import PyTree
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.influence import smoothing_of, with_smoothing
+from jaxpen._nlp.kink_curvature import KinkWidths, with_kink_curvature
 from jaxpen._nlp.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result
+from jaxpen._sensitivity.fitting import fit_model
 from jaxpen._sensitivity.jumps import find_jumps, mark_varied
 from jaxpen._sensitivity.regularity import Defect, LocalModel
 from jaxpen._sensitivity.system import KKTVector
@@ -49,20 +51,21 @@ class KKTPoint(NamedTuple):
     sides: Array
     bound_multipliers: Array
     smoothing: Array | None
+    kinks: KinkWidths | None
     summaries: Summaries
     is_defective: Array
     undetermined: tuple[Array, Array]
 
     @classmethod
     def of(cls, model: LocalModel) -> "KKTPoint":
-        # An expectation's Newton step is at least as long as the sampling error of these draws.
-        is_defective = model.defect(model.step.x if model.flat.has_streams else None) != Defect.NONE
+        is_defective = model.defect() != Defect.NONE
         return cls(
             model.x,
             model.multipliers,
             model.sides,
             xp.where(is_defective, 0, model.step.bounds),
             smoothing_of(model.flat),
+            model.kinks,
             model.lagrangian.summaries,
             is_defective,
             model.system.undetermined(),
@@ -82,7 +85,7 @@ class Perturbation(NamedTuple):
 
 def solution_tangents(problem: Problem, result: Result, key: Array, changes: list[Any]) -> Outputs:
     """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
-    model = LocalModel(problem, result, key)
+    model = fit_model(problem, result, key)
     point, respond = KKTPoint.of(model), functools.partial(response, model)
     jumps = find_jumps(mark_varied(changes), problem, result.params, key)
     point = point._replace(is_defective=jnp.array([point.is_defective, *jumps.values()]).any())
@@ -184,6 +187,9 @@ def _change_of_conditions(
         moved = FlatProblem(
             with_terms(problem, with_live_padding), flat.unflatten(point.x), has_jacobian=False
         )
+        if point.kinks:
+            problem = with_kink_curvature(moved, point.kinks)
+            moved = FlatProblem(problem, flat.unflatten(point.x), has_jacobian=False)
         held = jnp.zeros_like(point.x)
         if moved.box is not None:
             held = jnp.where(point.sides < 0, moved.box.lower, held)

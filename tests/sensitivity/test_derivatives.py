@@ -134,19 +134,15 @@ def test_many_parameters_need_nothing_square():
     np.testing.assert_allclose(lowered.compile()(1.0)[0], expected, atol=1e-8)
 
 
-def test_an_expectation_is_differentiated_through_its_draws_unless_it_has_a_kink():
-    def solution(spread, kink):
+def test_an_expectation_is_differentiated_through_its_draws():
+    def solution(spread):
         def draw(key):
             return jnp.exp(spread * jax.random.normal(key))
 
-        term = jp.Expectation(lambda x, z: (x - z) ** 2 + kink * jnp.abs(x - z), draw)
-        result = jp.solve(jp.Problem(term), 0.0, key=KEY, tol=0.1)
-        return result.params, result.success
+        term = jp.Expectation(lambda x, z: (x - z) ** 2, draw)
+        return jp.solve(jp.Problem(term), 0.0, key=KEY, tol=0.1).params
 
-    slope = jax.grad(solution, has_aux=True)
-    assert slope(0.5, 0.0)[0] == pytest.approx(0.5 * np.exp(0.125), abs=0.03)
-    found, success = slope(0.5, 1.0)
-    assert success and np.isnan(found)
+    assert jax.grad(solution)(0.5) == pytest.approx(0.5 * np.exp(0.125), abs=0.03)
 
 
 def test_a_discrete_draw_that_depends_on_the_input_is_refused():

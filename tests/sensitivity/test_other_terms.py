@@ -1,4 +1,4 @@
-"""Functions of means, tails and kinks, against closed forms and against differences."""
+"""Functions of means and tails, against closed forms and against differences."""
 
 import jax
 import jax.numpy as jnp
@@ -98,13 +98,3 @@ def test_a_cvar_has_its_populations_standard_errors():
     curvature, excess = stats.norm.pdf(quantile) / 0.2, np.maximum(ROWS[:, 0] - quantile, 0)
     assert found.params == pytest.approx((0.2 * COUNT) ** -0.5 / curvature, rel=0.15)
     assert found.objective == pytest.approx(excess.std() / 0.2 / COUNT**0.5, rel=0.05)
-
-
-def test_a_solution_at_a_kink_has_no_finite_derivative():
-    def solution(centre):
-        problem = jp.Problem(lambda x: jnp.sum((x - centre) ** 2 + jnp.abs(x - 0.3)))
-        result = jp.solve(problem, jnp.array([1.0, -2.0]))
-        return result.params[0], result.success
-
-    slope, success = jax.grad(solution, has_aux=True)(0.1)
-    assert success and np.isnan(slope)

@@ -13,10 +13,9 @@ Y = X.sum(1) + (1 + X[:, 0] ** 2) * np.random.default_rng(1).normal(size=ROWS)
 WEIGHTS = np.random.default_rng(2).integers(3, size=ROWS).astype(float)
 
 
-def regression(X=X, upper=np.inf, kink=0.0, **options):
+def regression(X=X, upper=np.inf, **options):
     def loss(x, row):
-        residual = row[0] @ x - row[1]
-        return residual**2 + kink * jnp.abs(residual)
+        return (row[0] @ x - row[1]) ** 2
 
     bounds = None, np.array([np.inf, np.inf, upper])
     problem = jp.Problem(jp.FiniteSum(loss, (X, Y), weights=WEIGHTS), bounds=bounds)
@@ -49,7 +48,6 @@ def test_a_parameter_that_a_bound_holds_has_no_error():
     [
         ({"X": X[:, [0, 1, 1]]}, "singular"),
         ({"max_iterations": 0}, "did not succeed"),
-        ({"kink": 10.0, "tol": 0.3}, "has a kink within"),
     ],
 )
 def test_where_the_formula_fails_it_says_why(change, cause):

@@ -41,6 +41,17 @@ def test_derivatives_in_both_modes():
     np.testing.assert_allclose(gradient, expected, atol=1e-9)
 
 
+def test_a_lasso_has_its_derivative():
+    def total(signal):
+        def objective(p):
+            return jnp.sum((p - signal) ** 2) / 2 + jnp.abs(p[:, 0]).sum()
+
+        return jp.solve(jp.Problem(objective, jnp.diff), 1 + 0 * SIGNAL).params[:, 0].sum()
+
+    is_free = np.abs(SIGNAL.mean(1)) > 0.5
+    np.testing.assert_allclose(jax.grad(total)(SIGNAL)[:, 0], is_free / 2, atol=1e-4)
+
+
 def test_a_solution_that_is_not_isolated_has_no_derivative():
     def total(signal):
         return jp.solve(tied(lambda p: jnp.sum((p - signal)[1:] ** 2)), 0 * SIGNAL).params.sum()
