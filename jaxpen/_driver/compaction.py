@@ -21,7 +21,7 @@ from jaxpen._base.compile import full_precision
 from jaxpen._base.placement import data_mesh
 from jaxpen._base.status import Fault
 from jaxpen._base.tree import PyTree, is_traced
-from jaxpen._problem.batching import MOST_NUMBERED, evaluate_together
+from jaxpen._problem.batching import evaluate_together
 from jaxpen._problem.box import flat_box
 from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.packing import Packing
@@ -152,7 +152,7 @@ class Compaction:
 
 def _is_worth_joining(packing: Packing) -> bool:
     is_uniform = len(set(packing.dtypes)) == 1
-    return len(packing.shapes) >= _FEWEST_LEAVES and is_uniform and packing.size <= MOST_NUMBERED
+    return len(packing.shapes) >= _FEWEST_LEAVES and is_uniform
 
 
 def _find_stacks(terms: Any, packing: Packing) -> list[list[Any]]:

@@ -25,8 +25,10 @@ from jaxpen._problem.jaxpr_key import operation_key
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.traced import Traced
 
-MOST_NUMBERED = 2**22
-"""The entries of a larger array get no numbers, which would take more memory than it does."""
+# The entries of a larger array get no numbers, which would take more memory than it does.
+_MOST_NUMBERED = 2**22
+# The derivative of a slice is as long as the whole, so a larger leaf is split off instead.
+_MOST_SLICED = 2**8
 # An operation on more entries is worth its own code, and a stack of them would be a large copy.
 _MOST_STACKED = 2**12
 # Collecting the operands takes a few operations too.
@@ -63,7 +65,7 @@ class _Value:
         """For a source, `entries` is the number of its first."""
         self.shape, self.dtype, self.depth, self.source = shape, dtype, depth, source
         self.size, self._entries = math.prod(shape), entries
-        self.is_numbered = isinstance(dtype, np.dtype) and self.size <= MOST_NUMBERED
+        self.is_numbered = isinstance(dtype, np.dtype) and self.size <= _MOST_NUMBERED
         self.is_small = self.is_numbered and self.size <= _MOST_STACKED
         self.identity: Hashable = (shape, dtype, entries.tobytes()) if source is None else source
 
@@ -89,10 +91,10 @@ def evaluate_together(
     `params` is the vector that the functions know as leaves.
     """
     graph = _Graph()
-    leaves = list(map(graph.add_given, jax.tree.leaves(params)))
-    if joined is not None:
-        (vector,) = leaves
-        leaves = [_view(part, [vector]) for part in joined.split(vector.entries)]
+    if joined is None:
+        leaves = list(map(graph.add_given, jax.tree.leaves(params)))
+    else:
+        leaves = _add_leaves(graph, params, joined)
     outputs = []
     for function, others in calls:
         captured, rest = (
@@ -105,6 +107,26 @@ def evaluate_together(
         return jnp.ravel(graph.fetch(outputs[0]))
     entries = np.concatenate([output.entries.ravel() for output in outputs])
     return jnp.asarray(graph.fetch(_view(entries, outputs)))
+
+
+def _add_leaves(graph: "_Graph", vector: Array, joined: Packing) -> list[_Value]:
+    """Return the leaves of `vector`, as views of its runs of small ones or of one large one."""
+    runs: list[list[Any]] = [[]]
+    for leaf in jax.tree.leaves(joined.like):
+        if leaf.size > _MOST_SLICED:
+            runs += [[leaf], []]
+        else:
+            runs[-1].append(leaf)
+    packings = [Packing.of(run) for run in runs if run]
+    sizes, leaves = [packing.size for packing in packings], []
+    pieces = jax.lax.split(vector, sizes) if len(sizes) > 1 else [vector]
+    for packing, piece in zip(packings, pieces, strict=True):
+        if len(packing.shapes) == 1:
+            leaves.append(graph.add_given(piece.reshape(packing.shapes[0])))
+        else:
+            run = graph.add_given(piece)
+            leaves += [_view(entries, [run]) for entries in packing.split(run.entries)]
+    return leaves
 
 
 def _view(entries: np.ndarray, of: Sequence[_Value]) -> _Value:

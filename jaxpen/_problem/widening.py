@@ -147,6 +147,8 @@ def narrow_like(tree: PyTree, params: PyTree) -> PyTree:
 
 def _cast(array: Any, dtype: Any) -> Any:
     """A concrete array passes through NumPy, which compiles nothing."""
+    if isinstance(array, jax.Array) and array.dtype == dtype and not jax.typeof(array).weak_type:
+        return array
     if not is_readable(array):
         return array.astype(dtype)
     with np.errstate(over="ignore"):
