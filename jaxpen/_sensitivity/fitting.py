@@ -22,7 +22,7 @@ from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Defect, LocalModel
 from jaxpen._sources.sources import Stream
-from jaxpen._verify.smoothing_gap import first_width, is_near_kink
+from jaxpen._verify.smoothing_gap import first_width, meets_kinks
 
 _NARROW_POWER = 0.42
 """Of the rounding unit. A derivative errs by the width, and by the rounding over the width."""
@@ -69,7 +69,7 @@ def fit_model(
         flat, point, xp.where(size > 0, size, 1), key
     )
     narrow = xp.where(narrow > 0, narrow, flat.epsilon)
-    is_on_kink = is_near_kink(flat, point, _NARROWING * narrow, key)
+    is_on_kink, _ = meets_kinks(flat, point[None], _NARROWING * narrow, key)
     sampled = [
         index
         for index in flat.kinked
