@@ -12,6 +12,32 @@ def is_frame(leaf: Any) -> bool:
     return pandas is not None and isinstance(leaf, pandas.DataFrame | pandas.Series | pandas.Index)
 
 
+def is_series(leaf: Any) -> bool:
+    return is_frame(leaf) and isinstance(leaf, sys.modules["pandas"].Series)
+
+
+def values_by_label(name: str, series: Any, index: Any) -> np.ndarray:
+    """Return the values of `series` in the order of the start's `index`, whose labels it needs."""
+    if not series.index.equals(index):
+        lacking, extra = (
+            [label for label in a if label not in b]
+            for a, b in ((index, series.index), (series.index, index))
+        )
+        if lacking or extra:
+            fault = f"lacks {lacking[0]!r}" if lacking else f"also has {extra[0]!r}"
+            raise ValueError(
+                f"{name} must have the start's labels, but it {fault}. Use .reindex(start.index, "
+                "fill_value=...), with -inf or inf for no bound."
+            )
+        if not (index.is_unique and series.index.is_unique):
+            raise ValueError(
+                f"{name} cannot be matched to the start, since a label is repeated. Make them "
+                "unique, or pass .to_numpy() to match by position."
+            )
+        series = series.reindex(index)
+    return frame_values(name, series)
+
+
 def frame_values(name: str, frame: Any) -> np.ndarray:
     """Return the columns side by side, in the dtype that holds them all. A missing value is NaN."""
     columns = _columns(name, frame)

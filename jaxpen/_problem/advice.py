@@ -38,6 +38,14 @@ _SPARSE_ROW = (
     "a sparse row is never made dense, so it supports only `row @ w` and `w @ row`, for a vector "
     "or a matrix. Scale `w` in place of the row, and pass any other column as an array of its own."
 )
+_PANDAS = (
+    "pandas cannot take a traced value, nor JAX a frame or a series. Convert it with .to_numpy(), "
+    "as in w @ frame.to_numpy(). That drops its labels, so first put it in the parameters' order."
+)
+_NO_LABELS = (
+    "a term gets plain arrays, without labels, even where the start or the data is pandas'. Use a "
+    "position, such as start.index.get_loc(label)."
+)
 _MISSING_AXIS = ("too many indices", "out of bounds for array of dimension", "tuple index out of")
 
 
@@ -59,12 +67,19 @@ def _remedy(error: Exception, sees_rows: bool) -> str | None:
         return _SPARSE_ROW
     if sees_rows and any(words in str(error).lower() for words in _MISSING_AXIS):
         return _ONE_ROW
+    if "<class 'pandas." in str(error):
+        return _PANDAS
+    if "does not support string indexing" in str(error):
+        return _NO_LABELS
     # NumPy raises an error of its own from JAX's.
     causes = error, error.__cause__
     kind = next((k for k in _REMEDIES if any(isinstance(cause, k) for cause in causes)), None)
     if kind is None:
         return None
-    modules = (f.f_globals.get("__name__", "") for f, _ in traceback.walk_tb(error.__traceback__))
-    if any(module.startswith("scipy.") for module in modules):
+    frames = traceback.walk_tb(error.__traceback__)
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames}
+    if "pandas" in packages:
+        return _PANDAS
+    if "scipy" in packages:
         return f"SciPy cannot take a traced value. Use jax.scipy, or see {SCIPY_RECIPE}."
     return _REMEDIES[kind]

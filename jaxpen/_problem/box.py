@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpen._base.arrays import working_dtype, xp
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._data.frames import is_series, values_by_label
 
 _PAIRS = "For a list of (low, high) pairs, pass tuple(np.array(pairs).T)."
 
@@ -38,7 +39,7 @@ def flat_box(bounds: Any, params: PyTree) -> Box | None:
         spread = (xp.broadcast_to(xp.asarray(b).astype(a.dtype), a.shape) for b, a in pairs)
         return xp.concatenate([bound.ravel() for bound in spread], dtype=dtype)
 
-    return Box(*map(flatten, _bounds_by_leaf(bounds, params)))
+    return Box(*map(flatten, bounds_by_leaf(bounds, params)))
 
 
 def validate_bounds(bounds: Any, params: PyTree) -> None:
@@ -46,7 +47,7 @@ def validate_bounds(bounds: Any, params: PyTree) -> None:
     if bounds is None:
         return
     paths = [path for path, _ in jax.tree.leaves_with_path(params)]
-    for path, lower, upper in zip(paths, *_bounds_by_leaf(bounds, params), strict=True):
+    for path, lower, upper in zip(paths, *bounds_by_leaf(bounds, params), strict=True):
         if is_traced((lower, upper)):
             continue
         lower, upper = np.asarray(lower), np.asarray(upper)
@@ -60,12 +61,29 @@ def validate_bounds(bounds: Any, params: PyTree) -> None:
             )
 
 
-def _bounds_by_leaf(bounds: Any, params: PyTree) -> tuple[list[Any], list[Any]]:
+def bounds_by_leaf(bounds: Any, params: PyTree) -> tuple[list[Any], list[Any]]:
+    """Return the lower and the upper bound of each leaf of `params`, with no pandas series left."""
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
             "bounds must be a pair (lower, upper), each a scalar or a pytree like params. " + _PAIRS
         )
-    return _spread("lower", bounds[0], -np.inf, params), _spread("upper", bounds[1], np.inf, params)
+    sides = (
+        _spread("lower", bounds[0], -np.inf, params),
+        _spread("upper", bounds[1], np.inf, params),
+    )
+    for number, leaf in enumerate(jax.tree.leaves(params)):
+        if not (labelled := [side[number].index for side in sides if is_series(side[number])]):
+            continue
+        if not is_series(leaf) and not labelled[0].equals(labelled[-1]):
+            raise ValueError(
+                "bounds: the lower and the upper bound have different indexes, and the start has "
+                "no labels to match them to. Pass the start as a series too."
+            )
+        index = leaf.index if is_series(leaf) else labelled[0]
+        for name, side in zip(("lower", "upper"), sides, strict=True):
+            if is_series(side[number]):
+                side[number] = values_by_label(f"bounds: the {name} bound", side[number], index)
+    return sides
 
 
 def _spread(name: str, side: PyTree, absent: float, params: PyTree) -> list[Any]:
@@ -83,17 +101,21 @@ def _spread(name: str, side: PyTree, absent: float, params: PyTree) -> list[Any]
     spread = []
     for bound, subtree in zip(prefix, subtrees, strict=True):
         bound = absent if bound is None else bound
-        if not isinstance(bound, Array | np.ndarray | np.number | int | float):
+        if not (
+            isinstance(bound, Array | np.ndarray | np.number | int | float) or is_series(bound)
+        ):
             raise TypeError(
                 f"bounds: the {name} bound holds a {type(bound).__name__}. Give numbers or arrays, "
                 "and None or ±inf for no bound."
             )
         for leaf in jax.tree.leaves(subtree):
-            sizes = zip(np.shape(bound)[::-1], leaf.shape[::-1], strict=False)
-            if np.ndim(bound) > leaf.ndim or any(size not in (1, full) for size, full in sizes):
+            sizes = zip(np.shape(bound)[::-1], np.shape(leaf)[::-1], strict=False)
+            fits = np.ndim(bound) <= np.ndim(leaf) and all(a in (1, b) for a, b in sizes)
+            # Between two series, the labels say better what is amiss.
+            if not fits and not (is_series(bound) and is_series(leaf)):
                 raise ValueError(
                     f"bounds: a {name} bound of shape {np.shape(bound)} does not broadcast to its "
-                    f"parameter's shape {leaf.shape}. Give a scalar or an array of that shape."
+                    f"parameter's shape {np.shape(leaf)}. Give a scalar or an array of that shape."
                 )
             spread.append(bound)
     return spread
