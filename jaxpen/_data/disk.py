@@ -156,6 +156,15 @@ class DiskArray:
                 del self._blocks[next(iter(self._blocks))]
         return read.result().take(stretch.rows - first, axis=0)
 
+    def gather(self, rows: np.ndarray) -> np.ndarray:
+        """Return a few scattered `rows`, unpacking each stored chunk once at most."""
+        found, chunks = np.empty((len(rows), *self.shape[1:]), self.dtype), rows // self.stored_rows
+        for chunk in np.unique(chunks):
+            own = rows[chunks == chunk]
+            read = self._start_read(int(own.min()), int(own.max()) + 1)
+            found[chunks == chunk] = read.result()[own - own.min()]
+        return found
+
     def _edges(self) -> Iterator[tuple[int, int]]:
         return itertools.pairwise([*range(0, len(self), self.order.window_rows), len(self)])
 

@@ -14,6 +14,7 @@ from jaxpen._driver.compaction import Compaction
 from jaxpen._driver.compiled import PROGRAMS
 from jaxpen._driver.debugging import is_debugging, not_debugging, raise_at_nan
 from jaxpen._driver.host import for_the_user, suits_host
+from jaxpen._driver.labelled import keeps_labels
 from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
 from jaxpen._nlp.flat import FlatProblem
@@ -29,12 +30,14 @@ from jaxpen._result.result import Check, named_residuals
 from jaxpen._terms.indices import refuse_stray_indices
 from jaxpen._verify.anchors import find_anchor
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
+from jaxpen._verify.every_row import best_working_sets
 from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
 from jaxpen._verify.widths import best_smoothed
 
 DEFAULT_SAMPLES = 2**17
 
 
+@keeps_labels
 def check(
     problem: Problem, params: PyTree, *, key: Array | None = None, samples: int | None = None
 ) -> Check:
@@ -104,6 +107,7 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
 
     # On other draws, so that the choice of a smoothing takes nothing from the bounds.
     other = jax.random.fold_in(sampling.key, 0) if flat.has_streams else sampling.key
+    flat = best_working_sets(flat, x, other, samples) if flat.row_limits else flat
 
     def stationarity(flat: FlatProblem, anchor: Array = x) -> Array:
         found, *_ = certify(flat, x, sampling._replace(key=other), Counts.zero(), anchor=anchor)

@@ -24,6 +24,7 @@ from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._problem.batching import evaluate_together
 from jaxpen._problem.box import flat_box
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.every_row import EveryRow
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.smoothness import classify_smoothness
@@ -187,6 +188,8 @@ def _of_vector(term: Any, joined: Any, like: PyTree) -> Any:
         found = evaluate_together([(function, others)], x, joined)
         return found.reshape(function.code.outputs.shape)
 
+    if isinstance(term, EveryRow):
+        term = dataclasses.replace(term, table=_of_vector(term.table, joined, like))
     functions = {"fn": term.fn, "outer": outer_of(term)}
     changed = {
         name: trace(functools.partial(call, f), like, *f.code.arguments[1:]).at(f.site)

@@ -28,6 +28,7 @@ from jaxpen._problem.terms import Expectation
 from jaxpen._problem.widening import narrow_like, run_widened
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.fitting import fit_model
+from jaxpen._sensitivity.held_rows import HeldRows, as_stated, held_changes, hold_rows
 from jaxpen._sensitivity.jumps import find_jumps, find_suspects, mark_varied, refuse_jumps
 from jaxpen._sensitivity.tangents import (
     KKTPoint,
@@ -110,21 +111,24 @@ def _rule(
 
         return _with_rule(rest, *primals), in_precision(all_compiled)
 
-    def settle(result: Result) -> tuple[Result, KKTPoint, Array, SymmetricMap]:
-        point, key, respond = _on_host(problem, result, keys)
+    def settle(result: Result) -> tuple[HeldRows, KKTPoint, Array, SymmetricMap]:
+        with on_host(Packing.of(result.params).dtype):
+            held = hold_rows(problem, result)
+        point, key, respond = _on_host(held.problem, held.result, keys)
         if find_suspects(problem, varied := mark_varied(changes)):
             refuse_jumps(compiled(find_jumps, varied)(problem, result.params, key))
-        return result, point, key, respond
+        return held, point, key, respond
 
     with jax.core.eval_context(), not_debugging():
-        settled, point, key, respond = in_precision(settle)
+        held, point, key, respond = in_precision(settle)
 
     def linear_part(_: Result) -> Outputs:
-        perturbation = compiled(perturb)(problem, settled.params, point, key, changes)
+        moved = held_changes(problem, held, changes)
+        perturbation = compiled(perturb)(held.problem, held.result.params, point, key, moved)
         found = compiled(output_tangents)(
-            problem, Outputs.of(settled), point, perturbation, respond(perturbation.right)
+            held.problem, Outputs.of(held.result), point, perturbation, respond(perturbation.right)
         )
-        return narrow_like(found, fields)
+        return narrow_like(as_stated(found, held), fields)
 
     return fields, in_precision(linear_part)
 
@@ -141,7 +145,9 @@ def _fix_dtype(leaf: Any) -> Any:
 
 def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Outputs:
     def of_run(result: Result, key: Array) -> Outputs:
-        return solution_tangents(problem, result, key_for(RunKey.DERIVATIVE, key), changes)
+        held, key = hold_rows(problem, result), key_for(RunKey.DERIVATIVE, key)
+        moved = held_changes(problem, held, changes)
+        return as_stated(solution_tangents(held.problem, held.result, key, moved), held)
 
     return (jax.vmap(of_run) if keys.ndim else of_run)(result, keys)
 

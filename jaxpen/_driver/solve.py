@@ -14,6 +14,7 @@ from jaxpen._base.tree import PyTree, Static
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.host import suits_host
 from jaxpen._driver.implicit import differentiable
+from jaxpen._driver.labelled import keeps_labels
 from jaxpen._driver.loop import Callback, Supervision, drive
 from jaxpen._driver.precision import run_in_precision
 from jaxpen._driver.task import Call, prepare
@@ -22,6 +23,7 @@ from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
 
 
+@keeps_labels
 def solve(
     problem: Problem,
     params: PyTree,
@@ -49,7 +51,8 @@ def solve(
     Args:
         problem: What to solve.
         params: The start, a pytree of float32 or float64 arrays. It is moved within the bounds.
-            `Auto` solves a float32 problem in float64 where it can, and rounds the answer.
+            `Auto` solves a float32 problem in float64 where it can, and rounds the answer. A pandas
+            series comes back as one, and bounds that are series are matched to it by label.
         key: A PRNG key, required once a term is sampled.
         method: `Auto()` by default.
         tol: The absolute tolerance: one number, or (stationarity, violation). By default 1e-6,

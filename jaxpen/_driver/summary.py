@@ -22,6 +22,7 @@ from jaxpen._driver.transitions import (
 )
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.influence import smoothing_of
+from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.history import History
 from jaxpen._result.result import Result, named_residuals
 
@@ -61,6 +62,8 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding_noise": run.assessment.rounding_noise + rounding_effect(task, run),
         }
         | _events(flat)
+        | _averages(flat)
+        | _working_sets(flat, run)
         | _kinks(task, flat, run)
         | _findings(flat, run)
         | ({"smoothing": smoothing_of(as_solved(flat, run.state))} if flat.tails else {}),
@@ -85,6 +88,28 @@ def _kinks(task: Task, flat: FlatProblem, run: Run) -> dict[str, Any]:
     solved = as_solved(flat, run.state)
     width = xp.asarray(solved.kink_width, flat.dtype)
     return {"kink_width": width, "kink_anchor": anchor_of(solved, run)}
+
+
+def _working_sets(flat: FlatProblem, run: Run) -> dict[str, Any]:
+    """For each limit on every row, the rows that held the point, and their multipliers."""
+    if not flat.row_limits:
+        return {}
+    weights = flat.weights(run.certificate.residuals.multipliers)
+    found = {
+        flat.labels[index]: limit.working_set._asdict() | {"multipliers": weights[index]}
+        for index, limit in as_solved(flat, run.state).row_limits.items()
+    }
+    return {"working_sets": found}
+
+
+def _averages(flat: FlatProblem) -> dict[str, Any]:
+    """The inequalities that are plain means of a table, which a user may have meant by row."""
+    found = {
+        label: np.True_
+        for label, term in zip(flat.labels, flat.terms, strict=True)
+        if term.is_inequality and isinstance(term.term, FiniteSum) and term.term.outer is None
+    }
+    return {"averages": found} if found else {}
 
 
 def _events(flat: FlatProblem) -> dict[str, Any]:

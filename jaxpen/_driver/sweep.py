@@ -20,6 +20,7 @@ from jaxpen._base.tree import PyTree, is_key
 from jaxpen._base.workers import do_settings_reach_threads
 from jaxpen._driver.compiled import Blocks
 from jaxpen._driver.implicit import differentiable
+from jaxpen._driver.labelled import keeps_labels
 from jaxpen._driver.loop import Callback, Supervision, drive
 from jaxpen._driver.precision import run_in_precision
 from jaxpen._driver.shard import checked_devices
@@ -34,6 +35,7 @@ from jaxpen._result.result import Result
 _CPU_PARAMETERS_AT_ONCE = 2048
 
 
+@keeps_labels
 def sweep(
     problem: Problem,
     params: PyTree,

@@ -21,8 +21,9 @@ from jaxpen._methods.protocol import Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.route import flat_problem
+from jaxpen._problem.every_row import means_every_row
 from jaxpen._problem.packing import Packing
-from jaxpen._problem.problem import Problem, unwrapped_terms
+from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._problem.tolerance import default_tol
@@ -116,7 +117,8 @@ def prepare(
     problem = checked_problem(stated, params, streams=streams)
     terms = unwrapped_terms(problem)
     sampled = [label for label, term in terms if isinstance(term, FiniteSum | Expectation)]
-    keys = keys if is_sweep else checked_key(keys, sampled)
+    in_order = [label for label, term in labelled_terms(problem) if means_every_row(term)]
+    keys = keys if is_sweep else checked_key(keys, [n for n in sampled if n not in in_order])
     if max_iterations is None:
         by_samples = max_samples is not None and sampled
         max_iterations = _ITERATIONS_UNDER_A_SAMPLE_BUDGET if by_samples else DEFAULT_ITERATIONS

@@ -241,6 +241,9 @@ def _inspect(task: Task, run: Run) -> Run:
     """A fault ends the run, unless it shows a lower point and the last such one led lower too."""
     flat, last, found = task.flat_problem(run.params), run.inspection, run.certificate.residuals
     assert last is not None
+    if flat.row_limits:
+        limits = as_solved(flat, run.state).row_limits
+        flat = flat.with_working_sets({n: limit.working_set for n, limit in limits.items()})
     # On a kink itself a slope may be NaN, or neither side's.
     x = anchor_of(as_solved(flat, run.state), run)
     key = _own_key(run, RunKey.INSPECTION, run.checks, flat)

@@ -17,6 +17,8 @@ from jaxpen._driver.precision import restore_result, with_bounds_like
 from jaxpen._driver.same_rows import group_tables
 from jaxpen._driver.shard import with_data
 from jaxpen._nlp.sparse.problem import refuse_slow_compiled
+from jaxpen._problem.every_row import means_every_row
+from jaxpen._problem.labels import align_labels, without_labels
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -65,8 +67,10 @@ def uncertainty(
             f"result holds runs of shape {np.shape(result.status)}, but must be one run. Use "
             "jax.vmap(lambda run: uncertainty(problem, run))(result)."
         )
+    problem, result = align_labels(problem, result.params), without_labels(result)
     params = checked_params(result.params)
     stated, problem = problem, checked_problem(problem, params)
+    _refuse_row_limits(problem)
     if (size := Packing.of(params).size) > _MOST_PARAMETERS:
         raise ValueError(
             f"params holds {size:,} numbers, and their dense covariance is limited to "
@@ -119,6 +123,17 @@ def _uncertainty(tables: Tables, problem: Problem, result: Result, key: Array) -
     key = key_for(RunKey.UNCERTAINTY, key)
     problem, result = refuse_derivatives((problem, result))
     return sandwich(tables, problem, result, key)
+
+
+def _refuse_row_limits(problem: Problem) -> None:
+    for label, term in labelled_terms(problem):
+        if means_every_row(term):
+            raise ValueError(
+                f"{label} holds on every row, so a few extreme rows set the solution, whose error "
+                "is then far from normal and has no sandwich formula. If the rows are fixed, as on "
+                "a grid, state those near their limit as a plain inequality, and solve again from "
+                "result.params. If they are a sample, use a positive `at_most`."
+            )
 
 
 def _refuse_other_problem(problem: Problem, result: Result) -> None:

@@ -15,6 +15,7 @@ from jaxpen._linalg.subproblem import Subproblem
 from jaxpen._nlp.landing import Landing
 from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.box import clip, flat_box
+from jaxpen._problem.every_row import WorkingSet
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import labelled, named_like
@@ -26,6 +27,7 @@ from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.disk_sequence import DiskSequence
 from jaxpen._terms.kinds import oracle_for
 from jaxpen._terms.moments import Moments, no_moments
+from jaxpen._terms.row_limit import RowLimit, fetch_rows
 from jaxpen._terms.sequence import RowSequence, exact_linearizations
 from jaxpen._terms.smoothed_term import can_be_smoothed, smoothed_term
 from jaxpen._terms.statistic import Statistic
@@ -49,6 +51,7 @@ class FlatProblem:
             are meant to be redundant agree no better.
         sequences: For each term its rows, or None if it is always evaluated whole.
         tails: The rows of each `Chance` and `CVaR`, by index.
+        row_limits: The oracle of each limit on every row, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
         is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
@@ -61,6 +64,7 @@ class FlatProblem:
     kink_width: Any = 0
     landing: Landing | None = None
     _with_smooth_kinks: "FlatProblem | None" = None
+    _with_working_sets: "tuple[bytes, FlatProblem] | None" = None
 
     def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
@@ -80,6 +84,7 @@ class FlatProblem:
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
         self.sequences = [self._sequence(index) for index in range(len(self.terms))]
         self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
+        self.row_limits = {n: t for n, t in enumerate(self.terms) if isinstance(t, RowLimit)}
         self.is_sharpened: Any = any(
             not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
         )
@@ -130,6 +135,20 @@ class FlatProblem:
         flat.has_second_derivatives = self.has_second_derivatives
         if key is not None:
             self._smoothed = {key: flat}
+        return flat
+
+    def with_working_sets(self, sets: dict[int, WorkingSet]) -> "FlatProblem":
+        """The same problem with these rows for each limit on every row, and the same programs."""
+        key = b"".join(a.tobytes() for each in sets.values() for a in each) if is_host() else b""
+        if key and self._with_working_sets and self._with_working_sets[0] == key:
+            return self._with_working_sets[1]
+        terms = {}
+        for index, held in sets.items():
+            fetched = TermGroup([self.row_limits[index].table])(fetch_rows, None, held.rows)
+            terms[self.labels[index]] = self.row_limits[index].holding(held, fetched)
+        flat = self.rebuild(with_terms(self.problem, terms.get))
+        flat.has_second_derivatives = self.has_second_derivatives
+        self._with_working_sets = (key, flat) if key else None
         return flat
 
     @functools.cached_property
@@ -184,10 +203,15 @@ class FlatProblem:
         is_unlimited = self.is_inequality & (xp.abs(values / NO_LIMIT - 1) < 1e-3)
         return xp.where(is_unlimited, -np.inf, values)
 
-    def by_name(self, stacked: Array) -> tuple[PyTree, PyTree]:
-        """One number per constraint row, shaped and named like the equalities and inequalities."""
+    def by_name(self, stacked: Array, combine: Any = None) -> tuple[PyTree, PyTree]:
+        """One number per constraint row, shaped and named like the equalities and inequalities.
+
+        `combine` makes one number of those of a working set.
+        """
         pairs = zip(self.constraints, self.slices, strict=True)
         parts = [stacked[rows].reshape(term.shape) for term, rows in pairs]
+        for index in self.row_limits:
+            parts[index - 1] = combine(parts[index - 1])
         return (
             named_like(self.problem.equality, parts[: self._equality_terms]),
             named_like(self.problem.inequality, parts[self._equality_terms :]),

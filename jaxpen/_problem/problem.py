@@ -23,7 +23,8 @@ class Problem:
 
     A term is a callable `fn(params)`, an `Exact`, a `FiniteSum` or an `Expectation`. It must be
     continuously differentiable, but for kinks such as `abs` and `maximum`. A sampled constraint
-    holds on average, not for every row; `Chance` and `CVaR` limit its worst rows.
+    holds on average, not for every row; `Chance` and `CVaR` limit its worst rows, and
+    `Chance(term, at_most=0)` all of them.
 
     Attributes:
         objective: A term that returns a scalar.

@@ -16,6 +16,7 @@ from jaxpen._data.masked import refuse_masked, refuse_masked_rows
 from jaxpen._data.narrowed import find_original
 from jaxpen._data.sparse import is_sparse_data, sparse_parts
 from jaxpen._problem.box import validate_bounds
+from jaxpen._problem.every_row import EveryRow, means_every_row
 from jaxpen._problem.forms import (
     Converter,
     is_table,
@@ -81,7 +82,7 @@ def statistics_of(problem: Problem) -> list[str]:
     return [
         label
         for label, term in labelled_terms(problem)
-        if outer_of(term) is not None or isinstance(term, Chance | CVaR)
+        if outer_of(term) is not None or isinstance(term, Chance | CVaR | EveryRow)
     ]
 
 
@@ -95,11 +96,27 @@ def validate_level(label: str, term: Chance | CVaR) -> None:
         )
     if is_traced(level):
         raise TypeError(f"{name} sets the sample's size, so it cannot be traced. Pass a float.")
+    require_between(name, level, 0, 1, closed=isinstance(term, Chance))
+    if means_every_row(term):
+        return _refuse_endless_rows(name, term.term)
     require_between(name, level, 0, 1)
     if isinstance(term.term, Expectation) and min(level, 1 - level) < _RAREST_DRAW * (1 - 1e-9):
         raise ValueError(
             f"{name} is {level:g}, and plain draws cannot resolve a share below {_RAREST_DRAW:g}. "
             "Use a FiniteSum of importance samples, with their `weights`."
+        )
+
+
+def _refuse_endless_rows(name: str, term: Any) -> None:
+    if isinstance(term, Expectation):
+        raise ValueError(
+            f"{name} is 0, and no number of draws can show that an event never happens. Give a "
+            "positive limit, or a FiniteSum of scenarios, each of which must then hold."
+        )
+    if isinstance(term, Minibatch):
+        raise ValueError(
+            f"{name} is 0, which means every row of a table, and `constrain` sees only batches. "
+            "Give a positive limit, use PerExample, or pass the table to `solve` as a FiniteSum."
         )
 
 

@@ -122,6 +122,9 @@ class Chance:
     rate minus `at_most`, and no tolerance applies to it: a table's count must be within the limit,
     and so must a binomial bound on fresh draws.
 
+    With `at_most=0`, every row of a `FiniteSum` that has weight must hold. The constraint's value
+    is then the largest margin, and its multiplier the sum of the rows'.
+
     For `constrain`, `term` is a `Minibatch` whose `fn` returns the margins of each row along the
     first axis, or `(margins, weights)`.
     """
@@ -144,7 +147,8 @@ class CVaR:
 
 
 def is_exact(term: Any) -> bool:
-    return isinstance(term, Function | Exact)
+    """Whether the term is exact, and the same throughout a run, as a working set is not."""
+    return type(term) in (Function, Exact)
 
 
 def level_of(term: Chance | CVaR) -> float:

@@ -17,6 +17,7 @@ from jaxpen._base.tree import PyTree, is_numpy, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.every_row import means_every_row, trace_every_row
 from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.outer import as_averaged
@@ -91,6 +92,8 @@ def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
             f"{label}: `fn` has no slope, as a comparison has none. For the event g > 0, return g "
             "itself: Chance does the counting."
         )
+    if means_every_row(term):
+        return trace_every_row(traced, packing)
     one, zero = np.ones((), packing.dtype), np.zeros((), packing.dtype)
     return dataclasses.replace(traced, outer=Tail(is_chance, float(level_of(term)), one, zero))
 

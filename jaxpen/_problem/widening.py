@@ -20,6 +20,7 @@ from jaxpen._base.float64 import has_x64, in_float64
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, is_key, is_numpy, is_readable, is_traced
 from jaxpen._problem.dataflow import Dataflow, carries_slope
+from jaxpen._problem.every_row import returning
 from jaxpen._problem.jaxpr_key import WITH_RULES, forget_copies, has_foreign_rule
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
@@ -73,7 +74,9 @@ def widen_problem(
             if precision == Precision.WIDENED:
                 precision = _find_obstacle(wide, changes_draws=is_narrowing)
             if precision == Precision.WIDENED:
-                wide = dataclasses.replace(wide, bounds=_round_bounds(wide, params))
+                wide = dataclasses.replace(
+                    returning(wide, params), bounds=_round_bounds(wide, params)
+                )
                 with jax.core.eval_context():
                     return Widening(precision, on_device(wide))
     except (TypeError, ValueError):

@@ -68,6 +68,8 @@ def describe(result: Any) -> str:
         f"  cost          {cost}",
     ]
     lines += [f"  worst         {_worded(*worst)}" for worst in _violated(result)[:1]]
+    if averages := ", ".join(list(result._diagnosis.get("averages", ()))[:_NAMED_AT_MOST]):
+        lines.append(f"  on average    {averages}; for every row, use Chance(term, at_most=0)")
     return "\n".join(lines)
 
 
@@ -76,7 +78,7 @@ def explain(result: Any) -> str:
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
-    if cause := _explain_zero_slope(result) or _explain_fault(result):
+    if cause := _explain_zero_slope(result) or _explain_fault(result) or _explain_no_room(result):
         return cause
     return _explain_status(result) + _explain_precision(result)
 
@@ -169,10 +171,13 @@ def _standard_error(result: Any) -> str:
 
 
 def _explain_events(result: Any) -> str:
+    limits = ", ".join(result._diagnosis.get("working_sets", ()))
+    rows = f" Every row of {limits} holds." if limits else ""
     if not (events := result._diagnosis.get("events")):
-        return ""
+        return rows
     evidence = "a binomial bound on fresh draws" if any(events.values()) else "its exact count"
-    return f" Each Chance holds by {evidence}; the stationarity is that of its smoothed quantile."
+    each = f"{rows} Each other" if rows else " Each"
+    return f"{each} Chance holds by {evidence}; the stationarity is that of its smoothed quantile."
 
 
 def _is_inaccurate(result: Any) -> bool:
@@ -199,6 +204,23 @@ def _explain_zero_slope(result: Any) -> str | None:
             "is, so it cannot guide the solver. For g <= 0, give g itself. For a limit on the "
             "rate of g > 0, use Chance(term, at_most=limit) on a term that returns g."
         )
+    return None
+
+
+def _explain_no_room(result: Any) -> str | None:
+    """The cause of a stall at which only the rows, which have no tolerance, are amiss."""
+    floors = np.maximum(_tolerances(result), result._diagnosis.get("rounding_noise", 0))
+    if result.status != Status.STALLED or not np.all(
+        [result.stationarity, result.violation] <= floors
+    ):
+        return None
+    for label, value in labelled("inequality", result.constraints.inequality):
+        if label in result._diagnosis.get("working_sets", ()) and value > 0:
+            return (
+                f"{label}: a row is over its limit by {float(value):.2g}, which is within the "
+                "tolerance, but none applies to at_most=0. The constraints seem to leave no room "
+                "inside the limit. State such rows as an equality, or loosen their limit a little."
+            )
     return None
 
 

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxpen._base.arrays import xp
 from jaxpen._base.counts import Counts
 from jaxpen._base.status import Status
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._files.saved_tree import load_tree, save_tree
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._problem.labels import has_labels, with_labels
 from jaxpen._result.history import History
 from jaxpen._result.messages import describe, explain
 from jaxpen._verify.residuals import Residuals
@@ -58,9 +60,10 @@ def named_residuals(flat: FlatProblem, residuals: Residuals) -> Check:
         residuals.stationarity,
         residuals.violation,
         Multipliers(
-            *flat.by_name(residuals.multipliers), flat.unflatten(residuals.bound_multipliers)
+            *flat.by_name(residuals.multipliers, xp.sum),
+            flat.unflatten(residuals.bound_multipliers),
         ),
-        Constraints(*flat.by_name(flat.as_stated(residuals.values))),
+        Constraints(*flat.by_name(flat.as_stated(residuals.values), xp.max)),
     )
 
 
@@ -132,12 +135,24 @@ class Result:
             path: The file.
             like: Any pytree with the structure of the parameters, such as the start. Without it
                 dicts, lists, tuples and named tuples come back as they were, and other classes,
-                such as an Equinox module, as dicts of their fields.
+                such as an Equinox module, as dicts of their fields. A series comes back as an
+                array.
         """
         shaped_like_params = ("params", "multipliers/bounds", "recorded")
         with load_tree(path, {} if like is None else dict.fromkeys(shaped_like_params, like)) as f:
             records = {name: record(**f[name]) for name, record in _RECORDS.items()}
-            return cls(**f | records | {"counts": Counts(f["counts"])})
+            result = cls(**f | records | {"counts": Counts(f["counts"])})
+        return labelled_like(result, like) if has_labels(like) else result
 
     def __repr__(self) -> str:
         return describe(self)
+
+
+def labelled_like(found: Any, start: PyTree) -> Any:
+    """Return a `Result` or a `Check` with the labels of any pandas series in `start`."""
+    bounds = with_labels(found.multipliers.bounds, start)
+    multipliers = found.multipliers._replace(bounds=bounds)
+    if isinstance(found, Check):
+        return found._replace(multipliers=multipliers)
+    params, recorded = with_labels(found.params, start), with_labels(found.recorded, start)
+    return dataclasses.replace(found, params=params, recorded=recorded, multipliers=multipliers)

@@ -86,11 +86,14 @@ class DiskTable(Table):
     def _row_at(self, index: Array) -> Batch:
         return self._read_run(index, IN_ORDER, 1)
 
-    def _read_run(self, position: Any, offset: Any, rows: int) -> Batch:
+    def _take(self, tickets: Array) -> Batch:
+        return self._read_run(0, IN_ORDER, len(tickets), tickets)
+
+    def _read_run(self, position: Any, offset: Any, rows: int, *listed: Array) -> Batch:
         parts = streamed_parts(self._whole)
         request = jnp.array([position, offset, *(part.serial for part in parts)], np.int32)
         kinds = tuple((part.shape[1:], part.dtype) for part in parts)
-        indices, *blocks = _read_rows(request, rows=rows, kinds=kinds)
+        indices, *blocks = _read_rows(request, *listed, rows=rows, kinds=kinds)
         return self._join(indices, iter(blocks))
 
     def _join(self, indices: Array, streamed: Iterator[Array]) -> Batch:
@@ -117,10 +120,11 @@ def raise_failed_read(arrays: Sequence[DiskArray]) -> None:
             raise array.failure
 
 
-def _read_rows(request: Array, *, rows: int, kinds: tuple[Kind, ...]) -> list[Array]:
+def _read_rows(request: Array, *listed: Array, rows: int, kinds: tuple[Kind, ...]) -> list[Array]:
     """Return the indices of `rows` rows, and those rows of each array, by a callback to the host.
 
     `request` holds the position and the offset in the order, then the arrays' serial numbers.
+    Rows that are `listed` are read in place of that run.
     """
     kinds = (((), np.dtype(np.int32)), *kinds)
     # JAX narrows what a callback returns unless x64 is on in its thread, so 64 bits go as 2 × 32.
@@ -130,20 +134,23 @@ def _read_rows(request: Array, *, rows: int, kinds: tuple[Kind, ...]) -> list[Ar
         else jax.ShapeDtypeStruct((rows, *shape), dtype)
         for shape, dtype in kinds
     ]
-    blocks = thread_safe_callback(functools.partial(_answer_request, rows, sent), sent, request)
+    answer = functools.partial(_answer_request, rows, sent)
+    blocks = thread_safe_callback(answer, sent, request, *listed)
     return [
         block.view(dtype).reshape(rows, *shape)
         for block, (shape, dtype) in zip(blocks, kinds, strict=True)
     ]
 
 
-def _answer_request(rows: int, sent: list[Any], request: Any) -> list[np.ndarray]:
+def _answer_request(rows: int, sent: list[Any], request: Any, *listed: Any) -> list[np.ndarray]:
     position, offset, *serials = np.asarray(request).tolist()
     arrays = list(map(DiskArray.numbered, serials))
     try:
         raise_failed_read(arrays)
         stretches = arrays[0].order.stretches(position, offset, rows)
-        parts = zip(*([s.rows, *(a.take(s) for a in arrays)] for s in stretches), strict=True)
+        read = [[own, *(a.gather(own) for a in arrays)] for own in map(np.asarray, listed)]
+        read = read or [[s.rows, *(a.take(s) for a in arrays)] for s in stretches]
+        parts = zip(*read, strict=True)
         return [
             np.concatenate(part).view(kind.dtype).reshape(kind.shape)
             for part, kind in zip(parts, sent, strict=True)

@@ -124,10 +124,17 @@ class Table:
         """One number for each row, and the rows' weights as they were given."""
 
         def of_all(held: Batch) -> tuple[Array, Array]:
-            def of_row(row: Batch) -> Array:
-                return function(self._weighted(jax.tree.map(lambda a: a[None], row)))[0]
+            count = len(jax.tree.leaves(held)[0])
+            size = min(self.capacity.rows(self.chunk), count)
 
-            found = jax.lax.map(of_row, held, batch_size=self.capacity.rows(self.chunk))
+            def of_run(start: Array) -> Array:
+                rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), held)
+                return function(self._weighted(rows))
+
+            # The last run overlaps the one before, since cutting it off would copy the table.
+            starts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
+            runs = jax.lax.map(of_run, starts)
+            found = jnp.concatenate([runs[:-1].ravel()[: count - size], runs[-1]])
             return found, jnp.ones_like(found) if held.weights is None else held.weights.astype(
                 dtype
             )

@@ -15,6 +15,7 @@ from jaxpen._base.tree import PyTree, is_key
 from jaxpen._data.disk import is_streamed
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.dataflow import Dataflow, Place, is_indexing
+from jaxpen._problem.every_row import EveryRow
 from jaxpen._problem.index_ranges import Doubt, find_doubts
 from jaxpen._problem.mistakes import index_error
 from jaxpen._problem.packing import Packing
@@ -26,6 +27,7 @@ from jaxpen._sources.batches import Batch, chunked_mean
 from jaxpen._sources.passes import mean_of_draws
 from jaxpen._sources.sources import Stream
 from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.row_limit import RowLimit
 from jaxpen._terms.term import TermOracle
 
 _DRAWS = 2**14
@@ -44,6 +46,7 @@ def may_read_out_of_range(term: TermOracle) -> bool:
 
     On the host those are the ones that the parameters move, which makes the term nonsmooth.
     """
+    term = term.table if isinstance(term, RowLimit) else term
     is_unseen = not is_host() or bool(term.smoothness)
     return is_unseen and has_doubtful_index(term.term)
 
@@ -59,6 +62,7 @@ def reads_out_of_range(term: TermOracle, x: Array, key: Array) -> Array:
     Every row of a table is evaluated, or 16,384 draws from `key`. Nothing is evaluated or compiled
     if the term's operations, and those of its arrays that are concrete, show that none can be.
     """
+    term = term.table if isinstance(term, RowLimit) else term
     doubts = _find_doubts(term.term, fixed_only=False)
     return _blame(term, doubts, x, key).any() if any(doubts) else xp.asarray(False)
 
@@ -70,6 +74,7 @@ def refuse_stray_indices(problem: Problem, params: PyTree) -> None:
     """
     packing = Packing.of(params)
     for label, term in labelled_terms(problem):
+        term = term.all_rows if isinstance(term, EveryRow) else term
         if not any(doubts := _find_doubts(term, fixed_only=True)):
             continue
         with on_host(packing.dtype):

@@ -53,7 +53,7 @@ class Sampling(NamedTuple):
 
 def unknown_certificate(flat: FlatProblem) -> Certificate:
     has_events = any(rows.term.tail.is_chance for rows in flat.tails.values())
-    hold = xp.array(False) if has_events else None
+    hold = xp.array(False) if has_events or flat.row_limits else None
     error = xp.full((), np.nan, flat.dtype) if _streams(flat)[0] else None
     return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool), hold, error)
 
@@ -104,7 +104,7 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
         residuals = residuals_at(flat, x, exact.linearization(moments), multipliers=multipliers)
-    if flat.tails or flat.sharp:
+    if flat.tails or flat.sharp or flat.row_limits:
         residuals, counts = exact.residuals(residuals, moments), exact.charged(counts)
     draws: list[Any] = [
         term.chunks.astype(flat.dtype) * sequence.chunk_rows

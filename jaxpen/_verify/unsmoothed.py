@@ -16,6 +16,7 @@ from jaxpen._terms.smoothed_term import GAP_DRAWS
 from jaxpen._terms.tail_sequence import TailSequence
 from jaxpen._terms.tails import BAND, ChanceOracle
 from jaxpen._terms.term import NO_LIMIT
+from jaxpen._verify.every_row import examine_rows
 from jaxpen._verify.residuals import Residuals
 from jaxpen._verify.smoothing_gap import Kinks
 
@@ -68,6 +69,8 @@ class Unsmoothed:
                 # For draws the smoothed value stays. It is the larger, and has a standard error.
                 self._values |= {} if rows.is_stream else {index: value[None]}
             self._read += [(chunks, rows.chunk_rows)] * rows.is_stream
+        self._rows = {n: examine_rows(limit, x) for n, limit in flat.row_limits.items()}
+        self._read += [(xp.int32(1), int(t.table.population)) for t in flat.row_limits.values()]
         self._kinks = Kinks(flat, anchor, x, key) if flat.sharp else None
         for term in flat.terms if flat.sharp else []:
             is_drawn = math.isinf(term.population)
@@ -76,6 +79,7 @@ class Unsmoothed:
     @property
     def events_hold(self) -> Array | None:
         violations = [event.violation for event in self._events.values()]
+        violations += [rows.largest for rows in self._rows.values()]
         return (xp.array(violations) <= 0).all() if violations else None
 
     def charged(self, counts: Counts) -> Counts:
@@ -97,6 +101,9 @@ class Unsmoothed:
             by_count = xp.maximum(divide(event.excess, event.density), NO_LIMIT)
             slack = xp.minimum(smoothed[index].mean.value, xp.minimum(by_count, -band))
             values[index] = xp.where(event.is_at_limit, 0 * slack, slack)
+        for index, rows in self._rows.items():
+            shifted = values.get(index, smoothed[index].mean.value)
+            values[index] = xp.minimum(shifted - rows.surplus, 0)
         means = enumerate(term.mean for term in smoothed)
         return ProblemLinearization.stack(
             [m._replace(value=values.get(n, m.value)) for n, m in means]
@@ -120,6 +127,9 @@ class Unsmoothed:
                 divide(weights[index], event.density),
             )
         violations = [violation, *(event.violation for event in self._events.values())]
+        for index, (margin, _) in self._rows.items():
+            values[index] = xp.full_like(values[index], margin)
+            violations.append(xp.maximum(margin, 0))
         return found._replace(
             stationarity=xp.hypot(found.stationarity, gap),
             violation=norm(xp.array(violations)),

@@ -144,6 +144,7 @@ def _refine(
         sums=assessment.sums,
         best_point=nlp.flat.flatten(state.params),
         origin=steps.scaling.origin,
+        sizes=assessment.sizes,
         trials=state.stage.trials,
         is_stalling=steps.monitor.idle + 1 >= PATIENCE,
         may_update=(steps.known & ~steps.plan.starts_afresh) | is_lost,
@@ -168,7 +169,7 @@ def _refine(
 def _begin_round(nlp: Surrogate, state: AutoState, refined: Refinement, status: Array) -> AutoState:
     steps, is_lost = state.steps, (status == Status.UNBOUNDED) | (status == Status.NONFINITE)
     starts_afresh = refined.is_reshaped | has_ended(status) | steps.trial.merit.restoring
-    kind = xp.where(is_lost, RESTART, xp.where(starts_afresh, RESCALE, EXTEND))
+    kind = xp.where(is_lost | refined.restarts, RESTART, xp.where(starts_afresh, RESCALE, EXTEND))
     steps = steps._replace(
         plan=Plan(kind.astype(np.int32), refined.start),
         evaluation=steps.evaluation.shift(refined.shifts),

@@ -20,6 +20,7 @@ from jaxpen._nlp.sparse.index_sets import TooDense
 from jaxpen._nlp.sparse.linear_rules import MOST_ELEMENTS
 from jaxpen._nlp.sparse.propagation import Propagation
 from jaxpen._sources.work import elements_touched
+from jaxpen._terms.row_limit import RowLimit
 from jaxpen._terms.term import TermOracle
 
 _FEW_PARAMETERS, _FEW_ENTRIES = 32, 2**10
@@ -44,6 +45,8 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
     rows = n if second else term.size
     if n <= _FEW_PARAMETERS or rows * n <= _FEW_ENTRIES:
         return NoPattern("is small")
+    if isinstance(term, RowLimit):
+        return NoPattern("changes its rows")
     numbers = [_as_numpy(leaf) for leaf in jax.tree.leaves(_code_and_arguments(term))]
     if sum(
         np.count_nonzero(a) for a in numbers if a.dtype.kind == "f"

@@ -48,7 +48,9 @@ class SparseProblem(FlatProblem):
     def __init__(self, problem: Problem, params: PyTree) -> None:
         super().__init__(problem, params)
         self._found: dict[Any, Pattern | NoPattern] = {}
-        self._patterned = [i for i in self.unsampled if i and self.terms[i].size]
+        self._patterned = [
+            i for i in self.unsampled if i and self.terms[i].size and i not in self.row_limits
+        ]
         self._plain = [i for i in self.unsampled if i not in self._patterned]
         self._plain_group = TermGroup([self.terms[index] for index in self._plain])
 

@@ -3,7 +3,7 @@
 A secant predictor along the path of solutions starts the next round (Allgower and Georg, 1990).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,6 +12,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide
+from jaxpen._methods.auto.continuation.exchange import Outcome, exchange_rows
 from jaxpen._methods.auto.continuation.kink_width import update_kink_width
 from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.continuation.smoothing import (
@@ -20,6 +21,7 @@ from jaxpen._methods.auto.continuation.smoothing import (
     Smoothing,
     update_tail_smoothing,
 )
+from jaxpen._nlp.landing import Landing
 
 _MOST_ROUNDS = 100
 
@@ -42,6 +44,8 @@ class Refinement(NamedTuple):
     is_as_stated: Array
     """Whether the residuals of the round that `now` describes are those of the user's problem."""
     work: list[Work]
+    restarts: Any = False
+    """Whether the constraints are others, so that the steps must begin as from a new start."""
 
 
 def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
@@ -68,7 +72,7 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
 
     is_reshaped, is_shifted = (after != before).any(), (new.shifts != old.shifts).any()
     rounds = new.rounds + (is_reshaped | is_shifted)
-    return Refinement(
+    refined = Refinement(
         smoothing=new._replace(last_solution=solution, rounds=rounds),
         begins_round=rounds > old.rounds,
         is_reshaped=is_reshaped,
@@ -80,6 +84,27 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
         sums=now.sums if new.kinks is None else xp.array([new.kinks.sums, now.sums[1]]),
         is_as_stated=(old.kink_width == 0) & (not flat.tails),
         work=work,
+    )
+    return refined if old.exchange is None else _with_exchange(sample, refined, now)
+
+
+def _with_exchange(sample: Sample, refined: Refinement, now: Round) -> Refinement:
+    """Return `refined`, with new working sets if the limits on every row call for them."""
+    assert refined.smoothing.exchange is not None
+    new, returned = refined.smoothing, now.evaluation.x
+    if new.kinks is not None:
+        share = new.kinks.landing_share * (now.is_ready & ~refined.begins_round)
+        returned = Landing(new.last_solution, share).of(sample.flat, returned)
+    outcome = Outcome._make([*(getattr(now, name) for name in Outcome._fields[:-1]), returned])
+    found, work = exchange_rows(sample.flat, refined.smoothing.exchange, outcome)
+    return refined._replace(
+        smoothing=refined.smoothing._replace(exchange=found.state),
+        begins_round=refined.begins_round | found.begins_round,
+        is_reshaped=refined.is_reshaped | found.begins_round,
+        start=xp.where(found.restarts, found.state.anchor, refined.start),
+        is_as_stated=xp.array(False),
+        work=refined.work + work,
+        restarts=found.restarts,
     )
 
 

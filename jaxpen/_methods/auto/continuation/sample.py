@@ -80,7 +80,9 @@ class Sample:
         self.predictor = Predictor(flat, key, self.is_partial)
         # Those that an iteration may need, at one chunk of each term.
         most = self.predictor.work(np.ones(len(flat.terms), int), 2 * MOST_CORRECTIONS)
-        self.prediction_rows = np.float32(sum(n * work["samples"] for n, work in most))
+        # A limit on every row may need a pass to begin its round, and one to end it.
+        passes = sum(2 * limit.table.population for limit in flat.row_limits.values())
+        self.prediction_rows = np.float32(passes + sum(n * work["samples"] for n, work in most))
 
     def prepare(self, x: Array, size: Array, second_derivatives: Callable[[], Any]) -> None:
         """Start to compile the host's programs. Each compiles while the next is traced."""

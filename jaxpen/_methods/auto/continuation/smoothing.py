@@ -15,6 +15,12 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import when
 from jaxpen._base.status import Status
+from jaxpen._methods.auto.continuation.exchange import (
+    Exchange,
+    init_exchange,
+    meets_row_shifts,
+    no_exchange,
+)
 from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.landing import Landing
@@ -77,12 +83,14 @@ class Smoothing(NamedTuple):
     rounds: Array
     """Zero until the tails' widths have been measured."""
     kinks: KinkWidth | None
+    exchange: Exchange | None = None
 
     @property
     def kink_width(self) -> Array:
         return 0 * self.widths[0] if self.kinks is None else self.kinks.width
 
     def apply(self, flat: FlatProblem) -> FlatProblem:
+        flat = flat if self.exchange is None else flat.with_working_sets(self.exchange.working_sets)
         flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
         if self.kinks is None:
             return flat
@@ -119,6 +127,8 @@ class Round(NamedTuple):
     """Whether one more step without progress would be a stall."""
     may_update: Array
     """Whether the evaluation is finite, and the steps are not about to start afresh."""
+    sizes: Array
+    """For each parameter, a move that would change the terms a good deal."""
 
 
 def has_ended(status: Array) -> Array:
@@ -136,7 +146,8 @@ def no_smoothing(flat: FlatProblem) -> Smoothing | None:
         else None
     )
     smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
-    return smoothing if flat.tails or kinks else None
+    smoothing = smoothing._replace(exchange=no_exchange(flat))
+    return smoothing if flat.tails or kinks or flat.row_limits else None
 
 
 def init_widths(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
@@ -144,6 +155,7 @@ def init_widths(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> 
 
     def first(old: Smoothing) -> Smoothing:
         widths, spreads = ideal_widths(sample.flat, x, sample.rows(size), old.widths)
+        old = old._replace(exchange=old.exchange and init_exchange(sample.flat, old.exchange, x))
         return old._replace(widths=widths, first_spreads=spreads, rounds=old.rounds + 1)
 
     return when(smoothing.rounds == 0, first, smoothing)
@@ -203,14 +215,15 @@ def update_tail_smoothing(
 
 def counts_a_table(flat: FlatProblem) -> bool:
     """Whether a table has a `Chance`. The least step may break its count, so none goes untried."""
-    return any(rows.term.tail.is_chance and not rows.is_stream for rows in flat.tails.values())
+    is_counted = (rows.term.tail.is_chance and not rows.is_stream for rows in flat.tails.values())
+    return any(is_counted) or bool(flat.row_limits)
 
 
 def meets_shifts(
     flat: FlatProblem, evaluation: Evaluation, multipliers: Array, takes_step: Array
 ) -> Array:
     """Whether each smoothed `Chance` holds as closely as its count needs, whatever `tol` is."""
-    is_met, weights = xp.array(True), flat.weights(multipliers)
+    is_met, weights = meets_row_shifts(flat, evaluation), flat.weights(multipliers)
     for index, rows in flat.tails.items():
         value, band = evaluation.moments[index].mean.value[0], BAND * rows.term.tail.width
         if rows.term.tail.is_chance and rows.is_stream:
