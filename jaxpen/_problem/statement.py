@@ -96,8 +96,7 @@ def validate_level(label: str, term: Chance | CVaR) -> None:
         )
     if is_traced(level):
         raise TypeError(f"{name} sets the sample's size, so it cannot be traced. Pass a float.")
-    require_between(name, level, 0, 1, closed=isinstance(term, Chance))
-    if means_every_row(term):
+    if not np.ndim(level) and means_every_row(term):
         return _refuse_endless_rows(name, term.term)
     require_between(name, level, 0, 1)
     if isinstance(term.term, Expectation) and min(level, 1 - level) < _RAREST_DRAW * (1 - 1e-9):
