@@ -113,13 +113,12 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         found, *_ = certify(flat, x, sampling._replace(key=other), Counts.zero(), anchor=anchor)
         return found.residuals.stationarity
 
-    smoothed, anchor, drift = flat, x, xp.zeros((), x.dtype)
+    smoothed, anchor = flat, x
     if flat.kinked:
-        smoothed, anchor, drift = find_anchor(flat, x, other, samples, stationarity)
+        smoothed, anchor = find_anchor(flat, x, other, samples, stationarity)
     elif flat.tails:
         smoothed = best_smoothed(flat, x, samples, stationarity)
     found = certify(smoothed, x, sampling, Counts.zero(), anchor=anchor)[0].residuals
-    found = found._replace(stationarity=xp.hypot(found.stationarity, drift))
     if is_doubtful(flat):
         findings, _ = find_faults(
             flat, anchor, found, typical_sizes(x), sampling.key, Counts.zero()

@@ -70,6 +70,13 @@ class HessianOracle:
         self.has_sparse_rows = self.curved & [bool(sparse_parts(t.term)) for t in flat.terms]
         self.run_rows = self.curved * np.array(rows, np.int64)
 
+    def runs_for(self, draws: int) -> Array:
+        """Return the runs that cover each table, and so many `draws` of each expectation."""
+        rows = np.array(
+            [draws if math.isinf(t.population) else t.population for t in self._flat.terms]
+        )
+        return xp.asarray(np.ceil(np.maximum(rows, 1) / np.maximum(self.run_rows, 1)), np.int32)
+
     def exists(self) -> bool:
         """Whether autodiff gives second derivatives. If not, `differences` stands in."""
         known = self._flat.has_second_derivatives

@@ -25,7 +25,8 @@ class Landing(NamedTuple):
         # An entry at a kink of zero falls with the width, and any other hardly moves.
         is_zero = sizes <= xp.abs(self.last_solution) / 2
         # Where its pieces pull equally, it is nothing but the solver's error.
-        is_zero |= sizes <= xp.minimum(2 * xp.abs(change), xp.abs(move).max())
+        longest = xp.abs(move).max()
+        is_zero |= sizes <= xp.clip(2 * xp.abs(change), flat.default_tol * longest, longest)
         # On draws the two solutions differ by their samples too, so there is no path to follow.
         landed = flat.representable(xp.where(is_zero, 0, anchor + move * (not flat.has_streams)))
         return xp.where(self.share > 0, landed, anchor)

@@ -45,7 +45,6 @@ class _Trial(NamedTuple):
     width: Array
     tail_widths: Array
     anchor: Array
-    drift: Array
 
 
 def find_anchor(
@@ -54,12 +53,8 @@ def find_anchor(
     key: Array,
     draws: int,
     stationarity: Callable[[FlatProblem, Array], Array],
-) -> tuple[FlatProblem, Array, Array]:
-    """Return the smoothed problem and the anchor that give the least `stationarity`.
-
-    The third result is the drift of the smooth parts' gradient between the point and the anchor.
-    It counts as a residual, since only the kinks' weights are free to choose.
-    """
+) -> tuple[FlatProblem, Array]:
+    """Return the smoothed problem and the anchor that give the least `stationarity`."""
     ones, length = xp.ones(len(flat.terms), x.dtype), xp.where(x.any(), norm(x), flat.n**0.5)
     ideal, _ = ideal_widths(flat, x, draws * ones, ones * flat.epsilon**0.5)
     tables = {n: s.term.tail.is_chance for n, s in flat.tails.items() if not s.is_stream}
@@ -85,13 +80,11 @@ def find_anchor(
         widths = ideal * xp.where(is_chance, multiple, xp.where(is_cvar, share, 1))
         # If the point lies on its kinks, this keeps their weights.
         anchor = x + (last.anchor - x) / _FALL * (rung > 0)
-        trial = _Trial(last.stationarity, width * (rung > 0), widths, anchor, 0 * width)
+        trial = _Trial(last.stationarity, width * (rung > 0), widths, anchor)
         problem = smoothed(trial)
         is_in_reach = (trial.width > 0) & (share <= _FALL * _REACH * flat.default_tol)
-        newton = _Newton(problem, x, reach, key, draws)
-        anchor, drift = when(is_in_reach, newton.solve, (anchor, trial.drift))
-        found = xp.hypot(stationarity(problem, anchor), drift)
-        trial = trial._replace(stationarity=found, anchor=anchor, drift=drift)
+        anchor = when(is_in_reach, _Newton(problem, x, reach, key, draws).solve, anchor)
+        trial = trial._replace(stationarity=stationarity(problem, anchor), anchor=anchor)
         is_better = (trial.stationarity < best.stationarity) | xp.isnan(best.stationarity)
         return number + 1, trial, select(is_better, trial, best)
 
@@ -99,9 +92,9 @@ def find_anchor(
         number, _, best = search
         return (number < rungs * len(multiples)) & ~(best.stationarity <= flat.default_tol**1.5)
 
-    none = _Trial(np.nan * ones[0], 0 * ones[0], ideal, x, 0 * ones[0])
+    none = _Trial(np.nan * ones[0], 0 * ones[0], ideal, x)
     *_, best = while_loop(goes_on, attempt, (xp.int32(0), none, none))
-    return smoothed(best), best.anchor, best.drift
+    return smoothed(best), best.anchor
 
 
 class _Iterate(NamedTuple):
@@ -118,14 +111,12 @@ class _Newton:
 
     def __init__(self, flat: FlatProblem, x: Array, reach: Array, key: Array, draws: int) -> None:
         self._flat, self._x, self._reach, self._key = flat, x, reach, key_words(key)
-        self._rows = np.array([t.population for t in flat.terms]).clip(1, None)
-        self._rows[np.isinf(self._rows)] = draws
+        self._draws = draws
 
-    def solve(self, start: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Return the anchor and its drift."""
-        flat, (anchor, _) = self._flat, start
+    def solve(self, anchor: Array) -> Array:
+        flat = self._flat
         if not HessianOracle(flat, self._key, dense=False).exists():
-            return start
+            return anchor
 
         def improve(search: tuple[Any, ...]) -> tuple[Any, ...]:
             count, now, step, share = search
@@ -142,20 +133,14 @@ class _Newton:
         first = self._evaluate(anchor)
         enough = flat.default_tol**1.5 * xp.minimum(first.error, 1) + first.noise
         search = xp.int32(0), first, 0 * anchor, xp.ones((), anchor.dtype)
-        anchor, _, found, *_ = while_loop(goes_on, improve, search)[1]
-        assert flat.sharp is not None
-        sharp = HessianOracle(flat.sharp, self._key, dense=False)
-        # A tail's weights are free too.
-        among = sharp.curved & [index not in flat.tails for index in range(len(flat.terms))]
-        product = sharp.product(anchor, found.multipliers, self._runs(sharp), among)
-        return anchor, norm(xp.nan_to_num(product(anchor - self._x)))
+        return while_loop(goes_on, improve, search)[1].anchor
 
     def _evaluate(self, anchor: Array) -> _Iterate:
         flat, units = self._flat, xp.ones((self._flat.spreads, self._flat.n), anchor.dtype)
         known, moments = flat.unsampled_linearizations(anchor), list(flat.no_moments())
         for index, rows in enumerate(flat.sequences):
             if rows and math.isinf(rows.term.population):
-                chunks = xp.int32(math.ceil(self._rows[index] / rows.chunk_rows))
+                chunks = xp.int32(math.ceil(self._draws / rows.chunk_rows))
                 moments[index] = rows.extend(anchor, moments[index], chunks, self._key, units)
             else:
                 mean = rows.whole(anchor) if rows else known[index]
@@ -184,14 +169,14 @@ class _Newton:
         if flat.is_sparse:
             patterned = PatternedHessians(flat, self._key)
             hessian = patterned.at(
-                anchor, multipliers, self._runs(patterned.oracle), is_free * ones
+                anchor, multipliers, patterned.oracle.runs_for(self._draws), is_free * ones
             )
             system = PrimalDualSystem(
                 patterned.factorizer, hessian, normals, damping * ones, 1.0 * ~is_active, damping
             )
             return system.solve(-force, 0 * multipliers)[0]
         oracle = HessianOracle(flat, self._key, dense=False)
-        product = oracle.product(anchor, multipliers, self._runs(oracle))
+        product = oracle.product(anchor, multipliers, oracle.runs_for(self._draws))
 
         def times(vector: Array) -> Array:
             return product(vector) + damping * vector
@@ -200,6 +185,3 @@ class _Newton:
         metric = LimitedMemory(ones[0], diagonal, *[0 * ones[None]] * 4)
         free = MatrixFreeKKTSystem(times, metric, ActiveSet(normals, is_free))
         return free.minimize(force, 0 * multipliers, _CG_LIMITS._replace(radius=self._reach)).step
-
-    def _runs(self, oracle: HessianOracle) -> Array:
-        return xp.asarray(np.ceil(self._rows / np.maximum(oracle.run_rows, 1)), np.int32)

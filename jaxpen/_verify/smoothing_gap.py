@@ -2,7 +2,8 @@
 
 The smoothed gradient at an anchor, a width or so from the point, is an ε-subgradient at the point.
 Its ε comes from the kinks' weights, and from the transportation formula (Hiriart-Urruty and
-Lemaréchal, 1993, chapter XI).
+Lemaréchal, 1993, chapter XI). Only the kinks' weights are free to choose, so the drift of the
+smooth parts' gradient between the two counts as a residual.
 """
 
 from collections.abc import Sequence
@@ -15,15 +16,19 @@ from jaxpen._base.control import in_turn, when
 from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import divide, dot, irregular, norm
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._nlp.hessian import HessianOracle
+from jaxpen._problem.box import clip
 from jaxpen._problem.kink_formulas import Tally
 from jaxpen._terms.compiled import TermGroup
-from jaxpen._terms.smoothed_term import Offset, find_offsets, tally_kinks
+from jaxpen._terms.smoothed_term import GAP_DRAWS, Offset, find_offsets, tally_kinks
 from jaxpen._terms.term import Linearization
 
 _NEARBY = 0.1
 """Of the parameters' size: a move that takes a point off its kinks."""
 _FIRST_SHARE = 1 / 4
 """Of the typical distance to a kink."""
+_OFF_TIPS = 1e-3
+"""Of the point's length: how far from it the smooth parts' curvature is read."""
 
 
 def first_width(flat: FlatProblem, x: Array, size: Array, key: Array) -> Array:
@@ -96,6 +101,24 @@ class Kinks:
             return gap
 
         return when(self._width > 0, measure, 0 * self.doubt)
+
+    def drift(self, weights: list[Array]) -> Array:
+        """Return the change in the Lagrangian's gradient up to the point, with its weights held."""
+        flat, move = self._sharp, self._move
+        oracle = HessianOracle(flat, self._key, dense=False)
+        # A tail's weights are held too.
+        among = oracle.curved & [index not in flat.tails for index in range(len(flat.terms))]
+
+        def measure(none: Array) -> Array:
+            if not among.any() or not oracle.exists():
+                return none
+            # Beside its tip a norm curves without bound.
+            away = xp.maximum(_OFF_TIPS * norm(self._anchor) / norm(move) - 1, 0)
+            point, runs = clip(self._anchor - away * move, flat.box), oracle.runs_for(GAP_DRAWS)
+            product = oracle.product(point, xp.concatenate(weights)[1:], runs, among)
+            return norm(xp.nan_to_num(product(move))).astype(none.dtype)
+
+        return when((self._width > 0) & move.any(), measure, 0 * self.doubt)
 
 
 def _tally_evenly(flat: FlatProblem, x: Array, width: Array, key: Array) -> Tally:

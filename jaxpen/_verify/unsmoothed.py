@@ -115,10 +115,13 @@ class Unsmoothed:
         weights = flat.weights(found.multipliers)
         values = [found.objective[None], *(found.values[rows] for rows in flat.slices)]
         gap = sum((xp.abs(weights[index]) * gap).sum() for index, gap in self._gaps.items())
-        violation = found.violation
+        residual, violation = found.stationarity, found.violation
         if self._kinks:
             gap += self._kinks.gap(weights, [term.mean for term in smoothed])
-            violation += self._kinks.doubt
+            residual, violation = (
+                residual + self._kinks.drift(weights),
+                violation + self._kinks.doubt,
+            )
         for index, value in self._true_values(smoothed).items():
             values[index] = value
         for index, event in self._events.items():
@@ -131,7 +134,7 @@ class Unsmoothed:
             values[index] = xp.full_like(values[index], margin)
             violations.append(xp.maximum(margin, 0))
         return found._replace(
-            stationarity=xp.hypot(found.stationarity, gap),
+            stationarity=xp.hypot(residual, gap),
             violation=norm(xp.array(violations)),
             values=xp.concatenate(values)[1:],
             multipliers=xp.concatenate(weights)[1:],

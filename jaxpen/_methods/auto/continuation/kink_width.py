@@ -136,7 +136,7 @@ def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth,
     true = Kinks(flat, anchor, xp.where(lands, landed, anchor), sample.key)
     gap, exact = true.gap(now.weights, smoothed), xp.concatenate(true.values(smoothed))[1:]
     after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
-    gaps = xp.array([gap, after - before + true.doubt])
+    gaps = xp.array([gap + true.drift(now.weights), after - before + true.doubt])
 
     is_first = kinks.first_gap == 0
     first_gap = xp.where(is_first, gap, kinks.first_gap)
