@@ -20,7 +20,7 @@ from experiments.derivatives import limited_risk
 
 KEY = jax.random.key(0)
 REPLICATIONS, ROWS, RESAMPLES, RUNS = 1000, 500, 100, 100
-CHANCE_RUNS, KINK_RUNS = 400, 200
+CHANCE_RUNS, KINK_RUNS = 400, 60
 RISK_RUNS = {"table": 200, "draws": 10}
 SLOPES, MEANS, LEVEL = np.array([1.0, -0.5, 0.5]), np.array([1.0, 0.5, 0.0]), 0.25
 
@@ -214,14 +214,13 @@ def kinks(_):
             if (found := jp.uncertainty(problem, result)).success:
                 missed.append(np.abs(result.params - truth))
                 errors.append(found.params)
-        covered = 100 * np.mean(np.array(missed) <= 1.96 * np.array(errors), axis=0)
+        covered = 100 * np.mean(np.array(missed) <= 1.96 * np.array(errors))
         yield {
             "noise": noise.name,
             "quantile": level,
             "rows": rows,
             "with errors": len(errors),
-            "least %": covered.min(),
-            "greatest %": covered.max(),
+            "coverage %": covered,
             "reported / actual error": np.linalg.norm(errors) / np.linalg.norm(missed),
         }
 

@@ -29,8 +29,8 @@ from jaxpen._terms.term import TermOracle
 
 REACH = 2**7
 """In widths. A kink further away has no curvature, or a flat minimum would pass for isolated."""
-_KERNEL_SHARE = 0.6
-"""Of spread·rows^(−1/5). It gives quantile regression's intervals their nominal coverage."""
+_KERNEL_SHARE = 0.8
+"""Of spread·rows^(−1/5). With it quantile regression's errors are near their asymptotic ones."""
 _NORMAL_DISTANCE = 0.53
 """The geometric mean of a standard normal number's size."""
 
