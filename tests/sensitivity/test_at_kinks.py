@@ -65,6 +65,15 @@ def test_an_l1_budget_is_shared_by_the_entries_that_are_not_zero():
     np.testing.assert_allclose(jax.jacfwd(projection)(2.0), [0.5, -0.5, 0], atol=1e-6)
 
 
+def test_a_group_at_the_tip_of_its_norm_stays_there():
+    def solution(scale):
+        target = scale * np.array([[3.0, 4.0], [0.3, 0.4]])
+        problem = jp.Problem(lambda x: ((x - target) ** 2).sum() / 2 + jnp.hypot(*x.T).sum())
+        return jp.solve(problem, jnp.ones((2, 2))).params
+
+    np.testing.assert_allclose(jax.jacfwd(solution)(1.0), [[3, 4], [0, 0]], atol=1e-6)
+
+
 def test_a_tie_that_the_run_never_smoothed_stays_a_tie():
     def solution(target):
         problem = jp.Problem(lambda x: jnp.sum((x - target) ** 2) + x.max())
