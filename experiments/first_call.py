@@ -65,7 +65,8 @@ def _jaxpen(problem, start, oracle, jit):
         return time.perf_counter() - began
 
     first = timed(0)
-    later, result = _repeated(first, timed), results[0]
+    # A compiled solve's first call is nearly all compilation.
+    later, result = _repeated(0 if jit else first, timed), results[0]
     verdict = oracle.verdict(result.params)
     solved = bool(result.success) and max(verdict["stationarity"], verdict["violation"]) <= TOL
     return {"solved": solved, "first": first, "later": later, "iterations": int(result.iterations)}
