@@ -134,7 +134,7 @@ class Table:
             # The last run overlaps the one before, since cutting it off would copy the table.
             starts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
             runs = jax.lax.map(of_run, starts)
-            found = jnp.concatenate([runs[:-1].ravel()[: count - size], runs[-1]])
+            found = jnp.concatenate([runs.ravel()[: count - size], runs[-1]])
             return found, jnp.ones_like(found) if held.weights is None else held.weights.astype(
                 dtype
             )
