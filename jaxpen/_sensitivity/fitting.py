@@ -1,4 +1,8 @@
-"""The smooth problem, and the point of it, whose quadratic model stands for a result."""
+"""The smooth problem, and the point of it, whose quadratic model stands for a result.
+
+Without kinks they are the problem and the result's point. With kinks, the smoothed solution's
+derivative tends to that of the solution as the width falls, unless a kink is degenerate.
+"""
 
 import functools
 from collections.abc import Callable
@@ -27,14 +31,16 @@ from jaxpen._verify.smoothing_gap import first_width, meets_kinks
 _NARROW_POWER = 0.42
 """Of the rounding unit. A derivative errs by the width, and by the rounding over the width."""
 _NARROWING = 4
+"""From the width that is solved to the model's. A degenerate kink then drifts by about a half."""
 _MOST_STEPS, _SOLVED_DRIFT = 16, 0.02
+"""A step adds at most half to a kink's distance, so these suffice to leave its reach."""
 
 
 class _Newton(NamedTuple):
     """The state of Newton's method on the smoothed problem."""
 
     x: Array
-    turn: Array
+    multiplier_change: Array
     """What has been added to the result's multipliers."""
     steps: Array
     goes_on: Array
@@ -64,11 +70,7 @@ def fit_model(
     if not flat.kinked:
         return LocalModel(lagrangian(flat, flat, point), result)
 
-    size = norm(point) / flat.n**0.5
-    narrow = flat.epsilon**_NARROW_POWER * first_width(
-        flat, point, xp.where(size > 0, size, 1), key
-    )
-    narrow = xp.where(narrow > 0, narrow, flat.epsilon)
+    narrow = _narrow_width(flat, point, key)
     is_on_kink, _ = meets_kinks(flat, point[None], _NARROWING * narrow, key)
     sampled = [
         index
@@ -86,15 +88,15 @@ def fit_model(
         return plain()
     kernels = {n: kernel_widths(flat.terms[n], point, narrow, key_words(key)) for n in sampled}
 
-    def smooth(width: Array) -> Callable[[Array, Array], LocalModel]:
+    def smooth_over(width: Array) -> Callable[[Array, Array], LocalModel]:
         def scale(share: Array) -> KinkWidths:
             return KinkWidths(width, {n: [share * a for a in each] for n, each in kernels.items()})
 
         widths = scale(needs_smoothing)
         solved = flat.rebuild(with_kink_curvature(flat, scale(xp.array(False))))
         curved = flat.rebuild(with_kink_curvature(flat, widths)) if kernels else solved
-        return lambda x, turn: LocalModel(
-            lagrangian(solved, curved, x, is_stiff=True), result, turn, widths
+        return lambda x, multiplier_change: LocalModel(
+            lagrangian(solved, curved, x, is_stiff=True), result, multiplier_change, widths
         )
 
     # Near their kinks the smoothed solutions lie on a ray from the point, at one set of slopes.
@@ -102,9 +104,15 @@ def fit_model(
     share = is_on_kink * divide(_NARROWING * narrow, xp.asarray(width, point.dtype))
     start = point + share * (xp.asarray(anchor, point.dtype) - point)
     is_due = is_on_kink & (xp.asarray(result.status) == int(Status.CONVERGED))
-    x, turn = _solve_smoothed(smooth(_NARROWING * narrow), flat, start, is_due)
+    x, multiplier_change = _solve_smoothed(smooth_over(_NARROWING * narrow), flat, start, is_due)
     # That ray leaves the solutions only at a degenerate kink, where the model then is not steady.
-    return smooth(narrow)(point + (x - point) / _NARROWING, turn)
+    return smooth_over(narrow)(point + (x - point) / _NARROWING, multiplier_change)
+
+
+def _narrow_width(flat: FlatProblem, x: Array, key: Array) -> Array:
+    size = norm(x) / flat.n**0.5
+    distance = first_width(flat, x, xp.where(size > 0, size, 1), key)
+    return xp.where(distance > 0, flat.epsilon**_NARROW_POWER * distance, flat.epsilon)
 
 
 def _solve_smoothed(
@@ -113,7 +121,7 @@ def _solve_smoothed(
     """Take Newton steps from `x`, which find the slopes that the kinks have at the solution."""
 
     def step(now: _Newton) -> _Newton:
-        model = model_at(now.x, now.turn)
+        model = model_at(now.x, now.multiplier_change)
         moved = clip(now.x + model.step.x, flat.box), model.step.rows - model.solution.rows
         is_finite, steps = all_finite(moved), now.steps + 1
         goes_on = is_finite & (model.drift() > _SOLVED_DRIFT) & (steps < _MOST_STEPS)

@@ -48,7 +48,7 @@ class LocalModel:
     """The quadratic model of the problem at a result's point. It serves one trace, or the host.
 
     Args:
-        turn: What is added to the result's multipliers.
+        multiplier_change: What is added to the result's multipliers.
         kinks: Their widths, if they are smoothed. The model's point is then beside the result's.
 
     Attributes:
@@ -61,7 +61,7 @@ class LocalModel:
         self,
         lagrangian: Lagrangian,
         result: Result,
-        turn: Array | float = 0.0,
+        multiplier_change: Array | float = 0.0,
         kinks: KinkWidths | None = None,
     ) -> None:
         self.lagrangian, self.kinks, self.means = lagrangian, kinks, lagrangian.means
@@ -73,8 +73,8 @@ class LocalModel:
             flat.flatten(result.params), stacked, flat.flatten(result.multipliers.bounds)
         )
         self._room = (flat.box or Box(x - np.inf, x + np.inf)).around(x)
-        guess = self._first_guess(self.solution._replace(rows=stacked + turn))
-        self.multipliers = xp.where(guess.rows, stacked + turn, 0)
+        guess = self._first_guess(self.solution._replace(rows=stacked + multiplier_change))
+        self.multipliers = xp.where(guess.rows, stacked + multiplier_change, 0)
         self._matrices = self.lagrangian.kkt_matrices(self.multipliers)
         self.scales, self._latest = scales_of(self._matrices), dict[Any, SensitivitySystem]()
         (self.rows, self.sides), self.step, self._is_settled = self._settle(guess)
