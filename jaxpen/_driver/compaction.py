@@ -21,6 +21,7 @@ from jaxpen._base.compile import full_precision
 from jaxpen._base.placement import data_mesh
 from jaxpen._base.status import Fault
 from jaxpen._base.tree import PyTree, is_traced
+from jaxpen._driver.maximum_rows import MaximumRows
 from jaxpen._problem.batching import evaluate_together
 from jaxpen._problem.box import flat_box
 from jaxpen._problem.dataflow import Dataflow
@@ -57,17 +58,20 @@ class Compaction:
     def __init__(
         self, problem: Problem, params: PyTree, *, stacks: bool = True, joins: bool = True
     ) -> None:
+        # A trace on a mesh has types of its own.
+        if data_mesh((problem, params)) or jax.sharding.get_abstract_mesh().size:
+            stacks = False
+        self._maxima = MaximumRows(problem, params) if stacks else None
+        if self._maxima and self._maxima.is_changed:
+            with jax.core.eval_context():
+                problem = on_device(self._maxima.problem)
         self._stated, self.problem, self.params = problem, problem, params
         packing = Packing.of(params)
         self.joined = packing if stacks and joins and _is_worth_joining(packing) else None
         self._stacks: dict[str, list[list[Any]]] = {
             role: _find_stacks(getattr(problem, role), packing) if stacks else [] for role in _ROLES
         }
-        is_changed = self.joined is not None or any(self._stacks.values())
-        # A trace on a mesh has types of its own.
-        if is_changed and (data_mesh((problem, params)) or jax.sharding.get_abstract_mesh().size):
-            self.joined, self._stacks = None, {role: [] for role in _ROLES}
-        elif is_changed:
+        if self.joined is not None or any(self._stacks.values()):
             self.params = _placed(self.join(params), params)
             with full_precision():
                 restated = self._restate_problem(Packing.of(self.params).like)
@@ -86,8 +90,14 @@ class Compaction:
 
     def expand(self, found: Found) -> Found:
         """Return what was `found` for the compact problem, with the user's names and leaves."""
-        if self.problem is self._stated:
-            return found
+        if self.problem is not self._stated:
+            found = self._rename(found)
+        if self._maxima and self._maxima.is_changed:
+            given = found if is_traced(found) else jax.device_get(found)
+            found = _placed(self._maxima.join(given), found.objective)
+        return found
+
+    def _rename(self, found: Found) -> Found:
         # Slicing a JAX array would compile a program for each name.
         like, found = found.objective, found if is_traced(found) else jax.device_get(found)
         *by_role, bounds = found.multipliers
