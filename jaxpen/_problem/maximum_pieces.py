@@ -2,11 +2,14 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
+from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpen._base.jaxprs import CALLS
+from jaxpen._base.jaxprs import CALLS, closed
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import Place
 from jaxpen._problem.interpreter import Interpreter
@@ -17,9 +20,16 @@ MAXIMA = {"max", "min", "reduce_max", "reduce_min"}
 
 def call_in_pieces(function: Traced, *args: PyTree) -> Array:
     """Return arrays, along a new first axis, whose largest is `function(*args)`."""
-    recorder = _Recorder()
-    (value,) = recorder.run(function.typed_for(args), (), *function.inputs(args))
-    return recorder.pieces(value, 1)
+
+    def pieces() -> Array:
+        recorder = _Recorder()
+        (value,) = recorder.run(function.typed_for(args), (), *function.inputs(args))
+        return recorder.pieces(value, 1)
+
+    # The maximum itself is left out, or the pieces would not count as smooth, or as affine.
+    traced = jax.make_jaxpr(pieces)()
+    used, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
+    return jaxpr_as_fun(closed(used, traced.consts))()[0]
 
 
 class _Recorder(Interpreter):

@@ -135,6 +135,9 @@ class _Poll:
         widths = np.geomspace(_WIDEST, math.sqrt(noise), _WIDTHS)
         self.steps = xp.asarray(np.append(0, widths), x.dtype)
         self._rounding = 64 * flat.epsilon
+        # Active constraints' values and slopes cancel in the Lagrangian, but their rounding stays.
+        bounds = found.rounding * xp.array([norm(x), norm(found.multipliers)])
+        self._cancelled = xp.nan_to_num(bounds.min()) / flat.epsilon
         # A hidden slope matters beside the force that moving a parameter by its size would raise.
         self._share = max(10 * math.sqrt(noise), flat.default_tol / 10)
 
@@ -156,7 +159,7 @@ class _Poll:
     def ray(self, number: Array) -> _Ray:
         direction, widths = self.direction(number), self.steps[1:]
         values, slopes = self.along(direction, self.steps)
-        size = xp.abs(values[:, 0]).sum() + xp.abs(slopes[:, 0]).sum()
+        size = xp.abs(values[:, 0]).sum() + xp.abs(slopes[:, 0]).sum() + self._cancelled
         values, slopes = values.sum(0), slopes.sum(0)
         curvatures = xp.abs(slopes[1:] - slopes[0]) / widths
         widest = xp.nan_to_num(curvatures[xp.argmax(xp.isfinite(curvatures))], posinf=0)
@@ -199,7 +202,7 @@ class _Poll:
             hidden = (secants - (slopes[:, 1:] + slopes[:, :-1]) / 2).sum(0)
             part = xp.argmin(xp.where(xp.isfinite(hidden), hidden, 0))
             beyond = secants[:, part] - xp.minimum(slopes[:, part], slopes[:, part + 1])
-            size = xp.abs(values[:, part]).sum() + xp.abs(slopes[:, 0]).sum()
+            size = xp.abs(values[:, part]).sum() + xp.abs(slopes[:, 0]).sum() + self._cancelled
             least = threshold + self._rounding * size / length
             term = xp.where(beyond.sum() < -least, xp.array(self._indices)[xp.argmin(beyond)], -1)
             start = first + part.astype(first.dtype) * length
