@@ -11,13 +11,15 @@ from jax import Array
 
 from jaxpen._base.arrays import with_entry, xp
 from jaxpen._base.control import while_loop
-from jaxpen._base.linalg import divide, dot, epsilon, norm
+from jaxpen._base.linalg import divide, dot, epsilon, irregular, norm
 from jaxpen._problem.every_row import WorkingSet
 from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.row_limit import RowLimit, survey_rows
 
 _FAR = 1e6
 """In the parameters' sizes: the distance of a row that has no slope."""
+_COMPARED_COLUMNS = 128
+"""Longer normals are projected at random on so many, which nearly keeps their angles."""
 
 
 class _Picking(NamedTuple):
@@ -46,8 +48,12 @@ class Candidates:
         self.margins = xp.where(xp.isnan(margins), np.inf, margins)
         # No step can start from a row that has no derivative, so it waits until it is violated.
         self._is_unfit = ~has_slope & (self.margins <= 0)
-        self._slopes = norm(gradients * sizes[None], axis=1)
-        self._normals = gradients * sizes[None] * divide(1, self._slopes)[:, None]
+        gradients *= sizes[None]
+        self._slopes = norm(gradients, axis=1)
+        if len(x) > _COMPARED_COLUMNS:
+            sketch = irregular(len(x) * _COMPARED_COLUMNS, 0, x.dtype).reshape(len(x), -1)
+            gradients = dot(gradients, sketch)
+        self._normals = gradients * divide(1, norm(gradients, axis=1))[:, None]
         self.allowances = limit.allowances(x, sizes, margins, survey.gradients)
 
     def distances(self, shifts: Array | float = 0.0) -> Array:

@@ -45,8 +45,20 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
     rows = n if second else term.size
     if n <= _FEW_PARAMETERS or rows * n <= _FEW_ENTRIES:
         return NoPattern("is small")
-    if isinstance(term, RowLimit):
-        return NoPattern("changes its rows")
+    if not isinstance(term, RowLimit):
+        return _find_pattern(term, rows, second)
+    # A working set changes its rows, so each slot has the entries that any row might.
+    found = _find_pattern(term.table, rows, second)
+    if second or isinstance(found, NoPattern):
+        return found
+    is_read = np.bincount(found.columns, minlength=n) > 0
+    if is_read.mean() > _DENSE_SHARE:
+        return NoPattern("may read most of the parameters")
+    return Pattern(np.broadcast_to(is_read, (rows, n)))
+
+
+def _find_pattern(term: TermOracle, rows: int, second: bool) -> Pattern | NoPattern:
+    n = term.packing.size
     numbers = [_as_numpy(leaf) for leaf in jax.tree.leaves(_code_and_arguments(term))]
     if sum(
         np.count_nonzero(a) for a in numbers if a.dtype.kind == "f"

@@ -48,15 +48,13 @@ class SparseProblem(FlatProblem):
     def __init__(self, problem: Problem, params: PyTree) -> None:
         super().__init__(problem, params)
         self._found: dict[Any, Pattern | NoPattern] = {}
-        self._patterned = [
+        self._fixed = [
             i for i in self.unsampled if i and self.terms[i].size and i not in self.row_limits
         ]
-        self._plain = [i for i in self.unsampled if i not in self._patterned]
-        self._plain_group = TermGroup([self.terms[index] for index in self._plain])
 
     @property
     def exact_rows(self) -> int:
-        return sum(self.terms[index].size for index in self._patterned)
+        return sum(self.terms[index].size for index in self._fixed)
 
     def rebuild(self, problem: Problem) -> FlatProblem:
         flat = SparseProblem(problem, self._packing.like)
@@ -74,6 +72,10 @@ class SparseProblem(FlatProblem):
 
     def find_patterns(self, *, second: bool) -> None:
         """The programs compile meanwhile, with those of the `second` derivatives if asked."""
+        limits = (i for i in self.row_limits if isinstance(self.pattern(i, second=False), Pattern))
+        self._patterned = [*self._fixed, *limits]
+        self._plain = [i for i in self.unsampled if i not in self._patterned]
+        self._plain_group = TermGroup([self.terms[index] for index in self._plain])
         self._jacobian = SparseJacobian([self.terms[index] for index in self._patterned])
         self._jacobian.prepare(reverse=self.exact_rows <= _MANY_ROWS)
         if self._plain:
