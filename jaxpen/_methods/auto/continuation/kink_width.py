@@ -30,8 +30,10 @@ from jaxpen._verify.smoothing_gap import Kinks, first_width, gathers_kinks, meet
 _WINDOW, _LEAST_PROGRESS = 6, 8
 """Steps are slow if so many do not cut the residuals by this factor."""
 _FALL, _MOST_FALL = 4, 256
-_QUICK_ROUND, _SLOW_ROUND = 8, 24
+_QUICK_ROUND, _SLOW_ROUND = 6, 12
 """In steps. After a quick round the width falls faster, and after a slow one more slowly."""
+_LOST_ROUND = 30
+"""After so many steps a long fall was too long, and half of it is taken back."""
 _LONGEST_ROUND = 100
 """A network's round may never end, and a wide smoothing would bias it."""
 _FIRST_GAP_MULTIPLE = 100.0
@@ -63,17 +65,20 @@ def update_kink_width(
     is_coarse = (excess_gap > 1) | (is_on & is_sharpening)
     falls = is_coarse & (kinks.width / _FALL >= kinks.finest)
 
-    pace = xp.where(now.trials <= _QUICK_ROUND, _FALL, xp.where(now.trials < _SLOW_ROUND, 1, 0))
-    factor = xp.minimum(pace * divide(kinks.last_width, kinks.width), 2 * excess_gap)
+    pace = xp.where(
+        now.trials <= _QUICK_ROUND, _FALL, xp.where(now.trials < _SLOW_ROUND, 1, 1 / _FALL)
+    )
+    last_fall = divide(kinks.last_width, kinks.width)
+    factor = xp.minimum(pace * last_fall, 2 * excess_gap)
     # A long fall needs an accurate prediction, which a sample's noise would spoil.
     is_predictable = now.is_solved & ~is_sharpening & (not flat.has_streams)
     factor = xp.clip(factor * is_predictable, _FALL, _MOST_FALL)
-    narrower = kinks._replace(
-        width=xp.maximum(kinks.width / factor, kinks.finest).astype(flat.dtype),
-        landing_share=0 * kinks.width,
-    )
-    least_tols = 2 * gaps * (is_coarse & ~falls)
-    return select(is_on, select(falls, narrower, kinks), first), least_tols
+    width = xp.where(falls, xp.maximum(kinks.width / factor, kinks.finest), kinks.width)
+    is_lost = ~now.is_solved & (has_ended(now.status) | (now.trials >= _LOST_ROUND))
+    width = xp.where(is_lost & (last_fall > 2 * _FALL), kinks.width * xp.sqrt(last_fall), width)
+    share = kinks.landing_share * (width == kinks.width)
+    kinks = kinks._replace(width=width.astype(flat.dtype), landing_share=share)
+    return select(is_on, kinks, first), 2 * gaps * (is_coarse & ~falls)
 
 
 def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
