@@ -27,6 +27,9 @@ from jaxpen._terms.term import Linearization
 
 _MANY_ROWS = 200
 """With more exact constraints than this, the sparse path is taken."""
+_SLOT_SHARE = 0.4
+"""A working set's slot counts as so much of a row. Its rows may be all but parallel, which an
+active set bears better than a barrier."""
 _MANY_PARAMETERS = 500
 _ELEMENTS_PER_PARAMETER = 64
 _SLOW_DENSE_WORK = 2e8
@@ -133,7 +136,8 @@ def suits_barrier(flat: FlatProblem) -> bool:
 
     Their linear algebra needs float64, which the host always has.
     """
-    exact_rows = sum(flat.terms[index].size for index in flat.unsampled if index)
+    shares = dict.fromkeys(flat.row_limits, _SLOT_SHARE)
+    exact_rows = sum(flat.terms[n].size * shares.get(n, 1) for n in flat.unsampled if n)
     return flat.is_sparse or (exact_rows > _MANY_ROWS and flat.dtype == np.float64)
 
 
