@@ -138,6 +138,39 @@ class Shortfall:
         )
 
 
+class Truss:
+    """The lightest cantilever of ten bars with stresses within 25 ksi, in inches and pounds."""
+
+    LEAST_WEIGHT = 1593.18
+
+    def __init__(self):
+        joints = 360.0 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])
+        first, second = np.array([[4, 2, 5, 3, 2, 0, 4, 5, 2, 3], [2, 0, 3, 1, 3, 1, 3, 2, 1, 0]])
+        spans, ends = joints[second] - joints[first], np.eye(6)[second] - np.eye(6)[first]
+        self.lengths = np.linalg.norm(spans, axis=1)
+        # The last two joints are fixed to the wall.
+        strains = ends[:, :4, None] * spans[:, None] / self.lengths[:, None, None] ** 2
+        self.strains, self.loads = strains.reshape(10, 8), np.tile([0, 0, 0, -100.0], 2)
+
+    def stresses(self, areas):
+        stiffness = self.strains.T * (areas * self.lengths) @ self.strains
+        return self.strains @ jnp.linalg.solve(stiffness, self.loads)
+
+    def with_maximum(self):
+        return self._under(lambda stresses: jnp.abs(stresses).max() - 25)
+
+    def with_two_sides(self):
+        return self._under(lambda stresses: jnp.concatenate([stresses, -stresses]) - 25)
+
+    def _under(self, limit):
+        problem = jp.Problem(
+            lambda areas: 0.1 * self.lengths @ areas,
+            inequality=lambda areas: limit(self.stresses(areas)),
+            bounds=(0.1, None),
+        )
+        return problem, np.full(10, 10.0)
+
+
 def linear_reservoir(form, arrivals, case, seconds=60):
     """The releases that HiGHS finds for sampled days, whose levels with no release are `arrivals`.
 

@@ -267,8 +267,8 @@ def _explain_stall(result: Any) -> str:
     if np.all(residuals <= floors) or (is_noise and not _is_inaccurate(result)):
         return f"The residuals are at the limit of floating-point precision. {remedy}"
     return (
-        "No step makes progress. If a term has a kink (relu, abs, max), see what `solve` can "
-        "verify there in the manual (docs/risk.md), or smooth it, as softplus smooths relu. "
+        "No step makes progress. If a term has a kink, see which ones `solve` can find and "
+        "verify in the manual (docs/risk.md), or smooth it, as softplus smooths relu. "
         "Otherwise the constraints may be degenerate here, or the precision may be "
         f"exhausted. {remedy}"
     )

@@ -25,7 +25,7 @@ from jaxpen._nlp.noise import sampling_noise
 from jaxpen._nlp.sparse.hessian import PatternedHessians
 from jaxpen._problem.box import clip
 from jaxpen._verify.residuals import Residuals, residuals_at
-from jaxpen._verify.smoothing_gap import first_width
+from jaxpen._verify.smoothing_gap import first_width, meets_kinks
 from jaxpen._verify.widths import ideal_widths
 
 _FALL = 16
@@ -45,6 +45,13 @@ class _Trial(NamedTuple):
     width: Array
     tail_widths: Array
     anchor: Array
+
+
+class _Search(NamedTuple):
+    number: Array
+    last: _Trial
+    best: _Trial
+    enough: Array
 
 
 def find_anchor(
@@ -70,12 +77,15 @@ def find_anchor(
         tails = flat.smoothed(trial.tail_widths, 0 * ones) if flat.tails else flat
         return tails.smooth_kinks(trial.width)
 
-    def attempt(search: tuple[Any, _Trial, _Trial]) -> tuple[Any, _Trial, _Trial]:
-        number, last, best = search
+    def start_width(_: Array) -> Array:
+        width = first_width(flat, x, length / flat.n**0.5, key)
+        # A table's CVaR needs an anchor even where no kink is near.
+        return width * (meets_kinks(flat, x[None], width, key)[0] | is_cvar.any())
+
+    def attempt(search: _Search) -> _Search:
+        number, last, best, enough = search
         rung, multiple = number % rungs, xp.array(multiples, x.dtype)[number // rungs]
-        # A point that is plainly solved needs no width.
-        size = length / flat.n**0.5
-        width = when(rung == 1, lambda _: first_width(flat, x, size, key), last.width / _FALL)
+        width = when(rung == 1, start_width, last.width / _FALL)
         share = xp.asarray(float(_FALL) ** (1 - rung), x.dtype)
         widths = ideal * xp.where(is_chance, multiple, xp.where(is_cvar, share, 1))
         # If the point lies on its kinks, this keeps their weights.
@@ -86,14 +96,23 @@ def find_anchor(
         anchor = when(is_in_reach, _Newton(problem, x, reach, key, draws).solve, anchor)
         trial = trial._replace(stationarity=stationarity(problem, anchor), anchor=anchor)
         is_better = (trial.stationarity < best.stationarity) | xp.isnan(best.stationarity)
-        return number + 1, trial, select(is_better, trial, best)
+        # In small units any residual is small, so the first sets the scale too.
+        enough = xp.where(number == 0, enough * xp.fmin(trial.stationarity, 1), enough)
+        is_idle = (rung == 1) & (width == 0)
+        return _Search(
+            number + 1 + xp.int32(rungs - 2) * is_idle,
+            trial,
+            select(is_better, trial, best),
+            enough,
+        )
 
-    def goes_on(search: tuple[Any, _Trial, _Trial]) -> Array:
-        number, _, best = search
-        return (number < rungs * len(multiples)) & ~(best.stationarity <= flat.default_tol**1.5)
+    def goes_on(search: _Search) -> Array:
+        is_done = search.best.stationarity <= search.enough
+        return (search.number < rungs * len(multiples)) & ~is_done
 
     none = _Trial(np.nan * ones[0], 0 * ones[0], ideal, x)
-    *_, best = while_loop(goes_on, attempt, (xp.int32(0), none, none))
+    start = _Search(xp.int32(0), none, none, flat.default_tol**1.5 * ones[0])
+    best = while_loop(goes_on, attempt, start).best
     return smoothed(best), best.anchor
 
 

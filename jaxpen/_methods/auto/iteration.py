@@ -30,7 +30,7 @@ from jaxpen._methods.auto.step.iteration import Progress, take_step
 from jaxpen._methods.auto.step.restoration import PATIENCE
 from jaxpen._methods.auto.step.scaling import ScalingState
 from jaxpen._methods.auto.step.state import EXTEND, RESCALE, RESTART, Plan, StepState
-from jaxpen._methods.protocol import Info
+from jaxpen._methods.protocol import Goal, Info
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._verify.certificate import Certificate
 
@@ -44,7 +44,7 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Info]:
     """Take one step, and choose the sample and the smoothing of the next."""
     state, nlp = _build_surrogate(flat, state)
     step = state.step_for(nlp)
-    steps, found = take_step(step, state.steps, state.goal)
+    steps, found = take_step(step, state.steps, _goal_of_round(flat, state))
     contraction = _expect_contraction(step, steps)
     accuracy = assess_accuracy(nlp, steps.evaluation, found, contraction)
     steps, point_is = classify_point(steps, found, accuracy.solved, is_large_enough(nlp, accuracy))
@@ -66,6 +66,11 @@ def _build_surrogate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Su
         state = state._replace(smoothing=init_widths(sample, state.smoothing, x, state.stage.size))
     size = state.stage.size * ~state.goal.rests
     return state, Surrogate(state.as_solved(flat), state.key, size, state.goal, state.counts)
+
+
+def _goal_of_round(flat: FlatProblem, state: AutoState) -> Goal:
+    goal, smoothing = state.goal, state.smoothing
+    return goal._replace(tol=smoothing.limit_tolerance(flat, goal.tol)) if smoothing else goal
 
 
 def _expect_contraction(step: Step, steps: StepState) -> Array:

@@ -76,8 +76,12 @@ def update_kink_width(
     width = xp.where(falls, xp.maximum(kinks.width / factor, kinks.finest), kinks.width)
     is_lost = ~now.is_solved & (has_ended(now.status) | (now.trials >= _LOST_ROUND))
     width = xp.where(is_lost & (last_fall > 2 * _FALL), kinks.width * xp.sqrt(last_fall), width)
-    share = kinks.landing_share * (width == kinks.width)
-    kinks = kinks._replace(width=width.astype(flat.dtype), landing_share=share)
+    kinks = kinks._replace(
+        width=width.astype(flat.dtype),
+        landing_share=kinks.landing_share * (width == kinks.width),
+        # A fall after a failure leaves the path of solutions, and is never taken back.
+        last_width=kinks.last_width * (now.is_solved | (width >= kinks.width)),
+    )
     return select(is_on, kinks, first), 2 * gaps * (is_coarse & ~falls)
 
 

@@ -93,7 +93,11 @@ class NoiseScales:
         is_linear = np.append(np.zeros(n, bool), flat.is_affine)
         floor = xp.where(typical > 0, _LEAST_SCALE * total, total)
         floor = xp.where(is_linear, _LEAST_AFFINE_SCALE * total, floor)
-        self.gradient_scales, self.values = xp.split(xp.maximum(scales, floor), [n])
+        gradient_scales, self.values = xp.split(xp.maximum(scales, floor), [n])
+        # The sums of a noiseless entry whose solution is zero vanish with its error.
+        self.gradient_scales = xp.maximum(
+            gradient_scales, flat.epsilon**0.5 * norm(point.x) * diagonal
+        )
         # How far one draw would move each parameter.
         self._point, self._tol, self._influence = point, tol, divide(typical[:n], diagonal)
         self.objective = dot(typical[:n], self._influence)

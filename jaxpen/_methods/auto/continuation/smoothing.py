@@ -36,6 +36,8 @@ GAP_SHARE = 0.25
 """The share of the tolerance that smoothing may take."""
 WIDTH_EXPONENT = 0.65
 """A width is at least eps to this power, as a share of what it smooths."""
+_LOOSEST_SHARE = 20
+"""In relative tolerances: the most stationarity, beside its sums, as in the termination test."""
 _STREAM_WIDTH_SLACK = 1.5
 _FINAL_SHIFT = 0.5
 """In widths. After a longer shift, a `Chance` is counted on fresh draws again."""
@@ -88,6 +90,14 @@ class Smoothing(NamedTuple):
     @property
     def kink_width(self) -> Array:
         return 0 * self.widths[0] if self.kinks is None else self.kinks.width
+
+    def limit_tolerance(self, flat: FlatProblem, tol: Array) -> Array:
+        """Return the `tol` for steps, which in small units the kinks' curvature must not loosen."""
+        if self.kinks is None or flat.has_streams:
+            return tol
+        most = _LOOSEST_SHARE * xp.maximum(tol[0], flat.default_tol) * self.kinks.sums
+        is_limited = (self.kinks.first_gap > 0) & (most > 0) & (most < tol[0])
+        return xp.array([xp.where(is_limited, most, tol[0]), tol[1]], tol.dtype)
 
     def apply(self, flat: FlatProblem) -> FlatProblem:
         flat = flat if self.exchange is None else flat.with_working_sets(self.exchange.working_sets)
