@@ -17,7 +17,7 @@ from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._methods.auto.step.merit import Trial
 from jaxpen._methods.auto.step.scaling import Point, Scaling
 
-_ARMIJO_FRACTION = 0.0001
+_ARMIJO_FRACTION = 1e-4
 _REMEMBERED_POINTS = 3
 _GOOD_RATIO = 0.25
 """Of the predicted reduction. A step that achieves more extends the radius."""
@@ -28,7 +28,7 @@ LEAST_GAIN = 0.1
 """The share of the violation that a step should promise to remove."""
 SHORT_STEP = 0.05**1.5
 """Of the point's size. Along a shorter step the trapezoid rule is as good as the values."""
-_TANGENTIAL_VIOLATION = 1e-3
+_TANGENTIAL_VIOLATION = 0.1
 """Of the step's length. With less violation, the step is judged by the Lagrangian."""
 
 
@@ -201,7 +201,7 @@ def accept_step(
     accepted = is_finite & (sufficient | is_tangential) & is_near
 
     error = found.second_order_error
-    is_maratos = found.rise_if_corrected < 0
+    is_maratos = is_finite & error.any() & (found.rise_if_corrected < 0)
     is_maratos &= norm(trial.merit.scales * error) <= found.length / 2
     may_correct = barrier is not None or not scaling.nlp.predicts_correction
     corrects = may_correct & ~accepted & ~trust_region.correction.any() & is_maratos

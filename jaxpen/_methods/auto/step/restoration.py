@@ -25,10 +25,14 @@ _APPROXIMATE_SHARE = 0.1
 """What a step adds towards a stall if it descends only by the gradients' estimate."""
 _BLOCKED_PATIENCE = 10
 """The steps that leave the violation as it is, before restoration starts."""
+_JAMMED_RISE = 1e3
+"""A penalty that rises so much before the violation halves shows that the steps are jammed."""
 _MOST_RESTORATIONS = 12
 MOST_RESTARTS = 2
 _DIVERGED = 1e13
 """The growth of a parameter at which the problem counts as unbounded."""
+_LEAST_RESTORING_STEP = 1e-5
+"""Of the point's size, and of the violation. A whole step with less of both ends at its minimum."""
 _BLOCKING_SLOPE = 1e-3
 """Of the sum of its parts. An inequality that rises faster along a ray will block it."""
 _LEVELLED_VARIATION = 1e-6
@@ -46,6 +50,8 @@ class ProgressMonitor(NamedTuple):
     blocked: Array
     """The steps since the violation last fell or promised to."""
     violation_mark: Array
+    halved: Array
+    """The violation and the penalty when the violation last halved."""
     restored_to: Array
     """The violation that the last restoration left, unless a feasible point has followed."""
     error_at_reset: Array
@@ -76,18 +82,19 @@ def init_monitor(x: Array) -> ProgressMonitor:
     infinity, none = xp.full((), np.inf, x.dtype), xp.int32(0)
     idle = xp.zeros((), x.dtype)
     return ProgressMonitor(
-        infinity,
-        idle,
-        none,
-        infinity,
-        infinity,
-        infinity,
-        none,
-        none,
-        x,
-        infinity,
-        infinity,
-        idle + 1,
+        least_error=infinity,
+        idle=idle,
+        blocked=none,
+        violation_mark=infinity,
+        halved=xp.array([infinity, idle]),
+        restored_to=infinity,
+        error_at_reset=infinity,
+        restorations=none,
+        restarts=none,
+        best_point=x,
+        best_violation=infinity,
+        error=infinity,
+        contraction=idle + 1,
     )
 
 
@@ -106,9 +113,19 @@ def monitor_progress(
     fell = violation < xp.where(restoring, 1 - PROGRESS, PROGRESS) * monitor.violation_mark
     advancing = fell | outcome.promising | ~infeasible
     blocked = xp.where(advancing, 0, monitor.blocked + 1)
-    enters = ~restoring & infeasible & (stuck | (blocked >= _BLOCKED_PATIENCE))
+    penalty = trial.merit.penalty
+    halves = (
+        (violation < monitor.halved[0] / 2)
+        | ~infeasible
+        | ~outcome.tried
+        | (monitor.halved[1] == 0)
+    )
+    is_jammed = ~halves & (penalty > _JAMMED_RISE * monitor.halved[1])
+    enters = ~restoring & infeasible & (stuck | is_jammed | (blocked >= _BLOCKED_PATIENCE))
     leaves = restoring & (fell | ~infeasible)
-    cornered = restoring & stuck & ~leaves
+    is_stationary = (trial.fraction == 1) & (xp.abs(trial.gain) <= _LEAST_RESTORING_STEP)
+    is_stationary &= norm(trial.direction) <= _LEAST_RESTORING_STEP * termination.point.size
+    cornered = restoring & (stuck | (is_stationary & outcome.tried)) & ~leaves
     restarts = cornered & (monitor.restarts < MOST_RESTARTS)
     stalls = ~restoring & ~infeasible & stuck
     is_exhausted = (stalls & ~(least_error < monitor.error_at_reset / 2)) | (cornered & ~restarts)
@@ -127,6 +144,7 @@ def monitor_progress(
         idle=xp.where(resets, 0, idle),
         blocked=xp.where(resets, 0, blocked),
         violation_mark=xp.where(marks, mark, monitor.violation_mark),
+        halved=xp.where(halves, xp.array([violation, penalty * outcome.tried]), monitor.halved),
         restored_to=xp.where(infeasible, xp.where(leaves, violation, monitor.restored_to), np.inf),
         error_at_reset=xp.where(stalls, least_error, monitor.error_at_reset),
         restorations=monitor.restorations + enters,

@@ -22,6 +22,8 @@ SIGNS = np.array([[1], [-1]], np.int8)
 _LEAST_FRACTION_TO_BOUNDARY = 0.99
 _ONE_SIDED_DAMPING = 1e-5
 """Towards a lone bound, from which the barrier would push for ever."""
+_DUAL_LEAD = 3.0
+"""The multipliers' step is at most this multiple of the point's, or a jam would inflate them."""
 _DUAL_SPREAD = 1e10
 """The multipliers stay within this factor of the central path's."""
 
@@ -107,9 +109,10 @@ class Bounds:
         """Return the point after a step, with its multipliers near the central path of `mu`."""
         change, signed = along.change, self.is_inequality
         x, slacks = old.x + step_length * change.x, old.slacks + step_length * change.slacks
-        lengths = xp.where(signed, along.max_dual_step, step_length)
+        dual_length = xp.minimum(along.max_dual_step, _DUAL_LEAD * step_length)
+        lengths = xp.where(signed, dual_length, step_length)
         multipliers = old.multipliers + lengths * change.multipliers
-        on_bounds = old.bound_multipliers + along.max_dual_step * change.bound_multipliers
+        on_bounds = old.bound_multipliers + dual_length * change.bound_multipliers
 
         def clip_to_band(duals: Array, gaps: Array) -> Array:
             return xp.clip(duals, mu / (_DUAL_SPREAD * gaps), _DUAL_SPREAD * mu / gaps)

@@ -75,6 +75,6 @@ def update_penalty(model: BarrierModel, direction: Direction, mu: Array, hessian
     needed = divide(xp.maximum(rise, 0), (1 - _KEPT_DECREASE) * model.linear_gain(change))
     most = _MOST_PENALTY * norm((multipliers + change.multipliers) / merit.scales)
     # Below the multipliers' length it is not exact, and would accept any fall of the objective.
-    least = xp.clip(norm(multipliers / merit.scales), merit.penalty / 2, merit.penalty)
+    least = xp.maximum(PENALTY_MARGIN * norm(multipliers / merit.scales), merit.penalty / 2)
     least = xp.maximum(least, _LEAST_PENALTY * model.gradient_scale)
     return xp.where(merit.restoring, 1, xp.fmax(PENALTY_MARGIN * xp.minimum(needed, most), least))

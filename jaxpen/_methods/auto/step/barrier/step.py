@@ -64,6 +64,8 @@ class BarrierMemory(NamedTuple):
     """The last that made an interior point's Hessian positive along the constraints."""
     damping: Array
     """The least shift, after steps that were much too long."""
+    gain: Array
+    """The share of the violation that `direction` removes in the linear model."""
     is_corrected: Array
     """Whether `direction` has a second-order correction."""
     gradient_scale: Array
@@ -93,6 +95,7 @@ class BarrierStep(Step):
             crossover=crossover.no_crossover(x, self.nlp.m),
             shift=zero,
             damping=zero,
+            gain=zero,
             is_corrected=xp.array(False),
             gradient_scale=zero + 1,
             first_gradient_scale=zero + 1,
@@ -184,7 +187,9 @@ class BarrierStep(Step):
             is_due, lambda state: _find_direction(state, now, bounds, estimate, fits), state
         )
 
-        radius = xp.where(is_rejected, state.trust_region.radius, np.inf)
+        # The first step from a new interior point is tried whole.
+        is_new = state.plan.starts_afresh | state.trial.is_forced
+        radius = xp.where(is_new, np.inf, state.trust_region.radius)
         state = _plan_trial(state, scaling, point, bounds, radius)
         calls = is_due.astype(np.int32) + (is_due & fits) + 2 * is_first
         return state, Proposal(
@@ -368,6 +373,7 @@ def _follow_path(
         crossover=crossover.identify_active_set(memory.crossover, model, predictor),
         shift=xp.where(shift > least, shift, memory.shift),
         curvature_deficit=shift / model.gradient_scale,
+        gain=divide(model.linear_gain(direction.change), model.distance, 1.0),
         is_corrected=correction.any(),
         newton_step=xp.where(is_judged, step, np.nan),
         decrement=dot(
@@ -416,7 +422,7 @@ def _assess_hessian(
 def _plan_trial(
     state: StepState, scaling: Scaling, point: Point, bounds: Bounds, radius: Array
 ) -> StepState:
-    """Return the state with its trial. After an accepted step, the whole next one is tried."""
+    """Return the state with its trial, which is cut to `radius`."""
     memory, (change, max_step, _) = state.memory, state.memory.direction
     is_finite = xp.isfinite(change.x).all() & xp.isfinite(change.multipliers).all()
     fraction = xp.minimum(max_step, divide(radius, norm(change.x), 1.0))
@@ -430,7 +436,7 @@ def _plan_trial(
         multipliers=memory.interior.multipliers + change.multipliers,
         direction=change.x,
         fraction=fraction,
-        gain=xp.where(state.trial.merit.restoring, 0, fraction),
+        gain=fraction * memory.gain,
         is_forced=memory.phase >= CROSSOVER,
     )
     return state._replace(trial=trial, trust_region=state.trust_region._replace(radius=radius))

@@ -31,7 +31,11 @@ def refresh_dense_hessian(
     # An inexact Hessian is no better when taken again, and BFGS improves on it.
     is_cheap = estimate.is_cheap & estimate.is_complete & ~curvature.misleads
     is_due |= moved & (is_cheap | nlp.is_sharp) & nlp.has_second_derivatives()
-    is_due &= context.allowed & (estimate.cost <= 1)
+    # Restoration has multipliers only once it has taken a step.
+    restores = (
+        context.merit.restoring & context.follows_step & is_cheap & nlp.has_second_derivatives()
+    )
+    is_due &= (context.allowed | restores) & (estimate.cost <= 1)
     curvature = when(is_due, lambda old: _take_hessian(old, context, estimate), curvature)
     return HessianUpdate(curvature, curvature.metric, is_due, estimate.work(is_due))
 
@@ -45,7 +49,8 @@ def _take_hessian(
     hessian = estimate.matrix(point.x * x_scale, context.multipliers, weight, context.sizes)
     hessian = hessian * x_scale[:, None] * x_scale[None]
     # Directions that the Hessian leaves flat get a curvature that vanishes with the error.
-    system = DenseKKTSystem(hessian, context.active, FLOOR_SHARE * kkt.error / point.size)
+    error = xp.where(context.merit.restoring, norm(step) / point.size, kkt.error)
+    system = DenseKKTSystem(hessian, context.active, FLOOR_SHARE * error / point.size)
     (direction, relative), _ = system.least_curvature()
     direction, metric = direction * (relative < 0), system.preconditioner
     least = curvature_along(direction, dot(hessian, direction), xp.abs(hessian).max(), point)

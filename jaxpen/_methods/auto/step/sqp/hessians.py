@@ -33,6 +33,7 @@ class HessianContext(NamedTuple):
     radius: Array
     effort: Array
     allowed: Array
+    """Whether the point is finite, and the objective counts."""
     is_fresh: Array
     """Whether the metric was just forgotten."""
     is_changed: Array
@@ -47,7 +48,7 @@ class HessianContext(NamedTuple):
 
     @property
     def multipliers(self) -> Array:
-        is_good = self.follows_step & self.meets_model
+        is_good = self.follows_step & (self.meets_model | self.merit.restoring)
         return xp.where(is_good, self.step_multipliers, self.now.kkt.scaled.multipliers)
 
     @property

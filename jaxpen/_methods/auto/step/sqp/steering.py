@@ -18,7 +18,9 @@ from jaxpen._linalg.subproblem import Step, prox_linear_step
 from jaxpen._methods.auto.step.acceptance import LEAST_CUT, LEAST_GAIN
 from jaxpen._methods.auto.step.merit import PENALTY_MARGIN, Merit, Trial
 from jaxpen._methods.auto.step.scaling import Point, Scaling
+from jaxpen._problem.box import Box
 
+_FRACTION_TO_BOUNDARY = 0.9
 _PENALTY_FLOOR = 0.1
 """Of the gradient's length."""
 _PENALTY_RISE = 10.0
@@ -38,6 +40,8 @@ class StepLimits(NamedTuple):
     """Added to the constraints' values, for their second-order error."""
     noise: Array
     """A distance from the constraints that no rise in the penalty should chase."""
+    is_open: Array
+    """The parameters that may go only a fraction of the way to their bounds."""
 
 
 class SubproblemSolution(NamedTuple):
@@ -105,6 +109,9 @@ def solve_subproblems(
     """
     (x, at), scales = point, merit.scales
     local, distance = scaling.subproblem(x, merit.scale(at)), merit.distance(scaling, at.values)
+    if local.box is not None:
+        sides = (xp.where(limits.is_open, _FRACTION_TO_BOUNDARY * a, a) for a in local.box)
+        local = local._replace(box=Box(*sides))
     first, resolution = initial_penalty(scaling, point, metric, merit), scaling.resolution(x)
 
     def second_order_error(move: Array) -> Array:

@@ -44,6 +44,8 @@ class SQPMemory(NamedTuple):
     active: Array
     meets_model: Array
     """Whether the last step met the linearised constraints."""
+    is_open: Array
+    """The parameters whose slope was found to be infinite on a bound, as that of a root is."""
 
 
 class SQPStep(Step):
@@ -53,7 +55,9 @@ class SQPStep(Step):
 
     def init_memory(self, x: Array) -> SQPMemory:
         nlp = self.nlp
-        return SQPMemory(init_curvature(nlp), none_active(nlp.m, nlp.box), xp.array(False))
+        return SQPMemory(
+            init_curvature(nlp), none_active(nlp.m, nlp.box), xp.array(False), xp.zeros(nlp.n, bool)
+        )
 
     def update(
         self, scaling: Scaling, state: StepState, point: Point, outcome: StepOutcome
@@ -64,9 +68,14 @@ class SQPStep(Step):
             lambda old: update_bfgs(old, outcome.step, outcome.change, outcome.accepted),
             state.memory.curvature,
         )
-        return state.memory._replace(
-            curvature=curvature._replace(wait=curvature.wait - outcome.tried)
+        curvature, is_open = (
+            curvature._replace(wait=curvature.wait - outcome.tried),
+            state.memory.is_open,
         )
+        if (box := self.nlp.box) is not None:
+            is_reached = (state.trial.x <= box.lower) | (state.trial.x >= box.upper)
+            is_open = is_open | (is_reached & ~xp.isfinite(outcome.change))
+        return state.memory._replace(curvature=curvature, is_open=is_open)
 
     def estimate_multipliers(self, memory: SQPMemory) -> tuple[Array, None]:
         return memory.active, None
@@ -84,7 +93,7 @@ class SQPStep(Step):
         damping = FLOOR_SHARE * divide(kkt.scaled.stationarity, model_radius)
         damped = when(was_cut, lambda metric: metric.shift(damping), metric)
         noise = xp.maximum(kkt.distance_noise, 4 * scaling.data_epsilon * norm(point.x))
-        limits = StepLimits(region.radius, region.correction, noise)
+        limits = StepLimits(region.radius, region.correction, noise, state.memory.is_open)
         predict, guess = self.nlp.predictor(state.evaluation), state.memory.active
         trial, active, meets_model, predictions = solve_subproblems(
             scaling, point, damped, trial.merit, guess, limits, predict
@@ -100,7 +109,7 @@ class SQPStep(Step):
             measures_scale=is_new,
             work=work + self.nlp.prediction_work(predictions),
         )
-        memory = SQPMemory(curvature, active, meets_model)
+        memory = SQPMemory(curvature, active, meets_model, state.memory.is_open)
         return state._replace(trial=trial, memory=memory), proposal
 
     def _refresh_hessian(
