@@ -24,6 +24,7 @@ from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._nlp.noise import sampling_noise
 from jaxpen._nlp.sparse.hessian import PatternedHessians
 from jaxpen._problem.box import clip
+from jaxpen._verify.every_row import sampled_moments
 from jaxpen._verify.residuals import Residuals, residuals_at
 from jaxpen._verify.smoothing_gap import first_width, meets_kinks
 from jaxpen._verify.widths import ideal_widths
@@ -155,19 +156,15 @@ class _Newton:
         return while_loop(goes_on, improve, search)[1].anchor
 
     def _evaluate(self, anchor: Array) -> _Iterate:
-        flat, units = self._flat, xp.ones((self._flat.spreads, self._flat.n), anchor.dtype)
-        known, moments = flat.unsampled_linearizations(anchor), list(flat.no_moments())
-        for index, rows in enumerate(flat.sequences):
-            if rows and math.isinf(rows.term.population):
-                chunks = xp.int32(math.ceil(self._draws / rows.chunk_rows))
-                moments[index] = rows.extend(anchor, moments[index], chunks, self._key, units)
-            else:
-                mean = rows.whole(anchor) if rows else known[index]
-                moments[index] = moments[index]._replace(mean=mean)
+        flat, moments = self._flat, list(self._flat.no_moments())
+        for index, sampled in sampled_moments(flat, anchor, self._key, self._draws).items():
+            moments[index] = sampled
+        for index, mean in flat.unsampled_linearizations(anchor).items():
+            moments[index] = moments[index]._replace(mean=mean)
         at = ProblemLinearization.stack([term.mean for term in moments])
         # A smoothing moves an active constraint by about its width, which is not at issue here.
-        is_active = at.values >= -self._reach * norm(at.jacobian, axis=1)
-        at = at._replace(values=xp.where(is_active, 0, at.values))
+        is_active = ~flat.is_inequality | (at.values >= -self._reach * norm(at.jacobian, axis=1))
+        at = at._replace(values=xp.zeros_like(at.values), jacobian=at.jacobian * is_active[:, None])
         found = residuals_at(flat, self._x, at)
         noise = found.rounding[0]
         if flat.has_streams:
@@ -178,7 +175,7 @@ class _Newton:
     def _find_step(self, now: _Iterate) -> Array:
         flat, (anchor, at, found, error, _) = self._flat, now
         multipliers, damping = found.multipliers, error / self._reach
-        is_active = ~flat.is_inequality | ((multipliers > 0) & (at.values == 0))
+        is_active = ~flat.is_inequality | (multipliers > 0)
         is_free = xp.ones(flat.n, bool)
         if flat.box is not None:
             held = xp.where(found.bound_multipliers < 0, *flat.box)

@@ -12,6 +12,7 @@ from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.every_row import WorkingSet
 from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.moments import Moments
 from jaxpen._terms.row_limit import RowLimit, survey_rows
 from jaxpen._terms.term import Linearization
 from jaxpen._terms.working_set import Candidates
@@ -55,7 +56,8 @@ def best_working_sets(flat: FlatProblem, x: Array, key: Array, draws: int) -> Fl
     More rows may be at their limit than a working set holds. Any choice gives a valid bound on the
     stationarity, so the search can only fail to find the least.
     """
-    sizes, sampled = typical_sizes(x), _sampled_linearizations(flat, x, key, draws)
+    sizes = typical_sizes(x)
+    sampled = {n: found.mean for n, found in sampled_moments(flat, x, key, draws).items()}
     length = xp.maximum(_PROBE * norm(sizes), flat.default_tol)
 
     def improve(last: _Search) -> _Search:
@@ -95,14 +97,13 @@ def best_working_sets(flat: FlatProblem, x: Array, key: Array, draws: int) -> Fl
     return flat.with_working_sets(best.sets)
 
 
-def _sampled_linearizations(
-    flat: FlatProblem, x: Array, key: Array, draws: int
-) -> dict[int, Linearization]:
+def sampled_moments(flat: FlatProblem, x: Array, key: Array, draws: int) -> dict[int, Moments]:
+    """Return those of each term that has a sequence: on all its rows, or on so many `draws`."""
     found, units = {}, xp.ones((flat.spreads, flat.n), flat.dtype)
     for index, (rows, empty) in enumerate(zip(flat.sequences, flat.no_moments(), strict=True)):
         if rows and np.isfinite(rows.term.population):
-            found[index] = rows.whole(x)
+            found[index] = empty._replace(mean=rows.whole(x))
         elif rows:
             chunks = xp.int32(-(-draws // rows.chunk_rows))
-            found[index] = rows.extend(x, empty, chunks, key, units).mean
+            found[index] = rows.extend(x, empty, chunks, key, units)
     return found

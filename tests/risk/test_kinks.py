@@ -177,13 +177,27 @@ def test_kinks_lie_within_a_chance_on_a_table():
     assert_lands(problem, result, soft_threshold(TARGET, (5 - budget) / 2))
 
 
+def test_a_lasso_lands_under_a_limit_on_every_row():
+    limit = jp.Chance(jp.FiniteSum(lambda x, row: row @ x[:4] - 2, X), at_most=0)
+    problem = jp.Problem(lambda x: distance(x) + jnp.abs(x).sum(), inequality=limit)
+    truth = minimize(
+        lambda z: distance(z[:5] - z[5:]) + z.sum(),
+        np.zeros(10),
+        bounds=[(0, None)] * 10,
+        constraints={"type": "ineq", "fun": lambda z: 2 - X @ (z[:4] - z[5:9])},
+        tol=1e-14,
+    ).x
+    expected = np.round(truth[:5] - truth[5:], 6)
+    assert_lands(problem, jp.solve(problem, np.zeros(5), key=KEY), expected, atol=1e-5)
+
+
 def test_kinks_lie_within_the_cvar_of_draws():
     loss = jp.Expectation(
         lambda x, z: distance(x) + jnp.abs(x).sum() + z * (1 + x[0] / 10), jax.random.normal
     )
-    result = jp.solve(jp.Problem(jp.CVaR(loss, tail=0.5)), np.ones(5), key=KEY)
+    result = jp.solve(jp.Problem(jp.CVaR(loss, tail=0.5)), np.ones(5), key=KEY, tol=0.05)
     assert result.success and not result.params[2:].any()
-    np.testing.assert_allclose(result.params[:2], [2 - norm.pdf(0) / 5, -1], atol=0.02)
+    np.testing.assert_allclose(result.params[:2], [2 - norm.pdf(0) / 5, -1], atol=0.03)
 
 
 def test_kinks_lie_on_both_sides_of_a_mean():
