@@ -217,9 +217,9 @@ def _explain_no_room(result: Any) -> str | None:
     for label, value in labelled("inequality", result.constraints.inequality):
         if label in result._diagnosis.get("working_sets", ()) and value > 0:
             return (
-                f"{label}: a row is over its limit by {float(value):.2g}, which is within the "
-                "tolerance, but none applies to at_most=0. The constraints seem to leave no room "
-                "inside the limit. State such rows as an equality, or loosen their limit a little."
+                f"{label}: a row is over its limit by {float(value):.2g}, and no tolerance applies "
+                "to at_most=0. In this precision the constraints leave no room inside the limit. "
+                "State such rows as an equality, loosen their limit, or use float64 parameters."
             )
     return None
 

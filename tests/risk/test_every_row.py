@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls
 
 import jaxpen as jp
 
@@ -130,6 +130,33 @@ def test_a_curved_limit_whose_other_rows_leave_their_domain():
     assert result.success and result.objective == pytest.approx(highs(b=B - np.exp(-3)).fun)
 
 
+def test_a_limit_whose_values_have_lost_digits():
+    limit = every_row(lambda w, row: (row[0] @ w + row[2]) - (row[1] + row[2]), (A, B, 1e7 + 0 * B))
+    result = jp.solve(jp.Problem(lambda w: C @ w, inequality=limit), START)
+    assert result.success and result.objective == pytest.approx(highs().fun)
+
+
+def test_the_rows_hold_where_the_point_lands_on_a_kink():
+    def cost(w):
+        return C @ w + 0.5 * jnp.abs(w).sum()
+
+    result = jp.solve(jp.Problem(cost, inequality=programme().inequality), START)
+    best = linprog(np.concatenate([C, -C]) + 0.5, np.hstack([A, -A]), B)
+    assert result.success and result.objective == pytest.approx(best.fun, abs=1e-6)
+    assert (A @ result.params <= B).all() and (result.params == 0).any()
+
+
+def test_a_limit_on_one_state_of_a_sparse_problem():
+    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
+    limit = every_row(lambda p, b: b - p["x"][-1], B)
+    problem = jp.Problem(
+        lambda p: p["u"] @ p["u"], lambda p: jnp.diff(p["x"], prepend=0) - p["u"], limit
+    )
+    result = jp.solve(problem, {"x": np.zeros(210), "u": np.zeros(210)})
+    assert result.success and result.params["x"][-1] >= B.max()
+    np.testing.assert_allclose(result.params["u"], B.max() / 210, rtol=1e-5)
+
+
 def test_rows_of_no_weight_many_entries_and_other_forms_of_data(tmp_path):
     kept = B > 1.9
     np.save(tmp_path / "rows.npy", A)
@@ -153,7 +180,7 @@ def test_a_sampled_objective_resumes_from_a_checkpoint(tmp_path):
     resumed = jp.solve(problem, START, key=KEY, checkpoint=tmp_path / "run.npz")
     assert whole.success and np.array_equal(resumed.params, whole.params)
     tight = A[A @ whole.params - B > -1e-9]
-    assert scipy.optimize.nnls(tight.T, targets.mean(0) - whole.params)[1] < 1e-6
+    assert nnls(tight.T, targets.mean(0) - whole.params)[1] < 1e-6
     whole.save(tmp_path / "result.npz")
     assert jp.Result.load(tmp_path / "result.npz").message == whole.message
     with pytest.raises(ValueError, match=r'inequality\["cap"\] holds on every row'):

@@ -29,6 +29,10 @@ _AMPLE = 4
 """A shift of more than this multiple of what a row needs costs the objective for nothing."""
 _SHIFT_SHARE = 0.1
 """The share of the tolerance that such shifts may take."""
+_NARROW = 1 / 8
+"""The share of a shift that still covers the rounding of the point itself."""
+_MOST_MISSES = 8
+"""After so many steps that miss the shifts within the tolerance, more will not meet them."""
 _MOST_RETRIES = 3
 
 
@@ -40,8 +44,8 @@ class Limit(NamedTuple):
     """For each slot, its part in holding the last round's solution."""
     noise: Array
     """Added to each shift, once steps have failed to meet those that rounding calls for."""
-    is_cramped: Array
-    """For each slot, whether other constraints leave its row no room for a shift."""
+    room: Array
+    """For each slot, the share of its shift that the other constraints leave room for."""
 
 
 class Exchange(NamedTuple):
@@ -57,6 +61,8 @@ class Exchange(NamedTuple):
     """For each parameter, the size beyond which the point has run away from the last pass."""
     retries: Array
     """How often a round that ends infeasible may yet be repeated from the start."""
+    misses: Array
+    """The latest steps in a row that missed the shifts by less than the tolerance."""
     uncharged: Array
     """The passes that the counts do not show yet."""
 
@@ -93,14 +99,12 @@ class Exchanged(NamedTuple):
 
 def no_exchange(flat: FlatProblem) -> Exchange | None:
     zero, none = xp.zeros((), flat.dtype), xp.int32(0)
-    limits = {
-        index: Limit(
-            term.empty_set(), xp.zeros(term.size, flat.dtype), zero, xp.zeros(term.size, bool)
-        )
-        for index, term in flat.row_limits.items()
-    }
+    limits = {}
+    for index, term in flat.row_limits.items():
+        ones = xp.ones(term.size, flat.dtype)
+        limits[index] = Limit(term.empty_set(), 0 * ones, zero, ones)
     unknown = xp.zeros(flat.n, flat.dtype)
-    return Exchange(limits, unknown, zero + np.inf, unknown, none, none) if limits else None
+    return Exchange(limits, unknown, zero + np.inf, unknown, none, none, none) if limits else None
 
 
 def init_exchange(flat: FlatProblem, empty: Exchange, x: Array) -> Exchange:
@@ -112,7 +116,9 @@ def init_exchange(flat: FlatProblem, empty: Exchange, x: Array) -> Exchange:
         limits[index] = empty.limits[index]._replace(working_set=chosen)
         is_feasible &= found.survey.largest <= 0
     retries = (_MOST_RETRIES * is_feasible * (not flat.is_affine.all())).astype(np.int32)
-    return Exchange(limits, x, empty.objective, _RUNAWAY * sizes, retries, xp.int32(1))
+    return empty._replace(
+        limits=limits, anchor=x, reach=_RUNAWAY * sizes, retries=retries, uncharged=xp.int32(1)
+    )
 
 
 def meets_row_shifts(flat: FlatProblem, evaluation: Evaluation) -> Array:
@@ -127,11 +133,15 @@ def meets_row_shifts(flat: FlatProblem, evaluation: Evaluation) -> Array:
 def exchange_rows(flat: FlatProblem, old: Exchange, now: Outcome) -> tuple[Exchanged, list[Work]]:
     """Make a pass over each table if one is due, and return the next round's working sets."""
     x, no = now.evaluation.x, xp.array(False)
+    largest = xp.array([now.evaluation.moments[n].mean.value.max() for n in old.limits]).max()
+    misses = (old.misses + 1) * ((largest <= now.tols[1]) & ~meets_row_shifts(flat, now.evaluation))
+    is_stuck = misses >= _MOST_MISSES
+    now = now._replace(is_ready=now.is_ready | is_stuck, is_settled=now.is_settled | is_stuck)
     # More rows only raise the objective. Above the last round's, a long move is on no ray.
     runs_away = (xp.abs(x) > old.reach).any() & (now.objective < old.objective)
     is_due = now.is_settled | (now.status != RUNNING) | runs_away
     is_due &= now.status != Status.NONFINITE
-    kept = Exchanged(old._replace(uncharged=0 * old.uncharged), no, no)
+    kept = Exchanged(old._replace(misses=misses * ~is_due, uncharged=0 * old.uncharged), no, no)
     passes, tables = old.uncharged + is_due, [term.table for term in flat.row_limits.values()]
     work = [Work(passes, table.work(table.population, derivatives=0)) for table in tables]
     return when(is_due, lambda kept: _exchange(flat, kept.state, now), kept), work
@@ -156,7 +166,9 @@ def _exchange(flat: FlatProblem, old: Exchange, now: Outcome) -> Exchanged:
     anchor = xp.where(retries, now.origin, xp.where(is_astray, old.anchor, x))
     reach = _RUNAWAY * xp.maximum(now.sizes, xp.abs(x))
     objective = xp.where(is_astray, old.objective, now.objective)
-    new = Exchange(limits, anchor, objective, reach, old.retries - retries, old.uncharged)
+    new = Exchange(
+        limits, anchor, objective, reach, old.retries - retries, old.misses, old.uncharged
+    )
     return Exchanged(new, is_changed | retries, has_new_rows | retries)
 
 
@@ -171,12 +183,12 @@ def _revise(old: Limit, found: Candidates, index: int, now: Outcome) -> tuple[Li
     enters = excess[slots:].max() > 2 * xp.maximum(excess[:slots].max(), 0)
     enters &= now.status != Status.INFEASIBLE
 
-    has_failed = (now.status != RUNNING) | (now.is_ready & (margins > 0).any())
-    new = select(has_failed & ~enters, _treat_unmet_shifts(old, values, now.is_ready), old)
+    has_ended = (now.status != RUNNING) | now.is_ready
+    new = select(has_ended & ~enters, _treat_unmet_shifts(old, found, index, now), old)
     # The shift also makes up for the smoothing of kinks, and for the move onto them.
     offsets = xp.where(is_used, xp.maximum(margins + held - values, 0), 0)
     shifts = found.allowances + new.noise
-    wanted = (shifts[:slots] + offsets / _KEPT) * ~new.is_cramped
+    wanted = (shifts[:slots] + offsets / _KEPT) * new.room
     is_short = is_used & (excess[:slots] > 0) & (held < _KEPT / _MET * wanted)
     surplus = xp.maximum(held - xp.maximum(wanted, _AMPLE * found.allowances[:slots]), 0)
     is_long = norm(now.weights[index] * surplus) > _SHIFT_SHARE * now.tols[0]
@@ -187,19 +199,23 @@ def _revise(old: Limit, found: Candidates, index: int, now: Outcome) -> tuple[Li
     shares = xp.where(is_solved, found.shares(now.weights[index]), old.shares)
     sources = when(enters, lambda _: found.exchange(shares), own)
     is_due = (sources != own).any() | (now.is_ready & (is_short.any() | is_long))
-    is_due |= (new.noise != old.noise) | (new.is_cramped != old.is_cramped).any()
+    is_due |= (new.noise != old.noise) | (new.room != old.room).any()
     chosen = found.working_set(sources, xp.concatenate([wanted, shifts[slots:]]))
     stays = sources == own
-    return Limit(chosen, shares * stays, new.noise, new.is_cramped & stays), is_due
+    return Limit(chosen, shares * stays, new.noise, xp.where(stays, new.room, 1)), is_due
 
 
-def _treat_unmet_shifts(old: Limit, values: Array, is_ready: Array) -> Limit:
-    """Steps may miss a shift by noise in `fn`, so it is first widened. If that fails, it goes."""
-    held = old.working_set.shifts
-    # A run that ends far beyond its shifts has another cause.
-    is_near = is_ready | (values.max() <= _AMPLE * held.max())
-    is_unmet = is_near & (held > 0) & (values > (1 - _MET) * held / _AMPLE)
-    widens = is_ready & (old.noise == 0) & ~old.is_cramped.any()
-    is_cramped = old.is_cramped | (is_unmet & ~widens)
-    noise = xp.where(widens, 2 * _AMPLE * xp.where(is_unmet, values, 0).max(), old.noise)
-    return old._replace(noise=noise * ~is_cramped.any(), is_cramped=is_cramped)
+def _treat_unmet_shifts(old: Limit, found: Candidates, index: int, now: Outcome) -> Limit:
+    """Widen shifts that steps have missed, in case `fn` is noisy. If that fails, narrow them."""
+    held, values = old.working_set.shifts, now.evaluation.moments[index].mean.value
+    is_unmet = (held > 0) & (values > (1 - _MET) * held * (now.status == RUNNING))
+    # A run that ends much further out than a shift is long has another cause.
+    outside = found.distances()[: found.slots]
+    lengths = found.distances(found.allowances + old.noise)[: found.slots] - outside
+    is_unmet &= now.is_ready | (outside.max() <= _AMPLE * xp.where(is_unmet, lengths, 0).max())
+    affordable = _SHIFT_SHARE * xp.fmin(now.tols[0] / norm(now.weights[index]), now.tols[1])
+    widens = is_unmet.any() & (old.noise == 0) & (old.room == 1).all()
+    widens &= affordable > _AMPLE * xp.where(is_unmet, held, 0).max()
+    room = xp.where(is_unmet & ~widens, _NARROW * (old.room == 1), old.room)
+    noise = xp.where(widens, affordable, old.noise * (room == 1).all())
+    return old._replace(noise=noise, room=room.astype(old.room.dtype))
