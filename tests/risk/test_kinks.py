@@ -295,3 +295,10 @@ def test_a_kinked_limit_in_large_units_loosens_the_default_to_its_finest_width(f
     assert result.success
     truth = linprog(costs, rows, limits, bounds=(None, None)).fun
     assert result.objective == pytest.approx(truth, rel=1e-4)
+
+
+def test_a_kinked_limit_that_cannot_hold_is_infeasible():
+    problem = jp.Problem(distance, lambda x: x.sum() - 3, lambda x: jnp.abs(x).sum() - 2)
+    result = jp.solve(problem, np.full(5, 3.0), max_iterations=400)
+    assert result.status == jp.Status.INFEASIBLE
+    assert result.violation == pytest.approx(0.5**0.5, rel=0.01)

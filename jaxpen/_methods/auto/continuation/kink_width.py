@@ -36,6 +36,8 @@ _LOST_ROUND = 30
 """After so many steps a long fall was too long, and half of it is taken back."""
 _LONGEST_ROUND = 100
 """A network's round may never end, and a wide smoothing would bias it."""
+_PERSISTENCE = 1 / 8
+"""A least violation that a fall of the width changes by less is not the smoothing's."""
 _FIRST_GAP_MULTIPLE = 100.0
 """The gap at the first width, times this, is the scale for the relative tolerance."""
 _MOST_GAP_RATE = 1000.0
@@ -56,7 +58,12 @@ def update_kink_width(
     first = when(~is_on, lambda kinks: _start_if_slow(sample, kinks, now), kinks)
 
     # A wide smoothing may leave a term's domain, or leave no room within a constraint.
-    is_coarse = is_on & (has_ended(now.status) | (now.trials >= _LONGEST_ROUND))
+    is_infeasible = is_on & (now.status == Status.INFEASIBLE)
+    violation = norm(excess(now.evaluation.at.values, flat.is_inequality)).astype(flat.dtype)
+    persists = is_infeasible & (xp.abs(violation - kinks.error) < _PERSISTENCE * violation)
+    has_failed = has_ended(now.status)
+    is_coarse = is_on & (has_failed | (now.trials >= _LONGEST_ROUND)) & ~persists
+    kinks = kinks._replace(error=xp.where(is_infeasible, violation, kinks.error))
     kinks, gaps, excess_gap = when(
         is_on & now.is_solved,
         lambda _: _measure_gap(sample, old, now),
@@ -74,7 +81,7 @@ def update_kink_width(
     is_predictable = now.is_solved & ~is_sharpening & (not flat.has_streams)
     factor = xp.clip(factor * is_predictable, _FALL, _MOST_FALL)
     width = xp.where(falls, xp.maximum(kinks.width / factor, kinks.finest), kinks.width)
-    is_lost = ~now.is_solved & (has_ended(now.status) | (now.trials >= _LOST_ROUND))
+    is_lost = ~now.is_solved & ~persists & (has_failed | (now.trials >= _LOST_ROUND))
     width = xp.where(is_lost & (last_fall > 2 * _FALL), kinks.width * xp.sqrt(last_fall), width)
     kinks = kinks._replace(
         width=width.astype(flat.dtype),
@@ -122,7 +129,7 @@ def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
         # A guard such as maximum(p, 1e-12) is a kink that the run never crosses.
         width = width * (is_near & (is_crossed | has_stopped))
         finest = width * 16 * flat.epsilon**WIDTH_EXPONENT
-        return kinks._replace(width=width, finest=finest, length=length)
+        return kinks._replace(width=width, finest=finest, length=length, error=error * (width == 0))
 
     kinks = kinks._replace(error=error, trail=trail)
     return when(has_stopped | (is_slow & ~now.is_ready), start, kinks)

@@ -53,7 +53,7 @@ class KinkWidth(NamedTuple):
     width: Array
     """Zero until steps have been slow."""
     error: Array
-    """The residuals at the last look at that."""
+    """The residuals at the last look at that; later, the violation of an infeasible round."""
     trail: Array
     """The last few points until then, the latest first."""
     finest: Array
