@@ -20,7 +20,7 @@ import jaxpen as jp
 from examples import common
 from examples import reservoir as reservoir_example
 from experiments import report
-from experiments.risk_problems import Shortfall, linear_reservoir, portfolio, stock
+from experiments.risk_problems import Shortfall, Truss, linear_reservoir, portfolio, stock
 
 KEY = jax.random.key(0)
 
@@ -190,6 +190,61 @@ def shortfall(options):
         yield row
 
 
+def kinks(options):
+    """Each problem as a user would write it, beside a peer that was made for its kind."""
+    from sklearn.linear_model import Lasso
+
+    random = np.random.default_rng(0)
+
+    def lasso(rows, n):
+        X = random.normal(size=(rows, n))
+        y = X[:, :30] @ random.normal(size=30) + random.normal(size=rows)
+        problem = jp.Problem(lambda w: ((X @ w - y) ** 2).mean() / 2 + 0.1 * jnp.abs(w).sum())
+        fit, seconds = timed(Lasso(0.1, fit_intercept=False, tol=1e-12, max_iter=10**4).fit, X, y)
+        return problem, np.zeros(n), problem.objective(fit.coef_), fit.coef_ == 0, seconds
+
+    def least(risk, rows, costs):
+        """The unknowns of the linear programme are the weights, a free level, and any excesses."""
+        budget, others = [[1] * 8 + [0] * len(costs)], [(0, None)] * (len(costs) - 1)
+        programme = [0] * 8 + costs, rows, np.zeros(len(rows)), budget, [1]
+        found, seconds = timed(
+            optimize.linprog, *programme, [(0, None)] * 8 + [(None, None)] + others
+        )
+        problem = jp.Problem(risk, lambda w: w.sum() - 1, bounds=(0.0, None))
+        return problem, np.full(8, 1 / 8), found.fun, found.x[:8] == 0, seconds
+
+    returns = random.normal(0.003, 0.02, (250, 8)) + random.normal(0, 0.01, (250, 1))
+    path, (early, late) = np.cumsum(returns, 0), np.triu_indices(250, 1)
+    pieces, pieces_seconds = timed(jp.solve, *Truss().with_two_sides())
+    cases = {
+        "lasso, 100": lasso(200, 100),
+        "lasso, 3,000": lasso(600, 3000),
+        "drawdown": least(
+            lambda w: (jax.lax.cummax(path @ w) - path @ w).max(),
+            np.c_[path[early] - path[late], -np.ones(len(early))],
+            [1],
+        ),
+        "shortfall": least(
+            lambda w: -jnp.sort(returns @ w)[:25].mean(),
+            np.c_[-returns, -np.ones(250), -np.eye(250)],
+            [1] + [1 / 25] * 250,
+        ),
+        "truss": (*Truss().with_maximum(), pieces.objective, pieces.params == 0, pieces_seconds),
+    }
+    for name, (problem, start, optimum, zeros, peer) in cases.items():
+        result, seconds = timed(jp.solve, problem, start)
+        yield {
+            "problem": name,
+            "success": bool(result.success),
+            "iterations": int(result.iterations),
+            "relative error": float(abs(result.objective / optimum - 1)),
+            "zeros": int((result.params == 0).sum()),
+            "zeros that differ": int(((result.params == 0) != zeros).sum()),
+            "seconds": seconds,
+            "peer's seconds": peer,
+        }
+
+
 def means(options, rows=10**6, n=20):
     """SLSQP has exact gradients in NumPy, from the whole table at each evaluation."""
     random = np.random.default_rng(0)
@@ -300,7 +355,7 @@ PARTS = {
     "rare": functools.partial(chance, stock, 0.001),
     **{
         part.__name__: part
-        for part in (training, alternatives, reservoir, recall, shortfall, means, coverage)
+        for part in (training, alternatives, reservoir, recall, shortfall, kinks, means, coverage)
     },
 }
 
