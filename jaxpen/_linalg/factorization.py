@@ -81,7 +81,7 @@ class Factorizer:
     def _factor_sparse(
         self, hessian: SparseRows, jacobian: SparseRows, primal: Array, dual: Array
     ) -> SparseLDL | None:
-        """None if a pivot is zero, which tells nothing of the inertia."""
+        """None if a pivot is zero, or of a sign that only rounding can have given it."""
         if self._upper is None:
             self._lay_out(hessian, jacobian)
         entries = np.concatenate([hessian.entries, jacobian.entries, -dual])[self._sources]
@@ -98,11 +98,13 @@ class Factorizer:
                 return None
         # Reading the pivots copies the whole factor, and a dominant diagonal foretells their signs.
         noise = np.finfo(float).eps * ((1 / dual) @ (jacobian * jacobian))
-        if (2 * hessian.diagonal() + primal > np.abs(hessian).sum(1) + noise).all():
+        dominance = 2 * hessian.diagonal() + primal - np.abs(hessian).sum(1)
+        if (dominance > noise).all():
             return SparseLDL(self._solver, np.True_)
         pivots = self._solver.factors()[1]
         is_right = ((pivots > 0).sum() == len(primal)) & ((pivots < 0).sum() == len(dual))
-        return SparseLDL(self._solver, is_right) if pivots.all() else None
+        is_rounding = not pivots.all() or (not is_right and (dominance > 0).all())
+        return None if is_rounding else SparseLDL(self._solver, is_right)
 
     def _lay_out(self, hessian: SparseRows, jacobian: SparseRows) -> None:
         """The upper triangle by columns, and where each of its entries comes from."""

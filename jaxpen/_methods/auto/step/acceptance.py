@@ -186,6 +186,8 @@ def accept_step(
     if scaling.is_affine.all():
         # With no curved constraint to excuse it, a large rise may leave the basin for a worse one.
         allowed = xp.minimum(allowed, found.predicted)
+    # Where the curvature changes fast, rises and poor steps would repeat in a cycle.
+    allowed = xp.where(scaling.nlp.is_sharp, 0, allowed)
     sufficient = found.actual <= allowed - _ARMIJO_FRACTION * found.predicted
     # A violation that rounding alone could give must not veto the last steps.
     sufficient |= found.approximate_descent & (found.reached <= 2 * found.resolution)
@@ -208,7 +210,8 @@ def accept_step(
     by_lagrangian = -found.lagrangian_slope, found.lagrangian_rise
     predicted, actual = select(is_tangential, by_lagrangian, (found.predicted, found.actual))
     radius = _update_radius(trust_region, found.length, accepted, predicted, actual)
-    radius = xp.where(corrects, trust_region.radius, radius)
+    is_poor = scaling.nlp.is_sharp & accepted & (-actual < LEAST_GAIN * predicted)
+    radius = xp.where(corrects, trust_region.radius, xp.where(is_poor, found.length / 2, radius))
     descended = accepted & (found.actual < rises[0] - 10 * found.rounding_error)
     outcome = StepOutcome(
         tried=xp.array(True),

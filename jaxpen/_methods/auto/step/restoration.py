@@ -25,6 +25,8 @@ _APPROXIMATE_SHARE = 0.1
 """What a step adds towards a stall if it descends only by the gradients' estimate."""
 _BLOCKED_PATIENCE = 10
 """The steps that leave the violation as it is, before restoration starts."""
+_CRAWLING_FRACTION = 0.02
+"""A step that is cut to less counts as four of those."""
 _JAMMED_RISE = 1e3
 """A penalty that rises so much before the violation halves shows that the steps are jammed."""
 _MOST_RESTORATIONS = 12
@@ -112,7 +114,8 @@ def monitor_progress(
 
     fell = violation < xp.where(restoring, 1 - PROGRESS, PROGRESS) * monitor.violation_mark
     advancing = fell | outcome.promising | ~infeasible
-    blocked = xp.where(advancing, 0, monitor.blocked + 1)
+    is_crawling = outcome.accepted & (trial.fraction < _CRAWLING_FRACTION)
+    blocked = xp.where(advancing, 0, monitor.blocked + 1 + 3 * is_crawling)
     penalty = trial.merit.penalty
     halves = (
         (violation < monitor.halved[0] / 2)

@@ -22,8 +22,6 @@ SIGNS = np.array([[1], [-1]], np.int8)
 _LEAST_FRACTION_TO_BOUNDARY = 0.99
 _ONE_SIDED_DAMPING = 1e-5
 """Towards a lone bound, from which the barrier would push for ever."""
-_DUAL_LEAD = 3.0
-"""The multipliers' step is at most this multiple of the point's, or a jam would inflate them."""
 _DUAL_SPREAD = 1e10
 """The multipliers stay within this factor of the central path's."""
 
@@ -91,11 +89,10 @@ class Bounds:
         gaps = xp.maximum(self.signs * (x[None] - self._known), self._least)
         return xp.where(self.exists, gaps, 1)
 
-    def push_inside(self, x: Array, least_gaps: Array | None = None) -> Array:
-        if least_gaps is None:
-            sizes, room = xp.maximum(xp.abs(self._known), 1), self.sides[1] - self.sides[0]
-            least_gaps = BOUND_PUSH * xp.minimum(sizes, room[None])
-        return xp.clip(x, *(self.sides + self.signs * least_gaps))
+    def push_inside(self, x: Array, level: Array) -> Array:
+        sizes, room = xp.maximum(xp.abs(self._known), 1), self.sides[1] - self.sides[0]
+        least_gaps = level * BOUND_PUSH * xp.minimum(sizes, room[None])
+        return xp.clip(x, *(self.sides + self.signs * xp.where(self.exists, least_gaps, 0)))
 
     def barrier(self, x: Array, slacks: Array) -> Array:
         logs = xp.log(self.gaps(x)).sum() + xp.log(xp.where(self.is_inequality, slacks, 1)).sum()
@@ -109,10 +106,9 @@ class Bounds:
         """Return the point after a step, with its multipliers near the central path of `mu`."""
         change, signed = along.change, self.is_inequality
         x, slacks = old.x + step_length * change.x, old.slacks + step_length * change.slacks
-        dual_length = xp.minimum(along.max_dual_step, _DUAL_LEAD * step_length)
-        lengths = xp.where(signed, dual_length, step_length)
+        lengths = xp.where(signed, along.max_dual_step, step_length)
         multipliers = old.multipliers + lengths * change.multipliers
-        on_bounds = old.bound_multipliers + dual_length * change.bound_multipliers
+        on_bounds = old.bound_multipliers + along.max_dual_step * change.bound_multipliers
 
         def clip_to_band(duals: Array, gaps: Array) -> Array:
             return xp.clip(duals, mu / (_DUAL_SPREAD * gaps), _DUAL_SPREAD * mu / gaps)
@@ -202,11 +198,12 @@ class BarrierModel:
         on_bounds = mu - self.gap_steps(change) * change.bound_multipliers
         return Target(mu, self.residual, on_bounds, mu - change.slacks * change.multipliers)
 
-    def equations(self, target: Target, ridge: float | None = None) -> NewtonEquations:
+    def equations(self, target: Target, ridge: Any = None) -> NewtonEquations:
         """Return those for `target`, with the slacks and the bounds' multipliers eliminated."""
         bounds, scale = self.bounds, self.gradient_scale
         # Values that are wrong by rounding must not move redundant multipliers far.
-        dual = (ridge or self.epsilon) / (scale * self.merit.scales**2) + self._elasticity
+        ridge = self.epsilon * xp.maximum(norm(self.interior.x), 1) if ridge is None else ridge
+        dual = ridge / (scale * self.merit.scales**2) + self._elasticity
         dual += bounds.is_inequality * self._slacks / self._duals
         primal = xp.where(bounds.is_free, self.barrier_hessian, scale)
         rows = xp.ones(len(dual), bool)

@@ -28,7 +28,7 @@ def measure_gradient_scale(bounds: Bounds, gradient: Array, curvatures: Array) -
 
 
 def start_interior(
-    bounds: Bounds, point: Point, merit: Merit, gradient_scale: Array
+    bounds: Bounds, point: Point, merit: Merit, gradient_scale: Array, level: Array
 ) -> tuple[PrimalDual, Array]:
     """Return a point of the central path's products at `point`, and its barrier parameter."""
     (x, at), signed, scales = point, bounds.is_inequality, merit.scales
@@ -36,8 +36,8 @@ def start_interior(
     distance = norm(violations)
     # In restoration, the barrier distorts the violation by a small share of it.
     share = xp.minimum(distance / xp.maximum(bounds.count, 1), 1)
-    mu = FIRST_BARRIER * xp.where(merit.restoring, share, gradient_scale)
-    pushed = xp.maximum(xp.abs(at.values), BOUND_PUSH / scales)
+    mu = FIRST_BARRIER * xp.where(merit.restoring, share, level * gradient_scale)
+    pushed = xp.maximum(xp.abs(at.values), level * BOUND_PUSH / scales)
     slacks = signed * xp.where(merit.restoring, xp.maximum(-at.values, mu / scales), pushed)
     of_norm = merit.restoring * scales * divide(violations, distance)
     multipliers = xp.where(signed, divide(mu, slacks), of_norm)

@@ -37,17 +37,18 @@ from jaxpen._methods.auto.step.barrier.start import (
 )
 from jaxpen._methods.auto.step.direction import Iterate, Proposal, Step, double_effort
 from jaxpen._methods.auto.step.nlp import SparseHessianEstimate
-from jaxpen._methods.auto.step.restarts import BOUND_PUSH
 from jaxpen._methods.auto.step.restoration import PROGRESS
 from jaxpen._methods.auto.step.saddles import HessianSummary, no_hessian
 from jaxpen._methods.auto.step.scaling import Point, Scaling
-from jaxpen._methods.auto.step.state import LEAP, RESTART, TRY, StepState
+from jaxpen._methods.auto.step.state import LEAP, RESCALE, TRY, StepState
 from jaxpen._methods.protocol import StepKind
 
 OUTSIDE, INTERIOR, CROSSOVER, RETURN = range(4)
 """The phases: before the first interior point, within, on the bounds, and on the way back."""
 
 _LEAST_DAMPING = 1e-8
+_WARM_LEVEL, _LEAST_LEVEL = 0.01, 1e-12
+"""A warm start's level is the first times the square of its move."""
 _SADDLE_SHIFT = 1e-5
 """A solution whose Hessian needs more is a saddle."""
 
@@ -108,15 +109,12 @@ class BarrierStep(Step):
 
     def admit(self, scaling: Scaling, state: StepState) -> Array:
         """A start is pushed off its bounds, once the scales have been measured where it was."""
-        phase = _phase(state)
 
         def push(x: Array) -> Array:
-            bounds, x = Bounds(scaling), x / scaling.x_scale
-            near = bounds.push_inside(x, BOUND_PUSH * bounds.gaps(state.memory.interior.x))
-            return scaling.take_step(xp.where(phase == OUTSIDE, bounds.push_inside(x), near), 0 * x)
+            inside = Bounds(scaling).push_inside(x / scaling.x_scale, _start_level(state))
+            return scaling.take_step(inside, 0 * x)
 
-        is_due = state.plan.starts_afresh & state.scaling.is_measured & (phase != CROSSOVER)
-        return when(is_due, push, state.plan.x)
+        return when(state.plan.starts_afresh & state.scaling.is_measured, push, state.plan.x)
 
     def barrier_change(
         self, scaling: Scaling, state: StepState, start: Point, end: Point
@@ -132,7 +130,7 @@ class BarrierStep(Step):
         self, scaling: Scaling, state: StepState, point: Point, outcome: StepOutcome
     ) -> BarrierMemory:
         memory, trial, plan, bounds = state.memory, state.trial, state.plan, Bounds(scaling)
-        phase = _phase(state)
+        phase = xp.where(plan.starts_afresh, OUTSIDE, memory.phase)
         moved = (phase == INTERIOR) & (outcome.accepted | (plan.kind == LEAP))
         mu, direction = trial.merit.barrier_parameter, memory.direction
         interior = when(
@@ -140,9 +138,10 @@ class BarrierStep(Step):
         )
         # In restoration the multipliers are those of a norm.
         length = trial.merit.restoring * norm(interior.multipliers / trial.merit.scales)
-        multipliers = xp.where(phase == OUTSIDE, 0, interior.multipliers / xp.maximum(length, 1))
+        is_cold = (phase == OUTSIDE) & (_start_level(state) == 1)
+        multipliers = xp.where(is_cold, 0, interior.multipliers / xp.maximum(length, 1))
         is_back = (phase == RETURN) & (point.x == interior.x).all()
-        phase = xp.where(is_back | ((phase == RETURN) & plan.starts_afresh), INTERIOR, phase)
+        phase = xp.where(is_back, INTERIOR, phase)
         here = PrimalDual(
             point.x, _reset_slacks(bounds, interior.slacks, point), multipliers, interior[3]
         )
@@ -182,7 +181,7 @@ class BarrierStep(Step):
             is_first, lambda _: _survey(state, now, estimate), (state, 0 * point.x)
         )
         fits = starts & ~state.trial.merit.restoring & point.at.gradient.any()
-        fits &= (~self.nlp.is_inequality & ~self.nlp.is_affine).any()
+        fits &= (_start_level(state) == 1) & (~self.nlp.is_inequality & ~self.nlp.is_affine).any()
         state = when(
             is_due, lambda state: _find_direction(state, now, bounds, estimate, fits), state
         )
@@ -204,8 +203,14 @@ class BarrierStep(Step):
         )
 
 
-def _phase(state: StepState) -> Array:
-    return xp.where(state.plan.kind == RESTART, OUTSIDE, state.memory.phase)
+def _start_level(state: StepState) -> Array:
+    """Return how far inside a start goes, as a share of a cold start's way.
+
+    One that follows a solution stays near it, the more so the less it has moved from there.
+    """
+    moved = xp.abs((state.plan.x - state.trial.x) / state.scaling.x_scale).max()
+    is_warm = (state.plan.kind == RESCALE) & state.trial.is_forced & (moved > 0)
+    return xp.where(is_warm, xp.clip(_WARM_LEVEL * moved**2, _LEAST_LEVEL, 1), 1)
 
 
 def _reset_slacks(bounds: Bounds, slacks: Array, point: Point) -> Array:
@@ -218,6 +223,12 @@ def _model(state: StepState, now: Iterate, bounds: Bounds) -> BarrierModel:
     return BarrierModel(
         bounds, memory.interior, now.point.at, merit, memory.gradient_scale, epsilon
     )
+
+
+def _limit_rise(mu: Array, state: StepState, now: Iterate) -> Array:
+    """Where the curvature changes fast, a large error is no sign that μ is too small."""
+    old = state.trial.merit.barrier_parameter
+    return xp.where(now.scaling.nlp.is_sharp, xp.minimum(mu, old), mu)
 
 
 def _with_merit(state: StepState, memory: BarrierMemory, **changes: Array) -> StepState:
@@ -247,7 +258,9 @@ def _start(state: StepState, now: Iterate, bounds: Bounds) -> StepState:
     memory, (x, at), zero = state.memory, now.point, 0 * state.memory.shift
     curvatures = memory.objective_diagonal * now.scaling.x_scale**2 * xp.maximum(xp.abs(x), 1)
     scale = measure_gradient_scale(bounds, at.gradient, curvatures)
-    interior, mu = start_interior(bounds, now.point, state.trial.merit, scale)
+    interior, mu = start_interior(bounds, now.point, state.trial.merit, scale, _start_level(state))
+    kept = xp.where(bounds.is_inequality, 0, memory.interior.multipliers)
+    interior = interior._replace(multipliers=interior.multipliers + kept)
     memory = memory._replace(
         phase=xp.int32(INTERIOR),
         interior=interior,
@@ -287,7 +300,9 @@ def _choose_phase(state: StepState, now: Iterate, bounds: Bounds) -> StepState:
             damping=xp.where(kept < LEAST_CUT, raised, damping),
         )
         effort = double_effort(state.effort, kept < LEAST_CUT)
-        return _with_merit(state._replace(effort=effort), changed, barrier_parameter=mu)
+        return _with_merit(
+            state._replace(effort=effort), changed, barrier_parameter=_limit_rise(mu, state, now)
+        )
 
     def after_crossover_step(state: StepState) -> StepState:
         error, old, epsilon = now.kkt.error, memory.crossover, now.scaling.epsilon
@@ -345,13 +360,18 @@ def _find_direction(
 
     state = when(is_crossing, lambda state: _cross_over(state, now, bounds, solved), state)
     state = when(
-        ~is_crossing, lambda state: _follow_path(state, model, hessian, solved, least), state
+        ~is_crossing, lambda state: _follow_path(state, now, model, hessian, solved, least), state
     )
     return state._replace(memory=_assess_hessian(state.memory, now, hessian, solved.shift))
 
 
 def _follow_path(
-    state: StepState, model: BarrierModel, hessian: Hessian, solved: CorrectedSystem, least: Array
+    state: StepState,
+    now: Iterate,
+    model: BarrierModel,
+    hessian: Hessian,
+    solved: CorrectedSystem,
+    least: Array,
 ) -> StepState:
     """Return the state with the direction to the central path, from the affine-scaling step."""
     memory, old, correction = (
@@ -363,11 +383,15 @@ def _follow_path(
     predictor = model.direction(model.target(0 * old), step, multiplier_step)
     error = when(shift > 0, lambda _: model.errors(old)[1], 0 * old)
     probed = probe_barrier_parameter(model, predictor, error, shift > 0)
-    mu = xp.where(memory.schedule.is_monotone | ~xp.isfinite(probed), old, probed)
+    mu = xp.where(
+        memory.schedule.is_monotone | ~xp.isfinite(probed), old, _limit_rise(probed, state, now)
+    )
     modes = memory.schedule.is_monotone, shift > least
     direction = solve_corrector(model, system, predictor, mu, correction, modes)
     # Where crossover fails, as on x·log x near zero, the interior point may be the answer itself.
     is_judged = xp.isfinite(memory.crossover.entry_error) & (least == 0)
+    # What it may still gain includes the duality gap, which is all that a linear programme has.
+    curvature = dot(step, dot(hessian.matrix, step) + (hessian.remainder_diagonal + shift) * step)
     memory = memory._replace(
         direction=direction,
         crossover=crossover.identify_active_set(memory.crossover, model, predictor),
@@ -376,9 +400,7 @@ def _follow_path(
         gain=divide(model.linear_gain(direction.change), model.distance, 1.0),
         is_corrected=correction.any(),
         newton_step=xp.where(is_judged, step, np.nan),
-        decrement=dot(
-            step, dot(hessian.matrix, step) + (hessian.remainder_diagonal + shift) * step
-        ),
+        decrement=curvature + model.bounds.count * model.complementarity(),
     )
     penalty = update_penalty(model, direction, mu, hessian)
     return _with_merit(state, memory, barrier_parameter=mu, penalty=penalty)
