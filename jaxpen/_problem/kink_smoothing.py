@@ -25,7 +25,7 @@ _LONGEST_SORT = 2**14
 _CHECKPOINTS = {"checkpoint", "remat2"}
 _LAYOUTS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy", "copy_p"}
 _SUMS = {*_LAYOUTS, "convert_element_type", "add", "add_any", "reduce_sum", "cumsum", "gather"}
-_SUMS |= {"scatter-add", "scatter_add", "concatenate", "dynamic_slice"}
+_SUMS |= {"scatter-add", "scatter_add", "concatenate", "dynamic_slice", "select_n"}
 """With products by constants, they keep a sum of squares one."""
 _ENTRYWISE = {"convert_element_type", "add", "sub", "mul", "div", "neg", "not", "abs", "select_n"}
 

@@ -54,6 +54,7 @@ SLOPES = {
     "cummin": (lambda x: jax.lax.cummin(x[1:], reverse=True) * x[0], [-8, 0, 0, 0, 0]),
     "cummax": (lambda x: jax.lax.cummax(x[1:]), [0, 8, 0, 0, 2]),
     "norm": (lambda x: jnp.linalg.norm(x[:3:2]) + jnp.hypot(x[2], x[3]), [0, 0, 0, -1, 0]),
+    "std": (lambda x: x[1::3].std() + jnp.sqrt(x[:3:2] @ np.eye(2) @ x[:3:2]), [0, 0, 0, 0, 0]),
     "map": (lambda x: jax.lax.map(jnp.abs, x), [0, 2, 0, -4, 5]),
     "loop": (in_a_branch_of_a_loop, [0.5, 1, 0.5, 0, 1]),
 }
