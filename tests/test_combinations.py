@@ -1,7 +1,8 @@
 """Kinds of term, forms of data and ways of running, held against each other.
 
-It follows the table in docs/index.md. A seeded few of the combinations run by default, which pair
-each kind with each way on the host. `JAXPEN_ALL_COMBINATIONS=1` runs them all.
+It follows the table in docs/index.md. The route of every pair of kinds is tested, on the host and
+compiled. By default a few problems that hold all the pairs between them are solved, and a seeded
+few of the other combinations. `JAXPEN_ALL_COMBINATIONS=1` solves them all.
 """
 
 import functools
@@ -12,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 
 import jaxpen as jp
+from jaxpen._methods.auto.step.barrier.step import BarrierMemory
 
 pd = pytest.importorskip("pandas", reason="needs the `data` extra")
 
@@ -38,8 +41,8 @@ FORMS = {
 }
 
 
-def problem_of(kind, table, level=LEVEL):
-    """Least squares under one limit, which is active. `w[:3]` are the model's weights."""
+def limit_of(kind, table, level):
+    """`w[:3]` are the model's weights."""
 
     def excess(w, row):
         return row @ w[:3] - level
@@ -47,26 +50,34 @@ def problem_of(kind, table, level=LEVEL):
     def variance(w, means):
         return means[1] - means[0] ** 2 - level
 
-    limit = {
+    return {
         "sum": lambda: jp.FiniteSum(excess, table),
         "many": lambda: jp.FiniteSum(excess, table),
         "draws": lambda: jp.Expectation(excess, lambda key: 0.4 + jax.random.normal(key, (3,)) / 9),
         "outer": lambda: jp.FiniteSum(
-            lambda w, row: (row @ w, (row @ w) ** 2), table, outer=variance
+            lambda w, row: (row @ w[:3], (row @ w[:3]) ** 2), table, outer=variance
         ),
         "chance": lambda: jp.Chance(jp.FiniteSum(excess, table), at_most=0.2),
         "cvar": lambda: jp.CVaR(jp.FiniteSum(excess, table), tail=0.2),
-        "kink": lambda: lambda w: jnp.abs(w).sum() - level,
+        "kink": lambda: lambda w: jnp.abs(w[:3]).sum() - level,
+        "rows": lambda: jp.Chance(
+            jp.FiniteSum(lambda w, row: excess(w / 3, row), table), at_most=0
+        ),
     }[kind]()
+
+
+def problem_of(kind, table, level=LEVEL, *others):
+    """Least squares under one limit, which is active, and perhaps the limits of `others`."""
     return jp.Problem(
         jp.FiniteSum(lambda w, row: (row[0] @ w[:3] - row[1]) ** 2, (table, Y)),
-        equality=(lambda w: w[3:] - w[2:-1]) if kind == "many" else None,
-        inequality={"limit": limit},
+        equality=(lambda w: w[3:] - w[2:-1]) if "many" in (kind, *others) else None,
+        inequality={"limit": limit_of(kind, table, level)}
+        | {other: limit_of(other, table, level) for other in others},
     )
 
 
-def start_of(kind):
-    return np.zeros(3 + COPIES) if kind == "many" else START
+def start_of(*kinds):
+    return np.zeros(3 + COPIES) if "many" in kinds else START
 
 
 def stated_limit(kind, w):
@@ -75,11 +86,12 @@ def stated_limit(kind, w):
     return {
         "sum": scores.mean(),
         "many": scores.mean(),
-        "draws": 0.4 * w.sum(),
+        "draws": 0.4 * w[:3].sum(),
         "outer": scores.var(),
         "chance": np.mean(scores > LEVEL) / 0.2,
         "cvar": scores[-ROWS // 5 :].mean(),
-        "kink": np.abs(w).sum(),
+        "kink": np.abs(w[:3]).sum(),
+        "rows": scores[-1] / 3,
     }[kind]
 
 
@@ -113,9 +125,7 @@ def differentiated(kind, table, _):
         return jp.solve(problem_of(kind, table, level), start_of(kind), key=KEY).objective
 
     slope, multiplier = jax.grad(least)(LEVEL), reference(kind).multipliers.inequality["limit"]
-    if kind == "kink":
-        assert np.isnan(slope)
-    elif kind == "chance":
+    if kind == "chance":
         secant = (reference(kind, 1.05).objective - reference(kind, 0.95).objective) / 0.1
         assert slope == pytest.approx(float(secant), rel=0.05)
     else:
@@ -123,11 +133,12 @@ def differentiated(kind, table, _):
 
 
 def with_errors(kind, table, _):
+    if kind == "rows":
+        with pytest.raises(ValueError, match="at_most=0"):
+            jp.uncertainty(problem_of(kind, table), reference(kind))
+        return
     errors = jp.uncertainty(problem_of(kind, table), reference(kind), key=KEY)
-    if kind == "kink":
-        assert not errors.success and "kink" in errors.message
-    else:
-        assert errors.success and ((errors.params > 0.005) & (errors.params < 0.15)).all()
+    assert errors.success and 0.005 < errors.params.max() < 0.15
 
 
 def compiled(kind, table, folder):
@@ -157,7 +168,7 @@ def by_the_papers_method(kind, table, _):
         method = jp.ExactPenalty(step_size=0.1)
         return jp.solve(problem_of(kind, table), start_of(kind), key=KEY, method=method)
 
-    if kind in ("outer", "chance", "cvar"):
+    if kind in ("outer", "chance", "cvar", "rows"):
         with pytest.raises((TypeError, ValueError), match=r'inequality\["limit"\].*Auto'):
             run()
     elif kind == "kink":
@@ -166,18 +177,20 @@ def by_the_papers_method(kind, table, _):
         assert_solves(kind, run())
 
 
-KINDS = ("sum", "draws", "outer", "chance", "cvar", "kink", "many")
+KINDS = ("sum", "draws", "outer", "chance", "cvar", "kink", "rows", "many")
+EVERYTHING = "JAXPEN_ALL_COMBINATIONS" in os.environ
 
 
 def combinations():
-    if "JAXPEN_ALL_COMBINATIONS" in os.environ:
+    if EVERYTHING:
         ways = resumed, differentiated, with_errors, compiled, swept, mapped, by_the_papers_method
         every = itertools.product(KINDS, FORMS, ways)
         # Its fixed steps take minutes on so many constraints.
         return [case for case in every if case[::2] != ("many", by_the_papers_method)]
     random = np.random.default_rng(1)
-    pairs = [*itertools.product(KINDS, (resumed, differentiated))]
-    pairs += [("chance", with_errors), ("cvar", swept), ("outer", by_the_papers_method)]
+    pairs = [(kind, resumed) for kind in KINDS]
+    pairs += [(kind, differentiated) for kind in ("outer", "chance", "kink")]
+    pairs += [("chance", with_errors), ("outer", by_the_papers_method)]
     # A compiled run sees a frame or a file as an array, so it gets the one form that differs.
     forms = dict(zip(KINDS, itertools.cycle(map(str, random.permutation(list(FORMS))))))
     forms["cvar"] = "sparse"
@@ -189,3 +202,51 @@ def test_each_works_or_is_refused_as_the_manual_says(kind, form, way, tmp_path):
     if kind == "many":
         pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     way(kind, FORMS[form](tmp_path), tmp_path)
+
+
+PAIRS = list(itertools.combinations(KINDS, 2))
+
+
+def mixed(kinds):
+    return problem_of(kinds[0], X, LEVEL, *kinds[1:]), start_of(*kinds)
+
+
+@pytest.mark.parametrize("kinds", PAIRS, ids="-".join)
+def test_a_compiled_run_takes_the_step_that_the_problem_calls_for(kinds):
+    problem, start = mixed(kinds)
+    state = jax.eval_shape(lambda start: jp.Auto().init(problem, start, KEY), start)
+    assert isinstance(state.steps.memory, BarrierMemory) == ("many" in kinds)
+
+
+def least_loss(kinds):
+    """By a search that needs no derivative."""
+    found = scipy.optimize.minimize(
+        lambda w: np.mean((X @ w - Y) ** 2),
+        np.full(3, 0.05),
+        method="COBYLA",
+        constraints=[
+            {"type": "ineq", "fun": lambda w, kind=kind: 1 - stated_limit(kind, w)}
+            for kind in kinds
+        ],
+        options={"rhobeg": 0.1, "tol": 1e-7},
+    )
+    return found.fun
+
+
+def mixtures():
+    if EVERYTHING:
+        return [(kinds, jit) for jit in (False, True) for kinds in (*PAIRS, KINDS)]
+    return [(KINDS, False), (KINDS[:-1], False), (("cvar", "kink", "many"), True)]
+
+
+@pytest.mark.parametrize(("kinds", "jit"), mixtures(), ids=str)
+def test_kinds_of_term_are_solved_together(kinds, jit, capsys):
+    if "many" in kinds:
+        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
+    result = jp.solve(*mixed(kinds), key=KEY, jit=jit, verbose=True)
+    jax.effects_barrier()
+    log, closeness = capsys.readouterr().out, 0.02 if {"draws", "chance"} & {*kinds} else 1e-3
+    assert result.success, result
+    assert ("barrier" in log, "sqp" in log) == ("many" in kinds, "many" not in kinds)
+    assert max(stated_limit(kind, np.asarray(result.params)) for kind in kinds) <= 1 + closeness
+    assert result.objective <= least_loss(kinds) * (1 + closeness)

@@ -98,6 +98,11 @@ class NoiseScales:
         self.gradient_scales = xp.maximum(
             gradient_scales, flat.epsilon**0.5 * norm(point.x) * diagonal
         )
+        # A parameter that only passes on forces between constraints holds their rounding errors.
+        rounding = (
+            flat.epsilon**0.5 * self.gradient_scales.max() * ((typical[:n] == 0) & (diagonal == 0))
+        )
+        self.gradient_scales = xp.maximum(self.gradient_scales, rounding)
         # How far one draw would move each parameter.
         self._point, self._tol, self._influence = point, tol, divide(typical[:n], diagonal)
         self.objective = dot(typical[:n], self._influence)
