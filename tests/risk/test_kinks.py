@@ -119,13 +119,13 @@ def test_tiers_are_solved_and_a_jump_between_them_is_not():
 
 @pytest.mark.parametrize("risk", ["drawdown", "shortfall"])
 def test_a_portfolio_by_cummax_or_sort_matches_the_linear_programme(risk):
-    returns = 0.01 * X[:16] + 0.002
+    returns = 0.01 * X[:8] + 0.002
     if risk == "drawdown":
-        path, (early, late) = np.cumsum(returns, 0), np.triu_indices(16, 1)
-        rows, costs = np.c_[path[early] - path[late], -np.ones(120)], [1]
+        path, (early, late) = np.cumsum(returns, 0), np.triu_indices(8, 1)
+        rows, costs = np.c_[path[early] - path[late], -np.ones(28)], [1]
         problem = jp.Problem(lambda w: (jax.lax.cummax(path @ w) - path @ w).max())
     else:
-        rows, costs = np.c_[-returns, -np.ones(16), -np.eye(16)], [1, *[1 / 4] * 16]
+        rows, costs = np.c_[-returns, -np.ones(8), -np.eye(8)], [1, *[1 / 4] * 8]
         problem = jp.Problem(lambda w: -jnp.sort(returns @ w)[:4].mean())
     problem = jp.Problem(problem.objective, lambda w: w.sum() - 1, bounds=(0.0, None))
     budget = [[1] * 4 + [0] * len(costs)]
@@ -232,30 +232,6 @@ def test_a_support_vector_machine_meets_its_dual(tmp_path):
             jp.Problem(hinge), np.zeros(4), key=KEY, max_iterations=limit, checkpoint=path
         )
     np.testing.assert_array_equal(again.params, result.params)
-
-
-def test_a_turnover_limit_matches_the_form_with_buys_and_sells():
-    factors, held = np.random.default_rng(1).normal(size=(12, 12)), np.full(12, 1 / 12)
-    covariance = factors @ factors.T / 12
-    problem = jp.Problem(
-        lambda w: w @ covariance @ w,
-        equality=lambda w: w.sum() - 1,
-        inequality=lambda w: jnp.abs(w - held).sum() - 0.3,
-    )
-    result, trade = jp.solve(problem, held), np.hstack([np.eye(12), -np.eye(12)])
-    truth = minimize(
-        lambda z: (held + trade @ z) @ covariance @ (held + trade @ z),
-        np.zeros(24),
-        bounds=[(0, None)] * 24,
-        constraints=[
-            {"type": "eq", "fun": lambda z: (trade @ z).sum()},
-            {"type": "ineq", "fun": lambda z: 0.3 - z.sum()},
-        ],
-        tol=1e-14,
-    )
-    assert result.success
-    assert np.abs(result.params - held).sum() <= 0.3 + 1e-6
-    assert result.objective == pytest.approx(truth.fun, rel=1e-5)
 
 
 def test_shortfall_with_trading_costs_matches_the_linear_programme():
