@@ -14,7 +14,7 @@ Matrix: TypeAlias = Any
 """A dense array, or `SparseRows`."""
 
 # Those that leave a zero at zero, whatever the other operand is.
-_ENTRYWISE = {np.multiply, np.absolute, np.negative}
+_ENTRYWISE = {np.multiply, np.negative}
 
 
 class Pattern:
@@ -80,6 +80,10 @@ class SparseRows(np.lib.mixins.NDArrayOperatorsMixin):
     def _transpose(self) -> Any:
         return self.matrix.T
 
+    @functools.cached_property
+    def _magnitudes(self) -> "SparseRows":
+        return SparseRows(self.pattern, np.abs(self.entries))
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -87,6 +91,8 @@ class SparseRows(np.lib.mixins.NDArrayOperatorsMixin):
         if ufunc is np.matmul:
             left, right = operands
             return self.matrix @ right if left is self else self._transpose @ left
+        if ufunc is np.absolute:
+            return self._magnitudes
         if ufunc in _ENTRYWISE or (ufunc is np.greater and operands[1] == 0):
             return SparseRows(self.pattern, ufunc(*map(self._at_entries, operands)))
         return NotImplemented

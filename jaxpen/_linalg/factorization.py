@@ -61,6 +61,7 @@ class Factorizer:
     def __init__(self) -> None:
         self._solver: Any = None
         self._upper: Any = None
+        self._sparse_work = 0.0
 
     def factor(
         self, hessian: Matrix, jacobian: Matrix, primal: Array, dual: Array, row_sizes: Array
@@ -70,7 +71,7 @@ class Factorizer:
         slight, dual = (dual + rounding**power * row_sizes for power in (_SLIGHT, _STABLE))
         if isinstance(hessian, SparseRows):
             rows = jacobian if isinstance(jacobian, SparseRows) else SparseRows.stack([jacobian])
-            if not _is_nearly_dense(hessian, rows):
+            if not _is_dense_faster(hessian, rows, self._sparse_work):
                 found = self._factor_sparse(hessian, rows, primal, slight)
                 found = found or self._factor_sparse(hessian, rows, primal, dual)
                 return found or SparseLDL(None, np.False_)
@@ -96,6 +97,7 @@ class Factorizer:
                 self._solver = import_extra("qdldl", extra="sparse").Solver(self._upper, upper=True)
             except RuntimeError:
                 return None
+            self._sparse_work = (np.diff(self._solver.factors()[0].indptr).astype(float) ** 2).sum()
         # Reading the pivots copies the whole factor, and a dominant diagonal foretells their signs.
         noise = np.finfo(float).eps * ((1 / dual) @ (jacobian * jacobian))
         dominance = 2 * hessian.diagonal() + primal - np.abs(hessian).sum(1)
@@ -117,18 +119,23 @@ class Factorizer:
         self._upper, self._sources = upper, upper.data.astype(np.int64) - 1
 
 
-def _is_nearly_dense(hessian: SparseRows, jacobian: SparseRows) -> bool:
-    """Whether even a sparse factorisation with no fill would be the slower."""
+def _is_dense_faster(hessian: SparseRows, jacobian: SparseRows, sparse_work: float) -> bool:
+    """Return whether LAPACK beats a sparse factorisation: one with no fill, until that is known."""
     (m, n), entries = jacobian.shape, hessian.pattern.size / 2 + jacobian.pattern.size
-    fits = n * max(m, n) <= _MOST_DENSE_ENTRIES
-    return fits and _DENSE_SPEED * entries**2 / (n + m) > n * n * (m + n / 3)
+    gram_work = min(m * n * n, _sparse_gram_work(jacobian))
+    # Putting the dense matrix together takes several passes over it.
+    dense_work = gram_work + n * n * (n / 3 + 8 * _DENSE_SPEED)
+    fits = n * max(m * (gram_work == m * n * n), n) <= _MOST_DENSE_ENTRIES
+    return fits and _DENSE_SPEED * max(entries**2 / (n + m), sparse_work) > dense_work
+
+
+def _sparse_gram_work(rows: SparseRows) -> float:
+    return _DENSE_SPEED**2 * (rows.pattern.lengths.astype(float) ** 2).sum()
 
 
 def _gram(rows: Matrix) -> Array:
     """Return `rows`ᵀ`rows` as a dense matrix, by a sparse product where that is the faster."""
-    if isinstance(rows, SparseRows):
-        (m, n), lengths = rows.shape, rows.pattern.lengths.astype(float)
-        if _DENSE_SPEED**2 * (lengths**2).sum() <= m * n * n:
-            return (rows.matrix.T @ rows.matrix).toarray()
+    if isinstance(rows, SparseRows) and _sparse_gram_work(rows) < len(rows) * rows.shape[1] ** 2:
+        return (rows.matrix.T @ rows.matrix).toarray()
     dense = to_dense(rows)
     return dot(dense.T, dense)
