@@ -35,6 +35,7 @@ nav:
       - The paper's claims: claims.md
   - API reference: api.md
   - Contributing: contributing.md
+  - Design reasons: design.md
 markdown_extensions:
   - pymdownx.snippets:
       check_paths: true

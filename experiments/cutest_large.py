@@ -21,7 +21,7 @@ from experiments import cutest_problems, report, sparse_peer
 
 TOL = 1e-6
 SOLVERS = ("jaxpen", "ipopt")
-_SETUP_SECONDS, _MOST_BYTES = 20, 8 * 2**30
+_SETUP_SECONDS, _MOST_BYTES = 20, 8 * 10**9
 
 
 def _run_ipopt(name, seconds):

@@ -32,7 +32,7 @@ def summarize(task: Task, run: Run) -> Result:
     flat, run = task.flat_problem(run.params), verify_rounded(task, run)
     status = xp.where(run.verified, verdict(task, run), RUNNING)
     is_done = phase(task, run) == DONE
-    out_of_time = ~is_done & (task.haste == Haste.OUT_OF_TIME)
+    out_of_time = xp.logical_not(is_done) & (task.haste == Haste.OUT_OF_TIME)
     unfinished = xp.where(is_done | out_of_time, Status.BUDGET_SPENT, Status.INTERRUPTED)
     return Result(
         params=run.params,

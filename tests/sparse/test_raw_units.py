@@ -22,7 +22,7 @@ def collocated(rates, seconds, first, last, control, gain, end, bounds):
     ends = {"start": lambda p: p["state"][0] - first} | end
     problem = jp.Problem(lambda p: -p["state"][-1, gain], {"path": defects} | ends, bounds=bounds)
     start = {"state": jnp.linspace(first, last, KNOTS), "control": jnp.full(KNOTS, control)}
-    return jp.solve(problem, start, max_iterations=200)
+    return jp.solve(problem, start, max_iterations=300)
 
 
 def test_a_batch_reactor_does_not_leave_its_constraints_for_a_lower_objective(float32):

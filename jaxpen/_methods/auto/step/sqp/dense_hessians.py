@@ -49,7 +49,8 @@ def _take_hessian(
     hessian = estimate.matrix(point.x * x_scale, context.multipliers, weight, context.sizes)
     hessian = hessian * x_scale[:, None] * x_scale[None]
     # Directions that the Hessian leaves flat get a curvature that vanishes with the error.
-    error = xp.where(context.merit.restoring, norm(step) / point.size, kkt.error)
+    # In restoration that is the violation's slope, which the last step balanced.
+    error = xp.where(context.merit.restoring, norm(curvature.metric.times(step)), kkt.error)
     system = DenseKKTSystem(hessian, context.active, FLOOR_SHARE * error / point.size)
     (direction, relative), _ = system.least_curvature()
     direction, metric = direction * (relative < 0), system.preconditioner
