@@ -14,7 +14,7 @@ _IN_EVERY_OPERAND = {
     *("reshape", "squeeze", "transpose", "rev", "slice", "split", "concatenate", "pad"),
     *("stack", "unstack", "tile"),
 }
-_IN_ONE_OPERAND = {"mul", "dot_general", "bcoo_dot_general", PRODUCT}
+_IN_ONE_OPERAND = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", PRODUCT}
 _IN_ALL_BUT_THE_SECOND = {"scatter", "scatter-add", "scatter_add"}
 _IN_THE_FIRST_OPERAND = {"div", "gather", "dynamic_slice"}
 _PRINTING = {"debug_print", "debug_callback"}

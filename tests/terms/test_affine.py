@@ -25,9 +25,11 @@ AFFINE = {
     "mask from data": lambda x, a: jnp.where(a[0] > 0, x, 2.0).cumsum(),
     "layout": lambda x, a: jnp.stack([*jnp.split(x[::-1], 3), x[:1]]).T,
     "jitted": lambda x, a: jax.jit(lambda x, a: (x + 1, a**2))(x, a)[1] @ x,
+    "convolution": lambda x, a: jnp.convolve(x, a[0]),
     "constant": lambda x, a: a.sum(),
 }
 NOT_AFFINE = {
+    "autocorrelation": lambda x, a: jnp.convolve(x, x),
     "square": lambda x, a: x @ x,
     "product of parts": lambda x, a: (a @ x)[0] * x[1],
     "divisor": lambda x, a: a[0] / x,

@@ -43,6 +43,8 @@ class Proposal(NamedTuple):
     """For each variable, the shortest move that changes some constraint by its own size."""
     needs_restart: Any = False
     """Whether there is no trial, since the point must first be admitted."""
+    resumes_progress: Array | bool = False
+    """Whether the idle steps were a detour, from a path on which the error was still falling."""
 
 
 class Step(abc.ABC):

@@ -88,6 +88,7 @@ def take_step(step: Step, state: StepState, goal: Goal) -> tuple[StepState, Prog
 
     is_still = (state.trial.x == state.evaluation.x).all()
     idle = count_idle_steps(monitor, restoration, outcome, termination, is_still)
+    idle = xp.where(proposal.resumes_progress, 0, idle)
     kind = _classify_step(state.plan, outcome, restoration, trial_kind)
     step.nlp.charge(proposal.work)
     return state, Progress(

@@ -123,8 +123,11 @@ def monitor_progress(
         | ~outcome.tried
         | (monitor.halved[1] == 0)
     )
-    is_jammed = ~halves & (penalty > _JAMMED_RISE * monitor.halved[1])
-    enters = ~restoring & infeasible & (stuck | is_jammed | (blocked >= _BLOCKED_PATIENCE))
+    # After a feasible point, multipliers that are merely large would repeat the same restoration.
+    patience = xp.where(monitor.best_violation > 0, 1, 1 + monitor.restorations)
+    is_jammed = ~halves & (penalty / _JAMMED_RISE**patience > monitor.halved[1])
+    is_blocked = blocked >= _BLOCKED_PATIENCE * patience**2
+    enters = ~restoring & infeasible & (stuck | is_jammed | is_blocked)
     leaves = restoring & (fell | ~infeasible)
     is_stationary = (trial.fraction == 1) & (xp.abs(trial.gain) <= _LEAST_RESTORING_STEP)
     is_stationary &= norm(trial.direction) <= _LEAST_RESTORING_STEP * termination.point.size

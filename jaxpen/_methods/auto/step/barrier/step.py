@@ -189,6 +189,7 @@ class BarrierStep(Step):
         # The first step from a new interior point is tried whole.
         is_new = state.plan.starts_afresh | state.trial.is_forced
         radius = xp.where(is_new, np.inf, state.trust_region.radius)
+        resumes = state.trial.is_forced & (phase == INTERIOR) & (state.memory.schedule.idle == 0)
         state = _plan_trial(state, scaling, point, bounds, radius)
         calls = is_due.astype(np.int32) + (is_due & fits) + 2 * is_first
         return state, Proposal(
@@ -200,6 +201,7 @@ class BarrierStep(Step):
             work=estimate.work(calls),
             lengths=lengths,
             needs_restart=(phase == OUTSIDE) & state.known,
+            resumes_progress=resumes,
         )
 
 
@@ -433,8 +435,9 @@ def _assess_hessian(
     direction = irregular(len(x), 0, x.dtype)
     least = LeastCurvature(direction / norm(direction), -deficit * (deficit > _SADDLE_SHIFT))
     # Wild multipliers would raise the rounding floor, and with it the default tolerance.
-    balanced = norm(at.gradient) + xp.minimum(scale, memory.first_gradient_scale) * now.point.size
-    is_balanced = now.kkt.scaled.stationarity <= now.scaling.nlp.default_tol**0.5 * balanced
+    tol, curving = now.scaling.nlp.default_tol, xp.minimum(scale, memory.first_gradient_scale)
+    most = tol**0.5 * norm(at.gradient) + tol * curving * now.point.size
+    is_balanced = now.kkt.scaled.stationarity <= most
     return memory._replace(
         hessian=HessianSummary(x, hessian.diagonal, least),
         newton_step=xp.where(is_balanced, memory.newton_step, np.nan),
