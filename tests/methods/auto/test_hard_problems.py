@@ -115,3 +115,16 @@ def test_an_l1_cost_on_a_control_switches_it_off(float32):
     assert np.abs(worth[is_off]).max() <= 1.001e-3
     slope = 2e-5 * result.params["u"] + 1e-3 * np.sign(result.params["u"])
     np.testing.assert_allclose(worth[is_free & ~is_off], slope[is_free & ~is_off], rtol=1e-2)
+
+
+def test_a_convex_fit_to_a_wave_is_not_taken_for_a_jam():
+    """Its multipliers must grow a millionfold while the violation hardly falls."""
+    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
+    t = np.linspace(0, 1, 1500)
+    wave = np.sin(np.pi * t) + 0.1 * np.sin(np.arange(1500))
+    problem = jp.Problem(lambda y: ((y - wave) ** 2).sum(), inequality=lambda y: -jnp.diff(y, 2))
+    result = jp.solve(problem, np.zeros(1500), max_iterations=100)
+    # The best convex fit to a concave shape is a line.
+    line = np.polyval(np.polyfit(t, wave, 1), t)
+    assert result.success
+    assert result.objective == pytest.approx(((line - wave) ** 2).sum(), rel=2e-3)

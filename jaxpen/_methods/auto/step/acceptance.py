@@ -76,6 +76,8 @@ class BarrierChange(NamedTuple):
     slack_step: Array
     slope: Array
     """That of B along the step."""
+    is_shifted: Array
+    """Whether the Hessian needed an inertia correction."""
 
 
 def init_trust_region(point: Point) -> TrustRegion:
@@ -188,6 +190,9 @@ def accept_step(
         allowed = xp.minimum(allowed, found.predicted)
     # Where the curvature changes fast, rises and poor steps would repeat in a cycle.
     allowed = xp.where(scaling.nlp.is_sharp, 0, allowed)
+    if barrier is not None:
+        # Rises are allowed for the sake of Newton's steps, and a shifted step is none.
+        allowed = xp.where(barrier.is_shifted, 0, allowed)
     sufficient = found.actual <= allowed - _ARMIJO_FRACTION * found.predicted
     # A violation that rounding alone could give must not veto the last steps.
     sufficient |= found.approximate_descent & (found.reached <= 2 * found.resolution)

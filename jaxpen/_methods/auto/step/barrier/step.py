@@ -124,7 +124,13 @@ class BarrierStep(Step):
         slacks = _reset_slacks(bounds, interior.slacks + slack_step, end)
         barriers = bounds.barrier(start.x, interior.slacks), bounds.barrier(end.x, slacks)
         slope = bounds.barrier_slope(interior, end.x - start.x, slack_step)
-        return BarrierChange(barriers, (interior.slacks, slacks), slack_step, slope)
+        return BarrierChange(
+            barriers,
+            (interior.slacks, slacks),
+            slack_step,
+            slope,
+            state.memory.curvature_deficit > 0,
+        )
 
     def update(
         self, scaling: Scaling, state: StepState, point: Point, outcome: StepOutcome
