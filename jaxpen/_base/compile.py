@@ -87,7 +87,7 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in _unset(options).items() if _is_accepted(name, value)}
 
 
-def jitted(
+def jit_apart(
     function: Callable[..., Any],
     *static: Any,
     nested: bool,

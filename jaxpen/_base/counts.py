@@ -119,23 +119,23 @@ def charge_all(counts: Counts, work: Sequence[Work]) -> Counts:
         return counts
     digits = np.array([[to_digits(item.amounts.get(f, 0)) for f in _FIELDS] for item in work])
     rounds = jnp.stack([jnp.asarray(item.times).astype(jnp.uint32) for item in work])[:, None, None]
-    products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shifted(digits)
-    return Counts(_carried(counts._digits + _carried(products).sum(0, dtype=jnp.uint32)))
+    products = (rounds & _MASK) * digits + (rounds >> _BITS) * _shift_digits(digits)
+    return Counts(_carry_digits(counts._digits + _carry_digits(products).sum(0, dtype=jnp.uint32)))
 
 
 def combine(a: Counts, b: Counts) -> Counts:
-    return Counts(_carried(a._digits + b._digits))
+    return Counts(_carry_digits(a._digits + b._digits))
 
 
 def sample_digits(counts: Counts) -> Array:
     return counts._digits[..., _FIELDS.index("samples"), :]
 
 
-def _shifted(digits: Any) -> Any:
+def _shift_digits(digits: Any) -> Any:
     backend = np if isinstance(digits, np.ndarray) else jnp
     return backend.concatenate([0 * digits[..., :1], digits[..., :-1]], axis=-1)
 
 
-def _carried(total: Array) -> Array:
+def _carry_digits(total: Array) -> Array:
     """One round of carries. A digit may stay above the base, but far below an overflow."""
-    return (total & _MASK) + _shifted(total >> _BITS)
+    return (total & _MASK) + _shift_digits(total >> _BITS)

@@ -17,7 +17,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxpen._base.compile import is_transformed
-from jaxpen._base.jaxprs import closed
+from jaxpen._base.jaxprs import close_jaxpr
 from jaxpen._base.tree import is_traced, raise_no_derivative
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def in_float64(function: Callable[[], T]) -> T:
         invars=list(tracers),
         debug_info=traced.jaxpr.debug_info._replace(arg_names=None),
     )
-    outputs = _SCOPE.bind(*tracers.values(), jaxpr=closed(jaxpr, list(constants.values())))
+    outputs = _SCOPE.bind(*tracers.values(), jaxpr=close_jaxpr(jaxpr, list(constants.values())))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 

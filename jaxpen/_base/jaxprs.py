@@ -11,7 +11,7 @@ PLAIN_CALLS = {*CALLS, "closed_call", "custom_jvp_call", "custom_vjp_call", "che
 """Those whose value is that of their one body, on the same operands."""
 
 
-def closed(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
+def close_jaxpr(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
     return ClosedJaxpr(jaxpr, constants)
 
 
@@ -47,11 +47,11 @@ def split_operands(equation: Any, body: Any, operands: list[Any]) -> tuple[list[
     return operands[sum(sizes[:number]) : sum(sizes[: number + 1])], operands[sum(sizes) :]
 
 
-def applied(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
+def apply_equation(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
     """The outputs of one of `jaxpr`'s equations, for other operands."""
     pairs = zip(equation.invars, operands, strict=True)
     given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
     alone = jaxpr.replace(
         constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
     )
-    return jaxpr_as_fun(closed(alone))(*given.values())
+    return jaxpr_as_fun(close_jaxpr(alone))(*given.values())

@@ -52,7 +52,7 @@ def as_threefry(key: Array) -> Array:
     return derived
 
 
-def mixed(bits: Array) -> Array:
+def mix_bits(bits: Array) -> Array:
     """MurmurHash3's finaliser, for an array of 32-bit words."""
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):
         bits = (bits ^ (bits >> shift)) * np.uint32(factor)
@@ -68,6 +68,6 @@ def from_words(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl=_THREEFRY)
 
 
-def hashed(words: Array, salt: int) -> Any:
+def hash_key(words: Array, salt: int) -> Any:
     """32 mixed bits of a key's `words` and `salt`."""
-    return mixed(mixed(words[:1] + np.uint32(salt + 1)) ^ words[1:])[0]
+    return mix_bits(mix_bits(words[:1] + np.uint32(salt + 1)) ^ words[1:])[0]

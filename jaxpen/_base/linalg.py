@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpen._base.arrays import is_host, precision, xp
-from jaxpen._base.keys import mixed
+from jaxpen._base.keys import mix_bits
 
 _BLOCK = 64
 
@@ -148,7 +148,9 @@ def normal_quantile(probability: Array) -> Any:
 
 def irregular(size: int, number: Any, dtype: Any) -> Array:
     """Vector number `number` of a fixed family with entries in (−1, 1) and no symmetry."""
-    bits = mixed(xp.arange(size, dtype=np.uint32) + mixed(xp.asarray(number + 1, np.uint32)[None]))
+    bits = mix_bits(
+        xp.arange(size, dtype=np.uint32) + mix_bits(xp.asarray(number + 1, np.uint32)[None])
+    )
     return ((bits >> 8).astype(dtype) + 0.5) / 2**23 - 1
 
 

@@ -46,16 +46,16 @@ def data_mesh(tree: PyTree) -> Mesh | None:
 
 def placed_as(value: Any, sharding: jax.sharding.Sharding) -> Array:
     """`value`, which every process has whole, under `sharding`."""
-    return assembled(value, value.shape, sharding, lambda whole, index: whole[index])
+    return assemble_shards(value, value.shape, sharding, lambda whole, index: whole[index])
 
 
-def assembled(
+def assemble_shards(
     value: Any, shape: tuple[int, ...], sharding: Any, block: Callable[..., Any]
 ) -> Array:
     """An array of `shape` whose shard at `index` is `block(value, index)`, cut on the host."""
     if is_key(value):
         bits = jax.random.key_data(value)
-        bits = assembled(bits, (*shape, *bits.shape[len(shape) :]), sharding, block)
+        bits = assemble_shards(bits, (*shape, *bits.shape[len(shape) :]), sharding, block)
         return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(value))
     whole = np.asarray(value)
     return jax.make_array_from_callback(shape, sharding, lambda index: block(whole, index))

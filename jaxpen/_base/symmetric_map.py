@@ -35,7 +35,7 @@ def _at_once(vectors: Array, *, of: SymmetricMap) -> Array:
     return jax.device_put(images, vectors.sharding if getattr(vectors, "committed", 0) else None)
 
 
-def _traced(vectors: Array, *, of: SymmetricMap) -> Array:
+def _apply_traced(vectors: Array, *, of: SymmetricMap) -> Array:
     return jnp.vectorize(of.traced, signature="(n)->(n)")(vectors)
 
 
@@ -47,4 +47,6 @@ batching.primitive_batchers[_APPLY] = lambda given, axes, *, of: (
     of(jnp.moveaxis(given[0], axes[0], 0)),
     0,
 )
-mlir.register_lowering(_APPLY, mlir.lower_fun(_traced, multiple_results=False), cacheable=False)
+mlir.register_lowering(
+    _APPLY, mlir.lower_fun(_apply_traced, multiple_results=False), cacheable=False
+)

@@ -28,10 +28,10 @@ from jaxpen._problem.terms import (
     FiniteSum,
     Function,
     Minibatch,
-    labelled,
+    label_terms,
     named_like,
     outer_of,
-    unwrapped,
+    unwrap_term,
 )
 from jaxpen._problem.validation import checked_output
 
@@ -69,11 +69,11 @@ class GivenTerms:
 
     def __init__(self, equality: Any, inequality: Any) -> None:
         self._given = Named(as_terms(equality), as_terms(inequality))
-        equalities = labelled("equality", self._given.equality)
+        equalities = label_terms("equality", self._given.equality)
         self._equalities = len(equalities)
-        given = dict(equalities + labelled("inequality", self._given.inequality))
+        given = dict(equalities + label_terms("inequality", self._given.inequality))
         self._tails = {label: t for label, t in given.items() if isinstance(t, Chance | CVaR)}
-        self._terms = {label: unwrapped(term) for label, term in given.items()}
+        self._terms = {label: unwrap_term(term) for label, term in given.items()}
         for label, term in self._terms.items():
             if label in self._tails:
                 _validate_tail(label, self._tails[label])

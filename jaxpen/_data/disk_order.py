@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpen._base.keys import mixed
+from jaxpen._base.keys import mix_bits
 
 IN_ORDER = -1
 """In the place of an offset: the rows as they are stored."""
@@ -70,7 +70,7 @@ class DiskOrder:
     def pool_rows(self) -> np.ndarray:
         """Rising. Their spacing is irregular, in case the table has a period."""
         strata: Any = np.arange(self.count // self._stride, dtype=np.uint32)
-        return (strata * self._stride + mixed(strata + 1) % self._stride).astype(np.int32)
+        return (strata * self._stride + mix_bits(strata + 1) % self._stride).astype(np.int32)
 
     @functools.cached_property
     def pool_places(self) -> np.ndarray:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, applied
+from jaxpen._base.jaxprs import CALLS, apply_equation
 from jaxpen._data.sparse_product import PRODUCT, contract
 
 Scalar = Callable[[Array], Array]
@@ -76,6 +76,6 @@ def _evaluate(function: Any, inputs: list[Any], product: Callable[..., Array]) -
         elif equation.primitive.name in CALLS:
             outputs = _evaluate(equation.params["jaxpr"], values(equation.invars), product)
         else:
-            outputs = applied(jaxpr, equation, values(equation.invars))
+            outputs = apply_equation(jaxpr, equation, values(equation.invars))
         known.update(zip(equation.outvars, outputs, strict=True))
     return values(jaxpr.outvars)

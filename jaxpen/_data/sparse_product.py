@@ -78,7 +78,7 @@ def _batch(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
     def leading(array: Array, axis: int | None) -> Array:
         return lax.broadcast(array, (size,)) if axis is None else jnp.moveaxis(array, axis, 0)
 
-    def joined(array: Array, axis: int | None) -> Array:
+    def join_batch(array: Array, axis: int | None) -> Array:
         return lax.collapse(leading(array, axis), 0, 2)
 
     # Each instance has its own rows, and its own entries and columns where those differ.
@@ -93,10 +93,10 @@ def _batch(operands: Any, axes: Any, *, form: Contraction) -> tuple[Array, int]:
     if any(strides):
         spans += jnp.arange(size, dtype=np.int32)[:, None, None] * np.array([[strides]], np.int32)
     found = contract(
-        joined(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
-        joined(spans, 0),
+        join_batch(columns, axes[0]) if differs[Factor.ENTRIES] else columns,
+        join_batch(spans, 0),
         *(
-            joined(*pair) if differs[f] or f == Factor.ROWS else pair[0]
+            join_batch(*pair) if differs[f] or f == Factor.ROWS else pair[0]
             for f, pair in factors.items()
         ),
         form=dataclasses.replace(form, shape=(size * shape[0], *shape[1:])),

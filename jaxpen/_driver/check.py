@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, on_host, xp
-from jaxpen._base.compile import is_staging, is_transformed, jitted
+from jaxpen._base.compile import is_staging, is_transformed, jit_apart
 from jaxpen._base.counts import Counts
 from jaxpen._base.keys import as_threefry
 from jaxpen._base.status import Fault
@@ -92,7 +92,7 @@ def _execute(samples: int, problem: Problem, params: PyTree, key: Array) -> Chec
             return for_the_user(_check(samples, problem, params, key), params)
     nested = is_staging()
     programs = PROGRAMS.programs((problem, params), samples, nested)
-    program = jitted(_check, samples, nested=nested, on_cpu=site_of(problem).is_cpu)
+    program = jit_apart(_check, samples, nested=nested, on_cpu=site_of(problem).is_cpu)
     return programs.setdefault(_check, program)(problem, params, key)
 
 

@@ -148,7 +148,7 @@ class Checkpoint:
         if is_in_doubt:
             return self._saved, _reopen
         same_goal = header.get("goal") == self._header["goal"]
-        return self._saved, _unchanged if same_goal else transitions.aim
+        return self._saved, _keep_run if same_goal else transitions.aim
 
     def save_if_due(self, runs: Runs) -> None:
         if time.monotonic() >= self._due:
@@ -223,7 +223,7 @@ class Checkpoint:
             return bool((np.abs(was - now) > share * np.abs(was)).any())
 
     def _gather_arrays(self, runs: Runs) -> Arrays:
-        run = _with_points(self._executor.gathered(runs), self._compact.split)
+        run = _with_points(self._executor.gather(runs), self._compact.split)
         # The counts also stand apart, since their place in the state is the method's business.
         return named_leaves(run) | {_COUNTS: run.state.counts._digits}
 
@@ -239,7 +239,7 @@ class Checkpoint:
         run = jax.tree.unflatten(jax.tree.structure(stored), map(arrays.get, named_leaves(stored)))
         run = _with_points(run, self._compact.join)
         run = run._replace(state=transitions.with_counts(run.state, Counts(arrays[_COUNTS])))
-        return self._executor.placed(jax.tree.map(restore, run, layout), fresh)
+        return self._executor.scatter(jax.tree.map(restore, run, layout), fresh)
 
 
 def _with_points(run: Run, convert: Callable[[Any], Any]) -> Run:
@@ -247,7 +247,7 @@ def _with_points(run: Run, convert: Callable[[Any], Any]) -> Run:
     return run._replace(params=convert(run.params), recorded=convert(run.recorded))
 
 
-def _unchanged(task: Task, run: Run) -> Run:
+def _keep_run(task: Task, run: Run) -> Run:
     return run
 
 

@@ -29,7 +29,7 @@ from jaxpen._problem.every_row import EveryRow
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.smoothness import classify_smoothness
-from jaxpen._problem.terms import Function, is_exact, labelled, outer_of, output_of
+from jaxpen._problem.terms import Function, is_exact, label_terms, outer_of, output_of
 from jaxpen._problem.traced import Traced, trace
 from jaxpen._problem.tracing import on_device
 from jaxpen._result.result import Check, Constraints, Multipliers, Result
@@ -72,7 +72,7 @@ class Compaction:
             role: _find_stacks(getattr(problem, role), packing) if stacks else [] for role in _ROLES
         }
         if self.joined is not None or any(self._stacks.values()):
-            self.params = _placed(self.join(params), params)
+            self.params = _place_beside(self.join(params), params)
             with full_precision():
                 restated = self._restate_problem(Packing.of(self.params).like)
             with jax.core.eval_context():
@@ -94,7 +94,7 @@ class Compaction:
             found = self._rename(found)
         if self._maxima and self._maxima.is_changed:
             given = found if is_traced(found) else jax.device_get(found)
-            found = _placed(self._maxima.join(given), found.objective)
+            found = _place_beside(self._maxima.join(given), found.objective)
         return found
 
     def _rename(self, found: Found) -> Found:
@@ -107,10 +107,10 @@ class Compaction:
             "constraints": Constraints(*map(self._unstack, _ROLES, found.constraints)),
         }
         if isinstance(found, Check):
-            return _placed(found._replace(**fields), like)
+            return _place_beside(found._replace(**fields), like)
         fields |= {"params": self.split(found.params), "recorded": self.split(found.recorded)}
         diagnosis = self._expand_diagnosis(found)
-        return _placed(dataclasses.replace(found, **fields, _diagnosis=diagnosis), like)
+        return _place_beside(dataclasses.replace(found, **fields, _diagnosis=diagnosis), like)
 
     def _restate_problem(self, like: PyTree) -> Problem:
         changes: dict[str, Any] = {}
@@ -142,7 +142,7 @@ class Compaction:
         column = {label: n for n, (label, _) in enumerate(labelled_terms(self.problem))}
         for role, stacks in self._stacks.items():
             for names in stacks:
-                members = labelled(
+                members = label_terms(
                     role, {name: getattr(self._stated, role)[name] for name in names}
                 )
                 labels, terms = zip(*members, strict=True)
@@ -217,7 +217,7 @@ def _joined_bounds(problem: Problem, joined: Packing) -> Any:
     return box and tuple(side.astype(joined.dtype) for side in box)
 
 
-def _placed(tree: PyTree, like: PyTree) -> PyTree:
+def _place_beside(tree: PyTree, like: PyTree) -> PyTree:
     """Return `tree` in JAX arrays, beside the first leaf of `like`."""
     first = jax.tree.leaves(like)[0]
     if is_traced(tree) or is_traced(first):

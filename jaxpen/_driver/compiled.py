@@ -21,7 +21,7 @@ from jaxpen._base.compile import (
     FEW_PARAMETERS,
     is_staging,
     is_transformed,
-    jitted,
+    jit_apart,
     may_run_concurrently,
 )
 from jaxpen._base.control import select, when
@@ -80,7 +80,7 @@ class CompiledExecutor(Executor):
         self._limits, self._signal = _ONE_STEP, Signal(*np.zeros((len(Signal._fields), 1)))
 
     def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
-        return self._read(self._call(_start, (task, params), self._scattered(keys)))
+        return self._read(self._call(_start, (task, params), self._scatter(keys)))
 
     def advance(
         self, task: Task, runs: Runs, deadline: float, *, singly: bool
@@ -104,7 +104,7 @@ class CompiledExecutor(Executor):
             self._call(_application(transition), task, runs, masks, deadline=deadline)
         )
 
-    def merged(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
+    def merge(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
         if chosen.all():
             return runs
         return self._call(_merge, None, self._masks(chosen), runs, otherwise)
@@ -112,25 +112,25 @@ class CompiledExecutor(Executor):
     def summarize(self, task: Task, runs: Runs) -> Result:
         results = self._call(_summarize, task, runs)
         # On one device, as any other array that the user makes.
-        return results[0] if self._blocks.width is None else jax.device_put(self.gathered(results))
+        return results[0] if self._blocks.width is None else jax.device_put(self.gather(results))
 
     def run_to_end(self, task: Task, params: PyTree, keys: Array) -> Result:
         """A single block's runs as one computation, which may be traced."""
         return self._call(_run_to_end, (task, params), [keys])[0]
 
-    def gathered(self, blocks: list[PyTree]) -> PyTree:
+    def gather(self, blocks: list[PyTree]) -> PyTree:
         blocks = jax.device_get(jax.tree.map(key_bits, blocks))
         if self._blocks.width is None:
             return blocks[0]
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self._blocks.runs], *blocks)
 
-    def placed(self, whole: Run, like: Runs) -> Runs:
+    def scatter(self, whole: Run, like: Runs) -> Runs:
         def place(leaf: Any, like: Array) -> Array:
             return placed_as(leaf, like.sharding) if like.committed else jax.device_put(leaf)
 
-        return self._scattered(whole) if self._blocks.width else [jax.tree.map(place, whole, *like)]
+        return self._scatter(whole) if self._blocks.width else [jax.tree.map(place, whole, *like)]
 
-    def _scattered(self, whole: PyTree) -> list[PyTree]:
+    def _scatter(self, whole: PyTree) -> list[PyTree]:
         """`whole`, which has one entry per run, as blocks on their devices."""
         runs, width, mesh, _ = self._blocks
         if width is None or runs is None:
@@ -140,11 +140,11 @@ class CompiledExecutor(Executor):
         return jax.device_put(blocks, mesh and NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
 
     def _masks(self, chosen: np.ndarray) -> list[Any]:
-        return [None] if self._blocks.runs is None else self._scattered(chosen)
+        return [None] if self._blocks.runs is None else self._scatter(chosen)
 
     def _read(self, outputs: list[tuple[Run, Array]]) -> tuple[Runs, Signal]:
         """The loop's one transfer to the host."""
-        self._signal = Signal(*np.atleast_2d(self.gathered([signal for _, signal in outputs])).T)
+        self._signal = Signal(*np.atleast_2d(self.gather([signal for _, signal in outputs])).T)
         return [run for run, _ in outputs], self._signal
 
     def _call(
@@ -158,7 +158,7 @@ class CompiledExecutor(Executor):
         runs, _, mesh, threads = self._blocks
         if is_new := function not in self._programs:
             static = (_on_each_device, function, mesh) if mesh else (function, runs is not None)
-            self._programs[function] = jitted(
+            self._programs[function] = jit_apart(
                 *static, nested=self._nested, on_cpu=self._on_cpu, unsplit=self._unsplit
             )
         program, first = self._programs[function], [block[0] for block in blocks]
@@ -191,7 +191,9 @@ def _on_each_device(
 
 
 def _start(batched: bool, shared: tuple[Task, PyTree], key: Array) -> tuple[Run, Array]:
-    return _signalled(shared[0], _each(batched, functools.partial(transitions.start, *shared))(key))
+    return _attach_signal(
+        shared[0], _each(batched, functools.partial(transitions.start, *shared))(key)
+    )
 
 
 def _burst(batched: bool, shared: tuple[Task, Array], run: Run) -> tuple[Run, Array]:
@@ -210,7 +212,7 @@ def _burst(batched: bool, shared: tuple[Task, Array], run: Run) -> tuple[Run, Ar
         chosen = phase(task, run) == STEP if batched else None
         return steps + 1, _only(chosen, transitions.iterate, task, run)
 
-    return _signalled(task, jax.lax.while_loop(goes_on, step, (jnp.float32(0), run))[1])
+    return _attach_signal(task, jax.lax.while_loop(goes_on, step, (jnp.float32(0), run))[1])
 
 
 @functools.cache
@@ -219,7 +221,9 @@ def _application(transition: Transition) -> Callable[..., Any]:
 
     def apply(batched: bool, task: Task, run: Run, chosen: Array | None) -> tuple[Run, Array]:
         needed = True if chosen is None else chosen.any()
-        return _signalled(task, when(needed, lambda run: _only(chosen, transition, task, run), run))
+        return _attach_signal(
+            task, when(needed, lambda run: _only(chosen, transition, task, run), run)
+        )
 
     apply.__name__ = transition.__name__
     return apply
@@ -268,7 +272,7 @@ def _only(chosen: Array | None, transition: Transition, task: Task, run: Run) ->
     return jax.vmap(one)(chosen, run)
 
 
-def _signalled(task: Task, run: Run) -> tuple[Run, Array]:
+def _attach_signal(task: Task, run: Run) -> tuple[Run, Array]:
     """The signal travels as one array."""
     parts = [jnp.asarray(part).astype(jnp.float32) for part in Signal.of(task, run)]
     return run, jnp.stack(parts, axis=-1)

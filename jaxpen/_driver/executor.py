@@ -59,13 +59,13 @@ class Executor(abc.ABC):
     def summarize(self, task: Task, runs: Runs) -> Result: ...
 
     @abc.abstractmethod
-    def gathered(self, blocks: list[PyTree]) -> PyTree:
+    def gather(self, blocks: list[PyTree]) -> PyTree:
         """The blocks joined in NumPy, with keys as integers."""
 
     @abc.abstractmethod
-    def placed(self, whole: Run, like: Runs) -> Runs:
-        """The inverse of `gathered`, for a run whose keys are typed again."""
+    def scatter(self, whole: Run, like: Runs) -> Runs:
+        """The inverse of `gather`, for a run whose keys are typed again."""
 
-    def merged(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
+    def merge(self, chosen: np.ndarray, runs: Runs, otherwise: Runs) -> Runs:
         """`runs` where chosen, and `otherwise` elsewhere."""
         return runs if chosen.all() else otherwise

@@ -45,13 +45,13 @@ def for_the_user(found: T, params: PyTree) -> T:
     """What the host found, as JAX arrays in the problem's dtype and beside `params`."""
     dtype, first = Packing.of(params).dtype, jax.tree.leaves(params)[0]
 
-    def narrowed(leaf: Any) -> np.ndarray:
+    def narrow(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf.astype(dtype) if leaf.dtype == np.float64 else leaf
 
     is_placed = first.committed and len(first.devices()) == 1
     with np.errstate(over="ignore"):
-        found = jax.tree.map(narrowed, found)
+        found = jax.tree.map(narrow, found)
     return jax.device_put(found, next(iter(first.devices())) if is_placed else None)
 
 
@@ -60,30 +60,30 @@ class HostExecutor(Executor):
         self._params, self._dtype = params, Packing.of(params).dtype
 
     def start(self, task: Task, params: PyTree, keys: Array) -> tuple[Runs, Signal]:
-        return self._signalled(transitions.start, task, (params, keys))
+        return self._run_transition(transitions.start, task, (params, keys))
 
     def advance(
         self, task: Task, runs: Runs, deadline: float, *, singly: bool
     ) -> tuple[Runs, Signal]:
-        return self._signalled(transitions.iterate, task, runs, deadline)
+        return self._run_transition(transitions.iterate, task, runs, deadline)
 
     def apply(
         self, transition: Transition, task: Task, runs: Runs, chosen: np.ndarray, deadline: float
     ) -> tuple[Runs, Signal]:
-        return self._signalled(transition, task, runs, deadline)
+        return self._run_transition(transition, task, runs, deadline)
 
     def summarize(self, task: Task, runs: Runs) -> Result:
         with on_host(self._dtype):
             result = summarize(task, *runs)
         return for_the_user(result, self._params)
 
-    def gathered(self, blocks: list[PyTree]) -> PyTree:
+    def gather(self, blocks: list[PyTree]) -> PyTree:
         return jax.tree.map(lambda leaf: np.asarray(key_bits(leaf)), *blocks)
 
-    def placed(self, whole: Run, like: Runs) -> Runs:
+    def scatter(self, whole: Run, like: Runs) -> Runs:
         return [whole]
 
-    def _signalled(
+    def _run_transition(
         self, transition: Callable[..., Run], task: Task, given: Any, deadline: float = math.inf
     ) -> tuple[Runs, Signal]:
         with on_host(self._dtype, deadline):

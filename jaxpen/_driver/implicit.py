@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import is_staging, jitted
+from jaxpen._base.compile import is_staging, jit_apart
 from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.status import Precision
 from jaxpen._base.symmetric_map import SymmetricMap
@@ -94,8 +94,8 @@ def _rule(
     problem, fields = rest.complete(tracers), Outputs.of(result)
     programs = _PROGRAMS.programs((problem, result.params))
 
-    def compiled(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-        return programs.setdefault((function, *static), jitted(function, *static, nested=True))
+    def compile_once(function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        return programs.setdefault((function, *static), jit_apart(function, *static, nested=True))
 
     def in_precision(function: Callable[[Result], Any]) -> Any:
         if not rest.is_widened:
@@ -106,7 +106,7 @@ def _rule(
 
         def all_compiled(result: Result) -> Outputs:
             # The rule holds the solution fixed, so its own derivative would be wrong.
-            found = compiled(_tangents)(refuse_derivatives(problem), result, keys, changes)
+            found = compile_once(_tangents)(refuse_derivatives(problem), result, keys, changes)
             return narrow_like(found, fields)
 
         return _with_rule(rest, *primals), in_precision(all_compiled)
@@ -116,7 +116,7 @@ def _rule(
             held = hold_rows(problem, result)
         point, key, respond = _on_host(held.problem, held.result, keys)
         if find_suspects(problem, varied := mark_varied(changes)):
-            refuse_jumps(compiled(find_jumps, varied)(problem, result.params, key))
+            refuse_jumps(compile_once(find_jumps, varied)(problem, result.params, key))
         return held, point, key, respond
 
     with jax.core.eval_context(), not_debugging():
@@ -124,8 +124,8 @@ def _rule(
 
     def linear_part(_: Result) -> Outputs:
         moved = held_changes(problem, held, changes)
-        perturbation = compiled(perturb)(held.problem, held.result.params, point, key, moved)
-        found = compiled(output_tangents)(
+        perturbation = compile_once(perturb)(held.problem, held.result.params, point, key, moved)
+        found = compile_once(output_tangents)(
             held.problem, Outputs.of(held.result), point, perturbation, respond(perturbation.right)
         )
         return narrow_like(as_stated(found, held), fields)
@@ -166,7 +166,7 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Ar
         with on_host(dtype), not_debugging():
             return response(model, right.astype(np.float64))
 
-    def traced(right: Array) -> Array:
+    def respond_traced(right: Array) -> Array:
         return response(fit_model(problem, result, key), right)
 
-    return point, key, SymmetricMap(at_once, traced)
+    return point, key, SymmetricMap(at_once, respond_traced)

@@ -187,7 +187,7 @@ class _Loop:
         if self._inherited.any():
             self._apply(transitions.audit, self._inherited)
         if (self._signal.phase != DONE).any():
-            verified = self._executor.gathered([run.verified for run in self._runs])
+            verified = self._executor.gather([run.verified for run in self._runs])
             if not verified.all():
                 self._apply(transitions.judge, ~np.atleast_1d(verified))
         return self._executor.summarize(self._task, self._runs)
@@ -234,7 +234,7 @@ class _Loop:
         if (samples := self._signal.samples.sum() - before) > 0:
             self._paces.append((time.monotonic() - began) / samples)
         if self._checkpoint is not None:
-            self._kept = self._executor.merged(stepping, self._runs, self._kept)
+            self._kept = self._executor.merge(stepping, self._runs, self._kept)
             self._checkpoint.save_if_due(self._kept)
 
     @property

@@ -17,7 +17,7 @@ from jaxpen._problem.kink_smoothing import contains
 from jaxpen._problem.maximum_pieces import MAXIMA, call_in_pieces
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.terms import Exact, Function, labelled, named_like, output_of
+from jaxpen._problem.terms import Exact, Function, label_terms, named_like, output_of
 from jaxpen._problem.traced import trace
 from jaxpen._result.result import Check, Result
 
@@ -32,7 +32,7 @@ class MaximumRows:
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
         packing = Packing.of(params)
-        terms = [term for _, term in labelled("inequality", problem.inequality)]
+        terms = [term for _, term in label_terms("inequality", problem.inequality)]
         restated = [_restate(term, packing) for term in terms]
         self._shapes = [
             None if new is old else output_of(old).shape
@@ -50,7 +50,7 @@ class MaximumRows:
             return found
         ops: Any = jnp if is_traced(found) else np
         values, multipliers = (
-            [entry for _, entry in labelled("", part.inequality)]
+            [entry for _, entry in label_terms("", part.inequality)]
             for part in (found.constraints, found.multipliers)
         )
         squares = found.violation**2

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpen._base.compile import is_staging, is_transformed
 from jaxpen._base.float64 import has_x64
-from jaxpen._base.placement import assembled, data_mesh, placed_as
+from jaxpen._base.placement import assemble_shards, data_mesh, placed_as
 from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._data.disk import DiskArray
 from jaxpen._data.narrowed import Original, remember_original
@@ -197,4 +197,4 @@ def _split(array: Any, mesh: Mesh) -> Array:
     shape = (rows, *array.shape[1:])
     if isinstance(array, DiskArray):
         return jax.make_array_from_callback(shape, sharding, lambda index: block(array, index))
-    return assembled(array, shape, sharding, block)
+    return assemble_shards(array, shape, sharding, block)

@@ -89,12 +89,12 @@ def solve(
     call = call._replace(task=call.task._replace(is_verbose=Static(bool(verbose))))
 
     def run(call: Call) -> Result:
-        return run_in_precision(functools.partial(_solved, jit=jit), call, supervision)
+        return run_in_precision(functools.partial(_run_call, jit=jit), call, supervision)
 
     return differentiable(run, call, supervision) if is_transformed() else run(call)
 
 
-def _solved(call: Call, supervision: Supervision, jit: bool | None) -> Result:
+def _run_call(call: Call, supervision: Supervision, jit: bool | None) -> Result:
     on_host = call.task.is_auto and not is_transformed()
     on_host = on_host and (suits_host(call.task.problem, call.params) if jit is None else not jit)
     return drive(call, None if on_host else Blocks(), supervision)

@@ -102,7 +102,7 @@ def _run(blocks: Blocks, call: Call, supervision: Supervision) -> Result:
     def on_devices(call: Call, supervision: Supervision) -> Result:
         if blocks.mesh is not None:
             everywhere = NamedSharding(blocks.mesh, PartitionSpec())
-            task, params = _replicated((call.task, call.params), everywhere)
+            task, params = _replicate((call.task, call.params), everywhere)
             call = call._replace(task=task, params=params)
         return drive(call, blocks, supervision)
 
@@ -113,7 +113,7 @@ def _at(site: Site, call: Call) -> Call:
     return call._replace(task=call.task._replace(problem=with_site(call.task.problem, site)))
 
 
-def _replicated(tree: PyTree, sharding: NamedSharding) -> PyTree:
+def _replicate(tree: PyTree, sharding: NamedSharding) -> PyTree:
     """`tree` on every device, with one copy of an array that it holds several times."""
     arrays = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
     placed = jax.device_put(arrays, sharding)

@@ -23,7 +23,7 @@ from jaxpen._driver.task import Haste, Task
 from jaxpen._methods.protocol import Assessment, Goal, Info, StepKind
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
-from jaxpen._result.history import History, Log, appended, empty_log
+from jaxpen._result.history import History, Log, append_entry, empty_log
 from jaxpen._verify.certificate import (
     AMPLE_ROWS,
     ERROR_RATE,
@@ -103,7 +103,7 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
         points = len(task.grid)
         recorded = jax.tree.map(lambda a: xp.broadcast_to(a, (points, *a.shape)), params)
     run = Run(
-        state=_settled(state, state),
+        state=_settle_types(state, state),
         params=params,
         iterations=xp.int32(0),
         status=xp.int32(RUNNING),
@@ -152,7 +152,7 @@ def iterate(task: Task, run: Run) -> Run:
             state, task.goal._replace(max_samples=task.max_samples * ~rests, rests=rests)
         )
     state, info = task.method.step(task.problem, state)
-    state = _settled(state, run.state)
+    state = _settle_types(state, run.state)
 
     finite = all_finite(state.params)
     params = select(finite, state.params, run.params)
@@ -164,7 +164,7 @@ def iterate(task: Task, run: Run) -> Run:
         ready = ~above.any() & (run.iterations >= run.next_check)
     ready = xp.asarray(ready, bool)
     verified = xp.array(False) if info.exact is None else info.exact & finite
-    certificate = info.certificate or _estimated(run.certificate, info)
+    certificate = info.certificate or _estimate_certificate(run.certificate, info)
     certificate = certificate._replace(
         events_hold=run.certificate.events_hold, objective_error=run.certificate.objective_error
     )
@@ -182,10 +182,10 @@ def iterate(task: Task, run: Run) -> Run:
         params=params,
         iterations=run.iterations + 1,
         status=status,
-        log=appended(run.log, run.iterations, History(state.counts.samples, *info[:4])),
+        log=append_entry(run.log, run.iterations, History(state.counts.samples, *info[:4])),
         recorded=recorded,
         certificate=certificate,
-        assessment=_completed(task, info.assessment, run.assessment),
+        assessment=_complete_like(task, info.assessment, run.assessment),
         verified=verified,
         ready=ready & (~verified | (run.inspection is not None)),
         inspection=run.inspection and run.inspection._replace(is_done=xp.array(False)),
@@ -425,14 +425,14 @@ def verdict(task: Task, run: Run) -> Array:
     return xp.where(run.certificate.finite.all(), status, Status.NONFINITE).astype(np.int32)
 
 
-def _estimated(like: Certificate, info: Info) -> Certificate:
+def _estimate_certificate(like: Certificate, info: Info) -> Certificate:
     residuals = jax.tree.map(lambda a: xp.full_like(a, np.nan), like.residuals)._replace(
         objective=info.objective, stationarity=info.stationarity, violation=info.violation
     )
     return Certificate(residuals, xp.ones_like(like.finite))
 
 
-def _completed(task: Task, new: Assessment | None, old: Assessment) -> Assessment:
+def _complete_like(task: Task, new: Assessment | None, old: Assessment) -> Assessment:
     """Return `new` in the types of `old`, which also has the fields that it leaves out."""
     if new is None or is_host():
         return new or old
@@ -449,7 +449,7 @@ def _with_next_cost(task: Task, run: Run) -> Run:
     return run._replace(exhausted=_samples_left(task, run.state) < cost, next_samples=cost)
 
 
-def _settled(state: Any, like: Any) -> Any:
+def _settle_types(state: Any, like: Any) -> Any:
     """`state` with types that the next step keeps. NumPy's promotions would let them drift."""
     if not is_host():
         return jax.tree.map(strongly_typed, state)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpen._base.arrays import on_host
 from jaxpen._base.cache import ProgramCache
-from jaxpen._base.compile import is_staging, is_transformed, jitted
+from jaxpen._base.compile import is_staging, is_transformed, jit_apart
 from jaxpen._base.keys import RunKey, key_for
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._driver.debugging import not_debugging
@@ -23,7 +23,7 @@ from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.tail import Tail
-from jaxpen._problem.terms import Expectation, labelled, outer_of, output_of
+from jaxpen._problem.terms import Expectation, label_terms, outer_of, output_of
 from jaxpen._problem.tracing import on_device, site_of, traced_problem
 from jaxpen._problem.validation import checked_key, checked_params
 from jaxpen._problem.widening import narrow, narrow_like, run_widened, widen_problem
@@ -115,7 +115,7 @@ def _estimate(tables: Tables, problem: Problem, result: Result, key: Array) -> U
         refuse_slow_compiled(problem, result.params)
         nested = is_staging()
         programs = _PROGRAMS.programs((problem, result), tables, nested)
-        program = jitted(_uncertainty, tables, nested=nested, on_cpu=site_of(problem).is_cpu)
+        program = jit_apart(_uncertainty, tables, nested=nested, on_cpu=site_of(problem).is_cpu)
         return programs.setdefault(_uncertainty, program)(problem, result, key)
 
 
@@ -144,8 +144,8 @@ def _refuse_other_problem(problem: Problem, result: Result) -> None:
             "solved."
         )
     for role in ("equality", "inequality"):
-        stated = {k: output_of(term).shape for k, term in labelled(role, getattr(problem, role))}
-        found = {k: np.shape(a) for k, a in labelled(role, getattr(result.multipliers, role))}
+        stated = {k: output_of(term).shape for k, term in label_terms(role, getattr(problem, role))}
+        found = {k: np.shape(a) for k, a in label_terms(role, getattr(result.multipliers, role))}
         if stated != found:
             raise ValueError(
                 f"result has the constraints {found}, but problem has {stated}. Pass the problem "

@@ -18,7 +18,7 @@ from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.every_row import WorkingSet
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
-from jaxpen._problem.terms import labelled, named_like
+from jaxpen._problem.terms import label_terms, named_like
 from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import traced_problem
 from jaxpen._sources.disk_table import DiskTable
@@ -72,7 +72,7 @@ class FlatProblem:
         self.n, self.dtype = packing.size, working_dtype(packing.dtype)
         self.box = flat_box(problem.bounds, packing.like)
         self.labels, terms = zip(*labelled_terms(self.problem), strict=True)
-        self._equality_terms = len(labelled("equality", problem.equality))
+        self._equality_terms = len(label_terms("equality", problem.equality))
         self.terms = [
             oracle_for(term, index == 0, packing, problem.jacobian, index > self._equality_terms)
             for index, term in enumerate(terms)
@@ -123,7 +123,7 @@ class FlatProblem:
         if key in self._smoothed:
             return self._smoothed[key]
 
-        def tuned(label: str, term: Any) -> Any:
+        def set_smoothing(label: str, term: Any) -> Any:
             if (index := self.labels.index(label)) not in self.tails:
                 return term
             width, shift = (xp.asarray(a[index], self._packing.dtype) for a in (widths, shifts))
@@ -131,7 +131,7 @@ class FlatProblem:
                 term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
             )
 
-        flat = self.rebuild(with_terms(self.problem, tuned))
+        flat = self.rebuild(with_terms(self.problem, set_smoothing))
         flat.has_second_derivatives = self.has_second_derivatives
         if key is not None:
             self._smoothed = {key: flat}

@@ -114,7 +114,7 @@ class HessianOracle:
 
         def part(call: _Request, change: Any) -> _Request:
             is_sparse = sparse_parts([term.term for term in call.group.terms])
-            oracle = _changed(call.oracle, change) if is_sparse else call.oracle
+            oracle = _transform_terms(call.oracle, change) if is_sparse else call.oracle
             return call._replace(oracle=oracle)
 
         calls = (part(call, diagonal_of_products) for call in self._calls(x, multipliers, runs))
@@ -199,7 +199,7 @@ class HessianOracle:
 
 
 @functools.cache
-def _changed(oracle: Oracle, change: Any) -> Oracle:
+def _transform_terms(oracle: Oracle, change: Any) -> Oracle:
     """`oracle`, for the Hessian of `change` of each term. Programs are kept by its identity."""
     return functools.partial(oracle, change=change)
 
@@ -212,13 +212,13 @@ def _on_batch(
     batch: Batch | None,
     change: Any = None,
 ) -> Array:
-    def weighted(x: Array, batch: Batch | None = batch) -> Array:
+    def sum_weighted(x: Array, batch: Batch | None = batch) -> Array:
         return dot(weights, term.value(x, batch))
 
     is_plain = vector is None and change is None and not sparse_parts(term.term)
-    if is_plain and batch is not None and (found := single_index_expansion(weighted, x, batch)):
+    if is_plain and batch is not None and (found := single_index_expansion(sum_weighted, x, batch)):
         return found[2]
-    gradient = or_forward(jax.grad)(change(weighted) if change else weighted)
+    gradient = or_forward(jax.grad)(change(sum_weighted) if change else sum_weighted)
     return jax.jacfwd(gradient)(x) if vector is None else jax.jvp(gradient, (x,), (vector,))[1]
 
 

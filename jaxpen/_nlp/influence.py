@@ -175,7 +175,7 @@ def sharpen_slack(flat: FlatProblem, constraints: Any) -> FlatProblem:
     return flat.smoothed(xp.array(widths, flat.dtype), smoothing[1])
 
 
-def widened(flat: FlatProblem, x: Array, *, tables: bool) -> tuple[FlatProblem, list[int]]:
+def widen_kernels(flat: FlatProblem, x: Array, *, tables: bool) -> tuple[FlatProblem, list[int]]:
     """`flat` with kernels that estimate a population's curvature, and the terms that changed.
 
     A `CVaR` curves as the density at its quantile, which a narrow kernel reads from a few rows

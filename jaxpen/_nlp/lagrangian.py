@@ -17,7 +17,7 @@ from jaxpen._base.linalg import dot
 from jaxpen._linalg.exact_kkt import KKTMatrices
 from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
-from jaxpen._nlp.influence import as_plain, match_slope, mean_of_term, score_factor, widened
+from jaxpen._nlp.influence import as_plain, match_slope, mean_of_term, score_factor, widen_kernels
 from jaxpen._sources.batches import Batch, chunked_mean, in_pieces
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.compiled import TermGroup
@@ -84,7 +84,7 @@ class Lagrangian:
         most = _MOST_DENSE_STIFF if is_stiff else _MOST_DENSE
         self._dense = dense = not solved.is_sparse and (of_population or len(x) <= most)
         self._factored_rows = np.inf if of_population else max(_FACTORED_ROWS, 4 * len(x))
-        self.flat, changed = widened(curved, x, tables=of_population)
+        self.flat, changed = widen_kernels(curved, x, tables=of_population)
         self._curved = {
             index: rows.compiled if (rows := self.flat.sequences[index]) else TermGroup([term])
             for index, term in enumerate(self.flat.terms)
@@ -100,7 +100,7 @@ class Lagrangian:
                 self._linearizations[index] = rows.compiled(_summary, None, x, self._words, blocks)
             elif rows and dense and index == 0 and index in self._curved and curved is solved:
                 # The objective's Hessian waits for no multiplier, so one pass gives both.
-                arrays = self._prepared(0, xp.ones(1, x.dtype), None)
+                arrays = self._prepare_expansion(0, xp.ones(1, x.dtype), None)
                 value, gradient, self._hessians[0] = rows.compiled(_expansion, None, *arrays)
                 self._linearizations[0] = Linearization(value[None], gradient[None])
             elif rows:
@@ -156,7 +156,7 @@ class Lagrangian:
     def _dense_hessian(self, multipliers: Array) -> Array:
         weights, n = self.flat.weights(multipliers), len(self.x)
         calls = [
-            (group, self._prepared(index, weights[index], self.summaries.get(index)))
+            (group, self._prepare_expansion(index, weights[index], self.summaries.get(index)))
             for index, group in self._curved.items()
             if index not in self._hessians
         ]
@@ -164,7 +164,9 @@ class Lagrangian:
         hessian = sum([*self._hessians.values(), *parts], xp.zeros((n, n), self.x.dtype))
         return (hessian + hessian.T) / 2
 
-    def _prepared(self, index: int, weights: Array, summary: Summary | None) -> tuple[Any, ...]:
+    def _prepare_expansion(
+        self, index: int, weights: Array, summary: Summary | None
+    ) -> tuple[Any, ...]:
         """The arguments of `_expansion`. The host compiles it beside the products to follow."""
         arrays = self.x, weights, summary, self._words
         if is_host():
@@ -191,7 +193,7 @@ class Lagrangian:
                 forces = dot(weights[index], jacobian), dot(turns[index], jacobian)
                 parts.append((*forces, dot(jacobian, vector)))
         gradients, changes, values = zip(*parts, strict=True)
-        return functools.reduce(xp.add, gradients), _joined(changes, values, multipliers)
+        return functools.reduce(xp.add, gradients), _join_conditions(changes, values, multipliers)
 
     def mean_over_scores(
         self,
@@ -247,7 +249,7 @@ def conditions_by_data(
         else:
             parts.append(mean_of_term(term, on_batch, key_words(key)))
     gradients, values = zip(*parts, strict=True)
-    return _joined(gradients, values, multipliers)
+    return _join_conditions(gradients, values, multipliers)
 
 
 def finite_rows(term: TermOracle, x: Array) -> Array:
@@ -263,7 +265,9 @@ def finite_rows(term: TermOracle, x: Array) -> Array:
     return jax.lax.map(is_finite, term.term.data, batch_size=rows)
 
 
-def _joined(gradients: Sequence[Array], values: Sequence[Array], multipliers: Array) -> Conditions:
+def _join_conditions(
+    gradients: Sequence[Array], values: Sequence[Array], multipliers: Array
+) -> Conditions:
     stacked = xp.concatenate(values)
     lagrangian = stacked[0] + dot(multipliers, stacked[1:])
     return Conditions(lagrangian, functools.reduce(xp.add, gradients), stacked[1:])

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, Var
 
-from jaxpen._base.jaxprs import applied, inner_jaxprs
+from jaxpen._base.jaxprs import apply_equation, inner_jaxprs
 from jaxpen._base.tree import PyTree, is_readable
 from jaxpen._problem.jaxpr_key import operation_key
 from jaxpen._problem.packing import Packing
@@ -210,7 +210,7 @@ class _Graph:
         def apply(*arrays: Any) -> list[Array]:
             # Another equation of the group may have variables where this one has literals.
             general = equation.replace(invars=[Var(atom.aval) for atom in equation.invars])
-            return applied(jaxpr, general, arrays)
+            return apply_equation(jaxpr, general, arrays)
 
         key = operation_key(jaxpr, equation, rules=True)
         return self._add_operation(key, apply, operands, kinds, _can_batch(equation))

@@ -91,9 +91,9 @@ def choose_entries(outputs: Array, entries: Array) -> Array:
 def returning(problem: Problem, params: PyTree) -> Problem:
     """Return a widened `problem` whose rows must hold once the point is rounded like `params`."""
 
-    def noted(_: str, term: Any) -> Any:
+    def note_packing(_: str, term: Any) -> Any:
         if not isinstance(term, EveryRow):
             return term
         return dataclasses.replace(term, returned=Packing.of(params))
 
-    return with_terms(problem, noted)
+    return with_terms(problem, note_packing)

@@ -137,15 +137,15 @@ def with_rows_alone(term: FiniteSum) -> FiniteSum:
 def with_streamed(term: FiniteSum, dtype: np.dtype) -> FiniteSum:
     """`term` as a pytree of arrays alone, for a problem in `dtype`."""
 
-    def streamed(array: Any, weighing: Any = None) -> Any:
+    def stream(array: Any, weighing: Any = None) -> Any:
         if not isinstance(array, DiskArray):
             return array
         return Streamed(array.shape, array.dtype, np.int32(array.serial), weighing)
 
     if isinstance(weights := term.weights, DiskArray):
         survey = weights.survey
-        weights = streamed(weights, (dtype.type(survey.mean), np.int32(survey.first_positive)))
-    return dataclasses.replace(term, data=jax.tree.map(streamed, term.data), weights=weights)
+        weights = stream(weights, (dtype.type(survey.mean), np.int32(survey.first_positive)))
+    return dataclasses.replace(term, data=jax.tree.map(stream, term.data), weights=weights)
 
 
 def _refuse_too_large(arrays: list[DiskArray]) -> None:

@@ -7,7 +7,13 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import PLAIN_CALLS, applied, inner_jaxprs, scan_layout, split_operands
+from jaxpen._base.jaxprs import (
+    PLAIN_CALLS,
+    apply_equation,
+    inner_jaxprs,
+    scan_layout,
+    split_operands,
+)
 from jaxpen._problem.dataflow import Place, number_equations
 
 Body = Callable[..., list[Any]]
@@ -38,7 +44,7 @@ class Interpreter:
 
     def apply(self, jaxpr: Any, equation: Any, place: Place, operands: list[Any]) -> list[Any]:
         """Return the results of one of `jaxpr`'s equations."""
-        return applied(jaxpr, equation, operands)
+        return apply_equation(jaxpr, equation, operands)
 
     def begin_trip(self, carry: list[Any], entries: list[Any], scanned: list[Any]) -> None:
         """Take note of the inputs of a scan's body. The `entries` are slices of `scanned`."""
@@ -94,13 +100,13 @@ class Interpreter:
         return [*last, *stacked]
 
     def _while(self, test: Body, body: Body, start: list[Any]) -> list[Any]:
-        def tested(state: Any, values: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
+        def test_condition(state: Any, values: Sequence[Any]) -> tuple[Any, Any, list[Any]]:
             state, (goes_on,) = self._with_state(test)(state, *values)
             return goes_on, state, list(values)
 
         _, self.state, last = jax.lax.while_loop(
             lambda carry: carry[0],
-            lambda carry: tested(*self._with_state(body)(carry[1], *carry[2])),
-            tested(self.state, start),
+            lambda carry: test_condition(*self._with_state(body)(carry[1], *carry[2])),
+            test_condition(self.state, start),
         )
         return last

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.float64 import has_x64
-from jaxpen._base.jaxprs import CALLS, closed, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, close_jaxpr, inner_jaxprs
 from jaxpen._base.tree import Static, is_numpy
 from jaxpen._problem.call_sites import has_chosen_mode
 
@@ -115,7 +115,9 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
     def derivative(*args: Any) -> Any:
         def function(*reals: Any) -> list[Any]:
             given = dict(zip(varied, reals, strict=True))
-            outputs = jaxpr_as_fun(closed(alone))(*(given.get(n, a) for n, a in enumerate(args)))
+            outputs = jaxpr_as_fun(close_jaxpr(alone))(
+                *(given.get(n, a) for n, a in enumerate(args))
+            )
             return list(filter(_is_real, outputs))
 
         point = tuple(args[n] for n in varied)

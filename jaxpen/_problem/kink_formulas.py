@@ -168,11 +168,11 @@ class KinkSmoothing(NamedTuple):
             return value + sum(map(jnp.multiply, self.probe, amounts), 0 * width).astype(
                 value.dtype
             )
-        return _tallied(value, self.probe, amounts)
+        return _tally(value, self.probe, amounts)
 
 
 @jax.custom_vjp
-def _tallied(value: Array, probe: Tally, amounts: Tally) -> Array:
+def _tally(value: Array, probe: Tally, amounts: Tally) -> Array:
     """Return `value`. Each entry adds to the probe's cotangent by the size of its own, so that the
     kinks of |x| − |y| do not cancel. Reverse mode sums these over rows and loops."""
     return value
@@ -187,7 +187,7 @@ def _add_up(amounts: Tally, effect: Array) -> tuple[Array, Tally, None]:
     return effect, Tally(*sums), None
 
 
-_tallied.defvjp(lambda value, probe, amounts: (value, amounts), _add_up)
+_tally.defvjp(lambda value, probe, amounts: (value, amounts), _add_up)
 
 
 def lead_of(a: Array, b: Array) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, applied, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, apply_equation, inner_jaxprs
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import WITHOUT_SLOPE, Dataflow, Place
 from jaxpen._problem.interpreter import Interpreter
@@ -75,10 +75,10 @@ def has_kinks(code: Code, is_outer: bool) -> bool:
     The maximum within a softmax gives it none.
     """
 
-    def smoothed(width: Array, *inputs: Array) -> Array:
+    def evaluate_smooth(width: Array, *inputs: Array) -> Array:
         return _Smoother(KinkSmoothing(lambda _: width), code, inputs, is_outer).call(code.jaxpr)
 
-    flow = Dataflow(trace(smoothed, np.float32(1), *code.jaxpr.in_avals, rules=False).code)
+    flow = Dataflow(trace(evaluate_smooth, np.float32(1), *code.jaxpr.in_avals, rules=False).code)
     return not flow.sloped().isdisjoint(flow.outputs)
 
 
@@ -152,7 +152,7 @@ class _Smoother(Interpreter):
 
     def apply(self, jaxpr: Any, equation: Any, place: Place, operands: list[Any]) -> list[Any]:
         name, marks = equation.primitive.name, list(map(self._mark_of, operands))
-        plain = functools.partial(applied, jaxpr, equation)
+        plain = functools.partial(apply_equation, jaxpr, equation)
         if not any(mark.is_sloped or mark.step for mark in marks):
             return plain(operands)
         if formula := self._find_formula(equation, place, operands, marks, plain):
@@ -265,7 +265,7 @@ def _follow_step(
         step = mark.step() if mark.step else _Step(holds, jnp.array(np.inf), holds, holds)
         return jnp.where(step.yes, step.lead, -step.lead)
 
-    def joined() -> _Step:
+    def join_comparisons() -> _Step:
         one, other = map(signed_lead, operands, marks)
         return comparison(jnp.where((one < other) == (name == "and"), one, other))
 
@@ -274,7 +274,7 @@ def _follow_step(
         is_comparison = name in ("gt", "ge", "lt", "le")
         return (lambda: comparison(lead_of(*sides))) if is_comparison else None
     if name in ("and", "or") and operands[0].dtype == bool:
-        return joined
+        return join_comparisons
     if first and name in _LAYOUTS and len(operands) == 1:
         return lambda: _Step(*(equation.primitive.bind(a, **equation.params) for a in first()))
     return _split_at_step(operands, marks, plain) if name in _ENTRYWISE else None

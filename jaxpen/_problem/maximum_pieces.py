@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpen._base.jaxprs import CALLS, closed
+from jaxpen._base.jaxprs import CALLS, close_jaxpr
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import Place
 from jaxpen._problem.interpreter import Interpreter
@@ -29,7 +29,7 @@ def call_in_pieces(function: Traced, *args: PyTree) -> Array:
     # The maximum itself is left out, or the pieces would not count as smooth, or as affine.
     traced = jax.make_jaxpr(pieces)()
     used, _ = dce_jaxpr(traced.jaxpr, [True], instantiate=True)
-    return jaxpr_as_fun(closed(used, traced.consts))()[0]
+    return jaxpr_as_fun(close_jaxpr(used, traced.consts))()[0]
 
 
 class _Recorder(Interpreter):

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax
 
 from jaxpen._base.tree import PyTree
-from jaxpen._problem.terms import as_term, labelled, named_like, unwrapped
+from jaxpen._problem.terms import as_term, label_terms, named_like, unwrap_term
 
 
 def as_terms(terms: Any) -> Any:
@@ -56,14 +56,14 @@ def labelled_terms(problem: Problem) -> list[tuple[str, Any]]:
     """The objective, the equalities and the inequalities, in the solver's order."""
     return [
         ("objective", problem.objective),
-        *labelled("equality", problem.equality),
-        *labelled("inequality", problem.inequality),
+        *label_terms("equality", problem.equality),
+        *label_terms("inequality", problem.inequality),
     ]
 
 
 def unwrapped_terms(problem: Problem) -> list[tuple[str, Any]]:
     """As `labelled_terms`, with a `Chance` or a `CVaR` as the term within it."""
-    return [(label, unwrapped(term)) for label, term in labelled_terms(problem)]
+    return [(label, unwrap_term(term)) for label, term in labelled_terms(problem)]
 
 
 def with_terms(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
@@ -71,5 +71,5 @@ def with_terms(problem: Problem, change: Callable[[str, Any], Any]) -> Problem:
     changed = {}
     for role in ("objective", "equality", "inequality"):
         terms = getattr(problem, role)
-        changed[role] = named_like(terms, [change(*pair) for pair in labelled(role, terms)])
+        changed[role] = named_like(terms, [change(*pair) for pair in label_terms(role, terms)])
     return dataclasses.replace(problem, **changed)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.jaxprs import applied
+from jaxpen._base.jaxprs import apply_equation
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._problem.dataflow import Place
 from jaxpen._problem.index_ranges import indexed_axes
@@ -80,7 +80,7 @@ class _Evaluation(Interpreter):
             return results
         if place in self._enclosing and (entered := self.enter(equation, place, operands)):
             return entered
-        return _keep_nan_stray(equation, operands, applied(jaxpr, equation, operands))
+        return _keep_nan_stray(equation, operands, apply_equation(jaxpr, equation, operands))
 
     def _index(self, jaxpr: Any, equation: Any, operands: list[Any]) -> tuple[list[Any], Array]:
         operation, shape = equation.primitive.name, np.shape(operands[0])
@@ -90,17 +90,17 @@ class _Evaluation(Interpreter):
             # A narrow dtype may not hold the size.
             index = jnp.asarray(index, np.int32) if index.dtype.itemsize < 4 else index
             is_stray |= (index < 0) | (index >= shape[axis])
-        (result,) = applied(jaxpr, equation, operands)
+        (result,) = apply_equation(jaxpr, equation, operands)
         if operation.startswith("scatter"):
             # The update that was dropped lands on the nearest entry.
             clipping = equation.params | {"mode": jax.lax.GatherScatterMode.CLIP}
-            (other,) = applied(jaxpr, equation.replace(params=clipping), operands)
+            (other,) = apply_equation(jaxpr, equation.replace(params=clipping), operands)
             return [jnp.where(self._shift != 0, other, result)], is_stray.any()
         offsets = () if is_slice else equation.params["dimension_numbers"].offset_dims
         is_shifted = jnp.expand_dims(is_stray, offsets) & (self._shift != 0)
-        return [jnp.where(is_shifted, self._shifted(result), result)], is_stray.any()
+        return [jnp.where(is_shifted, self._shift_entries(result), result)], is_stray.any()
 
-    def _shifted(self, entries: Array) -> Array:
+    def _shift_entries(self, entries: Array) -> Array:
         if jnp.issubdtype(entries.dtype, jnp.inexact):
             # `jnp.take` gives NaN.
             entries = jnp.where(jnp.isfinite(entries), entries, 0)

@@ -155,7 +155,7 @@ def level_of(term: Chance | CVaR) -> float:
     return term.at_most if isinstance(term, Chance) else term.tail
 
 
-def unwrapped(term: Any) -> Any:
+def unwrap_term(term: Any) -> Any:
     """The term that has the function and the rows."""
     return term.term if isinstance(term, Chance | CVaR) else term
 
@@ -180,7 +180,7 @@ def _call_partial(params: PyTree, partial: jax.tree_util.Partial) -> ArrayLike:
     return partial(params)
 
 
-def labelled(role: str, terms: Any) -> list[tuple[str, Any]]:
+def label_terms(role: str, terms: Any) -> list[tuple[str, Any]]:
     """Each term of `terms` (None, one, or a dict), under the label that messages give it.
 
     A dict is taken in the order of its sorted names, as JAX takes it.

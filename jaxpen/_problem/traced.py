@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
-from jaxpen._base.jaxprs import closed, inner_jaxprs
+from jaxpen._base.jaxprs import close_jaxpr, inner_jaxprs
 from jaxpen._base.placement import Site
 from jaxpen._base.tree import PyTree, is_readable
 from jaxpen._problem.jaxpr_key import jaxpr_key, values_in, without_stale_copies
@@ -36,7 +36,7 @@ class Code:
     """
 
     def __init__(self, jaxpr: Any, inputs: Any, outputs: Any, function: Any, rules: bool) -> None:
-        self.jaxpr, self.outputs = closed(jaxpr), outputs
+        self.jaxpr, self.outputs = close_jaxpr(jaxpr), outputs
         self.function = function if jax.device_count() > 1 else None
         first = len(jaxpr.invars) - inputs.num_leaves
         leaves = range(first, first + inputs.children()[0].num_leaves)

@@ -73,7 +73,7 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
         term = _traced_with_outer(label, term, packing, others[0], given)
         return jax.tree.map(_strong, term)
     function = _with_checked_output(label, term.fn, is_sampled)
-    fn, flow = _inspected(label, function, packing, others, given, is_sampled)
+    fn, flow = _trace_and_inspect(label, function, packing, others, given, is_sampled)
     if label == "objective":
         mistakes.refuse_steps(label, flow)
     return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
@@ -102,7 +102,7 @@ def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, giv
     """The means pass from `fn` to `outer` as one vector."""
     layouts = []
 
-    def averaged(params: PyTree, row: PyTree) -> Array:
+    def ravel_output(params: PyTree, row: PyTree) -> Array:
         with advising(label, sees_rows=True):
             output = term.fn(params, row)
         output = as_averaged(label, output, packing.dtype)
@@ -113,15 +113,15 @@ def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, giv
         with in_jax():
             return term.outer(params, layouts[0].unflatten(means))
 
-    fn, inner_flow = _inspected(label, averaged, packing, [row], given, True)
+    fn, inner_flow = _trace_and_inspect(label, ravel_output, packing, [row], given, True)
     function = _with_checked_output(label, of_vector, False)
-    outer, flow = _inspected(label, function, packing, [fn.code.outputs], None, False)
+    outer, flow = _trace_and_inspect(label, function, packing, [fn.code.outputs], None, False)
     if label == "objective":
         mistakes.refuse_steps(label, inner_flow, flow)
     return dataclasses.replace(term, fn=fn, outer=outer)
 
 
-def _inspected(
+def _trace_and_inspect(
     label: str,
     function: Callable[..., Array],
     packing: Packing,
@@ -154,7 +154,7 @@ def on_device(tree: PyTree) -> PyTree:
     by_identity: dict[int, Array] = {}
     tables: list[tuple[np.ndarray, Array]] = []
 
-    def placed(leaf: np.ndarray) -> Array:
+    def place_table(leaf: np.ndarray) -> Array:
         # JAX knows an array by its identity, and may hold a stale copy of it. A view is new.
         dtype = jax.dtypes.canonicalize_dtype(leaf.dtype.newbyteorder("="))
         values = np.asarray(leaf, dtype).view()
@@ -171,7 +171,7 @@ def on_device(tree: PyTree) -> PyTree:
             # A bound or a weight. No term that reads such an integer gets this far.
             return jax.device_put(np.asarray(leaf, np.float32))
         if is_numpy(leaf) and id(leaf) not in by_identity:
-            by_identity[id(leaf)] = placed(leaf)
+            by_identity[id(leaf)] = place_table(leaf)
         return by_identity.get(id(leaf), leaf)
 
     return jax.tree.map(place, tree)
@@ -194,7 +194,7 @@ def _same_contents(a: np.ndarray, b: np.ndarray) -> bool:
 def _with_checked_output(
     label: str, fn: Callable[..., Any], sees_rows: bool
 ) -> Callable[..., Array]:
-    def checked(*args: PyTree) -> Array:
+    def call_and_check(*args: PyTree) -> Array:
         with advising(label, sees_rows=sees_rows):
             output = fn(*args)
         output = checked_output(label, output)
@@ -205,4 +205,4 @@ def _with_checked_output(
             )
         return output
 
-    return checked
+    return call_and_check

@@ -35,13 +35,13 @@ def empty_log(dtype: np.dtype) -> Log:
     return Log(xp.full((HISTORY_LENGTH, len(History._fields)), np.nan, dtype), xp.int32(1))
 
 
-def appended(log: Log, index: Array, entry: History) -> Log:
+def append_entry(log: Log, index: Array, entry: History) -> Log:
     """`log` with the entry of iteration `index`, counted from zero."""
 
-    def thinned(log: Log) -> Log:
+    def thin(log: Log) -> Log:
         kept = log.rows[1::2]
         return Log(xp.concatenate([kept, xp.full_like(kept, np.nan)]), 2 * log.stride)
 
-    rows, stride = when(index // log.stride >= HISTORY_LENGTH, thinned, log)
+    rows, stride = when(index // log.stride >= HISTORY_LENGTH, thin, log)
     row = xp.array(list(entry), rows.dtype)
     return Log(with_entry(rows, index // stride, row), stride)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpen._base.status import Fault, Precision, Status
 from jaxpen._base.tree import is_traced
-from jaxpen._problem.terms import labelled
+from jaxpen._problem.terms import label_terms
 
 # A residual this many rounding errors of its own terms is as small as the dtype allows.
 _ROUNDING_MULTIPLE = 1000
@@ -67,7 +67,9 @@ def describe(result: Any) -> str:
         f"  violation     {float(result.violation):.2e} (tol {tols[1]:.3g}{bound})",
         f"  cost          {cost}",
     ]
-    lines += [f"  worst         {_worded(*worst)}" for worst in _violated(result)[:1]]
+    lines += [
+        f"  worst         {_describe_entry(*worst)}" for worst in _find_violations(result)[:1]
+    ]
     if averages := ", ".join(list(result._diagnosis.get("averages", ()))[:_NAMED_AT_MOST]):
         lines.append(f"  on average    {averages}; for every row, use Chance(term, at_most=0)")
     return "\n".join(lines)
@@ -95,9 +97,9 @@ def _explain_status(result: Any) -> str:
         case Status.BUDGET_SPENT:
             return _explain_budget(result)
         case Status.INFEASIBLE:
-            violated = _violated(result)
+            violated = _find_violations(result)
             at_fault = [pair for pair in violated if abs(pair[1]) >= 0.01 * abs(violated[0][1])]
-            names = ", ".join(_worded(*pair) for pair in at_fault[:_NAMED_AT_MOST])
+            names = ", ".join(_describe_entry(*pair) for pair in at_fault[:_NAMED_AT_MOST])
             more = len(at_fault) - _NAMED_AT_MOST
             return (
                 f"No nearby point meets the constraints. At fault: {names}"
@@ -197,7 +199,9 @@ def _explain_zero_slope(result: Any) -> str | None:
     if status not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
         return None
     steps = [label for label, is_step in result._diagnosis.get("steps", {}).items() if is_step]
-    violated = [step for step in steps if any(n.startswith(step) for n, _ in _violated(result))]
+    violated = [
+        step for step in steps if any(n.startswith(step) for n, _ in _find_violations(result))
+    ]
     if at_fault := violated or (steps if status == Status.STALLED else []):
         return (
             f"{at_fault[0]}: its slope is zero everywhere, as that of a comparison or of rounding "
@@ -214,7 +218,7 @@ def _explain_no_room(result: Any) -> str | None:
         [result.stationarity, result.violation] <= floors
     ):
         return None
-    for label, value in labelled("inequality", result.constraints.inequality):
+    for label, value in label_terms("inequality", result.constraints.inequality):
         if label in result._diagnosis.get("working_sets", ()) and value > 0:
             return (
                 f"{label}: a row is over its limit by {float(value):.2g}, and no tolerance applies "
@@ -278,11 +282,11 @@ def _tolerances(result: Any) -> np.ndarray:
     return np.broadcast_to(np.asarray(result._diagnosis.get("tolerances", result.tol)), 2)
 
 
-def _violated(result: Any) -> list[tuple[str, float]]:
+def _find_violations(result: Any) -> list[tuple[str, float]]:
     """The violated constraint entries with their values, worst first."""
     entries = []
     for role, terms in result.constraints._asdict().items():
-        for label, term in labelled(role, terms):
+        for label, term in label_terms(role, terms):
             values = np.asarray(term)
             sizes = np.abs(values) if role == "equality" else np.maximum(values, 0)
             for position in np.argsort(-sizes, axis=None)[:100]:
@@ -294,5 +298,5 @@ def _violated(result: Any) -> list[tuple[str, float]]:
     return sorted(entries, key=lambda entry: -abs(entry[1]))
 
 
-def _worded(label: str, value: float) -> str:
+def _describe_entry(label: str, value: float) -> str:
     return f"{label} = {value:.3g}"

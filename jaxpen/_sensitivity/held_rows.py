@@ -17,7 +17,7 @@ from jaxpen._base.tree import PyTree
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.every_row import EveryRow, WorkingSet, has_row_limits
 from jaxpen._problem.problem import Problem, with_terms
-from jaxpen._problem.terms import Exact, FiniteSum, labelled, named_like
+from jaxpen._problem.terms import Exact, FiniteSum, label_terms, named_like
 from jaxpen._result.result import Result
 from jaxpen._sources.sources import Table
 from jaxpen._terms.compiled import TermGroup
@@ -85,7 +85,7 @@ def held_changes(problem: Problem, held: HeldRows, changes: list[Any]) -> list[A
     if not held.rows:
         return changes
 
-    def gathered(label: str, term: Any) -> Any:
+    def gather_rows(label: str, term: Any) -> Any:
         if not isinstance(term, EveryRow):
             return term
 
@@ -100,7 +100,7 @@ def held_changes(problem: Problem, held: HeldRows, changes: list[Any]) -> list[A
     tangents = jax.tree.unflatten(
         jax.tree.structure(problem), [False if a is None else a for a in changes]
     )
-    return [None if a is False else a for a in jax.tree.leaves(with_terms(tangents, gathered))]
+    return [None if a is False else a for a in jax.tree.leaves(with_terms(tangents, gather_rows))]
 
 
 def as_stated(tangents: Any, held: HeldRows) -> Any:
@@ -112,6 +112,6 @@ def as_stated(tangents: Any, held: HeldRows) -> Any:
 
 
 def _by_label(record: Any, change: Any, labels: Any) -> PyTree:
-    pairs = labelled("inequality", record.inequality)
+    pairs = label_terms("inequality", record.inequality)
     parts = [change(label, part) if label in labels else part for label, part in pairs]
     return record._replace(inequality=named_like(record.inequality, parts))

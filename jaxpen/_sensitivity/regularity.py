@@ -95,7 +95,7 @@ class LocalModel:
             self._latest = {key: SensitivitySystem(self._matrices, guess.rows, guess.sides != 0)}
         return self._latest[key]
 
-    def _balanced(self, solution: KKTVector) -> KKTVector:
+    def _balance(self, solution: KKTVector) -> KKTVector:
         return jax.tree.map(xp.divide, solution, self.scales)
 
     def defect(self, spread: Array | None = None) -> Array:
@@ -152,7 +152,7 @@ class LocalModel:
     def _revise(self, guess: _WorkingSet, step: KKTVector, is_first: Array) -> _WorkingSet:
         """A multiplier of zero frees its constraint, but only once, so that a tie cannot cycle."""
         x_scale, per_row, _ = self.scales
-        (lower, upper), forces, noise = self._room, self._balanced(step), self._noise()
+        (lower, upper), forces, noise = self._room, self._balance(step), self._noise()
         least = xp.where(is_first, noise, -noise)
         excess = (self.means.values + dot(self.means.jacobian, step.x)) * per_row
         rows = xp.where(guess.rows, (forces.rows > least) & ~(excess < -noise), excess > noise)
@@ -185,7 +185,7 @@ class LocalModel:
         summaries = self.lagrangian.summaries_at(x)
 
         def size(vector: KKTVector) -> Array:
-            return norm(xp.concatenate(self._balanced(vector)[:2]))
+            return norm(xp.concatenate(self._balance(vector)[:2]))
 
         def amplify(carry: tuple[Array, KKTVector, Array]) -> tuple[Array, KKTVector, Array]:
             rounds, vector, _ = carry

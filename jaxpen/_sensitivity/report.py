@@ -104,10 +104,10 @@ class Uncertainty:
             for (name, value, error), holder in zip(entries, holders, strict=True)
         ]
         lines = [("", "estimate", "standard error")]
-        lines += [*_entries("objective", objective, self.objective), *_abridged(shown)]
+        lines += [*_entries("objective", objective, self.objective), *_abridge(shown)]
         for role in ("equality", "inequality"):
             pair = getattr(multipliers, role), getattr(self.multipliers, role)
-            lines += _abridged(list(_entries(f"multipliers.{role}", *pair)))
+            lines += _abridge(list(_entries(f"multipliers.{role}", *pair)))
         width = max(len(name) for name, *_ in lines)
         return "\n".join(f"{a:{width}}  {b:>12}  {c:>15}".rstrip() for a, b, c in lines)
 
@@ -128,6 +128,6 @@ def _entries(name: str, estimates: PyTree, errors: PyTree) -> Iterator[tuple[str
             yield name + place, f"{value:.6g}", error
 
 
-def _abridged(lines: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
+def _abridge(lines: list[tuple[str, str, str]]) -> list[tuple[str, str, str]]:
     more = len(lines) - _MOST_LINES
     return lines if more <= 1 else [*lines[:_MOST_LINES], (f"... and {more:,} more", "", "")]

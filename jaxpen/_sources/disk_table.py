@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.compile import thread_safe_callback
-from jaxpen._base.keys import hashed, key_words
+from jaxpen._base.keys import hash_key, key_words
 from jaxpen._data.disk import DiskArray, is_streamed, streamed_parts
 from jaxpen._data.disk_order import IN_ORDER
 from jaxpen._problem.terms import FiniteSum
@@ -48,7 +48,7 @@ class DiskTable(Table):
         self.capacity = _OneRunAtATime(term, self.row, parameters, self.count)
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Any, Any]:
-        offset = hashed(key_words(key), salt) % self.count
+        offset = hash_key(key_words(key), salt) % self.count
         return np.int32(int(run) * rows % self.count), xp.asarray(offset, np.int32)
 
     def in_order(self, first: int, rows: int) -> tuple[Any, Any]:
@@ -59,21 +59,21 @@ class DiskTable(Table):
             indices, origin, count, blocks = cursor
             batch = self._join(origin + indices, (_gather(block, indices) for block in blocks))
             following = cursor._replace(indices=jnp.minimum(indices + rows, count - 1))
-            return self._weighted(batch), following
+            return self._scale_weights(batch), following
         position, offset = cursor
-        batch = self._weighted(self._read_run(position, offset, rows))
-        return batch, (self._wrapped(position + rows % self.count), offset)
+        batch = self._scale_weights(self._read_run(position, offset, rows))
+        return batch, (self._wrap_index(position + rows % self.count), offset)
 
     def mean(self, batch_mean: Callable[[Batch], T], chunk: int | None = None) -> T:
         def part(start: Array | int, size: int) -> T:
-            return batch_mean(self._weighted(self._read_run(start, IN_ORDER, size)))
+            return batch_mean(self._scale_weights(self._read_run(start, IN_ORDER, size)))
 
         return chunked_mean(part, self.count, self.capacity.rows(chunk or self.chunk))
 
     def each_row(self, function: Callable[[Batch], Array], dtype: Any) -> tuple[Array, Array]:
         def of_run(start: Array) -> tuple[Array, Array]:
             batch = self._read_run(start, IN_ORDER, self.even_chunk)
-            found = function(self._weighted(batch))
+            found = function(self._scale_weights(batch))
             weights = jnp.ones_like(found) if batch.weights is None else batch.weights.astype(dtype)
             return found, weights
 

@@ -60,7 +60,7 @@ class RowSplit(NamedTuple):
     def _blocks(self, table: PyTree) -> PyTree:
         return jax.tree.map(
             lambda a: a.reshape(len(a) // self.share, self.share, *a.shape[1:]),
-            self._aligned(table),
+            self._align(table),
         )
 
     def _first_row(self) -> Array:
@@ -74,7 +74,7 @@ class RowSplit(NamedTuple):
         total = jax.lax.psum(jnp.where(owned, rows, jnp.zeros_like(rows)), self.axes)
         return total.astype(rows.dtype)
 
-    def _aligned(self, table: PyTree) -> PyTree:
+    def _align(self, table: PyTree) -> PyTree:
         """`table` with all its arrays split alike. On other than explicit axes, XLA sees to it."""
         if self.axes[0] not in self.mesh.explicit_axes:
             return table
@@ -88,7 +88,7 @@ class RowSplit(NamedTuple):
             in_specs=(rows, *(whole for _ in shared)),
             out_specs=whole,
             check_vma=False,
-        )(self._aligned(table), *shared)
+        )(self._align(table), *shared)
 
 
 def row_split(table: PyTree) -> RowSplit | None:

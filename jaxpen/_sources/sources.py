@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.keys import from_words, hashed, key_words
+from jaxpen._base.keys import from_words, hash_key, key_words
 from jaxpen._base.tree import is_traced
 from jaxpen._data.disk_order import golden_stride
 from jaxpen._data.sparse import sparse_parts
@@ -65,7 +65,7 @@ class Table:
         return jax.random.randint(key, shape, 0, self.count, jnp.int32)
 
     def fetch(self, tickets: Array) -> Batch:
-        return self._weighted(self._take(tickets))
+        return self._scale_weights(self._take(tickets))
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
         """Run number `run` of a permutation that jumps by the golden ratio of the table.
@@ -81,10 +81,10 @@ class Table:
         else:
             jumps = np.array([(jump << bit) % count for bit in range(30)], np.int32)
             taken = jnp.where((run >> np.arange(30, dtype=np.int32)) & 1 == 1, jumps, 0)
-            start = jax.lax.reduce(taken, np.int32(0), lambda a, b: self._wrapped(a + b), (0,))
-        offset = (hashed(key_words(key), salt) % count).astype(np.int32)
+            start = jax.lax.reduce(taken, np.int32(0), lambda a, b: self._wrap_index(a + b), (0,))
+        offset = (hash_key(key_words(key), salt) % count).astype(np.int32)
         within = (np.arange(rows, dtype=np.int64) * stride % count).astype(np.int32)
-        return self._wrapped(self._wrapped(offset + start) + within), np.int32(jump)
+        return self._wrap_index(self._wrap_index(offset + start) + within), np.int32(jump)
 
     @property
     def even_chunk(self) -> int:
@@ -94,9 +94,9 @@ class Table:
         """Those of a power of two of `runs` from `cursor` on, stacked, and that of the next."""
         indices, leap = cursor[0][None], cursor[1]
         while len(indices) < runs:
-            indices = jnp.concatenate([indices, self._wrapped(indices + leap)])
-            leap = self._wrapped(jnp.asarray(leap + leap))
-        return (indices, jnp.full(runs, cursor[1])), (self._wrapped(cursor[0] + leap), cursor[1])
+            indices = jnp.concatenate([indices, self._wrap_index(indices + leap)])
+            leap = self._wrap_index(jnp.asarray(leap + leap))
+        return (indices, jnp.full(runs, cursor[1])), (self._wrap_index(cursor[0] + leap), cursor[1])
 
     def in_order(self, first: int, rows: int) -> tuple[np.ndarray, int]:
         """The cursor of a sequential pass from row `first` on."""
@@ -105,7 +105,7 @@ class Table:
     def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
         """The run at `cursor`, and the place of the next."""
         indices, jump = cursor
-        return self.fetch(indices), (self._wrapped(indices + jump), jump)
+        return self.fetch(indices), (self._wrap_index(indices + jump), jump)
 
     def mean(self, batch_mean: Callable[[Batch], T], chunk: int | None = None) -> T:
         """The mean over all rows. Each device makes one sequential pass over its own."""
@@ -113,7 +113,7 @@ class Table:
         def mean_of(held: Batch) -> T:
             def part(start: Array | int, size: int) -> T:
                 rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), held)
-                return batch_mean(self._weighted(rows))
+                return batch_mean(self._scale_weights(rows))
 
             rows = self.capacity.rows(chunk or self.chunk)
             return chunked_mean(part, len(jax.tree.leaves(held)[0]), rows)
@@ -129,7 +129,7 @@ class Table:
 
             def of_run(start: Array) -> Array:
                 rows = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), held)
-                return function(self._weighted(rows))
+                return function(self._scale_weights(rows))
 
             # The last run overlaps the one before, since cutting it off would copy the table.
             starts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
@@ -153,7 +153,7 @@ class Table:
     def _row_at(self, index: Array) -> Batch:
         return self._take(index[None])
 
-    def _wrapped(self, index: Any) -> Any:
+    def _wrap_index(self, index: Any) -> Any:
         """`index % count`, for the sum of two indices."""
         pick = jax.lax.select if is_traced(index) else xp.where
         return pick(index >= self.count, index - self.count, index)
@@ -163,7 +163,7 @@ class Table:
             return self._split.take(self._whole, tickets)
         return jax.tree.map(lambda a: a.at[tickets].get(mode="promise_in_bounds"), self._whole)
 
-    def _weighted(self, batch: Batch) -> Batch:
+    def _scale_weights(self, batch: Batch) -> Batch:
         """`batch` with its weights scaled to average 1 over the table."""
         if batch.weights is None:
             return batch
@@ -196,7 +196,7 @@ class Stream:
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
         words = key_words(key)
-        return xp.array([words[0], hashed(words, salt)]), xp.asarray(run, np.int32)
+        return xp.array([words[0], hash_key(words, salt)]), xp.asarray(run, np.int32)
 
     def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
         words, run = cursor

@@ -20,7 +20,9 @@ def forward_work(code: Code, *, per_row: bool) -> float:
     first = code.first_argument.index(True)
     on_row = [not per_row or (n > first and not p) for n, p in enumerate(code.first_argument)]
     jaxpr = code.jaxpr.jaxpr
-    pairs = zip(_reached(jaxpr, code.first_argument), _reached(jaxpr, on_row), strict=True)
+    pairs = zip(
+        _mark_dependent(jaxpr, code.first_argument), _mark_dependent(jaxpr, on_row), strict=True
+    )
     return sum(_work(e) for e, pair in zip(jaxpr.eqns, pairs, strict=True) if all(pair))
 
 
@@ -37,7 +39,7 @@ def operations(jaxpr: Any) -> int:
 def row_memory(code: Code, on_row: Sequence[bool]) -> int:
     """The bytes of all the values that depend on the marked inputs, as reverse mode keeps them."""
     jaxpr = code.jaxpr.jaxpr
-    pairs = zip(jaxpr.eqns, _reached(jaxpr, on_row), strict=True)
+    pairs = zip(jaxpr.eqns, _mark_dependent(jaxpr, on_row), strict=True)
     return sum(_memory(equation) for equation, is_reached in pairs if is_reached)
 
 
@@ -49,7 +51,7 @@ def _memory(equation: Any) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def _reached(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
+def _mark_dependent(jaxpr: Any, inputs: Sequence[bool]) -> list[bool]:
     """Whether each equation depends on the marked inputs."""
     marked = {id(variable) for variable, mark in zip(jaxpr.invars, inputs, strict=True) if mark}
     reached = []

@@ -15,7 +15,7 @@ from jaxpen._base.cache import ProgramCache
 from jaxpen._base.compile import (
     FEW_PARAMETERS,
     compiled_oracle,
-    jitted,
+    jit_apart,
     may_run_concurrently,
     usable_cores,
 )
@@ -66,7 +66,7 @@ class TermGroup:
         program, is_wide, deadline = compiling.result(), has_x64(), host_deadline()
 
         def run(arguments: tuple[list[Any], Any]) -> PyTree:
-            found = list(map(_widened, program(*self._leaves, *arguments[0])))
+            found = list(map(_widen, program(*self._leaves, *arguments[0])))
             raise_failed_read(self._on_disk)
             return outputs.unflatten(found)
 
@@ -97,9 +97,9 @@ class TermGroup:
         """Return the leaves as the program takes them, and their structure."""
         leaves, structure = jax.tree.flatten(arrays)
         if self._on_disk:
-            leaves = jax.tree.leaves(jax.tree.map(self._narrowed, arrays, is_leaf=_is_window))
+            leaves = jax.tree.leaves(jax.tree.map(self._narrow, arrays, is_leaf=_is_window))
         else:
-            leaves = list(map(self._narrowed, leaves))
+            leaves = list(map(self._narrow, leaves))
         return leaves, structure
 
     def _program(self, oracle: Oracle, settings: Any, arrays: list[Any], inputs: Any) -> _Program:
@@ -110,7 +110,7 @@ class TermGroup:
             structures = jax.tree.structure([term.term for term in self.terms]), inputs
             shared = oracle, settings, structures, [term.role for term in self.terms], outputs
             with in_jax():
-                traced = jitted(_on_leaves, *shared, nested=True).trace(*self._leaves, *arrays)
+                traced = jit_apart(_on_leaves, *shared, nested=True).trace(*self._leaves, *arrays)
                 lowered = traced.lower()
             unsplit = first.packing.size <= FEW_PARAMETERS and first.source is not None
             work = sum(max(term.population, 1) * term.pass_work for term in self.terms)
@@ -136,7 +136,7 @@ class TermGroup:
     @functools.cached_property
     def _leaves(self) -> list[Any]:
         leaves = jax.tree.leaves([term.term for term in self.terms])
-        return [leaf if isinstance(leaf, jax.Array) else self._placed(leaf) for leaf in leaves]
+        return [leaf if isinstance(leaf, jax.Array) else self._place(leaf) for leaf in leaves]
 
     @functools.cached_property
     def _on_disk(self) -> list[DiskArray]:
@@ -146,18 +146,18 @@ class TermGroup:
     def _mesh(self) -> Any:
         return data_mesh([term.term for term in self.terms])
 
-    def _placed(self, value: Any) -> Any:
+    def _place(self, value: Any) -> Any:
         if self._mesh is None:
             return value
         whole = value if is_key(value) else np.asarray(value, jax.typeof(value).dtype)
         return placed_as(whole, NamedSharding(self._mesh, PartitionSpec()))
 
-    def _narrowed(self, array: Any) -> Any:
+    def _narrow(self, array: Any) -> Any:
         if _is_window(array):
             return array
         array = np.asarray(array)
         dtype = {"f": self.terms[0].dtype, "u": np.uint32}.get(array.dtype.kind, np.int32)
-        return self._placed(array.astype(dtype, copy=False))
+        return self._place(array.astype(dtype, copy=False))
 
 
 def _on_leaves(
@@ -176,7 +176,7 @@ def _is_window(node: Any) -> bool:
     return isinstance(node, Window)
 
 
-def _widened(array: jax.Array) -> np.ndarray:
+def _widen(array: jax.Array) -> np.ndarray:
     return np.asarray(array, np.float64 if array.dtype.kind == "f" else None)
 
 

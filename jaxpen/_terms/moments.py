@@ -42,7 +42,7 @@ def no_moments(term: TermOracle, spreads: int, jacobian: Any = None) -> Moments:
     return Moments(xp.int32(0), mean, zeros(spread), zeros(spreads, spread, spread), entries)
 
 
-def merged(old: Moments, new: Moments, groups: int, x_scale: Array) -> Moments:
+def merge_moments(old: Moments, new: Moments, groups: int, x_scale: Array) -> Moments:
     """The moments of both samples, with `groups` to a chunk (Chan, Golub and LeVeque, 1979)."""
     chunks, dtype = old.chunks + new.chunks, old.value_spread.dtype
     share = divide(new.chunks.astype(dtype), chunks.astype(dtype))

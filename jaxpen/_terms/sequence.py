@@ -16,7 +16,7 @@ from jaxpen._sources.batches import Batch, in_pieces
 from jaxpen._sources.passes import leading, several_runs
 from jaxpen._sources.sources import Table
 from jaxpen._terms.compiled import TermGroup
-from jaxpen._terms.moments import Entries, Moments, merged
+from jaxpen._terms.moments import Entries, Moments, merge_moments
 from jaxpen._terms.statistic import Statistic
 from jaxpen._terms.term import Linearization, TermOracle
 
@@ -87,9 +87,9 @@ class RowSequence:
         self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array
     ) -> Moments:
         """`moments`, after the chunks that bring it to `chunks`. `x_scale` has a row per spread."""
-        return self._extended(x, moments, chunks, key, x_scale, None)
+        return self._extend_moments(x, moments, chunks, key, x_scale, None)
 
-    def _extended(
+    def _extend_moments(
         self, x: Array, moments: Moments, chunks: Array, key: Array, x_scale: Array, about: Any
     ) -> Moments:
         added, rows = xp.maximum(chunks - moments.chunks, 0), self.chunk_rows
@@ -108,7 +108,7 @@ class RowSequence:
         found = self.compiled.each(_sums, self._chunking, calls)
         for sums, (first, last) in zip(found, parts, strict=True):
             part = _as_moments(sums, xp.asarray(last - first, np.int32), self.groups, x_scale)
-            moments = merged(moments, part, self.groups, x_scale)
+            moments = merge_moments(moments, part, self.groups, x_scale)
         return moments
 
     def whole(self, x: Array) -> Linearization:
@@ -223,17 +223,17 @@ def _sums(
         (cursor, first, total, residue, spreads), done = carry, trip * runs
         found, cursor = several_runs(source, lambda n, b: of_chunk(done + n, b), cursor, rows, runs)
 
-        def counted(stacked: Array) -> Array:
+        def keep_counted(stacked: Array) -> Array:
             return leading(stacked, chunks - done).reshape(runs * groups, *stacked.shape[2:])
 
         if has_spread:
             first = jax.lax.select(trip == 0, found[0, 0], first)
-            deviations = counted(found - first[None, None])
+            deviations = keep_counted(found - first[None, None])
             entries = zeros.entries and Entries(
-                (deviations**2).sum(0), jnp.abs(counted(found)).sum(0)
+                (deviations**2).sum(0), jnp.abs(keep_counted(found)).sum(0)
             )
             spreads = jax.tree.map(jnp.add, spreads, (*_squares(deviations, x_scale), entries))
-        return cursor, first, *compensated_add(total, residue, counted(found).sum(0)), spreads
+        return cursor, first, *compensated_add(total, residue, keep_counted(found).sum(0)), spreads
 
     start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
     _, first, total, _, spreads = jax.lax.fori_loop(jnp.int32(0), -(-chunks // runs), absorb, start)

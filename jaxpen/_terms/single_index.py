@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from jaxpen._base.jaxprs import closed
+from jaxpen._base.jaxprs import close_jaxpr
 from jaxpen._base.linalg import dot
 from jaxpen._sources.batches import Batch
 from jaxpen._terms.affine import affine_frontier
@@ -36,7 +36,9 @@ def single_index_expansion(
 
     def part(**changes: Any) -> Callable[..., Array]:
         info = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-        evaluate = jaxpr_as_fun(closed(jaxpr.replace(**changes, debug_info=info), traced.consts))
+        evaluate = jaxpr_as_fun(
+            close_jaxpr(jaxpr.replace(**changes, debug_info=info), traced.consts)
+        )
         return lambda *inputs: evaluate(*jax.tree.leaves(inputs))[0].sum()
 
     index, link = part(outvars=frontier), part(invars=[*frontier, *jaxpr.invars], eqns=others)

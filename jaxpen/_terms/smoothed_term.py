@@ -69,7 +69,7 @@ def tally_kinks(
         summary = sample.summary(_smoothed_oracle(term, plain), x)
         zeros = Tally(*jnp.zeros(len(Tally._fields), x.dtype))
 
-        def weighted(batch: Batch | None, is_strict: bool, both: tuple[Array, Tally]) -> Array:
+        def sum_weighted(batch: Batch | None, is_strict: bool, both: tuple[Array, Tally]) -> Array:
             smoothing = plain._replace(is_strict=is_strict)
             probed = smoothing._replace(probe=both[1], is_signed=is_signed)
             rows = _stand_in(_smoothed_oracle(term, probed, smoothing), summary)
@@ -81,7 +81,7 @@ def tally_kinks(
 
         def of_batch(batch: Batch | None) -> tuple[Array, Tally]:
             def slopes(is_strict: bool) -> tuple[Array, Tally]:
-                function = functools.partial(weighted, batch, is_strict)
+                function = functools.partial(sum_weighted, batch, is_strict)
                 return or_forward(jax.grad)(function)((x, zeros))
 
             slope, tally = slopes(False)
@@ -177,10 +177,10 @@ def with_kink_smoothing(
     others = [term.term.args] if isinstance(term.term, Exact) else rows
     given = {"fn": (of_fn, others), "outer": (of_outer or of_fn, [term.term.fn.code.outputs])}
 
-    def smoothed(name: str, function: Traced) -> Traced:
+    def trace_smooth(name: str, function: Traced) -> Traced:
         smoothing, arguments = given[name]
         call = functools.partial(call_smoothed, function, smoothing, is_outer=name == "outer")
         return trace(call, term.packing.like, *arguments, rules=rules).at(function.site)
 
-    changes = {name: smoothed(name, f) for name, f in _kinked_functions(term).items()}
+    changes = {name: trace_smooth(name, f) for name, f in _kinked_functions(term).items()}
     return dataclasses.replace(term.term, **changes)

@@ -28,7 +28,7 @@ class StatisticSequence(RowSequence):
         def afresh(_: Moments) -> Moments:
             summary = self._of_chunks(x, key, chunks)
             empty, about = no_moments(self.term, self._spreads), (summary, chunks * self.groups)
-            return self._extended(x, empty, chunks, key, x_scale, about)._replace(
+            return self._extend_moments(x, empty, chunks, key, x_scale, about)._replace(
                 mean=summary.linearization
             )
 

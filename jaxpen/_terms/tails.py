@@ -98,7 +98,7 @@ class TailOracle(Statistic):
             return self.summary_of_draws(x, first, mean)[0]
         quantile, _ = self._smoothed_quantile(*self._held(x, is_hard=False))
         beyond = mean(functools.partial(self._linearize_beyond, x, quantile))
-        return self._summarised(x, quantile, quantile, beyond)
+        return self._summarise(x, quantile, quantile, beyond)
 
     def summary_of_draws(
         self, x: Array, first_margins: Array, over_groups: Mean
@@ -124,7 +124,7 @@ class TailOracle(Statistic):
         quantile, (threshold, found, (values, squares, products)) = smoothed_quantile(
             shares_at, tail.level, start, stride / 4
         )
-        summary = self._summarised(x, quantile, threshold, found)
+        summary = self._summarise(x, quantile, threshold, found)
         # The stand-in's gradient on a group, in which the threshold moves with the quantile.
         slopes, along = found.jacobian[-1], summary.inner.jacobian[0]
         squares, products = squares - slopes**2, products - slopes * slopes[-1]
@@ -154,7 +154,7 @@ class TailOracle(Statistic):
         self, quantile: Linearization, threshold: Array, beyond: Linearization
     ) -> Linearization: ...
 
-    def _summarised(
+    def _summarise(
         self, x: Array, quantile: Array, threshold: Array, beyond: Linearization
     ) -> Summary:
         """From the `_linearize_beyond` at a `threshold` next to the quantile."""

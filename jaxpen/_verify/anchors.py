@@ -74,7 +74,7 @@ def find_anchor(
     finest = flat.default_tol**2 if flat.has_streams else flat.epsilon**0.65
     rungs, reach = 2 + math.ceil(-math.log(finest, _FALL)), _REACH * flat.default_tol * length
 
-    def smoothed(trial: _Trial) -> FlatProblem:
+    def smooth_trial(trial: _Trial) -> FlatProblem:
         tails = flat.smoothed(trial.tail_widths, 0 * ones) if flat.tails else flat
         return tails.smooth_kinks(trial.width)
 
@@ -92,7 +92,7 @@ def find_anchor(
         # If the point lies on its kinks, this keeps their weights.
         anchor = x + (last.anchor - x) / _FALL * (rung > 0)
         trial = _Trial(last.stationarity, width * (rung > 0), widths, anchor)
-        problem = smoothed(trial)
+        problem = smooth_trial(trial)
         is_in_reach = (trial.width > 0) & (share <= _FALL * _REACH * flat.default_tol)
         anchor = when(is_in_reach, _Newton(problem, x, reach, key, draws).solve, anchor)
         trial = trial._replace(stationarity=stationarity(problem, anchor), anchor=anchor)
@@ -114,7 +114,7 @@ def find_anchor(
     none = _Trial(np.nan * ones[0], 0 * ones[0], ideal, x)
     start = _Search(xp.int32(0), none, none, flat.default_tol**1.5 * ones[0])
     best = while_loop(goes_on, attempt, start).best
-    return smoothed(best), best.anchor
+    return smooth_trial(best), best.anchor
 
 
 class _Iterate(NamedTuple):

@@ -174,7 +174,7 @@ def _bound_expectations(
     Drawn = tuple[Moments, ...]
     Stage = tuple[Drawn, Drawn, Residuals, Array]
 
-    def extended(sample: Drawn, of: list[RowSequence | None], key: Array, chunks: Array) -> Drawn:
+    def extend_all(sample: Drawn, of: list[RowSequence | None], key: Array, chunks: Array) -> Drawn:
         return tuple(
             sequence.extend(exact.anchor, term, chunks[index], key, units) if sequence else term
             for index, (sequence, term) in enumerate(zip(of, sample, strict=True))
@@ -182,8 +182,8 @@ def _bound_expectations(
 
     def sample_more(stage: Stage) -> Stage:
         moments, pilot, _, chunks = stage
-        moments = extended(moments, sequences, sampling.key, chunks)
-        pilot = (moments[0], *extended(pilot, piloted, pilot_key, chunks)[1:])
+        moments = extend_all(moments, sequences, sampling.key, chunks)
+        pilot = (moments[0], *extend_all(pilot, piloted, pilot_key, chunks)[1:])
         found = residuals_at(flat, x, exact.linearization(pilot))
         if any(piloted):
             at = exact.linearization(moments)

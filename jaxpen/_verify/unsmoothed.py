@@ -62,7 +62,7 @@ class Unsmoothed:
                 chunks = rows.chunks_for(xp.clip(rows.term.counted_draws, *draws))
                 rate = error_rate / max(int(np.count_nonzero(flat.solved_draws)), 1)
                 stated = (flat.sharp or flat).tails[index]
-                self._events[index] = _counted(stated, rows.term, x, key, chunks, rate)
+                self._events[index] = _count_events(stated, rows.term, x, key, chunks, rate)
             else:
                 chunks = rows.chunks_for(xp.minimum(draws[0], _GAP_DRAWS))
                 value, self._gaps[index] = rows.exact_cvar(anchor, key, chunks)
@@ -145,7 +145,7 @@ class Unsmoothed:
         return dict(enumerate(self._kinks.values(means))) if self._kinks else {}
 
 
-def _counted(
+def _count_events(
     rows: TailSequence, term: ChanceOracle, x: Array, key: Array, chunks: Array, error_rate: Any
 ) -> _Event:
     count, limit = rows.count(x, key, chunks), term.tail.level

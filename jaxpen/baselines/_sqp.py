@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpen._base.linalg import divide, dot, pinv
 from jaxpen._problem.problem import Problem
-from jaxpen._problem.terms import labelled
+from jaxpen._problem.terms import label_terms
 from jaxpen.baselines._loop import Baseline, Estimates, Iterate, positive
 from jaxpen.baselines._sampler import Batches, BatchMeans, Sampler
 from jaxpen.baselines._scales import Scales
@@ -87,7 +87,7 @@ class StochasticSQP(Baseline):
 
     def _validate(self, problem: Problem) -> None:
         super()._validate(problem)
-        if labelled("inequality", problem.inequality) or problem.bounds is not None:
+        if label_terms("inequality", problem.inequality) or problem.bounds is not None:
             raise ValueError(
                 "StochasticSQP takes equality constraints only, and the problem has inequalities "
                 "or bounds. Use Auto, ExactPenalty or another baseline."

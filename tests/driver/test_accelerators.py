@@ -175,7 +175,7 @@ def test_terms_have_the_highest_precision_unless_the_user_chose_one():
         def gradient(x):
             return FlatProblem(traced, x).objective.exact_linearization(x)
 
-        jaxpr = _compile.jitted(gradient, nested=True).trace(START).jaxpr
+        jaxpr = _compile.jit_apart(gradient, nested=True).trace(START).jaxpr
         products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
         return {precision.name for e in products for precision in e.params["precision"] or ()}
 

@@ -95,12 +95,12 @@ def run_epochs(
             ) -> tuple[_Progress, Estimate]:
                 walk, previous = carry
 
-                def updated() -> Estimate:
+                def update_estimate() -> Estimate:
                     return estimator.update(walk.x, previous, anchor, tickets[row])
 
                 # The step is compiled once for both kinds of estimate. All runs under `vmap` are
                 # at the same step, so only one branch runs.
-                estimate = jax.lax.cond(walk.taken == first, lambda: previous, updated)
+                estimate = jax.lax.cond(walk.taken == first, lambda: previous, update_estimate)
                 return advance(walk, Iterate.of(estimate), penalty), estimate
 
             steps = jnp.minimum(block, first + schedule.length - taken)

@@ -75,7 +75,7 @@ class Estimator:
             self._large_batch(term, x, keys[index]) if spider else term.exact_linearization(x)
             for index, (term, spider) in enumerate(zip(self._terms, self.spider, strict=True))
         ]
-        return Estimate(x, self._truncated(linearizations, self.spider))
+        return Estimate(x, self._truncate(linearizations, self.spider))
 
     def draw(self, key: Array, steps: int) -> Array:
         """A key for every row of several steps, which is much faster than one step at a time."""
@@ -94,10 +94,10 @@ class Estimator:
                 tickets = [index_below(batch, term.source.count) for batch in tickets]
             reference = anchor if svrg else previous
             linearizations.append(
-                _moved(term, x, reference.x, reference.linearizations[index], tickets, svrg)
+                _move_estimate(term, x, reference.x, reference.linearizations[index], tickets, svrg)
             )
         sampled = [term.source is not None for term in self._terms]
-        return Estimate(x, self._truncated(linearizations, sampled))
+        return Estimate(x, self._truncate(linearizations, sampled))
 
     def epoch_work(self, length: int) -> Counter[str]:
         """The counts of one anchor and `length` - 1 updates."""
@@ -129,7 +129,7 @@ class Estimator:
         value = mean_of_draws(term.source, lambda b: term.value(x, b), value_key, values)
         return linearization._replace(value=value)
 
-    def _truncated(
+    def _truncate(
         self, linearizations: list[Linearization], chosen: list[bool]
     ) -> tuple[Linearization, ...]:
         """Project the chosen terms' gradient, stacked values and stacked Jacobian on balls."""
@@ -161,7 +161,7 @@ def _sizes_of(term: TermOracle, sizes: Sizes) -> tuple[int, int]:
     return (0, sizes.gradient) if term.is_objective else (sizes.value, sizes.jacobian)
 
 
-def _moved(
+def _move_estimate(
     term: TermOracle,
     x: Array,
     reference: Array,

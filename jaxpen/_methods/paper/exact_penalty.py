@@ -192,10 +192,10 @@ class ExactPenalty:
 
         def opening_penalty(anchor: Iterate, penalty: Array, first_epoch: Array) -> Array:
             # The run's first anchor serves as the estimates that Algorithm 2.1 takes as input.
-            def raised(penalty: Array) -> Array:
+            def update_penalty(penalty: Array) -> Array:
                 return raise_penalty(penalty, test(anchor, penalty).required, growth)
 
-            return when(first_epoch & ~state.started, raised, penalty)
+            return when(first_epoch & ~state.started, update_penalty, penalty)
 
         keys = jax.random.split(state.key, 4)
         output, last, penalty = run_epochs(

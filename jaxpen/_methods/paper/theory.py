@@ -30,7 +30,7 @@ class Constants(NamedTuple):
     jacobian_noise: float | None
     least_singular_value: float | None
 
-    def needed(self, name: str, reason: str) -> float:
+    def require(self, name: str, reason: str) -> float:
         if getattr(self, name) is None:
             raise ValueError(f"from_theory needs `{name}`, because {reason}.")
         return getattr(self, name)
@@ -59,7 +59,7 @@ def settings_from_theory(
     steering: float,
 ) -> dict[str, Any]:
     """The keywords of `ExactPenalty` that the theory fixes."""
-    constants = _checked(constants)
+    constants = _check_constants(constants)
     epsilon = _number("epsilon", epsilon, high=1)
     require_between("max_work", max_work, 0, closed=True)
     if (penalty is None) == (constants.least_singular_value is None):
@@ -132,7 +132,7 @@ def violation_ratio(
 
 def _bounds(constants: Constants) -> tuple[float, ...]:
     names = ("gradient_bound", "jacobian_bound", "least_singular_value")
-    return tuple(constants.needed(name, "the penalty is found from it") for name in names)
+    return tuple(constants.require(name, "the penalty is found from it") for name in names)
 
 
 def _theorem_scale(gap: float, penalty: float) -> float:
@@ -155,7 +155,7 @@ def _spider_plan(
     accuracy = step_size / scale * epsilon**2  # ε̃²
 
     def variance_over(noise: str, lipschitz: str) -> float:
-        variance = constants.needed(noise, "that term is sampled") ** 2
+        variance = constants.require(noise, "that term is sampled") ** 2
         if variance and not getattr(constants, lipschitz):
             raise ValueError(
                 f"Lemma 3.4 divides {noise} by {lipschitz}, which is 0. Any positive number is "
@@ -168,8 +168,8 @@ def _spider_plan(
         anchors[0] = 2.5 * variance_over("gradient_noise", "gradient_lipschitz") / accuracy
         batches[0] = 60 * length * step_size * constants.gradient_lipschitz
     if sampled_constraints:
-        noise = constants.needed("value_noise", "that term is sampled")
-        slope = constants.needed("jacobian_bound", "a constraint is sampled")
+        noise = constants.require("value_noise", "that term is sampled")
+        slope = constants.require("jacobian_bound", "a constraint is sampled")
         anchors[1] = 36 * (penalty * noise / accuracy) ** 2
         batches[1] = 72 * step_size * penalty * length * slope**2 / (accuracy / (4 * penalty))
         anchors[2] = (
@@ -214,7 +214,7 @@ def _refuse_too_much(plan: _Sizes, work: float, unit: str, max_work: float) -> N
             )
 
 
-def _checked(constants: Constants) -> Constants:
+def _check_constants(constants: Constants) -> Constants:
     checked: dict[str, Any] = {
         name: _number(name, value, may_be_zero=name in _MAY_BE_ZERO or name.endswith("_noise"))
         for name, value in constants._asdict().items()

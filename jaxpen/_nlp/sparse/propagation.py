@@ -17,7 +17,7 @@ import scipy.sparse
 from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpen._base.jaxprs import CALLS, applied, closed, inner_jaxprs, scan_layout
+from jaxpen._base.jaxprs import CALLS, apply_equation, close_jaxpr, inner_jaxprs, scan_layout
 from jaxpen._base.tree import is_key
 from jaxpen._nlp.sparse.index_sets import IndexSets
 from jaxpen._nlp.sparse.linear_rules import (
@@ -51,7 +51,7 @@ class Propagation:
         The arguments give only shapes. It raises `TooDense` before the sets grow large.
         """
         traced, n = jax.make_jaxpr(product)(vector, *others), self._table.n
-        used = closed(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
+        used = close_jaxpr(dce_jaxpr(traced.jaxpr, [True], instantiate=True)[0], traced.consts)
         seeds = Varying(np.arange(1, n + 1, dtype=np.int32))
         (found,) = self._run(used, [seeds, *[None] * len(others)])
         sizes, columns = self._table.list_indices(sets_of(found, traced.out_avals[0].shape))
@@ -161,7 +161,7 @@ def _fold(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
         return [None] * len(equation.outvars)
     if equation.primitive.name in MOVES and not any(map(is_key, operands)):
         return _move(equation, operands)
-    return list(map(_on_host, applied(jaxpr, equation, operands)))
+    return list(map(_on_host, apply_equation(jaxpr, equation, operands)))
 
 
 def _move(equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
