@@ -55,6 +55,9 @@ def residuals(at, multipliers=None):
     Finding the best multipliers takes a dense matrix with a column per finite bound. Giving
     `multipliers=(λ, μ)` instead costs O(n·m), and bounds the stationarity from above.
     """
+    # An inequality with no slope here, as √(x²) has none at zero, must hold but balances nothing.
+    slopes = at.inequality_jacobian
+    at = at._replace(inequality_jacobian=np.where(np.isfinite(slopes).all(1)[:, None], slopes, 0))
     if not all(np.isfinite(part).all() for part in at[:6]):
         return Residuals(np.inf, np.inf)
     multipliers = best_multipliers(at) if multipliers is None else multipliers

@@ -92,3 +92,9 @@ def test_nearly_opposite_normals_get_accurate_multipliers():
     cusp = ([-(gap**3)], [[3 * gap**2, 1.0]])
     at = kkt.point([1 - gap, 0.0], [-2.0, 0.0], inequality=cusp, bounds=(0, np.inf))
     assert kkt.residuals(at).stationarity == pytest.approx(2 * gap / 3, rel=0.01)
+
+
+def test_an_inequality_with_no_slope_balances_nothing():
+    row = [0], [[np.nan]]
+    assert kkt.residuals(kkt.point([0], [0], inequality=row)) == (0, 0)
+    assert kkt.residuals(kkt.point([0], [2], inequality=row)).stationarity == pytest.approx(2)
