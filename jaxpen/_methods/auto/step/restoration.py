@@ -124,7 +124,7 @@ def monitor_progress(
         | (monitor.halved[1] == 0)
     )
     # After a feasible point, multipliers that are merely large would repeat the same restoration.
-    patience = xp.where(monitor.best_violation > 0, 1, 1 + monitor.restorations)
+    patience = 1 + (monitor.restorations * (monitor.best_violation == 0)).astype(penalty.dtype)
     is_jammed = ~halves & (penalty / _JAMMED_RISE**patience > monitor.halved[1])
     is_blocked = blocked >= _BLOCKED_PATIENCE * patience**2
     enters = ~restoring & infeasible & (stuck | is_jammed | is_blocked)
