@@ -31,7 +31,7 @@ def summarize(task: Task, run: Run) -> Result:
     """The run as a `Result`. Only a verified point can be a success."""
     flat, run = task.flat_problem(run.params), verify_rounded(task, run)
     status = xp.where(run.verified, verdict(task, run), RUNNING)
-    is_done = phase(task, run) == DONE
+    is_done, solved = phase(task, run) == DONE, as_solved(flat, run.state)
     out_of_time = xp.logical_not(is_done) & (task.haste == Haste.OUT_OF_TIME)
     unfinished = xp.where(is_done | out_of_time, Status.BUDGET_SPENT, Status.INTERRUPTED)
     return Result(
@@ -48,7 +48,7 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding": run.certificate.residuals.rounding,
             "bounded": flat.has_streams & run.verified,
             "draws": run.check_draws,
-            "kinks": xp.asarray(as_solved(flat, run.state).kink_width > 0),
+            "kinks": xp.asarray(solved.kink_width > 0),
             "steps": {
                 label: np.bool_(term.is_step)
                 for label, term in zip(flat.labels[1:], flat.constraints, strict=True)
@@ -63,10 +63,10 @@ def summarize(task: Task, run: Run) -> Result:
         }
         | _events(flat)
         | _averages(flat)
-        | _working_sets(flat, run)
-        | _kinks(task, flat, run)
+        | _working_sets(flat, solved, run)
+        | _kinks(flat, solved, run)
         | _findings(flat, run)
-        | ({"smoothing": smoothing_of(as_solved(flat, run.state))} if flat.tails else {}),
+        | ({"smoothing": smoothing_of(solved)} if flat.tails else {}),
     )
 
 
@@ -81,23 +81,22 @@ def _findings(flat: FlatProblem, run: Run) -> dict[str, Any]:
     return found
 
 
-def _kinks(task: Task, flat: FlatProblem, run: Run) -> dict[str, Any]:
+def _kinks(flat: FlatProblem, solved: FlatProblem, run: Run) -> dict[str, Any]:
     """The last smoothing of the kinks, and its solution, whose slopes verify the point."""
     if not flat.kinked:
         return {}
-    solved = as_solved(flat, run.state)
     width = xp.asarray(solved.kink_width, flat.dtype)
     return {"kink_width": width, "kink_anchor": anchor_of(solved, run)}
 
 
-def _working_sets(flat: FlatProblem, run: Run) -> dict[str, Any]:
+def _working_sets(flat: FlatProblem, solved: FlatProblem, run: Run) -> dict[str, Any]:
     """For each limit on every row, the rows that held the point, and their multipliers."""
     if not flat.row_limits:
         return {}
     weights = flat.weights(run.certificate.residuals.multipliers)
     found = {
         flat.labels[index]: limit.working_set._asdict() | {"multipliers": weights[index]}
-        for index, limit in as_solved(flat, run.state).row_limits.items()
+        for index, limit in solved.row_limits.items()
     }
     return {"working_sets": found}
 
