@@ -145,7 +145,7 @@ class Lagrangian:
     def _sparse_hessian(self, multipliers: Array) -> tuple[Hessian, bool]:
         """Return the Hessian by its pattern, and whether it has read all that the products do."""
         flat: Any = self.flat
-        hessians, has_rows = flat.hessians(np.zeros(2, np.uint32)), [*map(bool, flat.sequences)]
+        hessians, has_rows = flat.hessians, [*map(bool, flat.sequences)]
         counts = np.array([term.population for term in flat.terms])
         rows = np.where(counts < np.inf, np.minimum(counts, self._factored_rows), _FACTORED_ROWS)
         runs = np.ceil(np.maximum(rows, 1) / np.maximum(hessians.oracle.run_rows, 1))

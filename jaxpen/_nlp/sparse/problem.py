@@ -1,5 +1,6 @@
 """A problem whose Jacobian is kept by its pattern, and the rule for which problems are."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -46,7 +47,6 @@ class SparseProblem(FlatProblem):
     """Constraints that are evaluated whole have sparse Jacobians. Sampled ones are dense rows."""
 
     is_sparse = True
-    _hessians: tuple[Array, PatternedHessians] | None = None
 
     def __init__(self, problem: Problem, params: PyTree) -> None:
         super().__init__(problem, params)
@@ -94,11 +94,11 @@ class SparseProblem(FlatProblem):
         if any(p.size < p.shape[0] * p.shape[1] for p in self._patterns.values()):
             import_extra("qdldl", extra="sparse")
 
-    def hessians(self, key: Array) -> PatternedHessians:
-        """For samples in the order of `key`."""
-        if self._hessians is None or (self._hessians[0] != key).any():
-            self._hessians = key, PatternedHessians(self, key)
-        return self._hessians[1]
+    @functools.cached_property
+    def hessians(self) -> PatternedHessians:
+        """Those at a solution, with the rows in one fixed order."""
+        any_key: Any = np.zeros(2, np.uint32)
+        return PatternedHessians(self, any_key)
 
     def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
         plain = self._plain_group(exact_linearizations, None, x) if self._plain else []
