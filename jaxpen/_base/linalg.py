@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpen._base.arrays import is_host, precision, xp
 from jaxpen._base.keys import mix_bits
+from jaxpen._base.sparse_rows import SparseRows
 
 _BLOCK = 64
 
@@ -107,7 +108,9 @@ svd = _routine(_iterative(_svd), functools.partial(jnp.linalg.svd, full_matrices
 
 def dot(a: Any, b: Any) -> Array:
     """`a @ b`. Accelerators would otherwise round float32 operands to about three digits."""
-    return a @ b if is_host() else jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    if is_host() or isinstance(a, SparseRows) or isinstance(b, SparseRows):
+        return a @ b
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def norm(a: Any, axis: int | None = None) -> Any:

@@ -18,7 +18,8 @@ from jaxpen._driver.labelled import keeps_labels
 from jaxpen._driver.precision import round_result
 from jaxpen._driver.shard import with_data
 from jaxpen._nlp.flat import FlatProblem
-from jaxpen._nlp.sparse.problem import host_problem
+from jaxpen._nlp.route import compiled_form
+from jaxpen._nlp.sparse.problem import choose_form, with_structure
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -90,7 +91,7 @@ def _execute(samples: int, problem: Problem, params: PyTree, key: Array) -> Chec
     if not is_transformed() and suits_host(problem, params):
         with on_host(Packing.of(params).dtype):
             return for_the_user(_check(samples, problem, params, key), params)
-    nested = is_staging()
+    problem, nested = with_structure(problem, params, solves=False), is_staging()
     programs = PROGRAMS.programs((problem, params), samples, nested)
     program = jit_apart(_check, samples, nested=nested, on_cpu=site_of(problem).is_cpu)
     return programs.setdefault(_check, program)(problem, params, key)
@@ -98,7 +99,7 @@ def _execute(samples: int, problem: Problem, params: PyTree, key: Array) -> Chec
 
 def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
     flat = (
-        host_problem(problem, params, solves=False) if is_host() else FlatProblem(problem, params)
+        choose_form(problem, params, solves=False) if is_host() else compiled_form(problem, params)
     )
     sampling = Sampling(
         as_threefry(key), ERROR_RATE, samples, float(samples), xp.zeros(2, flat.dtype)

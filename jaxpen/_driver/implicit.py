@@ -22,6 +22,7 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.loop import Supervision
 from jaxpen._driver.precision import restore_result
 from jaxpen._driver.task import Call
+from jaxpen._nlp.sparse.problem import with_structure
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
@@ -106,7 +107,8 @@ def _rule(
 
         def all_compiled(result: Result) -> Outputs:
             # The rule holds the solution fixed, so its own derivative would be wrong.
-            found = compile_once(_tangents)(refuse_derivatives(problem), result, keys, changes)
+            structured = refuse_derivatives(with_structure(problem, result.params))
+            found = compile_once(_tangents)(structured, result, keys, changes)
             return narrow_like(found, fields)
 
         return _with_rule(rest, *primals), in_precision(all_compiled)

@@ -29,7 +29,7 @@ from jaxpen._driver.progress import ProgressBar
 from jaxpen._driver.task import Call, Haste, Task
 from jaxpen._driver.transitions import CHECK, DONE, STEP, Transition
 from jaxpen._files.archive import checked_path
-from jaxpen._nlp.sparse.problem import refuse_slow_compiled
+from jaxpen._nlp.sparse.problem import with_structure
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.validation import require_between
 from jaxpen._result.result import Result
@@ -84,7 +84,8 @@ def _drive(call: Call, blocks: Blocks | None, supervision: Supervision) -> Resul
     call, compact = _compact_call(call, blocks)
     task, params, keys = call.task, call.params, call.keys
     if blocks and task.is_auto:
-        refuse_slow_compiled(task.problem, params)
+        task = task._replace(problem=with_structure(task.problem, params))
+        call = call._replace(task=task)
     if is_transformed():
         executor: Any = CompiledExecutor(task, params, blocks or Blocks())
         return compact.expand(executor.run_to_end(task, params, keys))

@@ -265,7 +265,7 @@ def _inspect(task: Task, run: Run) -> Run:
     return when(goes_on, lambda run: restart(task, run._replace(params=flat.unflatten(lower))), run)
 
 
-def _verify(task: Task, run: Run) -> Run:
+def _verify(task: Task, run: Run, *, is_repeated: bool = False) -> Run:
     flat = as_solved(task.flat_problem(run.params), run.state)
     look = (run.checks + 1).astype(flat.dtype)
     spent = xp.asarray(run.state.counts.samples).astype(flat.dtype)
@@ -281,7 +281,7 @@ def _verify(task: Task, run: Run) -> Run:
         tol=tolerances(task, run),
     )
     # The barrier certifies with multipliers of its own, which an audit must use too.
-    own = run.certificate.residuals.multipliers if flat.is_sparse and run.verified else None
+    own = run.certificate.residuals.multipliers if flat.is_sparse and is_repeated else None
     x, anchor = flat.flatten(run.params), anchor_of(flat, run)
     certificate, counts, draws = certify(flat, x, sampling, run.check_counts, own, anchor)
     run = run._replace(
@@ -304,7 +304,9 @@ def verify_rounded(task: Task, run: Run) -> Run:
 
     def verify(run: Run) -> Run:
         rounded = jax.tree.map(_round_like, run.params, packing.like)
-        again = _verify(task, run._replace(params=rounded, status=xp.int32(Status.STALLED)))
+        again = _verify(
+            task, run._replace(params=rounded, status=xp.int32(Status.STALLED)), is_repeated=True
+        )
         return again._replace(params=run.params)
 
     return when(run.verified & (verdict(task, run) == Status.CONVERGED), verify, run)
@@ -328,7 +330,7 @@ def audit(task: Task, run: Run) -> Run:
     If the residuals are confirmed the run is left as it is, so that it keeps the bits of an
     undisturbed one. If not, what the method remembers is wrong too, and it starts again.
     """
-    judged = _verify(task, run)
+    judged = _verify(task, run, is_repeated=True)
     old, new = run.certificate.residuals, judged.certificate.residuals
     epsilon = task.flat_problem(run.params).epsilon
     slack = _AUDIT_ROUNDINGS * xp.append(new.rounding, epsilon)

@@ -16,7 +16,7 @@ from jaxpen._driver.host import for_the_user, suits_host
 from jaxpen._driver.precision import restore_result, with_bounds_like
 from jaxpen._driver.same_rows import group_tables
 from jaxpen._driver.shard import with_data
-from jaxpen._nlp.sparse.problem import refuse_slow_compiled
+from jaxpen._nlp.sparse.problem import with_structure
 from jaxpen._problem.every_row import means_every_row
 from jaxpen._problem.labels import align_labels, without_labels
 from jaxpen._problem.packing import Packing
@@ -112,8 +112,7 @@ def _estimate(tables: Tables, problem: Problem, result: Result, key: Array) -> U
             with on_host(Packing.of(result.params).dtype):
                 errors = sandwich(tables, problem, result, key)
             return for_the_user(errors, result.params)
-        refuse_slow_compiled(problem, result.params)
-        nested = is_staging()
+        problem, nested = with_structure(problem, result.params), is_staging()
         programs = _PROGRAMS.programs((problem, result), tables, nested)
         program = jit_apart(_uncertainty, tables, nested=nested, on_cpu=site_of(problem).is_cpu)
         return programs.setdefault(_uncertainty, program)(problem, result, key)

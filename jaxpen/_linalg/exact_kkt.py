@@ -3,15 +3,14 @@
 A step's system may floor or convexify the Hessian. This one may not: its answer is the result.
 """
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import traced_once
-from jaxpen._base.linalg import divide, epsilon, irregular, norm
+from jaxpen._base.control import fori_loop, in_turn, traced_once, when, while_loop
+from jaxpen._base.linalg import divide, dot, epsilon, irregular, norm
 from jaxpen._base.sparse_rows import Matrix, SparseRows, Vector
 from jaxpen._linalg.deflation import DeflatedKKTSystem
 from jaxpen._linalg.factorization import Factorizer
@@ -66,46 +65,71 @@ class SparseKKTSystem(ActiveSetSystem):
     """An active set's `PrimalDualSystem` for an `estimate` of H, refined with the true products."""
 
     def __init__(self, estimate: Hessian, times: Map, active: ActiveSet) -> None:
-        self.times, self.active, self._free = times, active, np.asarray(active.free)
-        self._estimate = estimate.scale_variables(1.0 * self._free)
+        self.times, self.active, self._free = times, active, xp.asarray(active.free)
         self._rows: Vector = active.on_free(active.normals)
+        dtype, m = self._rows.entries.dtype, len(self._rows)
+        self._estimate = estimate.scale_variables(self._free.astype(dtype))
         self._is_used = norm(self._rows, axis=1) > 0
         self._system = self._factor(0.0)
-        self._projection = identity_system(self._rows, np.full(len(self._rows), _DEPENDENT))
-        weights = self._is_used * irregular(len(self._rows), 0, np.float64)
-        self._has_dependence = (np.abs(self.dependence(weights)) > epsilon(weights) ** 0.4).any()
+        self._projection = identity_system(self._rows, xp.full(m, _DEPENDENT, dtype))
+        weights = self._is_used * irregular(m, 0, dtype)
+        self._has_dependence = (xp.abs(self.dependence(weights)) > epsilon(weights) ** 0.4).any()
 
-    @functools.cached_property
+    @property
     def has_correct_inertia(self) -> Array:
         like = self._rows.entries
         is_correct = self._factor(
             -rounding_level(like) - 2 * regularization(like)
         ).has_correct_inertia
-        has_remainder = is_correct and self._estimate.remainder
-        return self._passes_inverse_iteration(like) if has_remainder else is_correct
+        if not self._estimate.remainder:
+            return is_correct
+        return when(is_correct, lambda _: self._passes_inverse_iteration(like), is_correct)
 
     def solve(self, rhs: Vector, values: Vector) -> tuple[Vector, Vector]:
-        values = self._is_used * values
-        values = values - self.dependence(values) if self._has_dependence else values
-        step, multipliers, left, error = 0 * rhs, 0 * values, rhs * self._free, np.inf
-        for _ in range(_MOST_REFINEMENTS):
-            moved, pulled = self._system.solve(left, values - self._rows @ step)
-            step, multipliers = step + moved, multipliers + pulled
+        values = when(
+            self._has_dependence, lambda a: a - self.dependence(a), self._is_used * values
+        )
+
+        def refine(now: _Refinement) -> _Refinement:
+            moved, pulled = self._system.solve(now.left, values - dot(self._rows, now.step))
+            step, multipliers = now.step + moved, now.multipliers + pulled
             change = self.times(step)
-            left = (rhs - change - multipliers @ self._rows) * self._free
-            earlier, error = error, norm(left)
-            if not epsilon(rhs) ** (2 / 3) * (norm(rhs) + norm(change)) < error < 0.8 * earlier:
-                break
-        return step, multipliers
+            left = (rhs - change - dot(multipliers, self._rows)) * self._free
+            error, enough = norm(left), epsilon(rhs) ** (2 / 3) * (norm(rhs) + norm(change))
+            goes_on = (
+                (enough < error) & (error < 0.8 * now.error) & (now.rounds < _MOST_REFINEMENTS)
+            )
+            return _Refinement(step, multipliers, left, error, now.rounds + 1, goes_on)
+
+        never, first = xp.full((), np.inf, rhs.dtype), xp.int32(1)
+        start = _Refinement(0 * rhs, 0 * values, rhs * self._free, never, first, xp.array(True))
+        return while_loop(lambda now: now.goes_on, refine, start)[:2]
+
+    def for_each(self, function: Map, inputs: Array) -> Array:
+        return in_turn(function, inputs)
 
     def dependence(self, weights: Vector) -> Vector:
-        for _ in range(3):
-            weights = -_DEPENDENT * self._projection.solve(0.0 * self._free, weights)[1]
-        return weights
+        def project(_: object, weights: Vector) -> Vector:
+            zeros = xp.zeros(len(self._free), weights.dtype)
+            return -_DEPENDENT * self._projection.solve(zeros, weights)[1]
+
+        return fori_loop(3, project, weights)
 
     def _factor(self, shift: float) -> PrimalDualSystem:
-        primal, dual = np.where(self._free, shift, 1), 1.0 * ~self._is_used
+        dtype = self._rows.entries.dtype
+        primal, dual = xp.where(self._free, shift, 1).astype(dtype), (~self._is_used).astype(dtype)
         return PrimalDualSystem(Factorizer(), self._estimate, self._rows, primal, dual, 1.0)
+
+
+class _Refinement(NamedTuple):
+    """The state of iterative refinement."""
+
+    step: Array
+    multipliers: Array
+    left: Array
+    error: Array
+    rounds: Array
+    goes_on: Array
 
 
 def _root_curvatures(times: Map, formed: Hessian | None, jacobian: Matrix) -> Any:

@@ -2,19 +2,26 @@
 
 With `dual` positive it has an LDLᵀ factorisation in any order, so no pivoting is needed (Vanderbei,
 1995), and the pivots' signs give the inertia, which says whether H is positive along the
-constraints. The dense factorisation runs on the host and traced, and the sparse one on the host.
+constraints. The sparse one is QDLDL's on the host (Stellato and others, 2020), and else `ldl`'s.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import qdldl
 import scipy.sparse
 from jax import Array
 
-from jaxpen._base.arrays import xp
-from jaxpen._base.extras import import_extra
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.control import when
 from jaxpen._base.linalg import cholesky, dot, solve_triangular
-from jaxpen._base.sparse_rows import Matrix, SparseRows, to_dense
+from jaxpen._base.segments import take
+from jaxpen._base.sparse_rows import Matrix, Pattern, SparseRows, to_dense
+from jaxpen._base.tree import Static
+from jaxpen._linalg.elimination import Elimination, analyze
+from jaxpen._linalg.ldl import factor_ldl, solve_ldl
 
 _DENSE_SPEED = 12
 """The operations of a dense factorisation that take as long as one of a sparse."""
@@ -40,13 +47,18 @@ class CondensedCholesky(NamedTuple):
 
 
 class SparseLDL(NamedTuple):
-    """The factorisation in an order that is chosen for sparsity, by `qdldl`."""
+    """The factorisation in an order that is chosen for sparsity."""
 
-    solver: Any
+    analysis: Static
+    """QDLDL's solver, which also holds the factor; or the `Elimination`."""
+    factor: Any
     has_correct_inertia: Any
+    is_spoilt: Any
+    """Whether a pivot is zero, or of a sign that only rounding can have given it."""
 
     def solve(self, jacobian: Matrix, right: Array) -> Array:
-        return self.solver.solve(right)
+        analysis = self.analysis.value
+        return analysis.solve(right) if is_host() else solve_ldl(analysis, self.factor, right)
 
 
 Factorization = CondensedCholesky | SparseLDL
@@ -55,7 +67,7 @@ Factorization = CondensedCholesky | SparseLDL
 class Factorizer:
     """The factorisation for one pair of patterns, whose order of elimination it keeps.
 
-    Of its sparse factorisations only the latest holds.
+    Of its sparse factorisations on the host only the latest holds.
     """
 
     def __init__(self) -> None:
@@ -71,52 +83,76 @@ class Factorizer:
         slight, dual = (dual + rounding**power * row_sizes for power in (_SLIGHT, _STABLE))
         if isinstance(hessian, SparseRows):
             rows = jacobian if isinstance(jacobian, SparseRows) else SparseRows.stack([jacobian])
-            if not _is_dense_faster(hessian, rows, self._sparse_work):
-                found = self._factor_sparse(hessian, rows, primal, slight)
-                found = found or self._factor_sparse(hessian, rows, primal, dual)
-                return found or SparseLDL(None, np.False_)
+            if self._is_sparse_faster(hessian, rows):
+                factor = functools.partial(self._factor_sparse, hessian, rows, primal)
+                found = factor(slight)
+                return when(found.is_spoilt, lambda _: factor(dual), found)
         matrix = to_dense(hessian) + xp.diag(primal) + _gram(jacobian * dual[:, None] ** -0.5)
         factor = cholesky(matrix.T)
         return CondensedCholesky(factor, dual, xp.isfinite(factor.diagonal()).all())
 
+    def _is_sparse_faster(self, hessian: SparseRows, jacobian: SparseRows) -> bool:
+        if not is_host() and not _is_dense_faster(hessian, jacobian, 0):
+            self._sparse_work = 2 * _eliminate(hessian.pattern, jacobian.pattern).updates
+        return not _is_dense_faster(hessian, jacobian, self._sparse_work)
+
     def _factor_sparse(
         self, hessian: SparseRows, jacobian: SparseRows, primal: Array, dual: Array
-    ) -> SparseLDL | None:
-        """None if a pivot is zero, or of a sign that only rounding can have given it."""
-        if self._upper is None:
-            self._lay_out(hessian, jacobian)
-        entries = np.concatenate([hessian.entries, jacobian.entries, -dual])[self._sources]
-        entries[self._upper.indptr[1 : len(primal) + 1] - 1] += primal
+    ) -> SparseLDL:
+        upper, sources = _lay_out(hessian.pattern, jacobian.pattern)
+        diagonal = hessian.diagonal() + primal
+        entries = take(
+            xp.concatenate([diagonal, -dual, hessian.entries, jacobian.entries]), sources
+        )
+        dominance = diagonal + hessian.diagonal() - abs(hessian).sum(1)
+        if is_host():
+            # Reading the pivots copies the whole factor, and a dominant diagonal foretells them.
+            noise = np.finfo(float).eps * ((1 / dual) @ (jacobian * jacobian))
+            signs = np.concatenate([dominance, -dual]) if (dominance > noise).all() else None
+            factor, pivots = None, self._factor_on_host(upper, entries, signs)
+            analysis = Static(self._solver)
+        else:
+            analysis = Static(plan := _eliminate(hessian.pattern, jacobian.pattern))
+            factor = factor_ldl(plan, entries)
+            pivots = take(factor, plan.starts[:-1])
+        is_right = ((pivots > 0).sum() == len(primal)) & ((pivots < 0).sum() == len(dual))
+        is_spoilt = (pivots == 0).any() | (~is_right & (dominance > 0).all())
+        return SparseLDL(analysis, factor, is_right, is_spoilt)
+
+    def _factor_on_host(self, upper: Pattern, entries: Array, signs: Any) -> Any:
+        """Return the pivots, or else their `signs` if those are known."""
         if not np.isfinite(entries).all():
-            return SparseLDL(None, np.False_)
-        self._upper.data = entries
+            return np.full(1, np.nan)
+        if self._upper is None:
+            self._upper = scipy.sparse.csc_matrix(upper.matrix(np.arange(upper.size)))
+            self._by_columns = self._upper.data
+        self._upper.data = entries[self._by_columns]
         if self._solver is not None:
             self._solver.update(self._upper, upper=True)
         else:
             try:
-                self._solver = import_extra("qdldl", extra="sparse").Solver(self._upper, upper=True)
+                self._solver = qdldl.Solver(self._upper, upper=True)
             except RuntimeError:
-                return None
+                return np.zeros(1)
             self._sparse_work = (np.diff(self._solver.factors()[0].indptr).astype(float) ** 2).sum()
-        # Reading the pivots copies the whole factor, and a dominant diagonal foretells their signs.
-        noise = np.finfo(float).eps * ((1 / dual) @ (jacobian * jacobian))
-        dominance = 2 * hessian.diagonal() + primal - np.abs(hessian).sum(1)
-        if (dominance > noise).all():
-            return SparseLDL(self._solver, np.True_)
-        pivots = self._solver.factors()[1]
-        is_right = ((pivots > 0).sum() == len(primal)) & ((pivots < 0).sum() == len(dual))
-        is_rounding = not pivots.all() or (not is_right and (dominance > 0).all())
-        return None if is_rounding else SparseLDL(self._solver, is_right)
+        return self._solver.factors()[1] if signs is None else signs
 
-    def _lay_out(self, hessian: SparseRows, jacobian: SparseRows) -> None:
-        """The upper triangle by columns, and where each of its entries comes from."""
-        (m, n), above, beside = jacobian.shape, hessian.pattern, jacobian.pattern
-        rows = np.concatenate([above.rows, beside.columns, n + np.arange(m)])
-        columns = np.concatenate([above.columns, n + beside.rows, n + np.arange(m)])
-        (kept,) = np.nonzero(rows <= columns)
-        upper = scipy.sparse.csc_matrix((kept + 1.0, (rows[kept], columns[kept])), (n + m,) * 2)
-        upper.sort_indices()
-        self._upper, self._sources = upper, upper.data.astype(np.int64) - 1
+
+@functools.lru_cache(16)
+def _lay_out(hessian: Pattern, jacobian: Pattern) -> tuple[Pattern, np.ndarray]:
+    """Return the upper triangle, and where in (the diagonal, H, J) each of its entries is."""
+    n, diagonal = hessian.shape[0], np.arange(sum(jacobian.shape))
+    rows = np.concatenate([diagonal, hessian.rows, jacobian.columns])
+    columns = np.concatenate([diagonal, hessian.columns, n + jacobian.rows])
+    (kept,) = np.nonzero((rows < columns) | (np.arange(len(rows)) < len(diagonal)))
+    upper = scipy.sparse.csr_array((kept + 1, (rows[kept], columns[kept])))
+    upper.sort_indices()
+    return Pattern(upper), upper.data - 1
+
+
+def _eliminate(hessian: Pattern, jacobian: Pattern) -> Elimination:
+    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    return analyze(_lay_out(hessian, jacobian)[0], getattr(device, "platform", device) != "cpu")
 
 
 def _is_dense_faster(hessian: SparseRows, jacobian: SparseRows, sparse_work: float) -> bool:
@@ -135,7 +171,8 @@ def _sparse_gram_work(rows: SparseRows) -> float:
 
 def _gram(rows: Matrix) -> Array:
     """Return `rows`ᵀ`rows` as a dense matrix, by a sparse product where that is the faster."""
-    if isinstance(rows, SparseRows) and _sparse_gram_work(rows) < len(rows) * rows.shape[1] ** 2:
+    is_sparse = is_host() and isinstance(rows, SparseRows)
+    if is_sparse and _sparse_gram_work(rows) < len(rows) * rows.shape[1] ** 2:
         return (rows.matrix.T @ rows.matrix).toarray()
     dense = to_dense(rows)
     return dot(dense.T, dense)

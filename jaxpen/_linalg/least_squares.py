@@ -16,8 +16,8 @@ def least_squares_multipliers(jacobian: Matrix, gradient: Array, damping: Array)
     (m, n), is_used = jacobian.shape, damping > 0
     if isinstance(jacobian, SparseRows):
         system = identity_system(jacobian * is_used[:, None], xp.where(is_used, damping**2, 1))
-        zeros = xp.zeros(m)
-        return system.solve(-gradient, zeros)[1] if system.has_correct_inertia else zeros
+        zeros = xp.zeros_like(damping)
+        return xp.where(system.has_correct_inertia, system.solve(-gradient, zeros)[1], zeros)
     scales = divide(1, damping)
     return scales * (_ridge_by_qr if m <= n else _ridge_by_svd)(jacobian.T * scales[None], gradient)
 

@@ -235,6 +235,6 @@ def _solve_by_cg(factors: Factors, hessian: Hessian, right: Array) -> Array:
 
 def identity_system(jacobian: Matrix, dual: Any) -> PrimalDualSystem:
     """Return the sparse system with H = I, which projects."""
-    n = jacobian.shape[1]
-    nothing = Hessian(SparseRows(diagonal_pattern(n), np.zeros(n)))
-    return PrimalDualSystem(Factorizer(), nothing, jacobian, np.ones(n), dual, 1.0)
+    ones = xp.ones(jacobian.shape[1], dual.dtype)
+    nothing = Hessian(SparseRows(diagonal_pattern(len(ones)), 0 * ones))
+    return PrimalDualSystem(Factorizer(), nothing, jacobian, ones, dual, 1.0)

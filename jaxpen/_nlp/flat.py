@@ -246,5 +246,5 @@ class FlatProblem:
                 f"parameters need a dense Jacobian or covariance of {rows * width:,} entries, "
                 f"and the limit is {MAX_JACOBIAN_ENTRIES:,}. State limits on single parameters as "
                 "`bounds`, or merge constraints. Exact constraints may be sparse instead: call "
-                "`solve` with `Auto`, outside `jit`, `vmap` and `sweep`."
+                "`solve` with `Auto`."
             )

@@ -149,7 +149,7 @@ class Lagrangian:
         counts = np.array([term.population for term in flat.terms])
         rows = np.where(counts < np.inf, np.minimum(counts, self._factored_rows), _FACTORED_ROWS)
         runs = np.ceil(np.maximum(rows, 1) / np.maximum(hessians.oracle.run_rows, 1))
-        hessian = hessians.at(self.x, multipliers, runs.astype(np.int32), np.ones(flat.n))
+        hessian = hessians.at(self.x, multipliers, runs.astype(np.int32), xp.ones_like(self.x))
         is_partial = (has_rows & (rows < counts)).any() or flat.has_statistics
         return hessian, not (is_partial or hessian.remainder)
 

@@ -75,7 +75,7 @@ def _with_largest(
         new = found.rows[place], found.entries[place], 0
         return WorkingSet(*(with_entry(a, slot, b) for a, b in zip(held, new, strict=True))), slot
 
-    sums = dot(xp.abs(at.jacobian), xp.abs(x))
+    sums = dot(abs(at.jacobian), xp.abs(x))
     is_slack = (values < -xp.maximum(held.shifts, epsilon(x) ** 0.5 * sums)).all()
     return when(is_slack, search, (held, xp.argmax(values).astype(np.int32)))
 

@@ -188,7 +188,12 @@ class _Newton:
                 anchor, multipliers, patterned.oracle.runs_for(self._draws), is_free * ones
             )
             system = PrimalDualSystem(
-                patterned.factorizer, hessian, normals, damping * ones, 1.0 * ~is_active, damping
+                patterned.factorizer,
+                hessian,
+                normals,
+                damping * ones,
+                (~is_active).astype(ones.dtype),
+                damping,
             )
             return system.solve(-force, 0 * multipliers)[0]
         oracle = HessianOracle(flat, self._key, dense=False)

@@ -68,7 +68,7 @@ def residuals_at(
     stationarity = xp.where(all_finite((x, linearization)), stationarity, np.nan)
     row_sizes = norm(jacobian, axis=1)
     balanced = norm(gradient) + dot(xp.abs(multipliers), row_sizes)
-    rounding = flat.epsilon * xp.array([balanced, norm(dot(xp.abs(jacobian), xp.abs(x)))])
+    rounding = flat.epsilon * xp.array([balanced, norm(dot(abs(jacobian), xp.abs(x)))])
     return Residuals(
         objective, stationarity, violation, values, multipliers, bound_multipliers, rounding
     )

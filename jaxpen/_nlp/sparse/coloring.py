@@ -6,14 +6,20 @@ row would force as many colours as it has entries, so long rows are read from th
 
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax import Array
 
-from jaxpen._base.sparse_rows import Pattern, diagonal_pattern
+from jaxpen._base.sparse_rows import Pattern
 
 _SHORT_ROW = 8
+_MOST_SEED_ENTRIES = 2**18
+"""Of the vectors that are multiplied at once. A term keeps many arrays of that size."""
 
 
 class Reading(NamedTuple):
@@ -44,6 +50,30 @@ class Reading(NamedTuple):
     def store(self, target: np.ndarray, color: int, product: np.ndarray) -> None:
         part = slice(self.starts[color], self.starts[color + 1])
         target[self.entries[part]] = product[self.places[part]]
+
+
+def locate_entries(readings: Sequence[Reading], lengths: Sequence[int]) -> np.ndarray:
+    """Return each entry's place in all the readings' products, of these `lengths`, end to end."""
+    places, offset = np.zeros(sum(len(reading.entries) for reading in readings), np.int64), 0
+    for reading, length in zip(readings, lengths, strict=True):
+        colors = np.repeat(np.arange(reading.products), np.diff(reading.starts))
+        places[reading.entries] = offset + length * colors + reading.places
+        offset += length * reading.products
+    return places
+
+
+def multiply_by_colors(times: Callable[[Array], Array], reading: Reading, probe: Array) -> Array:
+    """Return the traced products with each colour's indicator, and last with the `probe`."""
+    count = reading.products + 1
+    blocks = -(-count // max(_MOST_SEED_ENTRIES // len(probe), 1))
+    numbers = np.arange(blocks * -(-count // blocks), dtype=np.int32).reshape(blocks, -1)
+
+    def multiply(number: Array) -> Array:
+        return times(jnp.where(number == reading.products, probe, reading.colors == number))
+
+    if blocks == 1:
+        return jax.vmap(multiply)(numbers[0])
+    return jnp.concatenate(jax.lax.map(jax.vmap(multiply), numbers))[:count]
 
 
 @functools.lru_cache(16)
@@ -115,9 +145,3 @@ def _color_greedily(mask: Any) -> list[int]:
             taken[row] |= bit
         colors.append(bit.bit_length() - 1)
     return colors
-
-
-@functools.lru_cache(16)
-def summed_pattern(size: int, *patterns: Pattern) -> Pattern:
-    """That of a sum of square matrices and a diagonal."""
-    return Pattern(sum((p.mask for p in patterns), diagonal_pattern(size).mask))

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,12 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import epsilon, irregular
+from jaxpen._base.arrays import is_host, xp
+from jaxpen._base.linalg import dot, epsilon, irregular
+from jaxpen._base.segments import take
 from jaxpen._base.sparse_rows import Pattern, SparseRows, stacked_pattern
-from jaxpen._nlp.sparse.coloring import Reading, jacobian_readings
+from jaxpen._base.tree import refuse_derivatives
+from jaxpen._nlp.sparse.coloring import (
+    Reading,
+    jacobian_readings,
+    locate_entries,
+    multiply_by_colors,
+)
 from jaxpen._nlp.sparse.patterns import reproduces
 from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.term import Linearization, TermOracle
+
+Map = Callable[[Array], Array]
 
 _BLOCK = 8
 """The products in one call. It is fixed, so that compiling need not wait for the colours."""
@@ -35,34 +45,73 @@ class SparseJacobian:
         seeds = np.zeros(self._sizes[reverse], np.int32), np.zeros(self._sizes[reverse])
         return self._group.prepare(_products, reverse, np.zeros(self._n), *seeds, 0)
 
-    def use(self, patterns: Sequence[Pattern]) -> None:
-        self._patterns, self._pattern = patterns, stacked_pattern(*patterns)
-        readings = jacobian_readings(self._pattern, True, True)
+    def choose_modes(self, patterns: Sequence[Pattern]) -> tuple[bool, bool]:
+        """Return whether forward mode may serve, and whether reverse mode may."""
         forward, reverse = (
             not reading.products or self.prepare(reverse=bool(side))
-            for side, reading in enumerate(readings)
+            for side, reading in enumerate(
+                jacobian_readings(stacked_pattern(*patterns), True, True)
+            )
         )
-        self._readings = jacobian_readings(self._pattern, forward, reverse)
+        return forward, reverse
 
-    def linearizations(self, x: np.ndarray) -> list[Linearization]:
+    def use(self, patterns: Sequence[Pattern], modes: tuple[bool, bool]) -> None:
+        self._patterns, self._pattern = patterns, stacked_pattern(*patterns)
+        self._readings = jacobian_readings(self._pattern, *modes)
+        self._probes_reverse = not self._readings[0].products and bool(self._readings[1].products)
+
+    def linearizations(self, x: Array) -> list[Linearization]:
         """One for each term, once the pattern has passed a test at `x`."""
-        reverse = not self._readings[0].products and bool(self._readings[1].products)
-        probe = irregular(self._sizes[reverse], 0, x.dtype)
-        everywhere = np.zeros(len(probe), np.int32)
-        values, (product, *_) = self._group(_products, reverse, x, everywhere, probe, 0)
-        entries = self._affine_entries
-        if entries is None:
-            entries = np.zeros(self._pattern.size)
-            for side, reading in enumerate(self._readings):
-                self._read(entries, x, reading, bool(side))
-            _confirm(SparseRows(self._pattern, entries), probe, product, reverse)
-            self._affine_entries = entries if self._is_affine else None
+        probe = irregular(self._sizes[self._probes_reverse], 0, x.dtype)
+        values, entries = (self._read_on_host if is_host() else self._read_traced)(x, probe)
         sizes = [(pattern.shape[0], pattern.size) for pattern in self._patterns]
         ends = itertools.pairwise(np.cumsum([(0, 0), *sizes], axis=0))
         return [
             Linearization(values[a:b], SparseRows(pattern, entries[first:last]))  # type: ignore[arg-type]
             for pattern, ((a, first), (b, last)) in zip(self._patterns, ends, strict=True)
         ]
+
+    def _read_on_host(self, x: Any, probe: Array) -> tuple[Any, Any]:
+        everywhere, reverse = np.zeros(len(probe), np.int32), self._probes_reverse
+        values, (product, *_) = self._group(_products, reverse, x, everywhere, probe, 0)
+        entries = self._affine_entries
+        if entries is None:
+            entries = np.zeros(self._pattern.size)
+            for side, reading in enumerate(self._readings):
+                self._read(entries, x, reading, bool(side))
+            if not self._is_confirmed(entries, probe, product):
+                raise RuntimeError(
+                    "the constraints' Jacobian does not reproduce its own product with a vector, as "
+                    "when a custom derivative rule is not linear in its tangents. Correct the rule."
+                )
+            self._affine_entries = entries if self._is_affine else None
+        return values, entries
+
+    def _read_traced(self, x: Array, probe: Array) -> tuple[Array, Array]:
+        """A compiled run cannot raise, so entries that fail the test are NaN."""
+        products = []
+        for reverse, reading in enumerate(self._readings):
+            found = x[:0, None]
+            if reading.products or reverse == self._probes_reverse:
+                seed = irregular(self._sizes[reverse], 0, x.dtype)
+                values, times = _linearize(self._group.terms, x, bool(reverse))
+                found = multiply_by_colors(times, reading, seed)
+            products.append(found)
+        joined = jnp.concatenate([found[:-1].ravel() for found in products])
+        entries = take(joined, locate_entries(self._readings, self._sizes[::-1]))
+        is_confirmed = self._is_confirmed(entries, probe, products[self._probes_reverse][-1])
+        return refuse_derivatives((values, jnp.where(is_confirmed, entries, np.nan)))
+
+    def _is_confirmed(self, entries: Any, probe: Array, product: Array) -> Any:
+        """A pattern that missed an entry would let a wrong point pass as a solution."""
+
+        def times(matrix: SparseRows, vector: Array) -> Array:
+            return dot(vector, matrix) if self._probes_reverse else dot(matrix, vector)
+
+        jacobian = SparseRows(self._pattern, entries)
+        magnitudes = times(abs(jacobian), xp.abs(probe))
+        floor = epsilon(probe) ** 0.4 * xp.maximum(magnitudes.max(), product.any())
+        return reproduces(times(jacobian, probe), magnitudes, product, floor)
 
     def _read(self, entries: np.ndarray, x: np.ndarray, reading: Reading, reverse: bool) -> None:
         ones = np.ones(len(reading.colors))
@@ -72,29 +121,23 @@ class SparseJacobian:
                 reading.store(entries, color, product)
 
 
-def _confirm(jacobian: SparseRows, probe: Any, product: np.ndarray, reverse: bool) -> None:
-    """A pattern that missed an entry would let a wrong point pass as a solution."""
-    matrix = jacobian.matrix.T if reverse else jacobian.matrix
-    largest = max(abs(matrix).sum(1).max(), np.abs(product).max() > 0)
-    if not reproduces(matrix, probe, product, epsilon(probe) ** 0.4 * largest):
-        raise RuntimeError(
-            "the constraints' Jacobian does not reproduce its own product with a vector, as when a "
-            "custom derivative rule is not linear in its tangents. Correct the rule."
-        )
+def _linearize(terms: list[TermOracle], x: Array, reverse: bool) -> tuple[Array, Map]:
+    """Return the values at `x`, and the product with their Jacobian: from the left if `reverse`."""
+
+    def evaluate(x: Array) -> Array:
+        return jnp.concatenate([t.on_all_rows(functools.partial(t.value, x)) for t in terms])
+
+    if reverse:
+        values, pullback = jax.vjp(evaluate, x)
+        return values, lambda seed: pullback(seed)[0]
+    # Unlike `jax.linearize`, this keeps nothing of each step of a loop. XLA merges the rest.
+    return evaluate(x), lambda seed: jax.jvp(evaluate, (x,), (seed,))[1]
 
 
 def _products(
     terms: list[TermOracle], reverse: bool, x: Array, colors: Array, weights: Array, first: Array
 ) -> tuple[Array, Array]:
     """The terms' values, and the Jacobian's products with `weights` on a block of colours."""
-
-    def values(x: Array) -> Array:
-        return jnp.concatenate([t.on_all_rows(functools.partial(t.value, x)) for t in terms])
-
-    seeds = jnp.where(
-        colors[None] == first + np.arange(_BLOCK, dtype=np.int32)[:, None], weights[None], 0
-    )
-    if reverse:
-        found, pullback = jax.vjp(values, x)
-        return found, jax.vmap(pullback)(seeds)[0]
-    return jax.vmap(lambda seed: jax.jvp(values, (x,), (seed,)), out_axes=(None, 0))(seeds)
+    (values, times), numbers = _linearize(terms, x, reverse), np.arange(_BLOCK, dtype=np.int32)
+    seeds = jnp.where(colors[None] == first + numbers[:, None], weights[None], 0)
+    return values, jax.vmap(times)(seeds)

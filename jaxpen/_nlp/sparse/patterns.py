@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import hashlib
+import itertools
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.arrays import in_jax
+from jaxpen._base.arrays import in_jax, on_host, xp
 from jaxpen._base.linalg import epsilon, irregular
 from jaxpen._base.sparse_rows import Pattern
-from jaxpen._base.tree import is_key
+from jaxpen._base.tree import is_key, is_readable
 from jaxpen._nlp.sparse.index_sets import TooDense
 from jaxpen._nlp.sparse.linear_rules import MOST_ELEMENTS
 from jaxpen._nlp.sparse.propagation import Propagation
@@ -23,7 +24,8 @@ from jaxpen._sources.work import elements_touched
 from jaxpen._terms.row_limit import RowLimit
 from jaxpen._terms.term import TermOracle
 
-_FEW_PARAMETERS, _FEW_ENTRIES = 32, 2**10
+_FEW_PARAMETERS = 16
+_FEW_NUMBERS = 64
 _DENSE_SHARE = 0.2
 _ALWAYS_FOLLOWED_ENTRIES, _MOST_ENTRIES = 2**21, 2**25
 _KEPT_PATTERNS = 64
@@ -43,7 +45,7 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
     """
     n = term.packing.size
     rows = n if second else term.size
-    if n <= _FEW_PARAMETERS or rows * n <= _FEW_ENTRIES:
+    if n <= _FEW_PARAMETERS:
         return NoPattern("is small")
     if not isinstance(term, RowLimit):
         return _find_pattern(term, rows, second)
@@ -58,20 +60,28 @@ def term_pattern(term: TermOracle, *, second: bool) -> Pattern | NoPattern:
 
 
 def _find_pattern(term: TermOracle, rows: int, second: bool) -> Pattern | NoPattern:
-    n = term.packing.size
-    numbers = [_as_numpy(leaf) for leaf in jax.tree.leaves(_code_and_arguments(term))]
-    if sum(
-        np.count_nonzero(a) for a in numbers if a.dtype.kind == "f"
-    ) > _DENSE_SHARE * rows * n + 4 * (rows + n):
+    n, leaves = term.packing.size, jax.tree.leaves(_code_and_arguments(term))
+    numbers = [_as_numpy(leaf) if is_readable(leaf) else None for leaf in leaves]
+    reals = [a for a in numbers if a is not None and a.dtype.kind == "f"]
+    if sum(map(np.count_nonzero, reals)) > _DENSE_SHARE * rows * n + 4 * (rows + n):
         return NoPattern("reads a dense matrix")
-    if elements_touched(term.term.fn.code) + sum(a.size for a in numbers) > MOST_ELEMENTS:
+    if elements_touched(term.term.fn.code) + sum(map(np.size, leaves)) > MOST_ELEMENTS:
         return NoPattern("computes too many numbers to follow, as a large matrix product does")
+    # A controller's state and weights change from call to call, and seldom shape a pattern.
+    small = {id(a) for a in reals if a.size <= _FEW_NUMBERS}
+    found = _recall_pattern(term, [None if id(a) in small else a for a in numbers], second)
+    if small and isinstance(found, NoPattern):
+        return _recall_pattern(term, numbers, second)
+    return found
+
+
+def _recall_pattern(term: TermOracle, numbers: list[Any], second: bool) -> Pattern | NoPattern:
     digest = hashlib.blake2b()
     for array in numbers:
-        digest.update(array.tobytes())
+        digest.update(b"?" if array is None else b"=" + array.tobytes())
     key = term.term.fn.code, term.packing, second, digest.digest()
     with _LOCK:
-        found = _FOUND.pop(key, None) or _detect_pattern(term, second)
+        found = _FOUND.pop(key, None) or _detect_pattern(term, numbers, second)
         _FOUND[key] = found
         while len(_FOUND) > _KEPT_PATTERNS:
             _FOUND.popitem(last=False)
@@ -83,35 +93,41 @@ def _code_and_arguments(term: TermOracle) -> Any:
 
 
 def _as_numpy(leaf: Any) -> np.ndarray:
-    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
-def _detect_pattern(term: TermOracle, second: bool) -> Pattern | NoPattern:
-    n, size = term.packing.size, term.size
-    row, structure = jax.tree.flatten(term.source and term.source.row)
+def _detect_pattern(term: TermOracle, numbers: list[Any], second: bool) -> Pattern | NoPattern:
+    """Return the pattern for any value of the leaves whose `numbers` are None."""
+    n, size, row = term.packing.size, term.size, term.source and term.source.row
+    leaves, structure = jax.tree.flatten((_code_and_arguments(term), row))
+    known = [leaf if a is not None else None for leaf, a in itertools.zip_longest(leaves, numbers)]
+    pairs = zip(leaves, known, strict=True)
+    others = [jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf, a in pairs if a is None]
     # With equal weights, the curvatures of g and of -g would cancel.
-    weights = (2 + irregular(size, 0, np.float64)).astype(term.dtype)
+    with on_host(np.float64):
+        weights = (2 + irregular(size, 0, np.float64)).astype(term.dtype)
 
-    def value(x: Array, row: Any) -> Array:
-        params = term.packing.unflatten(x)
-        if term.source is None:
-            return jnp.ravel(term.term(params)).astype(x.dtype)
-        return jnp.ravel(term.term.fn(params, jax.tree.unflatten(structure, row))).astype(x.dtype)
+    def value(x: Array, given: Any) -> Array:
+        each = iter(given)
+        function, row = structure.unflatten([next(each) if a is None else a for a in known])
+        arguments = [] if term.source is None else [row]
+        return jnp.ravel(function(term.packing.unflatten(x), *arguments)).astype(x.dtype)
 
-    def forward(vector: Array, x: Array, *row: Array) -> Array:
-        slope = jax.grad(lambda x: (weights * value(x, row)).sum())
-        return jax.jvp(slope if second else lambda x: value(x, row), (x,), (vector,))[1]
+    def forward(vector: Array, x: Array, *given: Array) -> Array:
+        slope = jax.grad(lambda x: (weights * value(x, given)).sum())
+        return jax.jvp(slope if second else lambda x: value(x, given), (x,), (vector,))[1]
 
-    def reverse(vector: Array, x: Array, *row: Array) -> Array:
-        return jax.vjp(lambda x: value(x, row), x)[1](vector)[0]
+    def reverse(vector: Array, x: Array, *given: Array) -> Array:
+        return jax.vjp(lambda x: value(x, given), x)[1](vector)[0]
 
     entries = _DENSE_SHARE * n * (n if second else size)
     most, unknown = int(np.clip(entries, _ALWAYS_FOLLOWED_ENTRIES, _MOST_ENTRIES)), list[str]()
 
     def read_mask(product: Callable[..., Array], length: int) -> Any:
         vectors = (jax.ShapeDtypeStruct((k,), term.dtype) for k in (length, n))
-        with in_jax(), contextlib.suppress(TooDense):
-            return Propagation(length, most, unknown).find_mask(product, *vectors, *row)
+        with in_jax(), jax.core.eval_context(), contextlib.suppress(TooDense):
+            return Propagation(length, most, unknown).find_mask(product, *vectors, *others)
 
     try:
         mask = read_mask(forward, n)
@@ -129,11 +145,11 @@ def _detect_pattern(term: TermOracle, second: bool) -> Pattern | NoPattern:
     return Pattern(mask + mask.T if second else mask)
 
 
-def reproduces(matrix: Any, probe: Any, product: Any, floor: float) -> bool:
-    """Return whether `matrix @ probe` is the true `product`, wherever that is finite.
+def reproduces(found: Array, magnitudes: Array, product: Array, floor: Any) -> Any:
+    """Return whether a product that was `found` by a pattern is the true one, where that is finite.
 
     Parts that cancel within a row leave their rounding, which may be all that the row has. So each
     row may also miss by `floor`.
     """
-    allowed = epsilon(probe) ** 0.4 * (abs(matrix) @ np.abs(probe)) + floor
-    return not (np.isfinite(product) & (np.abs(matrix @ probe - product) > allowed)).any()
+    allowed = epsilon(found) ** 0.4 * magnitudes + floor
+    return ~(xp.isfinite(product) & (xp.abs(found - product) > allowed)).any()

@@ -233,8 +233,16 @@ class SparseHessianSample:
         self.samples = (passes * (self._runs * run_rows).sum()).astype(np.float32)
         self.factorizer = self._hessians.factorizer
 
-    def at(self, x: Array, multipliers: Array, weight: Array, x_scale: Array) -> Hessian:
-        return self._hessians.at(x, multipliers, self._runs, x_scale, weight)
+    def zero(self, x: Array) -> Hessian:
+        return self._hessians.zero(x)
+
+    def read(self, x: Array, multipliers: Array, weight: Array, x_scale: Array) -> Hessian:
+        return self._hessians.read(x, multipliers, self._runs, x_scale, weight)
+
+    def complete(
+        self, arrays: Hessian, x: Array, multipliers: Array, weight: Array, x_scale: Array
+    ) -> Hessian:
+        return self._hessians.complete(arrays, x, multipliers, self._runs, x_scale, weight)
 
     def work(self, calls: Any) -> list[Work]:
         return self._hessians.work(self._runs, calls)

@@ -180,7 +180,7 @@ class Sample:
 def _extrapolate(linearization: Linearization, step: Array) -> tuple[Linearization, Array]:
     """An affine term after `step`, and the size of the numbers that this rounds."""
     value, jacobian = linearization
-    magnitude = dot(xp.abs(jacobian), xp.abs(step)) + xp.abs(value)
+    magnitude = dot(abs(jacobian), xp.abs(step)) + xp.abs(value)
     return Linearization(value + dot(jacobian, step), jacobian), magnitude
 
 

@@ -72,7 +72,15 @@ class SparseHessianEstimate(Protocol):
 
     factorizer: Factorizer
 
-    def at(self, x: Array, multipliers: Array, weight: Array, x_scale: Array) -> Hessian: ...
+    def zero(self, x: Array) -> Hessian: ...
+
+    def read(self, x: Array, multipliers: Array, weight: Array, x_scale: Array) -> Hessian:
+        """Return its arrays, which a loop can carry."""
+
+    def complete(
+        self, arrays: Hessian, x: Array, multipliers: Array, weight: Array, x_scale: Array
+    ) -> Hessian:
+        """Return the Hessian whose `arrays` were read with these arguments."""
 
     def work(self, calls: Any) -> list[Work]: ...
 

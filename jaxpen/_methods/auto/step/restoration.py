@@ -203,7 +203,7 @@ def diverges(
     scaling, (x, at), far = termination.scaling, termination.point, _DIVERGED
     growth = divide(xp.abs(x) * scaling.x_scale, first_sizes)
     ray = xp.where(growth > far**0.5, x, 0)
-    rises = dot(at.jacobian, ray) > _BLOCKING_SLOPE * dot(xp.abs(at.jacobian), xp.abs(ray))
+    rises = dot(at.jacobian, ray) > _BLOCKING_SLOPE * dot(abs(at.jacobian), xp.abs(ray))
     is_blocked = (scaling.is_inequality & rises).any()
     if scaling.box is not None:
         is_blocked |= ((ray != 0) & xp.isfinite(xp.where(ray > 0, *scaling.box[::-1]))).any()

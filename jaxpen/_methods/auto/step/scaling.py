@@ -117,7 +117,7 @@ def estimate_x_scale(
     curving = xp.where(diagonal.any(), xp.sqrt(diagonal), magnitudes)
     slopes = [curving, is_start * at.gradient, *(1 / length for length in lengths)]
     # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
-    telling = xp.abs(at.jacobian) * ~scaling.nlp.is_soft_maximum[:, None]
+    telling = abs(at.jacobian) * ~scaling.nlp.is_soft_maximum[:, None]
     shifts = _median_polish(xp.log2(xp.abs(xp.array(slopes))), telling)
     first = _if_beyond(shifts, _FIRST_TOLERANCE)
     later = _if_beyond(shifts, _LATER_TOLERANCE)

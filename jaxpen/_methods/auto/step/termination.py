@@ -107,7 +107,7 @@ class TerminationScales:
         self.tol = xp.clip(goal.tol[0], default, _LOOSEST_RELATIVE_TOL)
         self.length = xp.maximum(norm(point.x), _LEAST_LENGTH * norm(origin / scaling.x_scale))
         self.longest_step = xp.maximum(2 * self.tol, _FINEST_ACCURACY) * self.length
-        self.value_sums = dot(xp.abs(point.at.jacobian), xp.abs(point.x)) + kkt.value_magnitudes
+        self.value_sums = dot(abs(point.at.jacobian), xp.abs(point.x)) + kkt.value_magnitudes
         self._found = xp.array([kkt.unscaled.stationarity, kkt.unscaled.violation])
         self._is_objective_constant = scaling.nlp.is_objective_affine & ~point.at.gradient.any()
         self._typical_sizes = xp.maximum(xp.abs(point.x), self.length / len(point.x) ** 0.5)
@@ -183,7 +183,7 @@ class TerminationScales:
     def _most_noise(self, diagonal: Array) -> Array:
         """Rounding noise may also come from parts that cancel, as at an entry of zero."""
         sizes = self._typical_sizes
-        value_sums = dot(xp.abs(self.point.at.jacobian), sizes) + self.value_sums
+        value_sums = dot(abs(self.point.at.jacobian), sizes) + self.value_sums
         return self._noise_share * self.in_user_units(
             self._gradient_sums(diagonal, sizes), value_sums
         )
@@ -232,9 +232,7 @@ class TerminationScales:
     def _gradient_sums(self, diagonal: Array, sizes: Array) -> Array:
         """For each parameter, the size of what adds up to the Lagrangian's gradient."""
         at, multipliers = self.point.at, self.kkt.scaled.multipliers
-        return (
-            diagonal * sizes + xp.abs(at.gradient) + dot(xp.abs(multipliers), xp.abs(at.jacobian))
-        )
+        return diagonal * sizes + xp.abs(at.gradient) + dot(xp.abs(multipliers), abs(at.jacobian))
 
     def in_user_units(
         self, gradient_sums: Array, value_sums: Array, *, with_held: bool = False

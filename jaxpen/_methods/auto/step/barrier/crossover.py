@@ -111,7 +111,7 @@ def crossover_equations(
     (x, at), bounds, scale = point, model.bounds, model.gradient_scale
     is_free, onto = bounds.is_free & ~active.sides.any(0), active.project(bounds, x) - x
     slope = at.gradient + dot(active.multipliers * active.rows, at.jacobian) + hessian.times(onto)
-    can_be_met = active.rows & (dot(xp.abs(at.jacobian), is_free.astype(x.dtype)) > 0)
+    can_be_met = active.rows & (dot(abs(at.jacobian), is_free.astype(x.dtype)) > 0)
     dual = xp.where(active.rows, model.epsilon, 1).astype(x.dtype) / (scale * model.merit.scales**2)
     # Where the solution is not unique, a trace of the barrier keeps the step within the bounds.
     primal = xp.minimum(model.barrier_hessian, model.merit.barrier_parameter)

@@ -153,7 +153,7 @@ class BarrierModel:
         bounds, slope, scale = self.bounds, self.lagrangian_slope, self.gradient_scale
         x, slacks, multipliers, bound_multipliers = self.interior
         rounding, row_scales = 10 * self.epsilon, scale * self.merit.scales
-        noise = rounding * (dot(xp.abs(self.at.jacobian), xp.abs(x)) + slacks)
+        noise = rounding * (dot(abs(self.at.jacobian), xp.abs(x)) + slacks)
         unbalanced = slope - (bounds.signs * bound_multipliers).sum(0) + mu * bounds.linear_damping
         with_barrier = (
             (xp.abs(unbalanced) - rounding * scale) * bounds.is_free,

@@ -44,12 +44,12 @@ def start_interior(
     return PrimalDual(x, slacks, multipliers, bounds.exists * mu / bounds.gaps(x)), mu
 
 
-def fit_multipliers(model: BarrierModel, factorizer: Factorizer, like: Hessian) -> Array:
+def fit_multipliers(model: BarrierModel, factorizer: Factorizer, nothing: Hessian) -> Array:
     """Return the equalities' multipliers. Without them the first Hessian lacks their curvature."""
     bounds, scale, old = model.bounds, model.gradient_scale, model.interior.multipliers
     target = model.target(model.merit.barrier_parameter)
     is_free, _, primal, dual, rhs, _ = model.equations(target, ridge=model.epsilon**0.5)
-    jacobian, nothing = model.at.jacobian * is_free[None], Hessian(like.matrix * 0.0)
+    jacobian = model.at.jacobian * is_free[None]
     system = PrimalDualSystem(factorizer, nothing, jacobian, primal + scale, dual, scale)
     _, fitted = system.solve(rhs, 0 * old)
     is_modest = xp.abs(fitted / model.merit.scales).max() <= _MOST_FIRST_MULTIPLIER * scale
@@ -63,7 +63,7 @@ def measure_lengths(point: Point, diagonal: Array, diagonal_for: Map | None) -> 
         diagonal: That of the objective's Hessian.
         diagonal_for: From multipliers to that of the Lagrangian's, unless the rows are affine.
     """
-    (x, at), slopes = point, xp.abs(point.at.jacobian)
+    (x, at), slopes = point, abs(point.at.jacobian)
     shares = divide(1, xp.maximum(xp.abs(at.values), dot(slopes, xp.abs(x))))
     steepness = (slopes * shares[:, None]).max(0, initial=0)
     if diagonal_for is not None:

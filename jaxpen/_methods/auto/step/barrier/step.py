@@ -197,7 +197,7 @@ class BarrierStep(Step):
         radius = xp.where(is_new, np.inf, state.trust_region.radius)
         resumes = state.trial.is_forced & (phase == INTERIOR) & (state.memory.schedule.idle == 0)
         state = _plan_trial(state, scaling, point, bounds, radius)
-        calls = is_due.astype(np.int32) + (is_due & fits) + 2 * is_first
+        calls = is_due.astype(np.int32) + 2 * is_first
         return state, Proposal(
             newton_step=xp.where(is_due, state.memory.newton_step, np.nan),
             decrement=state.memory.decrement,
@@ -251,7 +251,7 @@ def _survey(
     (scaling, point, *_), weight = now, xp.ones((), now.point.x.dtype)
 
     def diagonal_for(multipliers: Array) -> Array:
-        return estimate.at(state.evaluation.x, multipliers, weight, scaling.x_scale).diagonal
+        return estimate.read(state.evaluation.x, multipliers, weight, scaling.x_scale).diagonal
 
     diagonal = diagonal_for(0 * point.at.values)
     lengths = measure_lengths(point, diagonal, None if scaling.is_affine.all() else diagonal_for)
@@ -336,12 +336,12 @@ def _find_direction(
     is_crossing, weight, x = memory.phase == CROSSOVER, merit.objective_weight, state.evaluation.x
 
     def fit(multipliers: Array) -> Array:
-        like = estimate.at(x, multipliers, weight, scaling.x_scale)
-        return fit_multipliers(_model(state, now, bounds), estimate.factorizer, like)
+        return fit_multipliers(_model(state, now, bounds), estimate.factorizer, estimate.zero(x))
 
     multipliers = when(fits, fit, memory.interior.multipliers)
     active = memory.crossover.multipliers * memory.crossover.rows
-    hessian = estimate.at(x, xp.where(is_crossing, active, multipliers), weight, scaling.x_scale)
+    where = x, xp.where(is_crossing, active, multipliers), weight, scaling.x_scale
+    hessian = estimate.complete(estimate.read(*where), *where)
     scale = measure_gradient_scale(
         bounds, weight * point.at.gradient, hessian.diagonal * xp.abs(point.x)
     )
