@@ -68,13 +68,27 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """
     if is_host() or isinstance(condition, bool):
         return update(value) if condition else value
-    return jax.lax.cond(
-        _in_any_run(condition), lambda: _where_due(condition, update(value), value), lambda: value
-    )
+    leaves, structure = jax.tree.flatten(value)
+    changed: list[int] = []
+
+    # A branch copies all that it returns, so the leaves that stay as they are go around it.
+    def update_leaves() -> list[Any]:
+        updated = structure.flatten_up_to(update(value))
+        changed[:] = [n for n, leaf in enumerate(leaves) if updated[n] is not leaf]
+        return _where_due(condition, [updated[n] for n in changed], keep_leaves())
+
+    def keep_leaves() -> list[Any]:
+        return [leaves[n] for n in changed]
+
+    is_idle = ~_in_any_run(jnp.asarray(condition, bool))
+    # JAX traces the branches in this order.
+    new = jax.lax.switch(is_idle.astype(np.int32), [update_leaves, keep_leaves])
+    found = dict(zip(changed, new, strict=True))
+    return structure.unflatten([found.get(n, leaf) for n, leaf in enumerate(leaves)])
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_run(condition: ArrayLike) -> ArrayLike:
+def _in_any_run(condition: Array) -> Array:
     return condition
 
 

@@ -88,6 +88,17 @@ class Compaction:
             return params
         return self.joined.structure.unflatten(self.joined.split(params))
 
+    def restate_multipliers(self, given: Multipliers) -> Multipliers:
+        """Return the user's multipliers for the compact problem."""
+        given = self._maxima.spread(given) if self._maxima else given
+        by_role = dict(zip(_ROLES, given, strict=False))
+        for role, stacks in self._stacks.items():
+            for names in stacks:
+                members = [by_role[role][name] for name in names]
+                rest = {name: part for name, part in by_role[role].items() if name not in names}
+                by_role[role] = rest | {names[0]: Packing.of(members).join(members)}
+        return Multipliers(**by_role, bounds=self.join(given.bounds))
+
     def expand(self, found: Found) -> Found:
         """Return what was `found` for the compact problem, with the user's names and leaves."""
         if self.problem is not self._stated:

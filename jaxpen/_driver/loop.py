@@ -127,6 +127,8 @@ def _compact_call(call: Call, blocks: Blocks | None) -> tuple[Call, Compaction]:
     stacks = task.is_auto and not (blocks and blocks.mesh)
     joins = returned is None or len(set(returned.dtypes)) == 1
     compact = Compaction(task.problem, call.params, stacks=stacks, joins=joins)
+    if task.multipliers is not None:
+        task = task._replace(multipliers=compact.restate_multipliers(task.multipliers))
     if returned is not None and compact.joined is not None:
         vector = jax.ShapeDtypeStruct((returned.size,), returned.dtype)
         task = task._replace(returned=Static(Packing.of(vector)))

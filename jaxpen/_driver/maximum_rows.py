@@ -19,7 +19,7 @@ from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem
 from jaxpen._problem.terms import Exact, Function, label_terms, named_like, output_of
 from jaxpen._problem.traced import trace
-from jaxpen._result.result import Check, Result
+from jaxpen._result.result import Check, Multipliers, Result
 
 Found = TypeVar("Found", Result, Check)
 
@@ -43,6 +43,15 @@ class MaximumRows:
         self.problem = (
             dataclasses.replace(problem, inequality=inequality) if self.is_changed else problem
         )
+
+    def spread(self, multipliers: Multipliers) -> Multipliers:
+        """Return the `multipliers` with each maximum's shared evenly between its pieces."""
+        parts = [part for _, part in label_terms("", multipliers.inequality)]
+        for index, (_, term) in enumerate(label_terms("", self.problem.inequality)):
+            if self._shapes[index] is not None:
+                shares = np.ones(output_of(term).shape, np.float32)
+                parts[index] = parts[index][None] * shares / len(shares)
+        return multipliers._replace(inequality=named_like(multipliers.inequality, parts))
 
     def join(self, found: Found) -> Found:
         """Return what was `found` for the pieces, as it is for their maxima. Leading axes stay."""

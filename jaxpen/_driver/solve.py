@@ -40,6 +40,7 @@ def solve(
     max_seconds: float | None = None,
     jit: bool | None = None,
     verbose: bool = False,
+    multipliers: PyTree = None,
 ) -> Result:
     """Solve `problem` from `params`, and verify the residuals at the point that is returned.
 
@@ -74,6 +75,9 @@ def solve(
             methods, and calls under `jit` or `vmap`, are always compiled.
         verbose: Whether to print a line for each iteration, in place of the progress bar. It works
             under `jit` too, by a host callback.
+        multipliers: `result.multipliers` of a nearby solution, or a pytree shaped like it, for a
+            warm start of `Auto`. `params` is then taken to be near the solution. Poor ones cost
+            iterations, never the answer.
 
     Returns:
         The point with its verified residuals. Test `result.success`; read `result.message`.
@@ -85,7 +89,17 @@ def solve(
     if jit is not None and not isinstance(jit, bool | np.bool_):
         raise TypeError(f"jit is {jit!r}. It must be True, False or None.")
     budgets = max_samples, max_iterations
-    call = prepare(problem, params, key, method, tol, *budgets, record, may_stream=not jit)
+    call = prepare(
+        problem,
+        params,
+        key,
+        method,
+        tol,
+        *budgets,
+        record,
+        multipliers=multipliers,
+        may_stream=not jit,
+    )
     call = call._replace(task=call.task._replace(is_verbose=Static(bool(verbose))))
 
     def run(call: Call) -> Result:

@@ -51,6 +51,7 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[Any] | None = None,
     max_seconds: float | None = None,
+    multipliers: PyTree = None,
 ) -> Result:
     """`solve` once for each key, as a `vmap` that is spread over the devices or a CPU's cores.
 
@@ -73,13 +74,16 @@ def sweep(
         devices: The devices to spread the runs over; by default all of this process. If the data
             is sharded, every run uses the data's devices instead.
         max_seconds: As in `solve`, for the whole sweep.
+        multipliers: As in `solve`, for every run.
 
     Returns:
         A `Result` whose arrays have a leading axis, in the order of `keys`.
     """
     supervision = Supervision(time.monotonic(), max_seconds, callback, progress, checkpoint)
     keys, budgets = _checked_keys(keys), (max_samples, max_iterations)
-    call = prepare(problem, params, keys, method, tol, *budgets, record, is_sweep=True)
+    call = prepare(
+        problem, params, keys, method, tol, *budgets, record, multipliers=multipliers, is_sweep=True
+    )
     platform = site_of(call.task.problem).platform
     if is_transformed() or data_mesh(call.problem) is not None:
         if devices is not None:

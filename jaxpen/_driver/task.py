@@ -16,6 +16,7 @@ from jaxpen._base.keys import any_key
 from jaxpen._base.status import Precision
 from jaxpen._base.tree import PyTree, Static, is_traced
 from jaxpen._driver.shard import with_data
+from jaxpen._driver.warm_start import checked_multipliers
 from jaxpen._methods.auto import Auto
 from jaxpen._methods.protocol import Goal, Method
 from jaxpen._methods.user import UserMethod
@@ -30,6 +31,7 @@ from jaxpen._problem.tolerance import default_tol
 from jaxpen._problem.tracing import on_device, traced_problem
 from jaxpen._problem.validation import checked_count, checked_key, checked_params, require_between
 from jaxpen._problem.widening import widen_problem
+from jaxpen._result.result import Multipliers
 
 DEFAULT_ITERATIONS = 2000
 DEFAULT_EXPECTATION_SAMPLES = 10**9
@@ -62,6 +64,8 @@ class Task(NamedTuple):
     """The user's `Packing`, if a `tol` of theirs must hold after rounding to it; else None."""
     is_verbose: Static = Static(False)
     haste: Any = np.int32(Haste.NONE)
+    multipliers: Multipliers | None = None
+    """Those of a warm start."""
 
     @property
     def is_auto(self) -> bool:
@@ -106,6 +110,7 @@ def prepare(
     max_iterations: int | None = None,
     record: Sequence[int] | None = None,
     *,
+    multipliers: Any = None,
     is_sweep: bool = False,
     may_stream: bool = False,
 ) -> Call:
@@ -151,7 +156,14 @@ def prepare(
     elif not on_host:
         # A compiled `init` would see only tracers of the settings that it validates.
         jax.eval_shape(lambda *start: method.init(*start), traced, params, any_key())
-    return Call(Task(traced, driven, *goal), params, keys, problem, method)
+    if multipliers is not None:
+        if not on_host:
+            raise ValueError(
+                f"multipliers were given, but {type(method).__name__} cannot start from them. "
+                "Leave them out, or use the default method."
+            )
+        multipliers = checked_multipliers(multipliers, traced, params)
+    return Call(Task(traced, driven, *goal, multipliers=multipliers), params, keys, problem, method)
 
 
 def _checked_method(method: Any) -> Any:

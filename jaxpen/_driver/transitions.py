@@ -20,6 +20,7 @@ from jaxpen._base.status import RUNNING, Precision, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.iteration_log import LogLine, print_line
 from jaxpen._driver.task import Haste, Task
+from jaxpen._driver.warm_start import flatten_multipliers
 from jaxpen._methods.protocol import Assessment, Goal, Info, StepKind
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._problem.box import clip
@@ -98,6 +99,8 @@ def start(task: Task, params: PyTree, key: Array) -> Run:
     flat, key = task.flat_problem(params), as_threefry(key)
     params = flat.unflatten(clip(flat.flatten(params), flat.box))
     state = task.method.init(task.problem, params, key)
+    if task.multipliers is not None:
+        state = state.warm_start(flat, flatten_multipliers(flat, task.multipliers))
     recorded = None
     if task.grid is not None:
         points = len(task.grid)
@@ -342,9 +345,8 @@ def audit(task: Task, run: Run) -> Run:
 
 def restart(task: Task, run: Run) -> Run:
     """Start the method afresh at the run's point. The counts and the history go on."""
-    fresh = start(
-        task, run.params, jax.random.fold_in(key_for(RunKey.RESTART, run.check_key), run.iterations)
-    )
+    key = jax.random.fold_in(key_for(RunKey.RESTART, run.check_key), run.iterations)
+    fresh = start(task._replace(multipliers=None), run.params, key)
     state = with_counts(fresh.state, combine(run.state.counts, fresh.state.counts))
     carried = ("iterations", "log", "recorded", "checks", "check_counts", "check_key")
     inspection = run.inspection and run.inspection._replace(is_done=xp.array(False))

@@ -15,7 +15,7 @@ import scipy.sparse
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.control import when
+from jaxpen._base.control import placeholder, select, traced_once, while_loop
 from jaxpen._base.linalg import cholesky, dot, solve_triangular
 from jaxpen._base.segments import take
 from jaxpen._base.sparse_rows import Matrix, Pattern, SparseRows, to_dense
@@ -84,9 +84,14 @@ class Factorizer:
         if isinstance(hessian, SparseRows):
             rows = jacobian if isinstance(jacobian, SparseRows) else SparseRows.stack([jacobian])
             if self._is_sparse_faster(hessian, rows):
-                factor = functools.partial(self._factor_sparse, hessian, rows, primal)
-                found = factor(slight)
-                return when(found.is_spoilt, lambda _: factor(dual), found)
+                factor = traced_once(functools.partial(self._factor_sparse, hessian, rows, primal))
+
+                def attempt(last: tuple[Any, SparseLDL]) -> tuple[Any, SparseLDL]:
+                    found = factor(select(last[0] == 0, slight, dual))
+                    return last[0] + xp.where(found.is_spoilt, 1, 2).astype(np.int32), found
+
+                start = xp.int32(0), placeholder(lambda: factor(dual))
+                return while_loop(lambda last: last[0] < 2, attempt, start)[1]
         matrix = to_dense(hessian) + xp.diag(primal) + _gram(jacobian * dual[:, None] ** -0.5)
         factor = cholesky(matrix.T)
         return CondensedCholesky(factor, dual, xp.isfinite(factor.diagonal()).all())

@@ -19,6 +19,8 @@ from jaxpen._linalg.factorization import Factorization, Factorizer
 from jaxpen._linalg.kkt import KKTSystem
 
 _MOST_REFINEMENTS = 20
+_QUICK_CONTRACTION = 0.01
+"""Of the residual. While a round leaves less, there is no need to keep the earlier ones."""
 _PRODUCT_TOLERANCE, _MOST_PRODUCTS = 1e-4, 250
 """Of the conjugate gradients that serve a Hessian's remainder."""
 
@@ -128,58 +130,70 @@ class PrimalDualSystem(KKTSystem):
 
 
 class _Refinement(NamedTuple):
-    """The state of generalised conjugate residuals."""
+    """The state of iterative refinement."""
 
     found: Array
     residual: Array
     """Weighted."""
-    searches: Array
-    images: Array
-    """Those of `searches` under the weighted system. They are orthonormal."""
     rounds: Any
     goes_on: Any
+    searches: Any = None
+    images: Any = None
+    """Those of `searches` under the weighted system. They are orthonormal."""
 
 
 def _solve_refined(factors: Factors, right: Array) -> Array:
-    """Solve by generalised conjugate residuals (Eisenstat, Elman and Schultz, 1983)."""
-    weights, factorization, tolerance = (
-        factors.weights,
-        factors.factorization,
-        regularization(right),
-    )
+    """Solve by iterative refinement, and where that is slow by generalised conjugate residuals.
+
+    See Eisenstat, Elman and Schultz (1983).
+    """
+    weights, tolerance = factors.weights, regularization(right)
     enough = tolerance * norm(weights * right)
 
-    def extend(now: _Refinement, search: Array, image: Array) -> _Refinement:
+    def precondition(now: _Refinement) -> tuple[Array, Array]:
+        search = factors.factorization.solve(factors.jacobian, now.residual / weights)
+        return search, weights * factors.times(search)
+
+    def refine(now: _Refinement) -> _Refinement:
+        search, image = precondition(now)
+        left, is_first = norm(now.residual - image), now.rounds == 0
+        # The regularised solution is taken whole: it is the answer where the system has none.
+        is_taken = is_first | (left <= _QUICK_CONTRACTION * norm(now.residual))
+        refined = xp.where(is_first, search, now.found + search), now.residual - image
+        return _Refinement(
+            *select(is_taken, refined, now[:2]), now.rounds + 1, is_taken & (left > enough)
+        )
+
+    def extend(now: _Refinement) -> _Refinement:
+        search, image = precondition(now)
         for _ in range(2):  # One pass of Gram and Schmidt leaves noise.
             overlaps = dot(now.images, image)
             search, image = search - dot(overlaps, now.searches), image - dot(overlaps, now.images)
         size = norm(image)
         search, image = search / size, image / size
         length = dot(now.residual, image)
-        extended = now._replace(
-            found=now.found + length * search,
-            residual=now.residual - length * image,
-            searches=xp.concatenate([search[None], now.searches[: _MOST_REFINEMENTS - 1]]),
-            images=xp.concatenate([image[None], now.images[: _MOST_REFINEMENTS - 1]]),
-        )
+        extended = now.found + length * search, now.residual - length * image
         # A search that the system barely sees would fit rounding errors with a huge solution.
         is_seen = size > tolerance**0.8 * norm(now.residual)
-        return select(is_seen, extended, now._replace(goes_on=is_seen))
+        return _Refinement(
+            *select(is_seen, extended, now[:2]),
+            now.rounds + 1,
+            is_seen & (now.rounds + 1 < _MOST_REFINEMENTS) & (norm(extended[1]) > enough),
+            xp.concatenate([search[None], now.searches[: _MOST_REFINEMENTS - 1]]),
+            xp.concatenate([image[None], now.images[: _MOST_REFINEMENTS - 1]]),
+        )
 
-    def refine(now: _Refinement) -> _Refinement:
-        search = factorization.solve(factors.jacobian, now.residual / weights)
-        image = weights * factors.times(search)
-        # The regularised solution is taken whole: it is the answer where the system has none.
-        first = now._replace(found=search, residual=now.residual - image)
-        now = when(now.rounds > 0, lambda _: extend(now, search, image), first)
-        goes_on = now.goes_on & (now.rounds < _MOST_REFINEMENTS) & (norm(now.residual) > enough)
-        return now._replace(rounds=now.rounds + 1, goes_on=goes_on)
+    def accelerate(found: Array) -> Array:
+        # A traced loop needs room for all its searches from the start.
+        none = xp.zeros((0 if is_host() else _MOST_REFINEMENTS, len(right)), right.dtype)
+        start = _Refinement(found, plain.residual, xp.int32(0), is_slow, none, none)
+        return while_loop(lambda now: now.goes_on, extend, start).found
 
-    # A traced loop needs room for all its searches from the start.
-    none = xp.zeros((0 if is_host() else _MOST_REFINEMENTS, len(right)), right.dtype)
-    start = right * np.nan, weights * right, none, none, xp.int32(0)
-    last = _Refinement(*start, goes_on=factorization.has_correct_inertia)
-    return while_loop(lambda now: now.goes_on, refine, last).found
+    is_regular = factors.factorization.has_correct_inertia
+    start = _Refinement(right * np.nan, weights * right, xp.int32(0), is_regular)
+    plain = while_loop(lambda now: now.goes_on, refine, start)
+    is_slow = is_regular & (norm(plain.residual) > enough)
+    return when(is_slow, accelerate, plain.found)
 
 
 _traced_solve_refined = jax.jit(_solve_refined)

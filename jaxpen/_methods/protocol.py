@@ -36,6 +36,13 @@ class Method(Protocol):
         """Do one outer iteration of bounded work, and return the next state and an `Info`."""
 
 
+class WarmStart(NamedTuple):
+    """The multipliers of a nearby solution, flattened: the constraints' and the bounds'."""
+
+    rows: Array
+    bounds: Array
+
+
 class Goal(NamedTuple):
     """What the run is for. A method puts `Goal()` in its state, and the driver fills it in."""
 

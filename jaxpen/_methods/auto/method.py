@@ -25,7 +25,7 @@ class Auto:
     on measurement, and on the check of the point that it returns.
     """
 
-    state_version: ClassVar[int] = 3
+    state_version: ClassVar[int] = 4
 
     def init(self, problem: Problem, params: PyTree, key: Array) -> AutoState:
         """Return the state at `params`, moved within the bounds. Nothing is evaluated."""

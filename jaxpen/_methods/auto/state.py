@@ -17,7 +17,7 @@ from jaxpen._methods.auto.step.direction import Step
 from jaxpen._methods.auto.step.iteration import init_steps
 from jaxpen._methods.auto.step.sqp.step import SQPStep
 from jaxpen._methods.auto.step.state import EXTEND, StepState
-from jaxpen._methods.protocol import Goal
+from jaxpen._methods.protocol import Goal, WarmStart
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.sparse.problem import suits_barrier
 from jaxpen._problem.box import clip
@@ -40,6 +40,12 @@ class AutoState(NamedTuple):
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         """Return `flat`, smoothed as it is in this round."""
         return flat if self.smoothing is None else self.smoothing.apply(flat)
+
+    def warm_start(self, flat: FlatProblem, start: WarmStart) -> "AutoState":
+        """Return the first state, for a start that is near a solution with these multipliers."""
+        nlp = Surrogate(flat, self.key, self.stage.size, self.goal, self.counts)
+        memory = self.step_for(nlp).warm_start(self.steps.memory, start)
+        return self._replace(steps=self.steps._replace(memory=memory))
 
     def step_for(self, nlp: Surrogate) -> Step:
         return (BarrierStep if isinstance(self.steps.memory, BarrierMemory) else SQPStep)(nlp)

@@ -62,6 +62,9 @@ def classify_point(
     is_exhausted = found.restoration.is_exhausted & ~(solved & ~is_minimum)
     status = failure_status(state.monitor, is_exhausted, found.restoration.was_restoring, is_far)
 
+    # A warm start's steps are untested, so nothing that they meet says that the problem is bad.
+    status = xp.where(proposal.keeps_trial, RUNNING, status)
+
     def without_values(_: Array) -> Array:
         _, may_retreat = retreat(termination.scaling.nlp, scaling_state.origin, state.plan)
         return xp.where(may_retreat, RUNNING, Status.NONFINITE).astype(np.int32)
@@ -100,17 +103,19 @@ def plan_evaluation(
     """Return the state with its next plan: the trial, unless something calls for a new start."""
     scaling, point, monitor = found.termination.scaling, found.termination.point, state.monitor
     refined = xp.where(change.leaps, LEAP, EXTEND)
-    kind = xp.where(point_is.rescales, RESCALE, xp.where(change.is_refined, refined, TRY))
+    proposal = found.proposal
+    rescales = point_is.rescales & xp.logical_not(proposal.keeps_trial)
+    kind = xp.where(rescales, RESCALE, xp.where(change.is_refined, refined, TRY))
     x = xp.where((kind == TRY) | (kind == LEAP), state.trial.x, state.evaluation.x)
     origin, returns_to_origin = state.scaling.origin, point_is.status == Status.UNBOUNDED
-    returns_to_origin &= change.retries
+    returns_to_origin = (returns_to_origin & change.retries) | proposal.abandons_warm_start
 
     def after_restoration(_: Array) -> Array:
         was_feasible = monitor.best_violation == 0
         return xp.where(was_feasible, monitor.best_point, perturb(scaling, point, monitor.restarts))
 
     def after_saddle(_: Array) -> Array:
-        direction = found.proposal.hessian.least.direction
+        direction = proposal.hessian.least.direction
         return escape_saddle(scaling, point, direction, state.saddle.returns)
 
     restarts = xp.array(False)
@@ -129,7 +134,7 @@ def plan_evaluation(
             best_violation=xp.where(change.is_refined, np.inf, monitor.best_violation)
         ),
     )
-    return when(change.retries | point_is.escapes, forget_progress, state)
+    return when(change.retries | point_is.escapes | returns_to_origin, forget_progress, state)
 
 
 def forget_progress(state: StepState) -> StepState:

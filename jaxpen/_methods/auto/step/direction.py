@@ -13,6 +13,7 @@ from jaxpen._methods.auto.step.nlp import NLP
 from jaxpen._methods.auto.step.saddles import HessianSummary
 from jaxpen._methods.auto.step.scaling import Point, Scaling
 from jaxpen._methods.auto.step.state import StepState
+from jaxpen._methods.protocol import WarmStart
 
 _MOST_EFFORT = 2**10
 
@@ -45,6 +46,10 @@ class Proposal(NamedTuple):
     """Whether there is no trial, since the point must first be admitted."""
     resumes_progress: Array | bool = False
     """Whether the idle steps were a detour, from a path on which the error was still falling."""
+    keeps_trial: Array | bool = False
+    """Whether the trial stands even if the variables' scales change."""
+    abandons_warm_start: Array | bool = False
+    """Whether the run should begin again from its start, as if it had been given no multipliers."""
 
 
 class Step(abc.ABC):
@@ -58,6 +63,10 @@ class Step(abc.ABC):
 
     @abc.abstractmethod
     def init_memory(self, x: Array) -> Any: ...
+
+    @abc.abstractmethod
+    def warm_start(self, memory: Any, start: WarmStart) -> Any:
+        """Return the first `memory` for a start that is near a solution with these multipliers."""
 
     def admit(self, scaling: Scaling, state: StepState) -> Array:
         """Return the planned point, or the nearest from which this step can start."""

@@ -3,6 +3,9 @@
 The interior point tells which bounds and inequalities are active. Newton steps then hold those as
 equalities and revise the choice, as a primal-dual active-set method does (Hintermüller, Ito and
 Kunisch, 2002). The interior point is kept, in case this fails.
+
+A warm start is such a try from the user's point and multipliers. It has no interior point, whose
+inertia would rule out a saddle, so it holds only what is strongly active.
 """
 
 from typing import NamedTuple
@@ -11,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.linalg import divide, dot
+from jaxpen._base.control import when
+from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._methods.auto.step.barrier.model import (
     BarrierModel,
@@ -26,7 +30,9 @@ _CROSSOVER_ERROR = 1e-5
 """The interior point's error at the first try."""
 _CROSSOVER_GAIN = 30.0
 """By so much it must fall before the next."""
-_MOST_STEPS = 6
+_MOST_STEPS, _MOST_WARM_STEPS = 6, 12
+_NEAR = 1e-4
+"""Of a parameter's size, or of what adds up to a row. A warm start holds nothing further away."""
 _DIVERGENCE = 10.0
 """The error at which a try is given up at once."""
 
@@ -44,6 +50,8 @@ class Crossover(NamedTuple):
     """These two are of the present try."""
     entry_error: Array
     """The least error of an interior point from which a try began; infinite before the first."""
+    is_warm: Array
+    """Whether the try is a warm start."""
 
     def project(self, bounds: Bounds, x: Array) -> Array:
         return xp.where(self.sides[0], bounds.sides[0], xp.where(self.sides[1], bounds.sides[1], x))
@@ -54,7 +62,8 @@ class Crossover(NamedTuple):
 
 def no_crossover(x: Array, m: int) -> Crossover:
     never, sides = xp.full((), np.inf, x.dtype), xp.zeros((2, len(x)), bool)
-    return Crossover(xp.ones(m, bool), sides, xp.zeros(m, x.dtype), xp.int32(0), never, never)
+    rows, multipliers = xp.ones(m, bool), xp.zeros(m, x.dtype)
+    return Crossover(rows, sides, multipliers, xp.int32(0), never, never, xp.array(False))
 
 
 def identify_active_set(old: Crossover, model: BarrierModel, predictor: Direction) -> Crossover:
@@ -78,22 +87,45 @@ def is_worth_trying(old: Crossover, model: BarrierModel, error: Array, is_restin
 
 def begin_crossover(old: Crossover, multipliers: Array, error: Array) -> Crossover:
     least = xp.minimum(error, old.entry_error)
-    return Crossover(old.rows, old.sides, multipliers, xp.int32(0), error + np.inf, least)
+    return old._replace(
+        multipliers=multipliers, steps=xp.int32(0), least_error=error + np.inf, entry_error=least
+    )
 
 
-def revise_active_set(old: Crossover, bounds: Bounds, point: Point, error: Array) -> Crossover:
-    """Add what the last step crossed, and drop what has a multiplier of the wrong sign."""
+def revise_active_set(
+    old: Crossover, bounds: Bounds, point: Point, step: Array, error: Array
+) -> Crossover:
+    """Add what the last `step` crossed, and drop what has a multiplier of the wrong sign."""
     (x, at), multipliers = point, old.multipliers
-    slope = at.gradient + dot(multipliers, at.jacobian)
+    pushes = bounds.signs * (at.gradient + dot(multipliers, at.jacobian))[None]
     is_reached = xp.array([x <= bounds.sides[0], x >= bounds.sides[1]])
-    sides = xp.where(old.sides, bounds.signs * slope[None] >= 0, is_reached)
-    rows = xp.where(old.rows, multipliers >= 0, at.values > 0) | ~bounds.is_inequality
+    sides = xp.where(old.sides, pushes >= 0, is_reached)
+    rows = xp.where(old.rows, multipliers >= 0, at.values > 0)
+
+    def hold_strongly(_: object) -> tuple[Array, Array]:
+        share, slopes = epsilon(x) ** 0.5, abs(at.jacobian)
+        least = share * (xp.abs(at.gradient) + dot(xp.abs(multipliers), slopes))[None]
+        is_pressed = multipliers * norm(at.jacobian, axis=1) > share * norm(at.gradient)
+        is_crossed = is_reached & (bounds.signs * step[None] < 0)
+        sums = dot(slopes, xp.abs(x))
+        # At first the multipliers may be those of a point that has since moved.
+        is_near = bounds.gaps(x) <= _NEAR * xp.abs(x)[None]
+        first = (is_near | is_reached) & (xp.where(old.sides, xp.abs(pushes), pushes) > least)
+        later = xp.where(old.sides, pushes > least, is_crossed)
+        holds = is_pressed & ((old.steps > 0) | (at.values >= -_NEAR * sums))
+        is_violated = at.values > share * sums
+        return xp.where(old.steps > 0, later, first), holds | (is_violated & ~old.rows)
+
+    sides, rows = when(old.is_warm, hold_strongly, (sides, rows))
+    sides, rows = bounds.exists & sides, rows | ~bounds.is_inequality
+    # A warm start's error may rise while it finds the active set, or the variables' scales.
+    is_new = (sides != old.sides).any() | (rows != old.rows).any() | (old.steps == 0)
     return old._replace(
         rows=rows,
-        sides=bounds.exists & sides,
+        sides=sides,
         multipliers=multipliers * rows,
         steps=old.steps + 1,
-        least_error=xp.minimum(error, old.least_error),
+        least_error=xp.where(old.is_warm & is_new, np.inf, xp.minimum(error, old.least_error)),
     )
 
 
@@ -101,7 +133,9 @@ def has_failed(old: Crossover, error: Array, gradient_scale: Array, epsilon: flo
     """Return whether the try is over, now that its last step has left this `error`."""
     # Near rounding no step gains, and a few such steps are the evidence that it is rounding.
     most = xp.maximum(PROGRESS * old.least_error, epsilon**0.6 * gradient_scale)
-    return ~(error <= xp.minimum(most, _DIVERGENCE * gradient_scale)) | (old.steps >= _MOST_STEPS)
+    return ~(error <= xp.minimum(most, _DIVERGENCE * gradient_scale)) | (
+        old.steps >= xp.where(old.is_warm, _MOST_WARM_STEPS, _MOST_STEPS)
+    )
 
 
 def crossover_equations(

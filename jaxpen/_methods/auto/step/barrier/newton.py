@@ -1,9 +1,12 @@
 """The interior-point direction: Mehrotra's (1992) predictor and corrector, and its penalty."""
 
+from typing import NamedTuple
+
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when
+from jaxpen._base.control import select, while_loop
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._linalg.primal_dual import Hessian, PrimalDualSystem
 from jaxpen._methods.auto.step.barrier.model import BarrierModel, Direction, Target
@@ -16,6 +19,17 @@ _MOST_PENALTY = 1e6
 """As a multiple of the multipliers, whatever a step asks for."""
 _KEPT_DECREASE = 0.1
 """The share of the violation's fall that the merit function must keep."""
+
+
+_SECOND_ORDER, _PLAIN, _TANGENTIAL, _DONE = np.arange(4, dtype=np.int32)
+
+
+class _Corrector(NamedTuple):
+    """The solve that is next, with its target. One loop keeps one copy in a compiled program."""
+
+    kind: Array
+    target: Target
+    direction: Direction
 
 
 def solve_corrector(
@@ -34,33 +48,34 @@ def solve_corrector(
     """
     (is_monotone, is_shifted), merit = modes, model.merit
 
-    def solve(target: Target) -> Direction:
-        return model.direction(target, *system.solve(*model.right_side(target)))
-
-    def descends(direction: Direction) -> Array:
-        change = direction.change
-        return model.slope(change, mu) < merit.penalty * model.linear_gain(change)
-
-    residual = model.residual + correction
+    residual, has_bounds = model.residual + correction, model.bounds.count > 0
     plain, second = (model.target(mu, p)._replace(residual=residual) for p in (None, predictor))
+    # A shift resists the move to the constraints. Multipliers that paid for that would make the
+    # next Hessian need a larger shift still, so they are those of the tangential step.
+    has_equalities = not model.bounds.is_inequality.all()
+    after = xp.where(is_shifted & ~merit.restoring & has_equalities, _TANGENTIAL, _DONE)
+
+    def solve(search: _Corrector) -> _Corrector:
+        kind, target, direction = search
+        aim = target._replace(residual=xp.where(kind == _TANGENTIAL, 0, residual))
+        found = model.direction(aim, *system.solve(*model.right_side(aim)))
+        change, old = found.change, direction.change
+        descends = model.slope(change, mu) < merit.penalty * model.linear_gain(change)
+        retries = (kind == _SECOND_ORDER) & ~descends
+        multipliers = xp.where(model.bounds.is_inequality, old.multipliers, change.multipliers)
+        tangential = direction._replace(change=old._replace(multipliers=multipliers))
+        return _Corrector(
+            xp.where(retries, _PLAIN, xp.where(kind == _TANGENTIAL, _DONE, after)),
+            select(retries, plain, target),
+            select(kind == _TANGENTIAL, tangential, found),
+        )
+
     uses_second = xp.minimum(predictor.max_step, predictor.max_dual_step) > _LEAST_PREDICTOR_STEP
-    uses_second &= ~is_monotone & (model.bounds.count > 0)
-    direction = when(uses_second, lambda _: solve(second), predictor)
-    uses_second &= descends(direction)
-    is_needed = ~uses_second & ((model.bounds.count > 0) | correction.any())
-    direction = when(is_needed, lambda _: solve(plain), direction)
-    if model.bounds.is_inequality.all():
-        return direction
-
-    def take_tangential(direction: Direction) -> Direction:
-        # A shift resists the move to the constraints. Multipliers that paid for that would make
-        # the next Hessian need a larger shift still.
-        target = select(uses_second, second, plain)._replace(residual=0 * residual)
-        _, along = system.solve(*model.right_side(target))
-        multipliers = xp.where(model.bounds.is_inequality, direction.change.multipliers, along)
-        return direction._replace(change=direction.change._replace(multipliers=multipliers))
-
-    return when(is_shifted & ~merit.restoring, take_tangential, direction)
+    uses_second &= ~is_monotone & has_bounds
+    kind = xp.where(has_bounds | correction.any(), _PLAIN, after)
+    kind = xp.where(uses_second, _SECOND_ORDER, kind)
+    first = _Corrector(kind, select(uses_second, second, plain), predictor)
+    return while_loop(lambda search: search.kind != _DONE, solve, first).direction
 
 
 def update_penalty(model: BarrierModel, direction: Direction, mu: Array, hessian: Hessian) -> Array:

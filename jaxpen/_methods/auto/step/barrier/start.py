@@ -14,7 +14,6 @@ from jaxpen._linalg.subproblem import excess
 from jaxpen._methods.auto.step.barrier.model import BarrierModel, Bounds, PrimalDual
 from jaxpen._methods.auto.step.barrier.parameter import FIRST_BARRIER
 from jaxpen._methods.auto.step.merit import Merit
-from jaxpen._methods.auto.step.nlp import Map
 from jaxpen._methods.auto.step.restarts import BOUND_PUSH
 from jaxpen._methods.auto.step.scaling import Point
 
@@ -56,20 +55,34 @@ def fit_multipliers(model: BarrierModel, factorizer: Factorizer, nothing: Hessia
     return xp.where(is_modest & ~bounds.is_inequality, fitted, old)
 
 
-def measure_lengths(point: Point, diagonal: Array, diagonal_for: Map | None) -> Array:
+def weigh_rows(point: Point, diagonal: Array) -> Array:
+    """Return the multipliers whose Hessian `measure_lengths` reads, from the objective's diagonal.
+
+    Irregular weights keep the curvatures of neighbouring rows from cancelling.
+    """
+    shares = _shares(point)
+    return _variation(point, diagonal) * shares * irregular(len(shares), 0, shares.dtype)
+
+
+def measure_lengths(point: Point, diagonal: Array, weighted: Array) -> Array:
     """Return the shortest move of each parameter that changes some constraint by its own size.
 
     Args:
         diagonal: That of the objective's Hessian.
-        diagonal_for: From multipliers to that of the Lagrangian's, unless the rows are affine.
+        weighted: That of the Lagrangian's for `weigh_rows`, or zero.
     """
-    (x, at), slopes = point, abs(point.at.jacobian)
-    shares = divide(1, xp.maximum(xp.abs(at.values), dot(slopes, xp.abs(x))))
-    steepness = (slopes * shares[:, None]).max(0, initial=0)
-    if diagonal_for is not None:
-        variation = dot(diagonal * xp.abs(x) + xp.abs(at.gradient), xp.abs(x))
-        variation = xp.where(variation > 0, variation, 1)
-        # Irregular weights keep the curvatures of neighbouring rows from cancelling.
-        curvature = diagonal_for(variation * shares * irregular(len(shares), 0, x.dtype))
-        steepness = xp.fmax(steepness, xp.sqrt(curvature / variation) * shares.any())
-    return divide(1, steepness, np.inf)
+    shares = _shares(point)
+    steepness = (abs(point.at.jacobian) * shares[:, None]).max(0, initial=0)
+    bending = xp.sqrt(weighted / _variation(point, diagonal)) * shares.any()
+    return divide(1, xp.fmax(steepness, bending), np.inf)
+
+
+def _shares(point: Point) -> Array:
+    x, at = point
+    return divide(1, xp.maximum(xp.abs(at.values), dot(abs(at.jacobian), xp.abs(x))))
+
+
+def _variation(point: Point, diagonal: Array) -> Array:
+    sizes = xp.abs(point.x)
+    variation = dot(diagonal * sizes + xp.abs(point.at.gradient), sizes)
+    return xp.where(variation > 0, variation, 1)

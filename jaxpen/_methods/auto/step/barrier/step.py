@@ -3,13 +3,13 @@
 See Nocedal and Wright (2006), chapter 19.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when
+from jaxpen._base.control import select, when, while_loop
 from jaxpen._base.linalg import divide, dot, irregular, norm
 from jaxpen._linalg.kkt import LeastCurvature
 from jaxpen._linalg.primal_dual import Hessian
@@ -34,6 +34,7 @@ from jaxpen._methods.auto.step.barrier.start import (
     measure_gradient_scale,
     measure_lengths,
     start_interior,
+    weigh_rows,
 )
 from jaxpen._methods.auto.step.direction import Iterate, Proposal, Step, double_effort
 from jaxpen._methods.auto.step.nlp import SparseHessianEstimate
@@ -41,7 +42,7 @@ from jaxpen._methods.auto.step.restoration import PROGRESS
 from jaxpen._methods.auto.step.saddles import HessianSummary, no_hessian
 from jaxpen._methods.auto.step.scaling import Point, Scaling
 from jaxpen._methods.auto.step.state import LEAP, RESCALE, TRY, StepState
-from jaxpen._methods.protocol import StepKind
+from jaxpen._methods.protocol import StepKind, WarmStart
 
 OUTSIDE, INTERIOR, CROSSOVER, RETURN = range(4)
 """The phases: before the first interior point, within, on the bounds, and on the way back."""
@@ -107,6 +108,15 @@ class BarrierStep(Step):
             decrement=zero,
         )
 
+    def warm_start(self, memory: BarrierMemory, start: WarmStart) -> BarrierMemory:
+        active = memory.crossover._replace(
+            rows=start.rows > 0,
+            sides=xp.array([start.bounds < 0, start.bounds > 0]),
+            multipliers=start.rows,
+            is_warm=xp.array(True),
+        )
+        return memory._replace(phase=xp.int32(CROSSOVER), crossover=active)
+
     def admit(self, scaling: Scaling, state: StepState) -> Array:
         """A start is pushed off its bounds, once the scales have been measured where it was."""
 
@@ -136,7 +146,8 @@ class BarrierStep(Step):
         self, scaling: Scaling, state: StepState, point: Point, outcome: StepOutcome
     ) -> BarrierMemory:
         memory, trial, plan, bounds = state.memory, state.trial, state.plan, Bounds(scaling)
-        phase = xp.where(plan.starts_afresh, OUTSIDE, memory.phase)
+        is_warm = memory.crossover.is_warm & ~(plan.starts_afresh & state.scaling.is_measured)
+        phase = xp.where(plan.starts_afresh & ~is_warm, OUTSIDE, memory.phase)
         moved = (phase == INTERIOR) & (outcome.accepted | (plan.kind == LEAP))
         mu, direction = trial.merit.barrier_parameter, memory.direction
         interior = when(
@@ -161,7 +172,8 @@ class BarrierStep(Step):
             )
 
         memory = when(plan.kind != TRY, forget_errors, memory)
-        return memory._replace(phase=phase.astype(np.int32), interior=interior)
+        active = memory.crossover._replace(is_warm=is_warm)
+        return memory._replace(phase=phase.astype(np.int32), interior=interior, crossover=active)
 
     def estimate_multipliers(self, memory: BarrierMemory) -> tuple[None, Array]:
         """The best ones would take several more factorisations."""
@@ -183,21 +195,35 @@ class BarrierStep(Step):
         is_corrected = state.trust_region.correction.any() | state.memory.is_corrected
         is_due = ((phase == INTERIOR) & (~is_rejected | is_corrected)) | (phase == CROSSOVER)
         is_due, is_first = is_due & state.known, ~is_measured & state.known
-        state, lengths = when(
-            is_first, lambda _: _survey(state, now, estimate), (state, 0 * point.x)
-        )
+        is_warm = state.memory.crossover.is_warm
+        surveys = is_first & ~is_warm
         fits = starts & ~state.trial.merit.restoring & point.at.gradient.any()
         fits &= (_start_level(state) == 1) & (~self.nlp.is_inequality & ~self.nlp.is_affine).any()
+        state = when(fits & is_due, lambda state: _fit(state, now, bounds, estimate), state)
+        calls = xp.where(surveys, 1 + (not scaling.is_affine.all()), is_due).astype(np.int32)
+        diagonal, hessian = _take_hessians(state, now, estimate, surveys, calls)
         state = when(
-            is_due, lambda state: _find_direction(state, now, bounds, estimate, fits), state
+            is_due, lambda state: _find_direction(state, now, bounds, estimate, hessian), state
         )
+
+        def survey(_: object) -> tuple[BarrierMemory, Array]:
+            summary = select(surveys, no_hessian(point.x), state.memory.hessian)
+            memory = state.memory._replace(
+                hessian=summary._replace(diagonal=diagonal),
+                objective_diagonal=diagonal / scaling.x_scale**2,
+            )
+            return memory, measure_lengths(point, diagonal, (calls > 1) * hessian.diagonal)
+
+        memory, lengths = when(is_first, survey, (state.memory, 0 * point.x))
+        abandons = is_warm & (memory.phase != CROSSOVER)
+        active = memory.crossover._replace(is_warm=is_warm & ~abandons)
+        state = state._replace(memory=memory._replace(crossover=active))
 
         # The first step from a new interior point is tried whole.
         is_new = state.plan.starts_afresh | state.trial.is_forced
         radius = xp.where(is_new, np.inf, state.trust_region.radius)
         resumes = state.trial.is_forced & (phase == INTERIOR) & (state.memory.schedule.idle == 0)
         state = _plan_trial(state, scaling, point, bounds, radius)
-        calls = is_due.astype(np.int32) + 2 * is_first
         return state, Proposal(
             newton_step=xp.where(is_due, state.memory.newton_step, np.nan),
             decrement=state.memory.decrement,
@@ -208,6 +234,8 @@ class BarrierStep(Step):
             lengths=lengths,
             needs_restart=(phase == OUTSIDE) & state.known,
             resumes_progress=resumes,
+            keeps_trial=is_warm,
+            abandons_warm_start=abandons,
         )
 
 
@@ -244,22 +272,37 @@ def _with_merit(state: StepState, memory: BarrierMemory, **changes: Array) -> St
     return state._replace(trial=trial, memory=memory)
 
 
-def _survey(
-    state: StepState, now: Iterate, estimate: SparseHessianEstimate
-) -> tuple[StepState, Array]:
-    """Return what the variables' scales are measured by, at the start as it was given."""
-    (scaling, point, *_), weight = now, xp.ones((), now.point.x.dtype)
+def _fit(
+    state: StepState, now: Iterate, bounds: Bounds, estimate: SparseHessianEstimate
+) -> StepState:
+    model, memory = _model(state, now, bounds), state.memory
+    fitted = fit_multipliers(model, estimate.factorizer, estimate.zero(now.point.x))
+    interior = memory.interior._replace(multipliers=fitted)
+    return state._replace(memory=memory._replace(interior=interior))
 
-    def diagonal_for(multipliers: Array) -> Array:
-        return estimate.read(state.evaluation.x, multipliers, weight, scaling.x_scale).diagonal
 
-    diagonal = diagonal_for(0 * point.at.values)
-    lengths = measure_lengths(point, diagonal, None if scaling.is_affine.all() else diagonal_for)
-    memory = state.memory._replace(
-        hessian=no_hessian(point.x)._replace(diagonal=diagonal),
-        objective_diagonal=diagonal / scaling.x_scale**2,
-    )
-    return state._replace(memory=memory), lengths
+def _take_hessians(
+    state: StepState, now: Iterate, estimate: SparseHessianEstimate, surveys: Array, calls: Array
+) -> tuple[Array, Hessian]:
+    """Return the first Hessian's diagonal, and the last. One loop keeps one copy in a program.
+
+    A step takes one, for its multipliers. A cold start `surveys` the objective's, and then that for
+    weighted rows, by which the variables' scales are measured.
+    """
+    memory, x, x_scale = state.memory, state.evaluation.x, now.scaling.x_scale
+    active, weight = memory.crossover, state.trial.merit.objective_weight
+    is_crossing = memory.phase == CROSSOVER
+    own = xp.where(is_crossing, active.multipliers * active.rows, memory.interior.multipliers)
+
+    def read(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Hessian]:
+        done, diagonal, _ = carry
+        multipliers = when(done > 0, lambda _: weigh_rows(now.point, diagonal), own * ~surveys)
+        arrays = estimate.read(x, multipliers, xp.where(surveys, 1, weight), x_scale)
+        return done + 1, xp.where(done > 0, diagonal, arrays.diagonal), arrays
+
+    start = xp.int32(0), 0 * x, estimate.zero(x)
+    _, diagonal, arrays = while_loop(lambda carry: carry[0] < calls, read, start)
+    return diagonal, estimate.complete(arrays, x, own, weight, x_scale)
 
 
 def _start(state: StepState, now: Iterate, bounds: Bounds) -> StepState:
@@ -316,9 +359,10 @@ def _choose_phase(state: StepState, now: Iterate, bounds: Bounds) -> StepState:
         error, old, epsilon = now.kkt.error, memory.crossover, now.scaling.epsilon
         failed = crossover.has_failed(old, error, memory.gradient_scale, epsilon)
         failed = outcome.tried & (failed | ~outcome.accepted)
+        last_step = memory.direction.change.x
         changed = memory._replace(
             phase=xp.where(failed, RETURN, CROSSOVER).astype(np.int32),
-            crossover=crossover.revise_active_set(old, bounds, now.point, error),
+            crossover=crossover.revise_active_set(old, bounds, now.point, last_step, error),
         )
         return state._replace(memory=changed, effort=double_effort(state.effort, failed))
 
@@ -329,26 +373,21 @@ def _choose_phase(state: StepState, now: Iterate, bounds: Bounds) -> StepState:
 
 
 def _find_direction(
-    state: StepState, now: Iterate, bounds: Bounds, estimate: SparseHessianEstimate, fits: Array
+    state: StepState,
+    now: Iterate,
+    bounds: Bounds,
+    estimate: SparseHessianEstimate,
+    hessian: Hessian,
 ) -> StepState:
-    """Take the Hessian, factor the Newton equations of this phase, and solve them."""
-    (scaling, point, *_), memory, merit = now, state.memory, state.trial.merit
-    is_crossing, weight, x = memory.phase == CROSSOVER, merit.objective_weight, state.evaluation.x
-
-    def fit(multipliers: Array) -> Array:
-        return fit_multipliers(_model(state, now, bounds), estimate.factorizer, estimate.zero(x))
-
-    multipliers = when(fits, fit, memory.interior.multipliers)
-    active = memory.crossover.multipliers * memory.crossover.rows
-    where = x, xp.where(is_crossing, active, multipliers), weight, scaling.x_scale
-    hessian = estimate.complete(estimate.read(*where), *where)
-    scale = measure_gradient_scale(
-        bounds, weight * point.at.gradient, hessian.diagonal * xp.abs(point.x)
-    )
+    """Factor the Newton equations of this phase, and solve them."""
+    point, memory, merit = now.point, state.memory, state.trial.merit
+    is_crossing, is_warm = memory.phase == CROSSOVER, memory.crossover.is_warm
+    gradient, multipliers = merit.objective_weight * point.at.gradient, memory.interior.multipliers
+    scale = measure_gradient_scale(bounds, gradient, hessian.diagonal * xp.abs(point.x))
     scale = xp.where(merit.restoring, xp.abs(multipliers / merit.scales).max(), scale)
     memory = memory._replace(
-        interior=memory.interior._replace(multipliers=multipliers),
-        gradient_scale=xp.where(is_crossing, memory.gradient_scale, scale),
+        gradient_scale=xp.where(is_crossing & ~is_warm, memory.gradient_scale, scale),
+        first_gradient_scale=xp.where(is_warm, scale, memory.first_gradient_scale),
     )
     state = state._replace(memory=memory)
     model, scale, zero = _model(state, now, bounds), memory.gradient_scale, 0 * scale
@@ -420,12 +459,13 @@ def _cross_over(
     """Return the state with Newton's step on the active set."""
     memory, (x, at), active = state.memory, now.point, state.memory.crossover
     onto, multipliers = active.project(bounds, x) - x, active.multipliers * active.rows
-    step, is_finite = onto + solved.step, xp.isfinite(solved.step).all()
+    step, goes_on = onto + solved.step, xp.isfinite(solved.step).all()
+    goes_on &= ~active.is_warm | (solved.shift <= _SADDLE_SHIFT * memory.gradient_scale)
     memory = memory._replace(
-        phase=xp.where(is_finite, CROSSOVER, RETURN).astype(np.int32),
+        phase=xp.where(goes_on, CROSSOVER, RETURN).astype(np.int32),
         crossover=active._replace(multipliers=multipliers + solved.multiplier_step * active.rows),
         direction=memory.direction._replace(change=memory.direction.change._replace(x=step)),
-        newton_step=xp.where(onto.any(), np.nan, step),
+        newton_step=xp.where(onto.any() | ~goes_on, np.nan, step),
         decrement=dot(step, at.gradient + dot(multipliers, at.jacobian)),
     )
     return state._replace(memory=memory)

@@ -27,7 +27,7 @@ from jaxpen._methods.auto.step.sqp.hessians import FLOOR_SHARE, HessianContext, 
 from jaxpen._methods.auto.step.sqp.steering import StepLimits, solve_subproblems
 from jaxpen._methods.auto.step.state import StepState
 from jaxpen._methods.auto.step.termination import SLOW_CONTRACTION
-from jaxpen._methods.protocol import StepKind
+from jaxpen._methods.protocol import StepKind, WarmStart
 
 _HESSIAN_WAIT = 3
 """The trials, for each unit of effort, before slow progress may call for another Hessian."""
@@ -58,6 +58,11 @@ class SQPStep(Step):
         return SQPMemory(
             init_curvature(nlp), none_active(nlp.m, nlp.box), xp.array(False), xp.zeros(nlp.n, bool)
         )
+
+    def warm_start(self, memory: SQPMemory, start: WarmStart) -> SQPMemory:
+        """They give the first active set. So near a solution, least squares finds their values."""
+        sides = [] if self.nlp.box is None else [start.bounds < 0, start.bounds > 0]
+        return memory._replace(active=xp.concatenate([start.rows > 0, *sides]))
 
     def update(
         self, scaling: Scaling, state: StepState, point: Point, outcome: StepOutcome
