@@ -60,6 +60,13 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def masked(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
+    """As `when`, for an update so cheap that a compiled program is quicker without a branch."""
+    if is_host() or isinstance(condition, bool):
+        return update(value) if condition else value
+    return select(condition, update(value), value)
+
+
 def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """`update(value)` if `condition` holds, else `value`.
 

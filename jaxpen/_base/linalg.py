@@ -129,6 +129,13 @@ def round_to_single(a: Array) -> Array:
     return a.astype(np.float32).astype(a.dtype) if is_host() else jax.lax.reduce_precision(a, 8, 23)
 
 
+def power_of_two(exponents: Array) -> Array:
+    """Return 2 to these whole numbers, within the normal range. XLA's `exp2` is not exact."""
+    info, bits = np.finfo(exponents.dtype), np.dtype(f"i{exponents.dtype.itemsize}")
+    biased = xp.clip(exponents, info.minexp, info.maxexp - 1).astype(bits) + info.maxexp - 1
+    return xp.asarray(biased << info.nmant).view(exponents.dtype)
+
+
 def divide(numerator: ArrayLike, denominator: Array, otherwise: ArrayLike = 0.0) -> Array:
     """The quotient where the denominator is positive, and `otherwise` elsewhere."""
     positive = denominator > 0

@@ -26,6 +26,7 @@ from jaxpen._base.compile import (
 )
 from jaxpen._base.control import select, when
 from jaxpen._base.placement import data_mesh, placed_as
+from jaxpen._base.reductions import fuse_reductions
 from jaxpen._base.tree import PyTree
 from jaxpen._base.workers import do_settings_reach_threads, in_threads
 from jaxpen._driver import transitions
@@ -252,7 +253,7 @@ def _run_to_end(batched: bool, shared: tuple[Task, PyTree], key: Array) -> Resul
     def one(key: Array) -> Run:
         return jax.lax.while_loop(is_unfinished, until_judged, transitions.start(task, params, key))
 
-    return _summarize(batched, task, _each(batched, one)(key))
+    return fuse_reductions(lambda key: _summarize(batched, task, _each(batched, one)(key)), key)
 
 
 def _each(batched: bool, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.control import select, when
+from jaxpen._base.control import masked, select, when
 from jaxpen._base.counts import Counts, combine, difference, sample_digits
 from jaxpen._base.keys import RunKey, as_threefry, key_for
 from jaxpen._base.linalg import epsilon, norm, round_to_single
@@ -193,7 +193,7 @@ def iterate(task: Task, run: Run) -> Run:
         ready=ready & (~verified | (run.inspection is not None)),
         inspection=run.inspection and run.inspection._replace(is_done=xp.array(False)),
     )
-    status = when(ready & verified, lambda _: verdict(task, after), status)
+    status = masked(ready & verified, lambda _: verdict(task, after), status)
     after = _with_next_cost(task, after._replace(status=status))
     if task.is_verbose.value:
         print_line(_describe_iteration(flat, run, after, info), phase(task, run) == STEP)

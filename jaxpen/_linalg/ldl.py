@@ -117,7 +117,7 @@ def _pad_levels(levels: np.ndarray, steps: np.ndarray, idle: list[int]) -> np.nd
 
 
 def _subtract_by_levels(values: Array, chunks: np.ndarray, change: Callable[..., Array]) -> Array:
-    """Subtract `change(values, *places)` at each chunk's targets. An idle step's is past the end."""
+    """Subtract `change(values, *places)` at each chunk's targets. An idle one is past the end."""
 
     def subtract(values: Array, chunk: Array) -> tuple[Array, None]:
         targets, *places = chunk

@@ -100,7 +100,7 @@ class PrimalDualSystem(KKTSystem):
         least, sizes = regularization(primal), stiffness + hessian.diagonal + primal
         row_sizes = dot(jacobian * jacobian, xp.maximum(1 / sizes, least**0.8 / stiffness))
         row_sizes = xp.where(row_sizes + dual > 0, row_sizes, 1)
-        weights = xp.concatenate([sizes, row_sizes + dual]) ** -0.5
+        weights = 1 / xp.sqrt(xp.concatenate([sizes, row_sizes + dual]))
         matrix, primal = hessian.matrix, primal + hessian.remainder_diagonal
         factored = factorizer.factor(matrix, jacobian, primal + least * stiffness, dual, row_sizes)
         self._adopt(Factors(matrix, jacobian, primal, dual, weights, factored), hessian)

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import masked, when
 from jaxpen._base.counts import charge_all
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.continuation.accuracy import Accuracy, assess_accuracy
@@ -178,7 +178,7 @@ def _begin_round(nlp: Surrogate, state: AutoState, refined: Refinement, status: 
     steps = steps._replace(
         plan=Plan(kind.astype(np.int32), refined.start),
         evaluation=steps.evaluation.shift(refined.shifts),
-        scaling=when(is_lost, ScalingState.forget, steps.scaling),
+        scaling=masked(is_lost, ScalingState.forget, steps.scaling),
         effort=xp.int32(1),
     )
     return state._replace(

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
-from jaxpen._base.control import when
+from jaxpen._base.control import masked
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import dot, epsilon, irregular
 from jaxpen._base.segments import take
@@ -97,7 +97,7 @@ class PatternedHessians:
                 refuted = NoPattern("has entries outside its pattern")
                 self._plan(dict.fromkeys(np.flatnonzero(self.oracle.curved).tolist(), refuted))
                 return self.read(x, multipliers, runs, x_scale, weight)
-            matrix = when(~is_confirmed, lambda matrix: matrix * np.nan, matrix)
+            matrix = masked(~is_confirmed, lambda matrix: matrix * np.nan, matrix)
         if not self.has_remainder:
             return Hessian(matrix)
         remainder = self._remainder(x, multipliers, runs, x_scale, weight)

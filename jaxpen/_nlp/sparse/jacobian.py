@@ -81,8 +81,8 @@ class SparseJacobian:
                 self._read(entries, x, reading, bool(side))
             if not self._is_confirmed(entries, probe, product):
                 raise RuntimeError(
-                    "the constraints' Jacobian does not reproduce its own product with a vector, as "
-                    "when a custom derivative rule is not linear in its tangents. Correct the rule."
+                    "the constraints' Jacobian does not reproduce its own product with a vector, "
+                    "as when a custom derivative rule is not linear in its tangents. Correct it."
                 )
             self._affine_entries = entries if self._is_affine else None
         return values, entries

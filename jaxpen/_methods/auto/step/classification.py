@@ -1,12 +1,14 @@
 """What kind of point the iterate is, and so what the next evaluation should be."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when
+from jaxpen._base.control import masked, select, when
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.step.iteration import Progress
 from jaxpen._methods.auto.step.restarts import perturb, retreat
@@ -69,7 +71,7 @@ def classify_point(
         _, may_retreat = retreat(termination.scaling.nlp, scaling_state.origin, state.plan)
         return xp.where(may_retreat, RUNNING, Status.NONFINITE).astype(np.int32)
 
-    status = when(~state.known, without_values, status)
+    status = masked(~state.known, without_values, status)
     state = state._replace(
         scaling=scaling_state, saddle=saddle, wants_hessian=solved & ~is_known & is_final
     )
@@ -118,23 +120,28 @@ def plan_evaluation(
         direction = proposal.hessian.least.direction
         return escape_saddle(scaling, point, direction, state.saddle.returns)
 
-    restarts = xp.array(False)
-    for is_due, start in (
+    starts = (
         (found.restoration.restarts & ~change.is_refined, after_restoration),
         (point_is.escapes, after_saddle),
         (returns_to_origin, lambda _: origin),
         (~state.known, lambda _: retreat(scaling.nlp, origin, state.plan)[0]),
-    ):
-        restarts, x = restarts | is_due, when(is_due, start, x)
+    )
 
+    def restart(x: Array) -> Array:
+        for is_due, start in starts:
+            x = masked(is_due, start, x)
+        return x
+
+    restarts = functools.reduce(operator.or_, (is_due for is_due, _ in starts))
+    x = when(restarts, restart, x)
     state = state._replace(
         plan=Plan(xp.where(restarts, RESTART, kind).astype(np.int32), x),
-        scaling=when(returns_to_origin, ScalingState.forget, state.scaling),
+        scaling=masked(returns_to_origin, ScalingState.forget, state.scaling),
         monitor=monitor._replace(
             best_violation=xp.where(change.is_refined, np.inf, monitor.best_violation)
         ),
     )
-    return when(change.retries | point_is.escapes | returns_to_origin, forget_progress, state)
+    return masked(change.retries | point_is.escapes | returns_to_origin, forget_progress, state)
 
 
 def forget_progress(state: StepState) -> StepState:

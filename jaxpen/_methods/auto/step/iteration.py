@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when
+from jaxpen._base.control import masked, select, when
 from jaxpen._base.linalg import norm
 from jaxpen._base.tree import all_finite
 from jaxpen._methods.auto.step.acceptance import (
@@ -127,7 +127,7 @@ def _evaluate_and_accept(
         trust_region=trust_region,
     )
     point = select(keeps, end, start)
-    blank = when(~known, lambda at: jax.tree.map(xp.zeros_like, at), point.at)
+    blank = masked(~known, lambda at: jax.tree.map(xp.zeros_like, at), point.at)
     return state, Point(point.x, blank), outcome._replace(step=end.x - start.x)
 
 
@@ -150,7 +150,7 @@ def _update_merit(
     merit = merit._replace(
         scales=xp.where(restoring, merit.scales, kkt.scales), restoring=restoring
     )
-    merit, trust_region, fraction = when(
+    merit, trust_region, fraction = masked(
         restoration.resets | state.plan.starts_afresh,
         reset,
         (merit, state.trust_region, state.trial.fraction),

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import while_loop
-from jaxpen._base.linalg import divide, norm
+from jaxpen._base.linalg import divide, norm, power_of_two
 from jaxpen._linalg.subproblem import Subproblem, excess
 from jaxpen._methods.auto.step.nlp import NLP
 from jaxpen._nlp.linearization import ProblemLinearization
@@ -25,6 +25,7 @@ _FIRST_TOLERANCE = 16.0
 _LATER_TOLERANCE = 64.0
 """The same later in the run, and for all the scales together."""
 _POLISH_ROUNDS = 4
+_LOG_RESOLUTION = 2**16
 
 
 class Point(NamedTuple):
@@ -119,9 +120,7 @@ def estimate_x_scale(
     # A soft maximum's slopes by all but its largest entries vanish, whatever their units.
     telling = abs(at.jacobian) * ~scaling.nlp.is_soft_maximum[:, None]
     shifts = _median_polish(xp.log2(xp.abs(xp.array(slopes))), telling)
-    first = _if_beyond(shifts, _FIRST_TOLERANCE)
-    later = _if_beyond(shifts, _LATER_TOLERANCE)
-    factors = xp.where(is_start, first, later)
+    factors = _if_beyond(shifts, xp.where(is_start, _FIRST_TOLERANCE, _LATER_TOLERANCE))
 
     size = (xp.maximum(xp.abs(x), least_sizes) / factors).max()
     roots = divide(
@@ -154,8 +153,7 @@ def safeguard_x_scale(scaling: Scaling, point: Point, voted: Array, lengths: Arr
     most = xp.minimum(xp.maximum(lengths, 1), room)
     x_scale = xp.where(least > _FIRST_TOLERANCE * voted, least, voted)
     x_scale = xp.where(x_scale > _FIRST_TOLERANCE * most, most, x_scale)
-    # XLA's exp2 is not exact.
-    return xp.ldexp(xp.ones_like(x_scale), xp.ceil(xp.log2(x_scale) - 1e-9).astype(np.int32))
+    return power_of_two(xp.ceil(xp.log2(x_scale) - 1e-9))
 
 
 def _median_polish(logs: Array, jacobian: Array) -> Array:
@@ -191,10 +189,14 @@ def _median_polish(logs: Array, jacobian: Array) -> Array:
 def _middle(rows: Array, counts: Array) -> tuple[Array, Array]:
     """The two middle entries of each row, which has `counts` that are not NaN."""
     places = xp.array([xp.maximum(counts - 1, 0) // 2, counts // 2]).T
-    low, high = xp.take_along_axis(xp.sort(rows, axis=1), places, axis=1).T
+    # XLA sorts integers several times as fast.
+    keys = xp.where(xp.isnan(rows), 2**30, rows * _LOG_RESOLUTION).astype(np.int32)
+    middle = xp.take_along_axis(xp.sort(keys, axis=1, stable=False), places, axis=1).T
+    low, high = xp.where(counts[None] > 0, middle.astype(rows.dtype) / _LOG_RESOLUTION, np.nan)
     return low, high
 
 
-def _if_beyond(shifts: Array, tolerance: float) -> Array:
-    exponents = xp.where(xp.abs(shifts) > math.log2(tolerance), xp.round(shifts), 0)
-    return xp.ldexp(xp.ones_like(shifts), exponents.astype(np.int32))
+def _if_beyond(shifts: Array, tolerance: Array | float) -> Array:
+    return power_of_two(
+        xp.where(xp.abs(shifts) > xp.log2(xp.asarray(tolerance, shifts.dtype)), xp.round(shifts), 0)
+    )

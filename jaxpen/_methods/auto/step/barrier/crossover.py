@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import masked
 from jaxpen._base.linalg import divide, dot, epsilon, norm
 from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._methods.auto.step.barrier.model import (
@@ -116,7 +116,7 @@ def revise_active_set(
         is_violated = at.values > share * sums
         return xp.where(old.steps > 0, later, first), holds | (is_violated & ~old.rows)
 
-    sides, rows = when(old.is_warm, hold_strongly, (sides, rows))
+    sides, rows = masked(old.is_warm, hold_strongly, (sides, rows))
     sides, rows = bounds.exists & sides, rows | ~bounds.is_inequality
     # A warm start's error may rise while it finds the active set, or the variables' scales.
     is_new = (sides != old.sides).any() | (rows != old.rows).any() | (old.steps == 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import placeholder, traced_once, when, while_loop
+from jaxpen._base.control import masked, placeholder, traced_once, while_loop
 from jaxpen._linalg.factorization import Factorizer
 from jaxpen._linalg.primal_dual import Factors, Hessian, PrimalDualSystem
 from jaxpen._methods.auto.step.barrier.model import NewtonEquations
@@ -54,9 +54,9 @@ def correct_inertia(
         hessian = hessian.scale_variables(ones)
     else:
         hessian = Hessian(
-            when(~is_free.all(), lambda h: h * ones[None] * ones[:, None], hessian[0])
+            masked(~is_free.all(), lambda h: h * ones[None] * ones[:, None], hessian[0])
         )
-    jacobian = when(
+    jacobian = masked(
         ~(is_free.all() & rows.all()), lambda j: j * ones[None] * rows[:, None], jacobian
     )
 

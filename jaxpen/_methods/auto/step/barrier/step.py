@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import select, when, while_loop
+from jaxpen._base.control import masked, select, when, while_loop
 from jaxpen._base.linalg import divide, dot, irregular, norm
 from jaxpen._linalg.kkt import LeastCurvature
 from jaxpen._linalg.primal_dual import Hessian
@@ -124,7 +124,7 @@ class BarrierStep(Step):
             inside = Bounds(scaling).push_inside(x / scaling.x_scale, _start_level(state))
             return scaling.take_step(inside, 0 * x)
 
-        return when(state.plan.starts_afresh & state.scaling.is_measured, push, state.plan.x)
+        return masked(state.plan.starts_afresh & state.scaling.is_measured, push, state.plan.x)
 
     def barrier_change(
         self, scaling: Scaling, state: StepState, start: Point, end: Point
@@ -171,7 +171,7 @@ class BarrierStep(Step):
                 crossover=old._replace(steps=0 * old.steps, least_error=never, entry_error=never),
             )
 
-        memory = when(plan.kind != TRY, forget_errors, memory)
+        memory = masked(plan.kind != TRY, forget_errors, memory)
         active = memory.crossover._replace(is_warm=is_warm)
         return memory._replace(phase=phase.astype(np.int32), interior=interior, crossover=active)
 
@@ -405,7 +405,7 @@ def _find_direction(
         estimate.factorizer, hessian, point.at.jacobian, equations, shifts, scale
     )
 
-    state = when(is_crossing, lambda state: _cross_over(state, now, bounds, solved), state)
+    state = masked(is_crossing, lambda state: _cross_over(state, now, bounds, solved), state)
     state = when(
         ~is_crossing, lambda state: _follow_path(state, now, model, hessian, solved, least), state
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import masked, when
 from jaxpen._base.linalg import divide, dot, norm
 from jaxpen._linalg.subproblem import none_active
 from jaxpen._methods.auto.step.acceptance import StepOutcome
@@ -124,7 +124,7 @@ class SQPStep(Step):
         nlp, memory, point, merit = self.nlp, state.memory, now.point, state.trial.merit
         is_fresh = now.is_reset | state.plan.starts_afresh
         scale = xp.where(merit.restoring, 1, norm(point.at.gradient)) / point.size
-        curvature = when(is_fresh, lambda old: reset_curvature(old, scale), memory.curvature)
+        curvature = masked(is_fresh, lambda old: reset_curvature(old, scale), memory.curvature)
 
         # Differences of gradients are dear, so they serve the scaling and the saddle test alone.
         is_exact = nlp.has_second_derivatives()
