@@ -1,6 +1,6 @@
 """The transitions as compiled programs: for one run, or for blocks of runs over devices and cores.
 
-Each program takes whether there is a block, then what all runs share, then what each run has.
+Each program takes the number of lanes, then what all runs share, then what each run has.
 """
 
 import contextlib
@@ -31,10 +31,12 @@ from jaxpen._base.tree import PyTree
 from jaxpen._base.workers import do_settings_reach_threads, in_threads
 from jaxpen._driver import transitions
 from jaxpen._driver.executor import Executor, Runs, Signal
+from jaxpen._driver.lanes import map_lanes, repeat_in_lanes
 from jaxpen._driver.summary import summarize
 from jaxpen._driver.task import Task
 from jaxpen._driver.transitions import STEP, Run, Transition, phase
 from jaxpen._files.archive import key_bits
+from jaxpen._nlp.sparse.problem import StructuredProblem
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._problem.tracing import site_of
@@ -63,12 +65,15 @@ class Blocks(NamedTuple):
     """The devices that each block is spread over."""
     threads: int = 1
     """How many blocks are at work at a time."""
+    lanes: int | None = None
+    """The runs that one device or core works on at a time, by default all that it has."""
 
 
 class CompiledExecutor(Executor):
     def __init__(self, task: Task, params: PyTree, blocks: Blocks) -> None:
-        self._blocks, self._nested = blocks, is_staging()
         self._on_cpu = site_of(task.problem).is_cpu
+        blocks = blocks._replace(lanes=1) if blocks.runs and _goes_in_turn(task) else blocks
+        self._blocks, self._nested = blocks, is_staging()
         # Tables are read a cache-sized chunk at a time, so no operation of a small model is large.
         few = Packing.of(params).size <= FEW_PARAMETERS
         self._unsplit = blocks.threads > 1 or (
@@ -133,7 +138,7 @@ class CompiledExecutor(Executor):
 
     def _scatter(self, whole: PyTree) -> list[PyTree]:
         """`whole`, which has one entry per run, as blocks on their devices."""
-        runs, width, mesh, _ = self._blocks
+        runs, width, mesh, *_ = self._blocks
         if width is None or runs is None:
             return [whole]
         padded = np.minimum(np.arange(runs + -runs % width), runs - 1).reshape(-1, width)
@@ -156,9 +161,10 @@ class CompiledExecutor(Executor):
         deadline: float | None = None,
     ) -> list[Any]:
         """With a `deadline`, which may be infinite, the call can be given up."""
-        runs, _, mesh, threads = self._blocks
+        runs, _, mesh, threads, lanes = self._blocks
         if is_new := function not in self._programs:
-            static = (_on_each_device, function, mesh) if mesh else (function, runs is not None)
+            lanes = lanes or runs
+            static = (_on_each_device, function, mesh, lanes) if mesh else (function, lanes)
             self._programs[function] = jit_apart(
                 *static, nested=self._nested, on_cpu=self._on_cpu, unsplit=self._unsplit
             )
@@ -178,12 +184,12 @@ class CompiledExecutor(Executor):
 
 
 def _on_each_device(
-    function: Callable[..., Any], mesh: Mesh, shared: PyTree, *block: PyTree
+    function: Callable[..., Any], mesh: Mesh, lanes: int, shared: PyTree, *block: PyTree
 ) -> Any:
     """Each device runs `function` on its own runs, and never waits for another within a program."""
     split = PartitionSpec(mesh.axis_names)
     return jax.shard_map(
-        lambda shared, block: function(True, shared, *block),
+        lambda shared, block: function(lanes, shared, *block),
         mesh=mesh,
         in_specs=(PartitionSpec(), split),
         out_specs=split,
@@ -191,86 +197,81 @@ def _on_each_device(
     )(shared, block)
 
 
-def _start(batched: bool, shared: tuple[Task, PyTree], key: Array) -> tuple[Run, Array]:
-    return _attach_signal(
-        shared[0], _each(batched, functools.partial(transitions.start, *shared))(key)
-    )
+def _start(lanes: int | None, shared: tuple[Task, PyTree], key: Array) -> tuple[Run, Array]:
+    run = map_lanes(lanes, functools.partial(transitions.start, *shared), key)
+    return _attach_signal(shared[0], run)
 
 
-def _burst(batched: bool, shared: tuple[Task, Array], run: Run) -> tuple[Run, Array]:
-    """Iterate each run that can: once, then up to the limits on steps and on a run's samples."""
+def _burst(lanes: int | None, shared: tuple[Task, Array], run: Run) -> tuple[Run, Array]:
+    """Iterate each run that can: once, then up to the limits on its steps and its samples."""
     task, (most_steps, most_samples) = shared
 
     def goes_on(carry: tuple[Array, Run]) -> Array:
         steps, run = carry
-        stepping = phase(task, run) == STEP
         spent = jnp.asarray(run.state.counts.samples).astype(jnp.float32)
-        within = (steps < most_steps) & ~(stepping & (spent > most_samples)).any()
-        return stepping.any() & (within | (steps == 0))
+        is_within = (steps < most_steps) & ~(spent > most_samples)
+        return (phase(task, run) == STEP) & (is_within | (steps == 0))
 
     def step(carry: tuple[Array, Run]) -> tuple[Array, Run]:
-        steps, run = carry
-        chosen = phase(task, run) == STEP if batched else None
-        return steps + 1, _only(chosen, transitions.iterate, task, run)
+        return carry[0] + 1, _iterate(task, carry[1])
 
-    return _attach_signal(task, jax.lax.while_loop(goes_on, step, (jnp.float32(0), run))[1])
+    start = jnp.zeros(run.iterations.shape, jnp.float32), run
+    return _attach_signal(task, repeat_in_lanes(lanes, goes_on, step, start)[1])
 
 
 @functools.cache
 def _application(transition: Transition) -> Callable[..., Any]:
     """The program that applies `transition` to the chosen runs."""
 
-    def apply(batched: bool, task: Task, run: Run, chosen: Array | None) -> tuple[Run, Array]:
-        needed = True if chosen is None else chosen.any()
+    def apply(lanes: int | None, task: Task, run: Run, chosen: Any) -> tuple[Run, Array]:
+        def update(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+            return jnp.zeros_like(carry[0]), transition(task, carry[1])
+
+        if chosen is None:
+            return _attach_signal(task, transition(task, run))
         return _attach_signal(
-            task, when(needed, lambda run: _only(chosen, transition, task, run), run)
+            task, repeat_in_lanes(lanes, lambda c: c[0], update, (chosen, run))[1]
         )
 
     apply.__name__ = transition.__name__
     return apply
 
 
-def _merge(batched: bool, _: None, chosen: Array, run: Run, otherwise: Run) -> Run:
-    return _each(batched, select)(chosen, run, otherwise)
+def _merge(lanes: int | None, _: None, chosen: Array, run: Run, otherwise: Run) -> Run:
+    return (jax.vmap(select) if lanes else select)(chosen, run, otherwise)
 
 
-def _summarize(batched: bool, task: Task, run: Run) -> Result:
-    return _each(batched, functools.partial(summarize, task))(run)
+def _summarize(lanes: int | None, task: Task, run: Run) -> Result:
+    return map_lanes(lanes, functools.partial(summarize, task), run)
 
 
-def _run_to_end(batched: bool, shared: tuple[Task, PyTree], key: Array) -> Result:
+def _run_to_end(lanes: int | None, shared: tuple[Task, PyTree], key: Array) -> Result:
     """The whole loop, traced. Under `vmap`, runs wait to be checked together."""
-    task, params = shared
 
-    def until_judged(run: Run) -> Run:
-        iterate = functools.partial(transitions.iterate, task)
-        run = jax.lax.while_loop(lambda run: phase(task, run) == STEP, iterate, run)
-        return when(is_unfinished(run), functools.partial(transitions.judge, task), run)
+    def run_one(task: Task, params: PyTree, key: Array) -> Result:
+        def until_judged(run: Run) -> Run:
+            iterate = functools.partial(_iterate, task)
+            run = jax.lax.while_loop(lambda run: phase(task, run) == STEP, iterate, run)
+            return when(is_unfinished(run), functools.partial(transitions.judge, task), run)
 
-    def is_unfinished(run: Run) -> Array:
-        return phase(task, run) != transitions.DONE
+        def is_unfinished(run: Run) -> Array:
+            return phase(task, run) != transitions.DONE
 
-    def one(key: Array) -> Run:
-        return jax.lax.while_loop(is_unfinished, until_judged, transitions.start(task, params, key))
+        first = transitions.start(task, params, key)
+        return summarize(task, jax.lax.while_loop(is_unfinished, until_judged, first))
 
-    return fuse_reductions(lambda key: _summarize(batched, task, _each(batched, one)(key)), key)
-
-
-def _each(batched: bool, function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.vmap(function) if batched else function
+    one = jax.custom_batching.sequential_vmap(run_one) if _goes_in_turn(shared[0]) else run_one
+    return map_lanes(lanes, functools.partial(one, *shared), key)
 
 
-def _only(chosen: Array | None, transition: Transition, task: Task, run: Run) -> Run:
-    """`transition` of a batch's chosen runs, or of the one run if `chosen` is None."""
-    if chosen is None:
-        return transition(task, run)
-    # A batched loop lasts as long as its slowest run, so the idle ones mimic a busy one.
-    busy = jax.tree.map(lambda a: a[jnp.argmax(chosen)], run)
+def _goes_in_turn(task: Task) -> bool:
+    """A CPU gains nothing from a batch of sparse runs, which wait on each other's branches."""
+    return isinstance(task.problem, StructuredProblem) and site_of(task.problem).is_cpu
 
-    def one(is_chosen: Array, run: Run) -> Run:
-        return select(is_chosen, transition(task, select(is_chosen, run, busy)), run)
 
-    return jax.vmap(one)(chosen, run)
+def _iterate(task: Task, run: Run) -> Run:
+    iterate = functools.partial(transitions.iterate, task)
+    return fuse_reductions(iterate, run) if _goes_in_turn(task) else iterate(run)
 
 
 def _attach_signal(task: Task, run: Run) -> tuple[Run, Array]:

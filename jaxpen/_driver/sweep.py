@@ -33,6 +33,8 @@ from jaxpen._result.result import Result
 
 # Over the runs that one CPU core vmaps at a time.
 _CPU_PARAMETERS_AT_ONCE = 2048
+_FEWEST_REFILLS, _FEWEST_CPU_LANES = 16, 16
+_ACCELERATOR_LANES = 4096
 
 
 @keeps_labels
@@ -56,6 +58,7 @@ def sweep(
     """`solve` once for each key, as a `vmap` that is spread over the devices or a CPU's cores.
 
     Each run has its own status, history and budget, and equals `solve` with its key up to rounding.
+    A run that has ended gives its place to one that waits, so none waits for the slowest.
     A device holds one copy of the data, however many runs it has.
 
     Args:
@@ -95,10 +98,7 @@ def sweep(
         run = functools.partial(_run, Blocks(len(keys)), supervision=supervision)
         return differentiable(run, call, supervision) if is_transformed() else run(call)
     blocks = _spread(len(keys), Packing.of(call.params).size, devices, platform)
-    mesh, together = blocks.mesh, blocks.width or len(keys)
-    site = (
-        Site(mesh.devices[0].platform, together // mesh.size) if mesh else Site(platform, together)
-    )
+    site = Site(blocks.mesh.devices[0].platform if blocks.mesh else platform, blocks.lanes or 1)
     return _run(blocks, _at(site, call), supervision)
 
 
@@ -134,14 +134,19 @@ def _spread(runs: int, parameters: int, devices: Sequence[Any] | None, platform:
     threads = usable_cores() if do_settings_reach_threads() else 1
     workers = len(chosen) if uses_mesh or not on_cpu else threads
     share = math.ceil(runs / workers)
-    workers = math.ceil(runs / share)
+    widest = _ACCELERATOR_LANES
     if on_cpu:
-        # A wide vmap leaves the cache, and every run waits on the branches of all the others.
-        widest = 2 ** max(2, int(math.log2(_CPU_PARAMETERS_AT_ONCE / parameters)))
-        share = math.ceil(share / math.ceil(share / widest))
+        # A wide vmap leaves the cache, and its last runs would leave most of it idle.
+        widest = max(_CPU_PARAMETERS_AT_ONCE // parameters, 4)
+        widest = min(widest, max(share // _FEWEST_REFILLS, _FEWEST_CPU_LANES))
+    rounds = math.ceil(share / widest)
+    lanes = math.ceil(share / rounds)
+    share = lanes * rounds
+    workers = math.ceil(runs / share)
     if uses_mesh:
-        return Blocks(runs, share * workers, Mesh(np.array(chosen[:workers]), ("runs",)))
-    return Blocks(runs, None if share == runs else share, threads=workers)
+        mesh = Mesh(np.array(chosen[:workers]), ("runs",))
+        return Blocks(runs, share * workers, mesh, lanes=lanes)
+    return Blocks(runs, None if share == runs else share, threads=workers, lanes=lanes)
 
 
 def _checked_keys(keys: Any) -> Array:
