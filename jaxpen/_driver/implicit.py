@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
@@ -23,6 +24,7 @@ from jaxpen._driver.loop import Supervision
 from jaxpen._driver.precision import restore_result
 from jaxpen._driver.task import Call
 from jaxpen._nlp.sparse.problem import with_structure
+from jaxpen._problem.nesting import WITHIN_TERM
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
@@ -59,9 +61,25 @@ def differentiable(run: Callable[[Call], Result], call: Call, supervision: Super
     # The rule may be traced again later, so it closes over nothing that is traced now.
     leaves, structure = jax.tree.flatten(call.task.problem)
     known = [None if is_traced(leaf) else leaf for leaf in leaves]
-    tracers = [leaf if is_traced(leaf) else None for leaf in leaves]
-    rest = _Untraced(structure, known, call.task.precision == Precision.WIDENED)
-    return dataclasses.replace(result, **_with_rule(rest, tracers, result, keys)._asdict())
+    # A `vmap` over a NumPy array wraps it as it is, which a custom rule refuses under `jit`.
+    tracers = [jnp.copy(leaf) if is_traced(leaf) else None for leaf in leaves]
+    is_nested = WITHIN_TERM.value
+    rest = _Untraced(structure, known, call.task.precision == Precision.WIDENED, is_nested)
+    outputs = _with_rule(rest, tracers, result, keys)
+    if is_nested:
+        outputs = _void_failures(outputs, result.success)
+    return dataclasses.replace(result, **outputs._asdict())
+
+
+def _void_failures(outputs: Outputs, success: Array) -> Outputs:
+    """Return NaN for a run that failed. The term's reader would take its numbers for a value."""
+
+    def void(leaf: Array) -> Array:
+        # A sum leaves the tangent as it is, which is NaN too.
+        unknown = jnp.where(success, 0, np.nan).astype(leaf.dtype)
+        return leaf + unknown.reshape(success.shape + (1,) * (leaf.ndim - success.ndim))
+
+    return Outputs(*jax.tree.map(void, outputs[:4]), *outputs[4:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,6 +89,7 @@ class _Untraced:
     structure: Any
     leaves: list[Any]
     is_widened: bool
+    is_nested: bool
 
     def complete(self, tracers: list[Any]) -> Problem:
         pairs = zip(self.leaves, tracers, strict=True)
@@ -108,7 +127,7 @@ def _rule(
         def all_compiled(result: Result) -> Outputs:
             # The rule holds the solution fixed, so its own derivative would be wrong.
             structured = refuse_derivatives(with_structure(problem, result.params))
-            found = compile_once(_tangents)(structured, result, keys, changes)
+            found = compile_once(_tangents, rest.is_nested)(structured, result, keys, changes)
             return narrow_like(found, fields)
 
         return _with_rule(rest, *primals), in_precision(all_compiled)
@@ -145,11 +164,13 @@ def _fix_dtype(leaf: Any) -> Any:
     return np.asarray(leaf, jax.typeof(leaf).dtype)
 
 
-def _tangents(problem: Problem, result: Result, keys: Array, changes: list[Any]) -> Outputs:
+def _tangents(
+    is_nested: bool, problem: Problem, result: Result, keys: Array, changes: list[Any]
+) -> Outputs:
     def of_run(result: Result, key: Array) -> Outputs:
         held, key = hold_rows(problem, result), key_for(RunKey.DERIVATIVE, key)
         moved = held_changes(problem, held, changes)
-        return as_stated(solution_tangents(held.problem, held.result, key, moved), held)
+        return as_stated(solution_tangents(held.problem, held.result, key, moved, is_nested), held)
 
     return (jax.vmap(of_run) if keys.ndim else of_run)(result, keys)
 

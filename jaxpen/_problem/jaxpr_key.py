@@ -12,7 +12,7 @@ from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.jaxprs import CALLS, close_jaxpr, inner_jaxprs
-from jaxpen._base.tree import Static, is_numpy
+from jaxpen._base.tree import Static, is_numpy, raise_no_derivative
 from jaxpen._problem.call_sites import has_chosen_mode
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
@@ -105,6 +105,8 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
     # that of `custom_root`, in a folder below, holds the user's functions.
     if os.path.dirname(str(getattr(rule, "func_filename", None))) == _LAX_SOURCES:
         return rule.func_src_info  # type: ignore[union-attr]
+    if getattr(rule, "func_name", None) == raise_no_derivative.__name__:
+        return raise_no_derivative
     inputs = [Var(atom.aval) for atom in call.invars]
     call = call.replace(invars=inputs)
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=call.outvars, eqns=[call])

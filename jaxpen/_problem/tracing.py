@@ -20,6 +20,7 @@ from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.every_row import means_every_row, trace_every_row
 from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
+from jaxpen._problem.nesting import WITHIN_TERM
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms, with_terms
@@ -130,7 +131,8 @@ def _trace_and_inspect(
     is_sampled: bool,
 ) -> tuple[Traced, Dataflow]:
     """`function` traced, once its operations have been searched for mistakes."""
-    fn = trace(function, packing.like, *others)
+    with WITHIN_TERM(True):
+        fn = trace(function, packing.like, *others)
     flow = Dataflow(fn.code, fn.captured)
     refuse_wrapped_arguments(label, flow, given)
     refuse_wrapped_constants(label, fn, function, packing.like, *others)

@@ -83,20 +83,32 @@ class Perturbation(NamedTuple):
     """Zero, unless the solution has no derivative."""
 
 
-def solution_tangents(problem: Problem, result: Result, key: Array, changes: list[Any]) -> Outputs:
-    """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant."""
+def solution_tangents(
+    problem: Problem, result: Result, key: Array, changes: list[Any], is_nested: bool = False
+) -> Outputs:
+    """`changes` has a tangent for each leaf of the traced `problem`, or None if it is constant.
+
+    If the solve `is_nested` in a term, its objective's tangent is the envelope theorem's alone.
+    That needs no factorisation, and at a degenerate solution it is a subgradient, as that of
+    `maximum` is. The outer run checks the slope at its end.
+    """
     model = fit_model(problem, result, key)
     point, respond = KKTPoint.of(model), functools.partial(response, model)
     jumps = find_jumps(mark_varied(changes), problem, result.params, key)
-    point = point._replace(is_defective=jnp.array([point.is_defective, *jumps.values()]).any())
+    has_jumps = jnp.array([False, *jumps.values()]).any()
+    point = point._replace(is_defective=point.is_defective | has_jumps)
     perturbation = perturb(problem, result.params, point, key, changes)
-    return output_tangents(
-        problem,
-        Outputs.of(result),
-        point,
-        perturbation,
-        _linear(respond, respond, perturbation.right),
+    solved = _linear(respond, respond, perturbation.right)
+    tangents = output_tangents(problem, Outputs.of(result), point, perturbation, solved)
+    if not is_nested or model.kinks:
+        return tangents
+    bounds = model.solution.bounds
+    point = point._replace(
+        multipliers=model.solution.rows, sides=jnp.sign(bounds), bound_multipliers=bounds
     )
+    envelope = perturb(problem, result.params, point, key, changes)
+    objective = _unknown_where(~result.success | has_jumps, envelope.objective + envelope.link)
+    return tangents._replace(objective=objective)
 
 
 def perturb(
