@@ -19,14 +19,14 @@ OPTIMA = {
 }
 
 
-def _cart_rates(state, force, pole_mass=0.3, pole_length=0.5):
+def cart_rates(state, force, pole_mass=0.3, pole_length=0.5, *, ops=jnp, stack=jnp.stack):
     """A pendulum on a cart of unit mass. The state is position, angle and their rates."""
-    sine, cosine = jnp.sin(state[1]), jnp.cos(state[1])
+    sine, cosine = ops.sin(state[1]), ops.cos(state[1])
     drive = force + pole_mass * pole_length * sine * state[3] ** 2
     mass = 1 + pole_mass * sine**2
     cart = (drive + pole_mass * GRAVITY * sine * cosine) / mass
     pole = -(drive * cosine + (1 + pole_mass) * GRAVITY * sine) / (pole_length * mass)
-    return jnp.stack([state[2], state[3], cart, pole])
+    return stack([state[2], state[3], cart, pole])
 
 
 def cart_pole(intervals=125):
@@ -38,7 +38,7 @@ def cart_pole(intervals=125):
 
     def defects(z):
         states, forces = jnp.split(z.reshape(knots, 5), [4], axis=1)
-        rates = jax.vmap(_cart_rates)(states, forces[:, 0])
+        rates = jax.vmap(cart_rates)(states, forces[:, 0])
         motion = states[1:] - states[:-1] - step * (rates[1:] + rates[:-1]) / 2
         return jnp.concatenate([motion.ravel(), states[0], states[-1] - upright])
 
@@ -55,8 +55,8 @@ def crane(controls=100, plants=2000):
         pole = np.array([0.3, 0.5]) * jnp.exp(np.array([0.2, 0.1]) * draw)
 
         def midpoint(state, force):
-            halfway = state + step / 2 * _cart_rates(state, force, *pole)
-            return state + step * _cart_rates(halfway, force, *pole), None
+            halfway = state + step / 2 * cart_rates(state, force, *pole)
+            return state + step * cart_rates(halfway, force, *pole), None
 
         return jax.lax.scan(midpoint, jnp.zeros(4), forces)[0] - np.array([2.0, 0, 0, 0])
 

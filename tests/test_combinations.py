@@ -199,8 +199,6 @@ def combinations():
 
 @pytest.mark.parametrize(("kind", "form", "way"), combinations())
 def test_each_works_or_is_refused_as_the_manual_says(kind, form, way, tmp_path):
-    if kind == "many":
-        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     way(kind, FORMS[form](tmp_path), tmp_path)
 
 
@@ -241,8 +239,6 @@ def mixtures():
 
 @pytest.mark.parametrize(("kinds", "jit"), mixtures(), ids=str)
 def test_kinds_of_term_are_solved_together(kinds, jit, capsys):
-    if "many" in kinds:
-        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     result = jp.solve(*mixed(kinds), key=KEY, jit=jit, verbose=True)
     jax.effects_barrier()
     log, closeness = capsys.readouterr().out, 0.02 if {"draws", "chance"} & {*kinds} else 1e-3

@@ -24,8 +24,6 @@ PAGES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
-    if page.name == "sparse.md":
-        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     monkeypatch.chdir(tmp_path)
     # dataclasses look their module up.
     module = types.ModuleType("page")

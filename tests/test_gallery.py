@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 pytest.importorskip("matplotlib")
-pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 from examples import loaded_plate, lunar_landing, reservoir
 

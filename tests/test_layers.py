@@ -75,7 +75,7 @@ import sys, jax, optax
 before = dict(jax.config.values)
 import jaxpen
 assert {name: jax.config.values[name] for name in before} == before
-extras = {"pandas", "h5py", "zarr", "sklearn", "matplotlib", "qdldl"}
+extras = {"pandas", "h5py", "zarr", "sklearn", "matplotlib"}
 assert not extras & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

@@ -17,6 +17,9 @@ Vector: TypeAlias = Any
 Matrix: TypeAlias = Any
 """A dense array, or `SparseRows`."""
 
+_FEW_ENTRIES = 2**12
+"""Up to here, SciPy takes longer to make its matrix than NumPy to multiply by it."""
+
 
 class Pattern:
     """The places of a matrix's entries, row by row. Equal ones share a compiled program."""
@@ -126,30 +129,38 @@ class SparseRows:
         return self._with_entries(self.entries > zero)
 
     def __matmul__(self, vector: Vector) -> Vector:
-        return self.matrix @ vector if is_host() else (self * vector[None]).sum(1)
+        return self.matrix @ vector if self._uses_scipy else self._times(vector, 1)
 
     def __rmatmul__(self, vector: Vector) -> Vector:
-        return self._transpose @ vector if is_host() else (self * vector[:, None]).sum(0)
+        return self._transpose @ vector if self._uses_scipy else self._times(vector, 0)
+
+    @property
+    def _uses_scipy(self) -> bool:
+        return is_host() and self.pattern.size > _FEW_ENTRIES
+
+    def _times(self, vector: Vector, axis: int) -> Vector:
+        places = self.pattern.columns if axis else self.pattern.rows
+        return self._reduce(self.entries * take(vector, places), axis, "sum")
 
     def diagonal(self) -> Vector:
         """That of a square matrix with a place for all of it."""
         return take(self.entries, self.pattern.diagonal_places)
 
     def sum(self, axis: int | None) -> Vector:
-        return self.entries.sum() if axis is None else self._reduce(axis, "sum")
+        return self.entries.sum() if axis is None else self._reduce(self.entries, axis, "sum")
 
     def max(self, axis: int, initial: float = 0) -> Vector:
         """Return the largest entries, none of which may be negative."""
-        return self._reduce(axis, "max")
+        return self._reduce(self.entries, axis, "max")
 
-    def _reduce(self, axis: int, name: str) -> Vector:
+    def _reduce(self, entries: Vector, axis: int, name: str) -> Vector:
         if not is_host():
-            return self.pattern.segments[axis].reduce(self.entries, name)
+            return self.pattern.segments[axis].reduce(entries, name)
         places, size = self.pattern.rows if axis else self.pattern.columns, self.shape[1 - axis]
         if name == "sum":
-            return np.bincount(places, self.entries, size).astype(float, copy=False)
+            return np.bincount(places, entries, size).astype(float, copy=False)
         largest = np.zeros(size)
-        np.maximum.at(largest, places, self.entries)
+        np.maximum.at(largest, places, entries)
         return largest
 
     def _with_entries(self, entries: Vector) -> "SparseRows":

@@ -271,7 +271,9 @@ def _goes_in_turn(task: Task) -> bool:
 
 def _iterate(task: Task, run: Run) -> Run:
     iterate = functools.partial(transitions.iterate, task)
-    return fuse_reductions(iterate, run) if _goes_in_turn(task) else iterate(run)
+    # The types of a program on a mesh say where each array lies.
+    is_local = jax.sharding.get_abstract_mesh().empty and jax.device_count() == 1
+    return fuse_reductions(iterate, run) if is_local and _goes_in_turn(task) else iterate(run)
 
 
 def _attach_signal(task: Task, run: Run) -> tuple[Run, Array]:

@@ -15,9 +15,10 @@ from jaxpen._sources.batches import Batch
 from jaxpen._sources.passes import sample_mean
 from jaxpen._sources.work import MOST_OPERATIONS, operations
 from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.sequence import RowSequence
 from jaxpen._terms.statistic import FunctionOfMeans
 from jaxpen._terms.tails import TailOracle
-from jaxpen._terms.term import TermOracle, or_forward
+from jaxpen._terms.term import Linearization, TermOracle, or_forward
 
 
 class RayOracle:
@@ -38,7 +39,9 @@ class RayOracle:
         self.rows, self._flat, self._index = term.population, flat, index
         # Long code takes longer to compile again than to evaluate a point at a time.
         is_long = operations(term.term.fn.code.jaxpr) > MOST_OPERATIONS
-        self._is_pointwise = is_long and is_host() and not sequence and not flat.is_sparse
+        self._is_pointwise = is_long and is_host() and not flat.is_sparse
+        self._is_pointwise &= sequence is None or type(sequence) is RowSequence
+        self._key = key
         if sequence and rows < term.population:
             self._run_rows = sequence.chunk_rows
             runs = math.ceil(rows / self._run_rows)
@@ -48,13 +51,20 @@ class RayOracle:
     def __call__(self, x: Array, direction: Array, steps: Array) -> tuple[Array, Array]:
         """Return the values at `x` + step·`direction`, and the slopes along `direction` there."""
         if self._is_pointwise:
-            found = [
-                self._flat.unsampled_linearizations(x + t * direction)[self._index] for t in steps
-            ]
+            found = [self._linearize(x + step * direction) for step in steps]
             values, jacobians = map(np.array, zip(*found, strict=True))
             return dot(values, self._weights), dot(dot(jacobians, direction), self._weights)
         arrays = x, direction, steps, self._weights, *self._sample
         return self._group(_along_ray, self._run_rows, *arrays)
+
+    def _linearize(self, x: Array) -> Linearization:
+        flat, runs = self._flat, self._sample[1]
+        if (sequence := flat.sequences[self._index]) is None:
+            return flat.unsampled_linearizations(x)[self._index]
+        if runs is None:
+            return sequence.whole(x)
+        units: Any = np.ones((flat.spreads, flat.n))
+        return sequence.extend(x, flat.no_moments()[self._index], runs, self._key, units).mean
 
 
 def _along_ray(

@@ -256,7 +256,7 @@ def _explain_nonfinite(result: Any) -> str:
     return (
         f"NaN or infinity in the value or derivative of {', '.join(terms)} at the returned point. "
         "Check the data for NaN and start where every term is defined. A norm or a square root "
-        "has no derivative at zero."
+        "has no derivative at zero, and a `solve` within a term is NaN where it fails."
     )
 
 

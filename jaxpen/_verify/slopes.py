@@ -26,7 +26,7 @@ _WIDTHS, _WIDEST = 7, 0.5
 """The steps along each ray, as shares of the parameters' sizes, fall geometrically from this."""
 _FEWEST_BLOCKS, _MOST_BLOCKS = 2, 32
 _FEWEST_ROWS, _AMPLE_ROWS, _MOST_ROWS = 2**10, 2**13, 2**16
-_WORK = 2**27
+_WORK, _DEAR_WORK, _FEWEST_DEAR_ROWS = 2**27, 2**34, 2**7
 _SECTIONS = 6
 """The rounds that narrow a jump down, each sevenfold."""
 _ROUNDING_NOISE, _SOLVER_NOISE = 1e-12, 1e-7
@@ -124,7 +124,10 @@ class _Poll:
         # Only a jump needs many rows to cross it.
         worst = max(term.smoothness for term in terms)
         most = _FEWEST_ROWS if worst == Smoothness.KINKED else _MOST_ROWS
-        rows = np.clip(_WORK / (self.blocks * len(terms) * ray_work), _FEWEST_ROWS, most)
+        affordable = _WORK / (self.blocks * len(terms) * ray_work)
+        # A row that is a whole simulation or solve may take a millisecond.
+        fewest = np.clip(_DEAR_WORK / _WORK * affordable, _FEWEST_DEAR_ROWS, _FEWEST_ROWS)
+        rows = np.clip(affordable, fewest, most)
         weights = flat.weights(found.multipliers)
         self.oracles = [
             RayOracle(flat, index, weights[index], key, count)

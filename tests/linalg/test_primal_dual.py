@@ -49,11 +49,13 @@ def solve_with_least_shift(weight, matrix, jacobian, spike, right):
 
 def solve_each(way, weight, cases):
     solve = functools.partial(solve_with_least_shift, weight)
+    if way == "traced sparse":
+        given = [(as_rows(H), as_rows(J), *rest) for H, J, *rest in cases]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *given)
+        return zip(*jax.device_get(jax.jit(jax.vmap(solve))(*stacked)), strict=True)
     if way.startswith("float"):
         stacked = (np.array(part, way) for part in zip(*cases, strict=True))
         return zip(*jax.device_get(jax.jit(jax.vmap(solve))(*stacked)), strict=True)
-    if "sparse" in way:
-        pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     first, second = (as_rows if word == "sparse" else np.asarray for word in way.split())
     with on_host(np.float64):
         return [solve(first(H), second(J), *rest) for H, J, *rest in cases]
@@ -62,7 +64,7 @@ def solve_each(way, weight, cases):
 HOST = ["sparse sparse", "sparse dense", "dense sparse", "dense dense"]
 
 
-@pytest.mark.parametrize("way", [*HOST, "float64", "float32"])
+@pytest.mark.parametrize("way", [*HOST, "traced sparse", "float64", "float32"])
 @pytest.mark.parametrize("weight", [0, 1])
 def test_it_solves_and_knows_its_inertia(way, weight):
     cases, shifts = [draw(seed) for seed in range(8)], set()

@@ -147,7 +147,6 @@ def test_the_rows_hold_where_the_point_lands_on_a_kink():
 
 
 def test_a_limit_on_one_state_of_a_sparse_problem():
-    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     limit = every_row(lambda p, b: b - p["x"][-1], B)
     problem = jp.Problem(
         lambda p: p["u"] @ p["u"], lambda p: jnp.diff(p["x"], prepend=0) - p["u"], limit

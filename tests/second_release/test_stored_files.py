@@ -40,7 +40,6 @@ def test_a_checkpoint_resumes(name, either_precision, tmp_path):
 
 
 def test_a_sparse_run_resumes(tmp_path):
-    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     result = resume(make.sparse, "sparse_float64", tmp_path)
     assert_allclose(result.params, scipy.optimize.isotonic_regression(make.SIGNAL).x, atol=1e-6)
 

@@ -1,6 +1,5 @@
 """Which problems take the sparse path, what it reads of them, and what it says when it cannot."""
 
-import sys
 import tracemalloc
 
 import jax
@@ -16,8 +15,6 @@ from jax.experimental.sparse import BCOO
 import jaxpen as jp
 from jaxpen._base.sparse_rows import Pattern, SparseRows
 from jaxpen._nlp.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
-
-pytest.importorskip("qdldl", reason="needs the `sparse` extra")
 
 
 def random_matrix(seed, shape):
@@ -117,31 +114,3 @@ def test_no_pattern_is_refused_with_the_remedy(constraint, cause):
     problem = jp.Problem(lambda x: x @ x, equality={"wave": constraint})
     with pytest.raises(ValueError, match=rf"wave.*{cause}.*slices"):
         jp.solve(problem, jnp.ones(50_000))
-
-
-def test_without_the_extra_only_what_is_too_large_is_refused(monkeypatch):
-    monkeypatch.setitem(sys.modules, "qdldl", None)
-    problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
-    with pytest.raises(ImportError, match=r"2,999 constraints.*\[sparse\]"):
-        jp.solve(problem, jnp.zeros(3000))
-    with pytest.warns(UserWarning, match=r"\[sparse\].*minutes"):
-        jp.solve(problem, jnp.zeros(600), max_iterations=0)
-    np.testing.assert_allclose(
-        jp.solve(problem, jnp.zeros(211)).params, np.arange(-105, 106), atol=1e-7
-    )
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda problem, x: jax.jit(lambda x: jp.solve(problem, x))(x),
-        lambda problem, x: jax.vmap(lambda x: jp.solve(problem, x))(x[None]),
-        lambda problem, x: jp.solve(problem, x, jit=True),
-        lambda problem, x: jp.sweep(problem, x, [jax.random.key(0)], max_seconds=30),
-    ],
-    ids=["jit", "vmap", "jit=True", "sweep"],
-)
-def test_a_compiled_call_that_is_too_large_names_the_plain_one(call, either_precision):
-    problem = jp.Problem(lambda x: x @ x, lambda x: x[1:] - x[:-1] - 1)
-    with pytest.raises(ValueError, match=r"1,999 constraints.*plain calls.*outside `jit`"):
-        call(problem, jnp.zeros(2000))

@@ -7,8 +7,6 @@ import pytest
 
 import jaxpen as jp
 
-pytest.importorskip("qdldl", reason="needs the `sparse` extra")
-
 KNOTS = 101
 
 

@@ -11,8 +11,6 @@ import jaxpen as jp
 from jaxpen._base.sparse_rows import diagonal_pattern
 from jaxpen._nlp.sparse import hessian
 
-pytest.importorskip("qdldl", reason="needs the `sparse` extra")
-
 PAIRS = 210
 RANDOM = np.random.default_rng(0)
 SIGNAL = RANDOM.normal(size=(PAIRS, 2))

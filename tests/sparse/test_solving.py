@@ -10,8 +10,6 @@ import scipy.sparse.linalg
 
 import jaxpen as jp
 
-pytest.importorskip("qdldl", reason="needs the `sparse` extra")
-
 N = 240
 TIMES = np.linspace(0, 1, N)
 SIGNAL = TIMES + 0.3 * np.sin(9 * TIMES) + 0.05 * np.random.default_rng(0).normal(size=N)

@@ -71,7 +71,12 @@ def _find_pattern(term: TermOracle, rows: int, second: bool) -> Pattern | NoPatt
     small = {id(a) for a in reals if a.size <= _FEW_NUMBERS}
     found = _recall_pattern(term, [None if id(a) in small else a for a in numbers], second)
     if small and isinstance(found, NoPattern):
-        return _recall_pattern(term, numbers, second)
+        found = _recall_pattern(term, numbers, second)
+    unread = (leaf for leaf, a in zip(leaves, numbers, strict=True) if a is None)
+    if isinstance(found, NoPattern) and any(jnp.issubdtype(a.dtype, np.integer) for a in unread):
+        return NoPattern(
+            f"{found.reason}. Indices shape a pattern only as NumPy arrays, not traced"
+        )
     return found
 
 

@@ -143,6 +143,12 @@ class SparseProblem(FlatProblem):
         return Structure(tuple((unite(n, False), unite(n, True)) for n in indices), self._modes)
 
     @property
+    def has_full_rows(self) -> bool:
+        """Whether it has many rows, and a place for most of their entries."""
+        entries = sum(pattern.size for pattern in self._patterns.values())
+        return self.exact_rows > _MANY_ROWS and 2 * entries > self.exact_rows * self.n
+
+    @property
     def _has_few_rows(self) -> bool:
         return self.exact_rows <= min(_MANY_ROWS, _FEW_ROWS_SHARE * self.n)
 
@@ -231,7 +237,8 @@ def with_structure(problem: Problem, params: PyTree, *, solves: bool = True) -> 
     if not rows or max(rows / _FEWEST_ROWS, Packing.of(params).size / _MANY_PARAMETERS) < 1:
         return problem
     flat = choose_form(problem, params, solves=solves)
-    if not isinstance(flat, SparseProblem):
+    # Rows that are mostly full would only gain tables of indices. The steps are the same.
+    if not isinstance(flat, SparseProblem) or (flat.has_full_rows and not _is_beyond_dense(flat)):
         return problem
     fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
     return StructuredProblem(**fields, structure=flat.find_structure())

@@ -67,7 +67,6 @@ def test_a_contradiction_is_found_in_tens_of_iterations(assets, either_precision
 
 
 def test_rigid_links_sag_onto_a_sloping_floor():
-    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     points, ends = 300, np.array([[0, 1.0], [1, 1]])
     link, along = 1.55 / (points + 1), np.arange(1, points + 1) / (points + 1)
 
@@ -93,7 +92,6 @@ def heated_rod(cost, inequality=None, points=300):
     def loss(p):
         return jnp.mean((p["y"] - np.sin(2 * np.pi * grid)) ** 2 + 1e-5 * p["u"] ** 2) + cost(p)
 
-    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     bounds = {"y": None, "u": -30.0}, {"y": 0.5, "u": 30.0}
     start = dict.fromkeys("yu", jnp.zeros(points))
     return jp.solve(jp.Problem(loss, balance, inequality, bounds), start)
@@ -119,7 +117,6 @@ def test_an_l1_cost_on_a_control_switches_it_off(float32):
 
 def test_a_convex_fit_to_a_wave_is_not_taken_for_a_jam():
     """Its multipliers must grow a millionfold while the violation hardly falls."""
-    pytest.importorskip("qdldl", reason="needs the `sparse` extra")
     t = np.linspace(0, 1, 1500)
     wave = np.sin(np.pi * t) + 0.1 * np.sin(np.arange(1500))
     problem = jp.Problem(lambda y: ((y - wave) ** 2).sum(), inequality=lambda y: -jnp.diff(y, 2))

@@ -202,6 +202,10 @@ class HessianSampler:
         )
         return ((runs * self._run_rows >= least) | ~self.oracle.curved).all()
 
+    def rows_for_differences(self, rows: Array) -> Array:
+        """Return those on which differences of gradients give a Hessian for half a pass."""
+        return rows / (4 * self.sample.flat.n)
+
     def _wanted_runs(self, rows: Array, effort: Array, is_tight: Array) -> Array:
         """Return enough for one digit, and on the last sample as many as cost about one pass."""
         sample, flat = self.sample, self.sample.flat
@@ -209,6 +213,8 @@ class HessianSampler:
         share = min(WHOLE_FROM_SHARE, _PASS_DERIVATIVES / flat.n)
         for_last = xp.maximum(self._ample_rows, share * self._cheapness * rows)
         enough = effort.astype(np.float32) * xp.where(is_last, for_last, self._ample_rows / 2)
+        if not self.oracle.exists():
+            enough = xp.maximum(enough, self.rows_for_differences(rows))
         lead = xp.where(is_tight, _TIGHT_SHARE, _HESSIAN_LEAD)
         # Few rows lie at a smoothed kink, and they hold all its curvature.
         return self._runs(select(flat.kink_width > 0, rows, xp.minimum(enough, lead * rows)))

@@ -29,6 +29,8 @@ _DRIFT_SHARE = 1e-4
 _SAMPLED_CURVATURE_NOISE = 0.01
 """Of the Hessian's size. Weaker negative curvature may be due to the sample."""
 
+_FEWEST_DIFFERENCE_ROWS = 64
+
 _SAMPLERS: weakref.WeakKeyDictionary[FlatProblem, HessianSampler] = weakref.WeakKeyDictionary()
 
 
@@ -77,6 +79,11 @@ class Surrogate:
 
     def has_second_derivatives(self) -> bool:
         return self.hessians.oracle.exists()
+
+    def has_cheap_hessians(self) -> Any:
+        rows = self.hessians.rows_for_differences(self.sample.rows(self.size)).max()
+        is_ample = self.has_dense_hessians & (rows >= _FEWEST_DIFFERENCE_ROWS)
+        return self.has_second_derivatives() or is_ample
 
     def evaluate(
         self,

@@ -150,6 +150,9 @@ class NLP(Protocol):
     def has_second_derivatives(self) -> bool:
         """Return whether Hessians are exact. If not, they are dear differences of gradients."""
 
+    def has_cheap_hessians(self) -> Any:
+        """Return whether they are exact, or else cost less than an evaluation."""
+
     def dense_hessian(self, effort: Array) -> HessianEstimate: ...
 
     def hessian_products(

@@ -71,7 +71,7 @@ def correct_inertia(
         _, shift, step, _ = found = solve(search.next_shift)
         rise = xp.where(shift < 100 * last, _SHIFT_RISE, _SHIFT_RISE**2)
         shift = xp.where(shift < first, first, rise * shift).astype(shift.dtype)
-        goes_on = ~xp.isfinite(step).all() & (shift <= _MOST_SHIFT * gradient_scale)
+        goes_on = ~xp.isfinite(step).all() & (shift / gradient_scale <= _MOST_SHIFT)
         return _Search(shift, found, goes_on)
 
     start = _Search(least, placeholder(lambda: solve(least)), xp.array(True))

@@ -437,6 +437,8 @@ def _follow_path(
     direction = solve_corrector(model, system, predictor, mu, correction, modes)
     # Where crossover fails, as on x·log x near zero, the interior point may be the answer itself.
     is_judged = xp.isfinite(memory.crossover.entry_error) & (least == 0)
+    # So may a start at which every slope vanishes, unless it is a saddle.
+    is_judged |= ~step.any() & ~model.merit.restoring
     # What it may still gain includes the duality gap, which is all that a linear programme has.
     curvature = dot(step, dot(hessian.matrix, step) + (hessian.remainder_diagonal + shift) * step)
     memory = memory._replace(

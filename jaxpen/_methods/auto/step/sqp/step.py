@@ -126,11 +126,13 @@ class SQPStep(Step):
         scale = xp.where(merit.restoring, 1, norm(point.at.gradient)) / point.size
         curvature = masked(is_fresh, lambda old: reset_curvature(old, scale), memory.curvature)
 
-        # Differences of gradients are dear, so they serve the scaling and the saddle test alone.
+        # Differences of gradients are dear, so they serve the scaling and the saddle test, and a
+        # new sample if a small part of it will do.
         is_exact = nlp.has_second_derivatives()
         is_slow = now.outcome.tried & (state.monitor.contraction > SLOW_CONTRACTION)
         is_slow &= (curvature.wait <= 0) & is_exact
-        is_changed, effort = state.plan.updates_nlp & is_exact, double_effort(state.effort, is_slow)
+        is_changed = state.plan.updates_nlp & nlp.has_cheap_hessians()
+        effort = double_effort(state.effort, is_slow)
         is_due = is_fresh | is_changed | is_slow | state.wants_hessian
         context = HessianContext(
             now=now,

@@ -1,0 +1,76 @@
+"""Sparse problems under `jit`, `vmap`, `scan`, `sweep`, `grad` and `export`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpen as jp
+from tests.oscillator import advance, best_forces, problem_at, rest
+
+
+def test_a_batch_takes_the_steps_of_plain_calls_in_float32(float32):
+    states = np.array([[0.0, 1.0], [0.3, -0.6], [-2.0, 0.0]], np.float32)
+    runs = jax.jit(jax.vmap(lambda now: jp.solve(problem_at(now), rest())))(states)
+    assert runs.success.tolist() == [True, True, False] and runs.params["u"].dtype == np.float32
+    for run, now in enumerate(states[:2]):
+        assert runs.iterations[run] == jp.solve(problem_at(now), rest()).iterations
+        np.testing.assert_allclose(runs.params["u"][run], best_forces(now), atol=2e-5)
+
+
+def test_a_warm_loop_in_one_scan_has_the_gradient_of_its_cost():
+    first = jp.solve(problem_at((0.0, 1.0)), rest())
+
+    def cost(effort):
+        def control(carry, _):
+            now, plan, multipliers = carry
+            result = jp.solve(problem_at(now, effort), plan, multipliers=multipliers)
+            now = advance(now, result.params["u"][0])
+            return (now, result.params, result.multipliers), (now @ now, result.success)
+
+        start = jnp.array([0.0, 1.0]), first.params, first.multipliers
+        costs, successes = jax.lax.scan(control, start, length=3)[1]
+        return costs.sum(), successes
+
+    def true_cost(effort):
+        path = [np.array([0.0, 1.0])]
+        for _ in range(3):
+            path.append(advance(path[-1], best_forces(path[-1], effort)[0], np))
+        return np.sum(np.square(path[1:]))
+
+    (found, successes), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(8.0)
+    assert successes.all() and found == pytest.approx(true_cost(8.0), rel=1e-6)
+    assert slope == pytest.approx((true_cost(8.1) - true_cost(7.9)) / 0.2, rel=2e-3)
+
+
+def test_a_sweep_of_thousands_of_rows_with_index_arrays_and_a_sampled_cost():
+    """Neighbours on a shuffled chain are equal, so every parameter is the table's mean."""
+    random = np.random.default_rng(0)
+    chain, table = random.permutation(3000), random.normal(2, 1, 2000)
+    problem = jp.Problem(
+        jp.FiniteSum(lambda x, row: (x[0] - row) ** 2, table),
+        equality=lambda x: x[chain[1:]] - x[chain[:-1]],
+    )
+    runs = jp.sweep(problem, jnp.zeros(3000), jax.random.split(jax.random.key(0), 3))
+    assert runs.success.all()
+    np.testing.assert_allclose(runs.params, table.mean(), rtol=1e-6)
+
+
+def test_it_is_exported_for_every_platform_without_a_callback():
+    solve = jax.jit(jax.vmap(lambda now: jp.solve(problem_at(now), rest()).params))
+    code = jax.export.export(solve, platforms=("cpu", "cuda"))(np.zeros((2, 2))).mlir_module()
+    assert "custom_call" not in code
+
+
+def test_a_large_problem_whose_indices_are_traced_is_refused_with_the_remedy():
+    def solve(chain):
+        return jp.solve(jp.Problem(lambda x: x @ x, lambda x: x[chain] - 1), jnp.zeros(9000))
+
+    with pytest.raises(ValueError, match=r"8,000 constraints.*NumPy"):
+        jax.jit(solve)(np.arange(8000))
+
+
+def test_a_large_problem_that_is_held_to_float32_names_the_plain_call(float32):
+    problem = jp.Problem(lambda x: x @ x, lambda x: jnp.diff(x).astype(np.float32) - 1)
+    with pytest.raises(ValueError, match=r"1,999 constraints.*float32.*plain call"):
+        jp.solve(problem, jnp.zeros(2000), jit=True)
