@@ -102,12 +102,15 @@ def solution_tangents(
     tangents = output_tangents(problem, Outputs.of(result), point, perturbation, solved)
     if not is_nested or model.kinks:
         return tangents
-    bounds = model.solution.bounds
+    _, rows, bounds = model.solution
     point = point._replace(
-        multipliers=model.solution.rows, sides=jnp.sign(bounds), bound_multipliers=bounds
+        multipliers=rows,
+        sides=jnp.sign(bounds),
+        bound_multipliers=bounds,
+        is_defective=~result.success | has_jumps,
     )
     envelope = perturb(problem, result.params, point, key, changes)
-    objective = _unknown_where(~result.success | has_jumps, envelope.objective + envelope.link)
+    objective = _unknown_where(point.is_defective, envelope.objective + envelope.link)
     return tangents._replace(objective=objective)
 
 
