@@ -192,3 +192,10 @@ def test_expectations_on_top():
     result = jp.solve(problem, jnp.zeros(N), key=jax.random.key(0))
     assert result.success, result
     np.testing.assert_allclose(result.params, levelled(SIGNAL, 0.4), atol=5e-3)
+
+
+def test_a_square_system_of_equations_ends_as_soon_as_it_is_solved():
+    problem = jp.Problem(lambda x: 0.0, lambda x: x**2 - np.arange(1, 301))
+    result = jp.solve(problem, jnp.ones(300))
+    assert result.success and result.iterations < 20
+    np.testing.assert_allclose(result.params, np.sqrt(np.arange(1, 301)))

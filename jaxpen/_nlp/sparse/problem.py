@@ -263,7 +263,7 @@ def _suits_sparse(flat: SparseProblem, solves: bool) -> bool:
 
 def _has_sparse_rows(flat: SparseProblem) -> bool:
     """Return whether a small problem is like a controller's: smooth, with many short equalities."""
-    if (~flat.is_inequality).sum() < _FEWEST_ROWS or flat.kinked or flat.row_limits:
+    if not _FEWEST_ROWS <= (~flat.is_inequality).sum() < flat.n or flat.kinked or flat.row_limits:
         return False
     found = ((flat.pattern(n, second=False), flat.terms[n].size) for n in flat.unsampled if n)
     entries = sum(p.size if isinstance(p, Pattern) else rows * flat.n for p, rows in found)

@@ -49,6 +49,9 @@ def measure_kkt_error(
 ) -> KKTError:
     """`guess`, a step's active set, only saves time. So do `multipliers`, which end the search."""
     nlp, at = scaling.nlp, point.at
+    if multipliers is not None:
+        # Where the objective has no slope, any others would only shrink along with the residual.
+        multipliers = xp.where(at.gradient.any(), multipliers, 0)
     unscaled = residuals_at(nlp, evaluation.x, evaluation.at, guess, multipliers)
     # In other units, other multipliers are best, and other bounds are near.
     scaled = when(

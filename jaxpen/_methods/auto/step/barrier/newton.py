@@ -44,16 +44,16 @@ def solve_corrector(
 
     Args:
         correction: The second-order correction of the constraints' values.
-        modes: Whether `mu` is held, and whether the system needed an inertia correction.
+        modes: Whether `mu` is held, and whether the system needed a great inertia correction.
     """
-    (is_monotone, is_shifted), merit = modes, model.merit
+    (is_monotone, is_distorted), merit = modes, model.merit
 
     residual, has_bounds = model.residual + correction, model.bounds.count > 0
     plain, second = (model.target(mu, p)._replace(residual=residual) for p in (None, predictor))
     # A shift resists the move to the constraints. Multipliers that paid for that would make the
     # next Hessian need a larger shift still, so they are those of the tangential step.
     has_equalities = not model.bounds.is_inequality.all()
-    after = xp.where(is_shifted & ~merit.restoring & has_equalities, _TANGENTIAL, _DONE)
+    after = xp.where(is_distorted & ~merit.restoring & has_equalities, _TANGENTIAL, _DONE)
 
     def solve(search: _Corrector) -> _Corrector:
         kind, target, direction = search

@@ -52,6 +52,8 @@ _WARM_LEVEL, _LEAST_LEVEL = 0.01, 1e-12
 """A warm start's level is the first times the square of its move."""
 _SADDLE_SHIFT = 1e-5
 """A solution whose Hessian needs more is a saddle."""
+_GREAT_SHIFT = 0.01
+"""A smaller one distorts the multipliers less than leaving out the normal step would."""
 
 
 class BarrierMemory(NamedTuple):
@@ -433,7 +435,10 @@ def _follow_path(
     mu = xp.where(
         memory.schedule.is_monotone | ~xp.isfinite(probed), old, _limit_rise(probed, state, now)
     )
-    modes = memory.schedule.is_monotone, shift > least
+    modes = (
+        memory.schedule.is_monotone,
+        shift > xp.maximum(least, _GREAT_SHIFT * model.gradient_scale),
+    )
     direction = solve_corrector(model, system, predictor, mu, correction, modes)
     # Where crossover fails, as on x·log x near zero, the interior point may be the answer itself.
     is_judged = xp.isfinite(memory.crossover.entry_error) & (least == 0)
@@ -479,6 +484,9 @@ def _assess_hessian(
     """Return the memory with what the tests of termination and of a saddle need."""
     (x, at), scale = now.point, memory.gradient_scale
     deficit = xp.minimum(shift / scale, memory.curvature_deficit)
+    if now.scaling.nlp.is_objective_affine:
+        # A system of equations has no saddles.
+        deficit = deficit * at.gradient.any()
     # The inertia shows that there is a way down, and almost any move leads onto it.
     direction = irregular(len(x), 0, x.dtype)
     least = LeastCurvature(direction / norm(direction), -deficit * (deficit > _SADDLE_SHIFT))
