@@ -7,6 +7,7 @@ nav:
   - Choosing: index.md
   - Gallery:
       - Optimal control: gallery/control.md
+      - Predictive control: gallery/predictive_control.md
       - Fairness: gallery/fairness.md
       - A PDE under uncertainty: gallery/pde.md
       - A chance constraint: gallery/chance.md

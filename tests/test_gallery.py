@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("matplotlib")
 
-from examples import loaded_plate, lunar_landing, reservoir
+from examples import loaded_plate, lunar_landing, predictive_control, reservoir
 
 
 @pytest.fixture
@@ -23,6 +23,14 @@ def test_the_lander_throttles_from_full_to_least_and_back(run):
     thrust = np.asarray(result.params["thrust"])
     assert result.success and result.objective == pytest.approx(617, abs=1)
     assert thrust[1] == thrust[-2] == 45_000 and thrust[len(thrust) // 3] == 4500
+
+
+def test_the_cars_pass_the_pillar_and_park(run):
+    paths, iterations, successes = run(predictive_control)
+    distances = np.linalg.norm(paths[..., :2] - predictive_control.PILLAR, axis=-1)
+    assert successes.all() and np.median(iterations) <= 6
+    assert distances.min() >= predictive_control.RADIUS - 1e-5
+    assert np.abs(paths[:, -1, :2]).max() < 0.7
 
 
 def test_the_plate_is_in_balance_at_its_bounds(run):

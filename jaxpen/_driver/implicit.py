@@ -190,6 +190,6 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Ar
             return response(model, right.astype(np.float64))
 
     def respond_traced(right: Array) -> Array:
-        return response(fit_model(problem, result, key), right)
+        return response(fit_model(with_structure(problem, result.params), result, key), right)
 
     return point, key, SymmetricMap(at_once, respond_traced)

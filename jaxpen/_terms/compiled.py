@@ -87,8 +87,9 @@ class TermGroup:
         try:
             if is_host():
                 self._program(oracle, settings, *self._arguments(arrays))
-            else:
+            elif (key := (oracle, settings)) not in self._programs:
                 jax.eval_shape(functools.partial(oracle, self.terms, settings), *arrays)
+                self._programs[key] = None
         except (TypeError, ValueError, NotImplementedError):
             return False
         return True

@@ -1,11 +1,17 @@
 """Sparse problems under `jit`, `vmap`, `scan`, `sweep`, `grad` and `export`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxpen as jp
+from jaxpen._base.sparse_rows import Pattern
+from jaxpen._nlp.sparse.problem import SparseProblem, with_structure
+from jaxpen._problem.tracing import traced_problem
 from tests.oscillator import advance, best_forces, problem_at, rest
 
 
@@ -60,6 +66,26 @@ def test_it_is_exported_for_every_platform_without_a_callback():
     solve = jax.jit(jax.vmap(lambda now: jp.solve(problem_at(now), rest()).params))
     code = jax.export.export(solve, platforms=("cpu", "cuda"))(np.zeros((2, 2))).mlir_module()
     assert "custom_call" not in code
+
+
+@pytest.mark.parametrize("second", [False, True], ids=["Jacobian", "Hessian"])
+def test_a_pattern_that_misses_an_entry_gives_nan(second):
+    start = jax.tree.map(jnp.ones_like, rest())
+    problem = with_structure(traced_problem(problem_at((0.0, 1.0)), start), start)
+    objective, patterns = problem.structure.patterns
+    wrong = list(patterns)
+    wrong[second] = Pattern(scipy.sparse.eye_array(*patterns[second].shape))
+
+    def derivative(patterns):
+        structure = problem.structure._replace(patterns=(objective, tuple(patterns)))
+        flat = SparseProblem(dataclasses.replace(problem, structure=structure), start)
+        x, runs = flat.flatten(start), np.ones(2, np.int32)
+        if second:
+            return flat.hessians.at(x, jnp.ones(flat.m), runs, x).matrix.entries
+        return flat.unsampled_linearizations(x)[1].jacobian.entries
+
+    right, missed = jax.jit(lambda: (derivative(patterns), derivative(wrong)))()
+    assert np.isfinite(right).all() and np.isnan(missed).all()
 
 
 def test_a_large_problem_whose_indices_are_traced_is_refused_with_the_remedy():

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO
 
 import jaxpen as jp
-from jaxpen._base.sparse_rows import Pattern, SparseRows
-from jaxpen._nlp.sparse.coloring import hessian_reading, jacobian_readings, summed_pattern
+from jaxpen._base.sparse_rows import Pattern, SparseRows, diagonal_pattern, united_pattern
+from jaxpen._nlp.sparse.coloring import hessian_reading, jacobian_readings
 
 
 def random_matrix(seed, shape):
@@ -46,7 +46,7 @@ def test_colours_give_back_the_matrix_and_a_dense_row_spoils_nothing(seed):
     assert forward.products + reverse.products < 80
 
     square = matrix[:, :90] + matrix[:, :90].T
-    rows = as_rows(square, summed_pattern(90, Pattern(square != 0)))
+    rows = as_rows(square, united_pattern(diagonal_pattern(90), Pattern(square != 0)))
     found = read(np.full(rows.pattern.size, np.nan), hessian_reading(rows.pattern), square)
     np.testing.assert_array_equal(found, rows.entries)
 
