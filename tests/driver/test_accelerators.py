@@ -142,7 +142,7 @@ def test_a_chunk_that_does_not_fit_is_taken_in_pieces(monkeypatch):
 def test_a_sweep_plans_for_the_runs_that_share_a_device(monkeypatch):
     monkeypatch.setattr(_sweep, "drive", lambda call, blocks, _: (call, blocks))
     call, blocks = jp.sweep(ON_PLANE, START, jax.random.split(KEY, 8192))
-    assert site_of(call.task.problem) == Site("cpu", blocks.width) and blocks.width > 1
+    assert site_of(call.task.problem) == Site("cpu", blocks.lanes) and blocks.lanes > 1
 
 
 def test_a_million_rows_take_few_trips_that_wait_for_the_host(monkeypatch):

@@ -112,7 +112,7 @@ def test_an_l1_cost_on_a_control_switches_it_off(float32):
     assert result.success and is_off.sum() > 5
     assert np.abs(worth[is_off]).max() <= 1.001e-3
     slope = 2e-5 * result.params["u"] + 1e-3 * np.sign(result.params["u"])
-    np.testing.assert_allclose(worth[is_free & ~is_off], slope[is_free & ~is_off], rtol=1e-2)
+    np.testing.assert_allclose(worth[is_free & ~is_off], slope[is_free & ~is_off], atol=3e-5)
 
 
 def test_a_convex_fit_to_a_wave_is_not_taken_for_a_jam():

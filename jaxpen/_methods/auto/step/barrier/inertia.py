@@ -1,20 +1,30 @@
 """Inertia correction: the shift that makes the Hessian positive along the constraints.
 
-The search for the shift is algorithm IC of Wächter and Biegler (2006).
+The search for the shift is algorithm IC of Wächter and Biegler (2006). Where constraints
+contradict each other by less than the tolerance, as when a controller starts on a state's limit,
+the multipliers' step is stabilised too (Wright, 1998).
 """
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import masked, placeholder, traced_once, while_loop
+from jaxpen._base.linalg import norm
 from jaxpen._linalg.factorization import Factorizer
 from jaxpen._linalg.primal_dual import Factors, Hessian, PrimalDualSystem
-from jaxpen._methods.auto.step.barrier.model import NewtonEquations
+from jaxpen._linalg.subproblem import excess
+from jaxpen._methods.auto.step.barrier.model import BarrierModel, NewtonEquations
 
 _FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e20
 _SHIFT_RISE, _SHIFT_FALL = 8.0, 3.0
+_WILD_GROWTH = 10.0
+"""Of the multipliers and the gradient. A longer step of the multipliers is suspect."""
+_STABILIZING_RIDGE, _NEGLIGIBLE_DISTANCE, _NEAR_DISTANCE = 1e-5, 1e-6, 0.01
+"""Of the point's size."""
+_PLAIN, _STABILIZED, _UNSTABILIZED = np.arange(3, dtype=np.int32)
 
 
 class CorrectedSystem(NamedTuple):
@@ -30,6 +40,7 @@ class _Search(NamedTuple):
     """The state of the search."""
 
     next_shift: Array
+    stage: Any
     found: tuple[Factors, Array, Array, Array]
     goes_on: Array
 
@@ -37,10 +48,10 @@ class _Search(NamedTuple):
 def correct_inertia(
     factorizer: Factorizer,
     hessian: Hessian,
-    jacobian: Any,
+    model: BarrierModel,
+    multipliers: Array,
     equations: NewtonEquations,
     shifts: tuple[Array, Array],
-    gradient_scale: Array,
 ) -> CorrectedSystem:
     """Solve the `equations` with the least shift that gives them a minimum's inertia.
 
@@ -48,6 +59,7 @@ def correct_inertia(
     the last that was needed.
     """
     is_free, rows, primal, dual, rhs, values = equations
+    jacobian, gradient_scale, scales = model.at.jacobian, model.gradient_scale, model.merit.scales
     (least, last), ones = shifts, is_free.astype(primal.dtype)
     first = xp.where(last > 0, last / _SHIFT_FALL, _FIRST_SHIFT * gradient_scale)
     if hessian.remainder:
@@ -60,20 +72,33 @@ def correct_inertia(
         ~(is_free.all() & rows.all()), lambda j: j * ones[None] * rows[:, None], jacobian
     )
 
+    size = xp.maximum(norm(model.interior.x), 1)
+    ridge = _STABILIZING_RIDGE * size / (gradient_scale * scales**2)
+    most = _WILD_GROWTH * (gradient_scale + xp.abs(multipliers / scales).max())
+    distance = norm(scales * excess(model.at.values, model.bounds.is_inequality))
+    is_near = (distance > 0) & (distance <= _NEAR_DISTANCE * size) & ~model.merit.restoring
+
     @traced_once
-    def solve(shift: Array) -> tuple[Factors, Array, Array, Array]:
-        system = PrimalDualSystem(
-            factorizer, hessian, jacobian, primal + shift, dual, gradient_scale
-        )
+    def solve(shift: Array, stage: Any) -> tuple[Factors, Array, Array, Array]:
+        diagonals = primal + shift, dual + (stage == _STABILIZED) * ridge
+        system = PrimalDualSystem(factorizer, hessian, jacobian, *diagonals, gradient_scale)
         return system.factors, shift, *system.solve(rhs, values)
 
     def attempt(search: _Search) -> _Search:
-        _, shift, step, _ = found = solve(search.next_shift)
+        _, shift, step, multiplier_step = found = solve(search.next_shift, search.stage)
+        is_wild = is_near & (xp.abs(multiplier_step / scales).max() > most)
+        # If the ridge leaves more unmet, the multipliers are large for a reason.
+        is_unmet = norm(scales * ridge * multiplier_step) > _NEGLIGIBLE_DISTANCE * size
+        moves_on = xp.where(
+            search.stage == _PLAIN, is_wild, (search.stage == _STABILIZED) & is_unmet
+        )
         rise = xp.where(shift < 100 * last, _SHIFT_RISE, _SHIFT_RISE**2)
-        shift = xp.where(shift < first, first, rise * shift).astype(shift.dtype)
-        goes_on = ~xp.isfinite(step).all() & (shift / gradient_scale <= _MOST_SHIFT)
-        return _Search(shift, found, goes_on)
+        raised = xp.where(shift < first, first, rise * shift).astype(shift.dtype)
+        rises = ~xp.isfinite(step).all() & (raised / gradient_scale <= _MOST_SHIFT)
+        return _Search(
+            xp.where(rises, raised, shift), search.stage + moves_on, found, rises | moves_on
+        )
 
-    start = _Search(least, placeholder(lambda: solve(least)), xp.array(True))
+    start = _Search(least, _PLAIN, placeholder(lambda: solve(least, _PLAIN)), xp.array(True))
     factors, *solution = while_loop(lambda search: search.goes_on, attempt, start).found
     return CorrectedSystem(PrimalDualSystem.from_factors(factors, hessian), *solution)
