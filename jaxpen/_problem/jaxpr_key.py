@@ -12,12 +12,13 @@ from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.float64 import has_x64
 from jaxpen._base.jaxprs import CALLS, close_jaxpr, inner_jaxprs
-from jaxpen._base.tree import Static, is_numpy, raise_no_derivative
+from jaxpen._base.tree import Static, is_key, is_numpy, is_readable, raise_no_derivative
 from jaxpen._problem.call_sites import has_chosen_mode
 
 # Their rules are Python functions, which are traced only when a derivative is taken.
 WITH_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _MAY_INDEX = ("gather", "scatter", *CALLS)
+_MOST_FETCHED = 2**12
 _JAX_SOURCES = os.path.join(os.path.dirname(jax.__file__), "_src", "")
 _LAX_SOURCES = os.path.join(_JAX_SOURCES, "lax")
 # JAX keeps the traces of its own library's functions, so most inner jaxprs are seen again.
@@ -177,7 +178,13 @@ def _inner_key(inner: Any, rules: bool) -> Hashable:
 def _value(value: Any) -> Hashable:
     if isinstance(value, int | str | None):
         return value
-    if isinstance(value, float | complex | np.generic) or is_numpy(value):
+    # A solve within a term puts its own numbers on the device anew at each trace.
+    is_small = isinstance(value, jax.Array) and value.size <= _MOST_FETCHED and not is_key(value)
+    if (
+        isinstance(value, float | complex | np.generic)
+        or is_numpy(value)
+        or (is_small and is_readable(value))
+    ):
         array = np.asarray(value)
         content = array.tobytes()
         return array.dtype, array.shape, content if array.size < 8 else _digest(content)

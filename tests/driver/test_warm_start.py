@@ -37,6 +37,27 @@ def test_multipliers_cannot_pass_a_maximum_off_as_a_minimum(lower):
     assert result.success and result.objective == pytest.approx(-40)
 
 
+@pytest.mark.parametrize("excess", [0, 1e-10, 3e-7])
+def test_a_limit_that_the_present_state_breaks_within_the_tolerance_is_no_obstacle(excess):
+    """The first position follows from the state alone, as when the last plan ended on a wall."""
+
+    def motion(x, first):
+        position, speed = jnp.split(x, 2)
+        return position - jnp.append(first, position[:-1] + speed[:-1] / 10)
+
+    def problem_from(first):
+        return jp.Problem(
+            lambda x: jnp.sum((x - 2) ** 2), lambda x: motion(x, first), lambda x: x[:20] ** 2 - 1
+        )
+
+    cold = jp.solve(problem_from(0.9), jnp.zeros(40))
+    start = cold.params.at[0].set(1)
+    pressed = cold.multipliers._replace(inequality=cold.multipliers.inequality.at[0].set(1))
+    warm = jp.solve(problem_from(1 + excess), start, multipliers=pressed)
+    assert warm.success and warm.iterations <= 6
+    np.testing.assert_allclose(warm.params[:20], 1, atol=1e-6)
+
+
 def test_names_leaves_and_maxima_that_the_solver_restates_take_their_multipliers():
     start = {f"w{n}": jnp.zeros(()) for n in range(20)}
     limits = {f"sum{n}": lambda p, n=n: p[f"w{n}"] + p[f"w{n + 1}"] - 1 for n in range(9)}
