@@ -75,6 +75,7 @@ def when(condition: ArrayLike, update: Callable[[T], T], value: T) -> T:
     """
     if is_host() or isinstance(condition, bool):
         return update(value) if condition else value
+    structure: Any
     leaves, structure = jax.tree.flatten(value)
     changed: list[int] = []
 

@@ -39,7 +39,8 @@ def fuse_reductions(function: Callable[..., Any], *arguments: Any) -> Any:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     used = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)[0]
     fused = _fuse_jaxpr(close_jaxpr(used, traced.consts), {})
-    return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(fused)(*jax.tree.leaves(arguments)))
+    found = jaxpr_as_fun(fused)(*jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _fuse_jaxpr(closed: Any, done: dict[Any, Any]) -> Any:
@@ -47,7 +48,7 @@ def _fuse_jaxpr(closed: Any, done: dict[Any, Any]) -> Any:
     if closed in done:
         return done[closed]
     stages: dict[Any, int] = {}
-    plain, reductions = collections.defaultdict(list), collections.defaultdict(list)
+    plain, reductions = (collections.defaultdict[int, list[Any]](list) for _ in range(2))
     for equation in _without_repeats(closed.jaxpr):
         # Effects keep their order, as if each read what the last one wrote.
         reads = [a for a in equation.invars if not isinstance(a, Literal)]

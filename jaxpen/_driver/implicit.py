@@ -79,7 +79,7 @@ def _void_failures(outputs: Outputs, success: Array) -> Outputs:
         unknown = jnp.where(success, 0, np.nan).astype(leaf.dtype)
         return leaf + unknown.reshape(success.shape + (1,) * (leaf.ndim - success.ndim))
 
-    return Outputs(*jax.tree.map(void, outputs[:4]), *outputs[4:])
+    return jax.tree.map(void, outputs)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -42,6 +42,7 @@ def _shapes_of(role: str, terms: Any) -> PyTree:
 def _checked_part(name: str, given: PyTree, like: PyTree) -> PyTree:
     if given is None:
         return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), np.float32), like)
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(like)
     try:
         leaves = structure.flatten_up_to(without_labels(given))

@@ -66,8 +66,8 @@ class SparseKKTSystem(ActiveSetSystem):
 
     def __init__(self, estimate: Hessian, times: Map, active: ActiveSet) -> None:
         self.times, self.active, self._free = times, active, xp.asarray(active.free)
-        self._rows: Vector = active.on_free(active.normals)
-        dtype, m = self._rows.entries.dtype, len(self._rows)
+        rows: Matrix = active.on_free(active.normals)
+        self._rows, dtype, m = rows, rows.entries.dtype, len(rows)
         self._estimate = estimate.scale_variables(self._free.astype(dtype))
         self._is_used = norm(self._rows, axis=1) > 0
         self._system = self._factor(0.0)

@@ -119,7 +119,7 @@ def _pad_levels(levels: np.ndarray, steps: np.ndarray, idle: list[int]) -> np.nd
 def _subtract_by_levels(values: Array, chunks: np.ndarray, change: Callable[..., Array]) -> Array:
     """Subtract `change(values, *places)` at each chunk's targets. An idle one is past the end."""
 
-    def subtract(values: Array, chunk: Array) -> tuple[Array, None]:
+    def subtract(values: Array, chunk: Any) -> tuple[Array, None]:
         targets, *places = chunk
         return values.at[targets].add(-change(values, *places), mode="drop"), None
 

@@ -56,6 +56,7 @@ def test_a_limit_that_the_present_state_breaks_within_the_tolerance_is_no_obstac
     warm = jp.solve(problem_from(1 + excess), start, multipliers=pressed)
     assert warm.success and warm.iterations <= 6
     np.testing.assert_allclose(warm.params[:20], 1, atol=1e-6)
+    assert jp.solve(problem_from(1 + excess / 10), jnp.zeros(40)).success
 
 
 def test_names_leaves_and_maxima_that_the_solver_restates_take_their_multipliers():

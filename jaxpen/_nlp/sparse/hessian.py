@@ -87,8 +87,8 @@ class PatternedHessians:
         If it fails, the host gives it up, and a compiled run's entries are NaN.
         """
         if self.is_whole:
-            matrix = self.oracle.matrix(x, multipliers, runs, weight)
-            return Hessian(_finite(matrix) * x_scale[None] * x_scale[:, None])
+            whole = self.oracle.matrix(x, multipliers, runs, weight)
+            return Hessian(_finite(whole) * x_scale[None] * x_scale[:, None])
         matrix = SparseRows(self._pattern, xp.zeros(self._pattern.size, x.dtype))
         if self._patterned.any():
             times = self._counted_product(x, multipliers, runs, self._patterned, weight)
@@ -125,6 +125,7 @@ class PatternedHessians:
     def _read_entries(self, times: Map, x_scale: Vector) -> tuple[SparseRows, Any]:
         """Return the scaled matrix, and whether it reproduces a product with a probe."""
         reading, probe = self._reading, irregular(len(x_scale), 0, x_scale.dtype)
+        entries: Vector
         if is_host():
             entries, product = np.zeros(self._pattern.size), times(x_scale * probe)
             for color in range(reading.products):

@@ -115,7 +115,9 @@ def _detect_pattern(term: TermOracle, numbers: list[Any], second: bool) -> Patte
 
     def value(x: Array, given: Any) -> Array:
         each = iter(given)
-        function, row = structure.unflatten([next(each) if a is None else a for a in known])
+        function, row = jax.tree.unflatten(
+            structure, [next(each) if a is None else a for a in known]
+        )
         arguments = [] if term.source is None else [row]
         return jnp.ravel(function(term.packing.unflatten(x), *arguments)).astype(x.dtype)
 

@@ -22,8 +22,10 @@ _FIRST_SHIFT, _MOST_SHIFT = 1e-4, 1e20
 _SHIFT_RISE, _SHIFT_FALL = 8.0, 3.0
 _WILD_GROWTH = 10.0
 """Of the multipliers and the gradient. A longer step of the multipliers is suspect."""
-_STABILIZING_RIDGE, _NEGLIGIBLE_DISTANCE, _NEAR_DISTANCE = 1e-5, 1e-6, 0.01
+_STABILIZING_RIDGE = 1e-5
 """Of the point's size."""
+_NEGLIGIBLE_VIOLATION, _NEGLIGIBLE_SHARE = 1e-6, 0.01
+"""A stabilised step may leave the default tolerance, and this share of the violation."""
 _PLAIN, _STABILIZED, _UNSTABILIZED = np.arange(3, dtype=np.int32)
 
 
@@ -56,7 +58,7 @@ def correct_inertia(
     """Solve the `equations` with the least shift that gives them a minimum's inertia.
 
     The search starts from the first of `shifts`, and goes on from just below the second, which is
-    the last that was needed.
+    the last that was needed. A step that dwarfs the `multipliers` may be stabilised.
     """
     is_free, rows, primal, dual, rhs, values = equations
     jacobian, gradient_scale, scales = model.at.jacobian, model.gradient_scale, model.merit.scales
@@ -75,8 +77,8 @@ def correct_inertia(
     size = xp.maximum(norm(model.interior.x), 1)
     ridge = _STABILIZING_RIDGE * size / (gradient_scale * scales**2)
     most = _WILD_GROWTH * (gradient_scale + xp.abs(multipliers / scales).max())
-    distance = norm(scales * excess(model.at.values, model.bounds.is_inequality))
-    is_near = (distance > 0) & (distance <= _NEAR_DISTANCE * size) & ~model.merit.restoring
+    violation = norm(excess(model.at.values, model.bounds.is_inequality))
+    allowed = _NEGLIGIBLE_VIOLATION + _NEGLIGIBLE_SHARE * violation
 
     @traced_once
     def solve(shift: Array, stage: Any) -> tuple[Factors, Array, Array, Array]:
@@ -86,9 +88,9 @@ def correct_inertia(
 
     def attempt(search: _Search) -> _Search:
         _, shift, step, multiplier_step = found = solve(search.next_shift, search.stage)
-        is_wild = is_near & (xp.abs(multiplier_step / scales).max() > most)
+        is_wild = (violation > 0) & (xp.abs(multiplier_step / scales).max() > most)
         # If the ridge leaves more unmet, the multipliers are large for a reason.
-        is_unmet = norm(scales * ridge * multiplier_step) > _NEGLIGIBLE_DISTANCE * size
+        is_unmet = norm(ridge * multiplier_step) > allowed
         moves_on = xp.where(
             search.stage == _PLAIN, is_wild, (search.stage == _STABILIZED) & is_unmet
         )

@@ -24,6 +24,8 @@ _ONE_SIDED_DAMPING = 1e-5
 """Towards a lone bound, from which the barrier would push for ever."""
 _DUAL_SPREAD = 1e10
 """The multipliers stay within this factor of the central path's."""
+_MOST_KEPT_RESIDUAL = 1e-6
+"""So much of a row's, scaled or not, is left until μ is as small (Haeser and others, 2021)."""
 
 
 class PrimalDual(NamedTuple):
@@ -124,6 +126,9 @@ class BarrierModel:
     Args:
         gradient_scale: The size of the gradient's entries.
         epsilon: The relative rounding error of the values.
+
+    Attributes:
+        removed: The part of the constraints' residual that a step aims to remove.
     """
 
     def __init__(
@@ -147,6 +152,11 @@ class BarrierModel:
         # The linearised constraints are left unmet by this times their multipliers.
         self._elasticity = merit.restoring * self.distance / merit.scales**2
         self._unmet = self._elasticity * interior.multipliers
+        # Without an interior, removing all of it would drive the multipliers up without limit.
+        share = xp.minimum(merit.barrier_parameter / gradient_scale, _MOST_KEPT_RESIDUAL)
+        kept = xp.minimum(share / merit.scales, _MOST_KEPT_RESIDUAL)
+        kept *= (bounds.count > 0) & ~merit.restoring
+        self.removed = self.residual - xp.clip(self.residual, -kept, kept)
 
     def errors(self, mu: Array) -> tuple[Array, Array]:
         """Return the KKT error of the barrier problem, and of the NLP, in the gradient's units."""
@@ -193,10 +203,10 @@ class BarrierModel:
     def target(self, mu: Array, predictor: Direction | None = None) -> Target:
         """Return the central path's. A `predictor` gives Mehrotra's (1992) second-order term."""
         if predictor is None:
-            return Target(mu, self.residual, mu + 0 * self.gaps, mu + 0 * self.residual)
+            return Target(mu, self.removed, mu + 0 * self.gaps, mu + 0 * self.residual)
         change = predictor.change
         on_bounds = mu - self.gap_steps(change) * change.bound_multipliers
-        return Target(mu, self.residual, on_bounds, mu - change.slacks * change.multipliers)
+        return Target(mu, self.removed, on_bounds, mu - change.slacks * change.multipliers)
 
     def equations(self, target: Target, ridge: Any = None) -> NewtonEquations:
         """Return those for `target`, with the slacks and the bounds' multipliers eliminated."""

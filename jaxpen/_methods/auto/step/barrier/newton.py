@@ -48,7 +48,7 @@ def solve_corrector(
     """
     (is_monotone, is_distorted), merit = modes, model.merit
 
-    residual, has_bounds = model.residual + correction, model.bounds.count > 0
+    residual, has_bounds = model.removed + correction, model.bounds.count > 0
     plain, second = (model.target(mu, p)._replace(residual=residual) for p in (None, predictor))
     # A shift resists the move to the constraints. Multipliers that paid for that would make the
     # next Hessian need a larger shift still, so they are those of the tangential step.

@@ -403,7 +403,8 @@ def _find_direction(
         memory.damping, merit.restoring * merit.barrier_parameter**0.5 * scale / point.size
     )
     shifts = select(is_crossing, (zero, _LEAST_DAMPING * scale), (least, memory.shift))
-    multipliers = xp.where(is_crossing, memory.crossover.multipliers, multipliers)
+    # On the central path they may rightly grow fast.
+    multipliers = xp.where(is_crossing, memory.crossover.multipliers, np.inf)
     solved = correct_inertia(estimate.factorizer, hessian, model, multipliers, equations, shifts)
 
     state = masked(is_crossing, lambda state: _cross_over(state, now, bounds, solved), state)
