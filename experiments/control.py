@@ -90,12 +90,10 @@ def batch():
 def growth():
     for intervals in (500, 5000):
         program = jax.jit(functools.partial(swing_up, intervals))
-
-        def compile_program(program=program):
-            return functools.partial(program.lower(1.0).compile(), 1.0)
-
-        times = race({"jaxpen": compile_program} | peers("swing_up", intervals, [1.0]), rounds=3)
-        memory = program.lower(1.0).compile().memory_analysis()
+        compiled = functools.cache(lambda program=program: program.lower(1.0).compile())
+        ours = {"jaxpen": lambda compiled=compiled: functools.partial(compiled(), 1.0)}
+        times = race(ours | peers("swing_up", intervals, [1.0]), rounds=3)
+        memory = compiled().memory_analysis()
         cost, iterations, success = times["jaxpen"][2]
         yield compared(f"{intervals} intervals", times) | {
             "solved": success,
