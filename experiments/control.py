@@ -92,7 +92,10 @@ def growth():
         program = jax.jit(functools.partial(swing_up, intervals))
         compiled = functools.cache(lambda program=program: program.lower(1.0).compile())
         ours = {"jaxpen": lambda compiled=compiled: functools.partial(compiled(), 1.0)}
-        times = race(ours | peers("swing_up", intervals, [1.0]), rounds=3)
+        others = peers("swing_up", intervals, [1.0])
+        if intervals > 500:
+            del others["fatrop"]  # it gave no answer in a minute, and is the slower at 500
+        times = race(ours | others, rounds=3)
         memory = compiled().memory_analysis()
         cost, iterations, success = times["jaxpen"][2]
         yield compared(f"{intervals} intervals", times) | {

@@ -38,6 +38,12 @@ def test_a_pages_blocks_run_in_order(page, tmp_path, monkeypatch):
         jax.config.update("jax_enable_x64", before)
 
 
+def test_each_gallery_page_includes_its_script():
+    for page in (ROOT / "docs" / "gallery").glob("*.md"):
+        (script,) = re.findall(r'^--8<-- "(.+)"$', page.read_text(encoding="utf-8"), re.MULTILINE)
+        assert (ROOT / script).exists()
+
+
 def test_the_one_block_of_the_first_manual_that_today_s_lacks():
     def budget(x, total):
         return x.sum() - total

@@ -20,6 +20,8 @@ Matrix: TypeAlias = Any
 _FEW_ENTRIES = 2**12
 """Up to here, SciPy takes longer to make its matrix than NumPy to multiply by it."""
 
+_LONG_JOIN = 2**15
+
 
 class Pattern:
     """The places of a matrix's entries, row by row. Equal ones share a compiled program."""
@@ -98,7 +100,7 @@ class SparseRows:
             for part in blocks
         ]
         pattern = stacked_pattern(*(part.pattern for part in parts))
-        return cls(pattern, xp.concatenate([part.entries for part in parts]))
+        return cls(pattern, _join([part.entries for part in parts]))
 
     @functools.cached_property
     def matrix(self) -> Any:
@@ -190,3 +192,14 @@ def to_dense(matrix: Matrix) -> Any:
         return matrix.matrix.toarray()
     places = matrix.pattern.rows, matrix.pattern.columns
     return xp.zeros(matrix.shape, matrix.entries.dtype).at[places].set(matrix.entries)
+
+
+def _join(parts: list[Any]) -> Any:
+    """Concatenate. On a CPU, XLA's own takes 25 times as long once it is long and fused."""
+    starts = np.cumsum([0, *map(len, parts)])
+    if is_host() or starts[-1] < _LONG_JOIN:
+        return xp.concatenate(parts)
+    joined = xp.zeros(starts[-1], xp.result_type(*parts))
+    for start, part in zip(starts, parts, strict=False):
+        joined = jax.lax.dynamic_update_slice(joined, part.astype(joined.dtype), (start,))
+    return joined

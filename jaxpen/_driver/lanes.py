@@ -24,9 +24,12 @@ def map_lanes(lanes: int | None, function: Callable[..., T], *block: Any) -> T:
         return function(*block)
     if lanes == 1:
         return jax.lax.map(lambda run: function(*run), block)
-    if lanes >= _count_runs(block):
+    if lanes >= (runs := _count_runs(block)):
         return jax.vmap(function)(*block)
-    return jax.lax.map(lambda run: function(*run), block, batch_size=lanes)
+    # `lax.map` with a `batch_size` fails on an output of size zero. The lanes divide the runs.
+    rounds = jax.tree.map(lambda a: a.reshape(runs // lanes, lanes, *a.shape[1:]), block)
+    found = jax.lax.map(lambda each: jax.vmap(function)(*each), rounds)
+    return jax.tree.map(lambda a: a.reshape(runs, *a.shape[2:]), found)
 
 
 def repeat_in_lanes(

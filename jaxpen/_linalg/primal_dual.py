@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import check_deadline, is_host, xp
-from jaxpen._base.control import select, traced_once, when, while_loop
+from jaxpen._base.control import fori_loop, select, traced_once, when, while_loop
 from jaxpen._base.linalg import dot, norm
 from jaxpen._base.sparse_rows import Matrix, SparseRows, diagonal_pattern
 from jaxpen._linalg.factorization import Factorization, Factorizer
@@ -165,10 +165,16 @@ def _solve_refined(factors: Factors, right: Array) -> Array:
         )
 
     def extend(now: _Refinement) -> _Refinement:
-        search, image = precondition(now)
-        for _ in range(2):  # One pass of Gram and Schmidt leaves noise.
-            overlaps = dot(now.images, image)
-            search, image = search - dot(overlaps, now.searches), image - dot(overlaps, now.images)
+        def orthogonalize(trip: Any, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            search, image = now.searches[trip % now.rounds], now.images[trip % now.rounds]
+            overlap = dot(image, pair[1])
+            return pair[0] - overlap * search, pair[1] - overlap * image
+
+        def append(rows: Array, row: Array) -> Array:
+            return np.vstack([rows, row]) if is_host() else rows.at[now.rounds].set(row)  # type: ignore[return-value]
+
+        # One pass of Gram and Schmidt leaves noise.
+        search, image = fori_loop(2 * now.rounds, orthogonalize, precondition(now))
         size = norm(image)
         search, image = search / size, image / size
         length = dot(now.residual, image)
@@ -179,8 +185,8 @@ def _solve_refined(factors: Factors, right: Array) -> Array:
             *select(is_seen, extended, now[:2]),
             now.rounds + 1,
             is_seen & (now.rounds + 1 < _MOST_REFINEMENTS) & (norm(extended[1]) > enough),
-            xp.concatenate([search[None], now.searches[: _MOST_REFINEMENTS - 1]]),
-            xp.concatenate([image[None], now.images[: _MOST_REFINEMENTS - 1]]),
+            append(now.searches, search),
+            append(now.images, image),
         )
 
     def accelerate(found: Array) -> Array:

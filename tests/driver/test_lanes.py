@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpen._driver.lanes import repeat_in_lanes
+from jaxpen._driver.lanes import map_lanes, repeat_in_lanes
 
 LENGTHS = np.random.default_rng(0).choice([0, 3, 4, 5, 30], 256)
 
@@ -28,3 +28,8 @@ def test_each_run_ends_and_few_lanes_are_idle(lanes, most):
     jax.effects_barrier()
     assert not left.any() and total.tolist() == (LENGTHS * (LENGTHS + 1) // 2).tolist()
     assert LENGTHS.sum() <= len(visits) <= most * LENGTHS.sum()
+
+
+def test_a_run_may_hold_an_empty_array():
+    doubled, empty = map_lanes(16, lambda a: (2 * a, jnp.zeros(0)), LENGTHS)
+    assert doubled.tolist() == (2 * LENGTHS).tolist() and empty.shape == (256, 0)
