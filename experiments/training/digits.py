@@ -6,46 +6,42 @@ import optax
 from sklearn.datasets import load_digits
 
 from examples import common
-from experiments.training.task import Task, shuffled
+from experiments.training.task import Task, cosine_adam, shuffled
 
 ROWS = 1797
 
 
-def _digits():
+def load():
     images, labels = load_digits(return_X_y=True)
     return jnp.asarray(images / 16, float), jnp.asarray(labels)
 
 
-def _adam(rate, steps):
-    return optax.adam(optax.cosine_decay_schedule(rate, steps))
-
-
-def _outputs(layers, inputs):
+def outputs(layers, inputs):
     for weights, bias in layers[:-1]:
         inputs = jax.nn.relu(inputs @ weights + bias)
     return inputs @ layers[-1][0] + layers[-1][1]
 
 
-def _losses(layers, images, labels):
-    return optax.softmax_cross_entropy_with_integer_labels(_outputs(layers, images), labels)
+def losses(layers, images, labels):
+    return optax.softmax_cross_entropy_with_integer_labels(outputs(layers, images), labels)
 
 
 def _smallest_network(limits, steps, **settings):
     """The least weights of a 64-16-10 network whose losses keep `limits(rows, labels, losses)`."""
-    images, labels = _digits()
+    images, labels = load()
 
     def size(layers, _):
         return 0.01 * sum(jnp.sum(weights**2) for weights, _ in layers)
 
     def constraint(layers, rows):
-        return limits(rows, labels[rows], _losses(layers, images[rows], labels[rows]))
+        return limits(rows, labels[rows], losses(layers, images[rows], labels[rows]))
 
     def truth(layers):
         values = constraint(layers, jnp.arange(ROWS))
         return size(layers, None), values[1] if isinstance(values, tuple) else values
 
     return Task(
-        _adam(1e-2, steps),
+        cosine_adam(1e-2, steps),
         size,
         constraint,
         start=lambda key: common.init_network(key, [64, 16, 10]),
@@ -83,7 +79,7 @@ def _with_noise(steps):
 
 def sparsity(_=None, steps=3000):
     """Hard-concrete gates on each layer's inputs, whose expected density is at most 0.3."""
-    images, labels = _digits()
+    images, labels = load()
     sizes, temperature, low, high = [64, 48, 32, 10], 2 / 3, -0.1, 1.1
 
     def loss(params, batch):
@@ -93,7 +89,7 @@ def sparsity(_=None, steps=3000):
         for (weights, bias), gate, shift in zip(*params, noise, strict=True):
             opening = jax.nn.sigmoid((gate + shift) / temperature) * (high - low) + low
             layers.append((jnp.clip(opening, 0, 1)[:, None] * weights, bias))
-        return _losses(layers, images[rows], labels[rows]).mean()
+        return losses(layers, images[rows], labels[rows]).mean()
 
     def densities(params, _):
         shift = temperature * jnp.log(-low / high)
@@ -101,11 +97,11 @@ def sparsity(_=None, steps=3000):
 
     def truth(params):
         keys = jax.random.split(jax.random.key(0), 128)
-        losses = jax.lax.map(lambda key: loss(params, (slice(None), key)), keys)
-        return losses.mean(), densities(params, None)
+        sampled = jax.lax.map(lambda key: loss(params, (slice(None), key)), keys)
+        return sampled.mean(), densities(params, None)
 
     return Task(
-        _adam(1e-2, steps),
+        cosine_adam(1e-2, steps),
         loss,
         densities,
         start=lambda key: (common.init_network(key, sizes), [jnp.ones(n) for n in sizes[:-1]]),
@@ -132,10 +128,10 @@ def annealed_sparsity(_=None, steps=3000):
 
 def autoencoder(_=None, steps=3000):
     """A VAE's least KL divergence, with a mean squared reconstruction error of at most 0.03."""
-    images, _ = _digits()
+    images, _ = load()
 
     def code(params, rows):
-        return jnp.split(_outputs(params[0], images[rows]), 2, axis=1)
+        return jnp.split(outputs(params[0], images[rows]), 2, axis=1)
 
     def divergence(params, batch):
         mean, log_variance = code(params, batch[0])
@@ -145,7 +141,7 @@ def autoencoder(_=None, steps=3000):
         rows, key = batch
         mean, log_variance = code(params, rows)
         sample = mean + jnp.exp(log_variance / 2) * jax.random.normal(key, mean.shape)
-        return jnp.mean((jax.nn.sigmoid(_outputs(params[1], sample)) - images[rows]) ** 2) - 0.03
+        return jnp.mean((jax.nn.sigmoid(outputs(params[1], sample)) - images[rows]) ** 2) - 0.03
 
     def start(key):
         keys = jax.random.split(key)
@@ -156,7 +152,7 @@ def autoencoder(_=None, steps=3000):
         return divergence(params, batch), error(params, batch)
 
     return Task(
-        _adam(1e-2, steps),
+        cosine_adam(1e-2, steps),
         divergence,
         error,
         start=start,

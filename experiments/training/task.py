@@ -37,6 +37,10 @@ class Task(NamedTuple):
         return self.batch(self.draws(jax.random.key(0))[0])
 
 
+def cosine_adam(rate, steps):
+    return optax.adam(optax.cosine_decay_schedule(rate, steps))
+
+
 def shuffled(rows, batch_size, steps):
     """`Task.draws` for epochs of shuffled row numbers."""
     per_epoch = rows // batch_size
