@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from jaxpen._base.tree import PyTree
@@ -58,12 +59,31 @@ def refuse_params(params: PyTree) -> None:
         raise ValueError(f"params: {_LOOKAHEAD}")
 
 
-def refuse_state(state: optax.OptState) -> None:
+def start_state(optimizer: Any, params: PyTree, given: optax.OptState) -> optax.OptState:
+    """Return a new state of `optimizer`, or the one that was `given`, if it is of that kind."""
+    state = optimizer.init(params) if given is None else jax.eval_shape(optimizer.init, params)
+    for node in _find_states(state, *_REFUSED_STATES):
+        raise ValueError(f"optimizer: {_REFUSED_STATES[type(node)]}")
+    given = state if given is None else given
+    expected, found = ([jnp.shape(a) for a in jax.tree.leaves(each)] for each in (state, given))
+    if expected != found:
+        raise ValueError(
+            f"inner_state has arrays of shapes {found}, but the wrapped optimiser's state has "
+            f"{expected}. Pass the state of that same optimiser, for these parameters."
+        )
+    # NNX wraps each array of a state in a variable, and `nnx.Optimizer` does so again.
+    return jax.tree.unflatten(jax.tree.structure(state), jax.tree.leaves(given))
+
+
+def keeps_corrections(state: optax.OptState) -> bool:
+    """Mechanic rebuilds the parameters from its own sums, and so undoes any other move."""
+    return not _find_states(state, optax.contrib.MechanicState)
+
+
+def _find_states(state: optax.OptState, *kinds: type) -> list[Any]:
     """An optimiser is only a pair of functions, so it is known by the types in its state."""
-    kinds = tuple(_REFUSED_STATES)
-    for node in jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds)):
-        if isinstance(node, kinds):
-            raise ValueError(f"optimizer: {_REFUSED_STATES[type(node)]}")
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kinds))
+    return [node for node in nodes if isinstance(node, kinds)]
 
 
 def refuse_keywords(keywords: dict[str, Any]) -> None:

@@ -14,15 +14,15 @@ from jax import Array
 
 from jaxpen._base.linalg import divide, epsilon
 
-FAST = 0.1
-"""The averaging rate of what changes with the parameters."""
-_SLOW = 0.02
-"""The averaging rate of the values' noise."""
-_ANCHOR_PACE, _FASTEST_ANCHOR = 1.5, 0.01
+FAST, SLOW = 0.1, 0.02
+"""The averaging rates of what changes with the parameters, and of noise."""
+_BRIEF = 0.5
+"""That of a row's rise and trend, which change at every step."""
+_ANCHOR_PACE, _FASTEST_ANCHOR = 1.25, 0.01
 """The anchor's rate in the filter's gains, and its limit."""
 _DISTRUST = 4.0
 """Carrying errs by curvature as well as by noise, so its measured variance counts this often."""
-_DRIFT_LEVEL = 3.0**2 * _SLOW / 2
+_DRIFT_LEVEL = 3.0**2 * SLOW / 2
 """Three standard deviations of the average innovation, squared, in units of the values' noise."""
 
 
@@ -44,40 +44,36 @@ class Filter(NamedTuple):
     drift: Array
     value_noise: Array
     carry_noise: Array
+    average: Array
+    """Of `latest`, over some fifty steps."""
+    trend: Array
+    movement: Array
+    """The mean change of `latest` in a step, and its mean square."""
 
 
-class Observation(NamedTuple):
-    seen: Array
-    value: Array
-    expected_rise: Array
-    """From the anchor to the parameters, by earlier batches."""
-    surprise: Array
-    """What this batch adds to that, or 0 if it was not measured."""
-    rate: Array
-    """The weight of `surprise` in the averaged rise."""
-
-
-def filtered(
-    old: Filter, observation: Observation, is_sampled: np.ndarray, follow: Array, steps: Array
+def update_filter(
+    old: Filter, seen: Array, value: Array, surprise: Array, is_sampled: np.ndarray, steps: Array
 ) -> tuple[Filter, Array]:
-    """The new filter, and the values as estimated without this batch's. Exact rows replace theirs.
+    """Return the new filter, and the values as estimated without this batch's, unless exact.
 
     A force that depended on a batch's value would share that batch's noise with its Jacobian.
+    `surprise` is what this batch adds to the rise, or 0 if that was not measured.
     """
-    seen, value, expected, surprise, rate = observation
+    expected, follow = old.rise, anchor_rate(old, is_sampled)
     blends = seen & (old.sightings > 0) & is_sampled
-    frequency = old.frequency + jnp.maximum(_SLOW, 1 / (steps + 1)) * (seen - old.frequency)
+    frequency = old.frequency + jnp.maximum(SLOW, 1 / (steps + 1)) * (seen - old.frequency)
     # Dividing by the frequency keeps the carry unbiased for a row that most batches lack.
     carry = follow * divide(surprise, frequency)
-    rise = expected + rate * surprise
+    rise = expected + _BRIEF * surprise
     innovation = jnp.where(blends, value - (old.anchored + expected + surprise), 0)
     gain = jnp.where(blends, _gain(old), jnp.where(seen, 1, old.gain))
     anchored = old.anchored + follow * expected + carry + gain * innovation
     anchored = jnp.where(seen & ~blends, value - (1 - follow) * rise, anchored)
     latest = jnp.where(seen & ~blends, value, anchored + (1 - follow) * rise)
+    change, repeats = latest - old.latest, seen & (old.sightings > 0)
 
-    def averaged(average: Array, sample: Array, rate: float) -> Array:
-        weight = jnp.where(blends, jnp.maximum(rate, divide(1, old.sightings)), 0)
+    def averaged(average: Array, sample: Array, rate: float, where: Array = blends) -> Array:
+        weight = jnp.where(where, jnp.maximum(rate, divide(1, old.sightings)), 0)
         return average + weight * (sample - average)
 
     new = Filter(
@@ -88,10 +84,13 @@ def filtered(
         rise=rise,
         gain=gain,
         residual=jnp.where(seen, (1 - gain) * innovation, old.residual),
-        drift=old.drift + blends * _SLOW * (innovation - old.drift),
+        drift=old.drift + blends * SLOW * (innovation - old.drift),
         # From the difference of two successive batches, so that an error does not pass for noise.
-        value_noise=averaged(old.value_noise, (innovation - old.residual) ** 2 / 2, _SLOW),
+        value_noise=averaged(old.value_noise, (innovation - old.residual) ** 2 / 2, SLOW),
         carry_noise=averaged(old.carry_noise, carry**2, FAST),
+        average=jnp.where(repeats, averaged(old.average, latest, SLOW, repeats), latest),
+        trend=averaged(old.trend, change, _BRIEF, repeats),
+        movement=averaged(old.movement, change**2, FAST, repeats),
     )
     return new, latest - gain * innovation
 
@@ -112,6 +111,6 @@ def _gain(old: Filter) -> Array:
     """The weight of the next value. It must not depend on that value, or skewed noise biases it."""
     noise = old.value_noise + (epsilon(old.gain) * old.residual) ** 2
     # Innovations that keep one sign reveal a change that no slope shows, such as a new target.
-    unexplained = _SLOW * jnp.maximum(old.drift**2 - _DRIFT_LEVEL * noise, 0)
+    unexplained = SLOW * jnp.maximum(old.drift**2 - _DRIFT_LEVEL * noise, 0)
     doubt = old.gain + divide(_DISTRUST * old.carry_noise + unexplained, noise)
     return 1 / (1 + 1 / doubt)

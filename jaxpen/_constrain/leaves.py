@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import divide, dot
+from jaxpen._base.linalg import divide
 from jaxpen._base.tree import PyTree
 
 Leaves = list[Array]
@@ -52,35 +52,28 @@ def add(a: Leaves, b: Leaves, scale: Array | float = 1.0) -> Leaves:
     return jax.tree.map(lambda a, b: a + scale * b, a, b)
 
 
-def masked(mask: Leaves | None, leaves: Leaves) -> Leaves:
+def masked(mask: Leaves, leaves: Leaves) -> Leaves:
     """A vector or a Jacobian, with zeros for the parameters outside `mask`."""
-
-    def one(mask: Array, leaf: Array) -> Array:
-        return jnp.where(mask if mask.ndim == leaf.ndim else mask[None], leaf, 0)
-
-    return leaves if mask is None else jax.tree.map(one, mask, leaves)
+    pairs = zip(mask, leaves, strict=True)
+    return [jnp.where(jax.lax.broadcast_to_rank(keep, a.ndim), a, 0) for keep, a in pairs]
 
 
 def squares_by_leaf(vector: Leaves) -> Array:
-    return jnp.stack([_dot(leaf, leaf) for leaf in vector])
+    return jnp.stack([jnp.sum(leaf * leaf) for leaf in vector])
 
 
 def length(vector: Leaves) -> Array:
     return jnp.sqrt(squares_by_leaf(vector).sum())
 
 
-def row_squares_by_leaf(jacobian: Leaves) -> Array:
-    return jnp.stack([_by_row_dots(leaf, leaf) for leaf in jacobian])
-
-
 def row_squares(jacobian: Leaves) -> Array:
-    return row_squares_by_leaf(jacobian).sum(0)
+    return jnp.stack([jnp.sum(leaf * leaf, tuple(range(1, leaf.ndim))) for leaf in jacobian]).sum(0)
 
 
 def times(jacobian: Leaves, vector: Leaves) -> Array:
     """Jv."""
-    parts = jax.tree.map(lambda rows, v: _by_row_dots(rows, v[None]), jacobian, vector)
-    return jnp.stack(parts).sum(0)
+    pairs = zip(jacobian, vector, strict=True)
+    return jnp.stack([jnp.sum(a * v[None], tuple(range(1, a.ndim))) for a, v in pairs]).sum(0)
 
 
 def combination(multipliers: Array, jacobian: Leaves) -> Leaves:
@@ -89,17 +82,7 @@ def combination(multipliers: Array, jacobian: Leaves) -> Leaves:
 
 
 def scaled_rows(factors: Array, jacobian: Leaves) -> Leaves:
-    return [leaf * by_row(factors, leaf) for leaf in jacobian]
-
-
-def chosen_rows(condition: Array | np.ndarray, if_true: Leaves, if_false: Leaves) -> Leaves:
-    """The rows of one Jacobian where `condition` holds, and those of another elsewhere."""
-    return jax.tree.map(lambda a, b: jnp.where(by_row(condition, a), a, b), if_true, if_false)
-
-
-def by_row(numbers: Any, leaf: Array) -> Array:
-    """One number for each row, shaped to broadcast against a leaf of a Jacobian."""
-    return numbers.reshape(numbers.shape + (1,) * (leaf.ndim - 1))
+    return [leaf * jnp.expand_dims(factors, range(1, leaf.ndim)) for leaf in jacobian]
 
 
 def triangular_factor(columns: Leaves) -> Array:
@@ -114,44 +97,28 @@ def triangular_factor(columns: Leaves) -> Array:
         pivot = [jax.lax.dynamic_index_in_dim(leaf, index, keepdims=False) for leaf in rest]
         products = jnp.where(jnp.arange(count) >= index, times(rest, pivot), 0)
         shares = divide(products, products[index])
-        rest = jax.tree.map(lambda a, q: a - q[None] * by_row(shares, a), rest, pivot)
+        rest = add(rest, scaled_rows(shares, [leaf[None] for leaf in pivot]), -1)
         return rest, shares * jnp.sqrt(products[index])
 
     return jax.lax.scan(eliminate, columns, jnp.arange(count))[1]
 
 
-def scrambled(vector: Leaves, seed: Array | int) -> Leaves:
-    """Numbers spread evenly over (-1, 1), from a hash of each entry's place and `seed`.
+def scramble(leaf: Array, seed: Array | int) -> Array:
+    """Return numbers spread evenly over (-1, 1), from a hash of each entry's place and `seed`.
 
     Unlike `jax.random`, it fuses with its consumer, and costs less than a step of Adam.
     """
-    numbers, offset = [], 0
-    for leaf in vector:
-        word = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(offset)
-        sharding = jax.typeof(leaf).sharding
-        options = {"out_sharding": sharding} if any(sharding.spec) else {}
-        for axis in range(leaf.ndim):
-            stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
-            word += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis, **options)
-        # MurmurHash3's finaliser.
-        word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-        word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-        uniform = ((word >> 9).astype(jnp.int32).astype(leaf.dtype) + 0.5) / 2**22 - 1
-        numbers.append(jnp.zeros_like(leaf) + uniform)
-        offset = (offset + leaf.size) % 2**32
-    return numbers
-
-
-def _by_row_dots(a: Array, b: Array) -> Array:
-    """Sums of products over all axes but the first, along which `b` may have length one."""
-    return _dot(a[0], b[0])[None] if len(a) == 1 else jnp.sum(a * b, tuple(range(1, a.ndim)))
-
-
-def _dot(a: Array, b: Array) -> Array:
-    if jax.typeof(a).sharding.mesh.empty and jax.typeof(b).sharding.mesh.empty:
-        return dot(a.ravel(), b.ravel())
-    # Flattening a sharded leaf would gather it.
-    return jnp.sum(a * b)
+    word = jnp.asarray(seed).astype(jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(1)
+    sharding = jax.typeof(leaf).sharding
+    options = {"out_sharding": sharding} if any(sharding.spec) else {}
+    for axis in range(leaf.ndim):
+        stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+        word += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis, **options)
+    # MurmurHash3's finaliser.
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    high_bits = (word >> 9).astype(jnp.int32).astype(leaf.dtype)
+    return jnp.zeros_like(leaf) + (high_bits + 0.5) / 2**22 - 1
 
 
 def _checked_leaf(path: Any, leaf: Any) -> Array:

@@ -7,30 +7,39 @@ from jax import Array
 
 from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, norm
-from jaxpen._base.tree import all_finite
 from jaxpen._constrain.kalman import FAST
 from jaxpen._constrain.leaves import Leaves, squares_by_leaf
 
+FIRST_STEPS, _COHERENT = 5, 0.9
+"""The loss is noisy if so many steps' averaging leaves less than this share of its gradient."""
+
 
 class Response(NamedTuple):
-    step_lengths: Array
-    """The mean length of each leaf's update."""
-    gradient_lengths: Array
-    """The mean length of each leaf's averaged gradient."""
-    peak_length: Array
-    peak_rate: Array
+    lengths: Array
+    """For each leaf, the mean lengths of its update, its averaged gradient and its gradient."""
+    peaks: Array
+    """Of `_list_sizes`."""
+    is_noisy: Array
+
+    @property
+    def step_length(self) -> Array:
+        return norm(self.lengths, 1)[0]
 
     @property
     def rate(self) -> Array:
         """The learning rate at which plain gradient descent would take steps as long."""
-        return divide(norm(self.step_lengths), norm(self.gradient_lengths))
+        # The average lags a gradient that dies away, and then the gradient itself counts.
+        return divide(self.step_length, norm(self.lengths[1:].min(0)))
 
     @property
     def metric(self) -> Array:
         """Each leaf's own rate, relative to `rate`. It is 0 for a frozen leaf."""
-        moves = self.step_lengths > 0
-        own = divide(self.step_lengths, self.gradient_lengths * self.rate, moves)
-        return jnp.where(self.gradient_lengths * self.rate > 0, own, 1)
+        return divide(self.lengths[0], self.lengths[1:].min(0) * self.rate, 1.0)
+
+    @property
+    def coherence(self) -> Array:
+        """The share of the gradient that averaging leaves: 0.23 of noise, and less of chatter."""
+        return divide(norm(self.lengths[1]), norm(self.lengths[-1]), 1.0)
 
     @property
     def decay(self) -> Array:
@@ -39,33 +48,26 @@ class Response(NamedTuple):
         Convergence also shortens the steps, and a growing gradient also lowers Adam's rate. Only
         a schedule does both.
         """
-        by_length = divide(norm(self.step_lengths), self.peak_length, 1.0)
-        return jnp.maximum(by_length, divide(self.rate, self.peak_rate, 1.0))
+        return divide(_list_sizes(self.lengths), self.peaks, 1.0).max()
 
 
-def new_response(x: Leaves) -> Response:
-    dtype = x[0].dtype
-    return Response(*(jnp.zeros(shape, dtype) for shape in (len(x), len(x), (), ())))
+def _list_sizes(lengths: Array) -> Array:
+    """Return the step's length, and that over each kind of gradient's."""
+    totals = norm(lengths, 1)
+    return divide(totals[0], totals.at[0].set(1))
 
 
-def averaged_gradient(mean: Leaves, gradient: Leaves, steps: Array) -> Leaves:
-    rate = jnp.maximum(FAST, 1 / (steps + 1))
-    return [
-        jnp.where(jnp.isfinite(new), old + rate * (new - old), old)
-        for old, new in zip(mean, gradient, strict=True)
-    ]
-
-
-def updated_response(old: Response, mean_gradient: Leaves, update: Leaves) -> Response:
-    def averaged(average: Array, vector: Leaves) -> Array:
-        return average + FAST * (jnp.sqrt(squares_by_leaf(vector)) - average)
-
-    new = old._replace(
-        step_lengths=averaged(old.step_lengths, update),
-        gradient_lengths=averaged(old.gradient_lengths, mean_gradient),
-    )
-    new = new._replace(
-        peak_length=jnp.maximum(old.peak_length, norm(new.step_lengths)),
-        peak_rate=jnp.maximum(old.peak_rate, new.rate),
-    )
-    return select(all_finite(new), new, old)
+def update_response(
+    old: Response, mean: Leaves, gradient: Leaves, update: Leaves, steps: Array
+) -> tuple[Response, Leaves]:
+    """Take in the inner optimiser's `update` for `gradient`, whose running `mean` is returned."""
+    rate = jnp.maximum(FAST, 1 / (steps * old.lengths.any() + 1)).astype(old.lengths.dtype)
+    pairs = zip(mean, gradient, strict=True)
+    mean = [jnp.where(jnp.isfinite(new), last + rate * (new - last), last) for last, new in pairs]
+    # Only exact rows need the last of these.
+    vectors = (update, mean, gradient)[: len(old.lengths)]
+    lengths = jnp.sqrt(squares_by_leaf([leaf for vector in vectors for leaf in vector]))
+    new = old._replace(lengths=old.lengths + FAST * (lengths.reshape(-1, len(mean)) - old.lengths))
+    is_noisy = jnp.where(steps < FIRST_STEPS, new.coherence < _COHERENT, old.is_noisy)
+    peaks = jnp.maximum(old.peaks, _list_sizes(new.lengths))
+    return select(jnp.isfinite(lengths.sum()), Response(new.lengths, peaks, is_noisy), old), mean

@@ -1,141 +1,126 @@
-"""The state of `constrain`, and the fields of it that users log."""
+"""The state of `constrain`, as users see, store and restore it."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from jaxpen._base.linalg import norm
-from jaxpen._base.tree import PyTree
-from jaxpen._constrain.derivatives import Slopes
-from jaxpen._constrain.leaves import ParamsLayout
-from jaxpen._constrain.memory import Memory, Vectors, new_memory
-from jaxpen._constrain.rows import Route, Rows
-from jaxpen._constrain.running import Running
-from jaxpen._constrain.saved import filled
-from jaxpen._constrain.steering import scattered
-from jaxpen._constrain.tails import counted_excess, rate_per_margin
-from jaxpen._constrain.terms import GivenTerms, Named
-from jaxpen._linalg.subproblem import excess
+from jaxpen._base.tree import PyTree, is_readable
+from jaxpen._constrain.layout import Layout, bind
+from jaxpen._constrain.memory import FORMAT, Memory, Working, new_statistics
+from jaxpen._constrain.summary import find_unmet, summarize
+
+_REMEDY = (
+    "Pass the state of constrain alone, loaded without a target, and build the optimiser and the "
+    "parameters as they were when it was saved."
+)
 
 
-class ConstrainState(NamedTuple):
-    """The state of `constrain`, which describes the fields. `memory` is private."""
-
-    multipliers: Named
+class _Fields(NamedTuple):
+    multipliers: Any
     violation: Array
-    skipped: Named
+    skipped: Any
     inner_state: optax.OptState
     memory: Memory
-    constraints: Named
-    no_slope: Named
+    constraints: Any
+    no_slope: Any
+
+
+class ConstrainState(_Fields):
+    """The state of `constrain`, which describes the fields. `memory` and `layout` are private."""
+
+    layout: Layout
+
+    def __new__(cls, *fields: Any, **named: Any) -> "ConstrainState":
+        # Flax restores by keyword and compares no shapes, so a memory of 0.2 is migrated here.
+        if "memory" in named and not _is_current(named["memory"].statistics):
+            numbers = ravel_pytree(new_statistics(cls.layout))[0]
+            named["memory"] = named["memory"]._replace(steps=np.int32(0), statistics=numbers)
+        return super().__new__(cls, *fields, **named)
+
+    @property
+    def unmet(self) -> Any:
+        """True for each constraint that is violated beyond its noise, and is not getting there."""
+        return self.layout.write(find_unmet(open_state(self), self.layout)[0])
 
     def restore(self, saved: Any) -> "ConstrainState":
-        """This new state, with the multipliers, counts and inner state of a checkpoint.
+        """Return this new state, filled from one that Flax or Orbax loaded without a target.
 
-        `saved` is a state of any release, as Flax or Orbax loads it without a target. The running
-        estimates start afresh.
+        After an earlier release, the private running estimates start afresh.
         """
-        kept = self._replace(memory=None, constraints=None, no_slope=None)  # type: ignore[arg-type]
-        return filled(kept, saved)._replace(
-            memory=self.memory, constraints=self.constraints, no_slope=self.no_slope
-        )
+        fresh = [name for name in ("constraints", "no_slope") if _find(saved, name) is None]
+        fresh += ["memory"] * (not _is_current(_find(saved, "memory", "statistics")))
+        wanted = self._replace(**dict.fromkeys(fresh))  # type: ignore[arg-type]
+        state = jax.tree.map_with_path(lambda *at: _read(saved, *at), wanted)
+        return state._replace(**{name: getattr(self, name) for name in fresh})
+
+    def __repr__(self) -> str:
+        arrays = jax.tree.leaves((self.violation, self.memory, self.multipliers))
+        is_plain = all(hasattr(a, "__array__") and is_readable(a) for a in arrays)
+        if arrays and is_plain and arrays[0].shape == () and _is_current(arrays[2]):
+            return summarize(open_state(self), self.layout)
+        return super().__repr__()
 
 
-def new_state(
-    terms: GivenTerms, rows: Rows, layout: ParamsLayout, inner_state: optax.OptState
-) -> ConstrainState:
-    def zeros(dtype: Any) -> Named:
-        return terms.named({term.label: jnp.zeros(term.shape, dtype) for term in rows.terms})
+def new_working(layout: Layout, centres: Any) -> Working:
+    """Return the first state. Only the shapes of `centres` count."""
+    centres = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), centres)
+    numbers = jnp.zeros((), layout.dtype), layout.by_entry.zeros(jnp.int32)
+    blocks = map(layout.zeros, (layout.dtype, layout.dtype, bool))
+    return Working(jnp.zeros((), jnp.int32), new_statistics(layout), centres, *numbers, *blocks)
 
-    return ConstrainState(
-        multipliers=zeros(layout.dtype),
-        violation=jnp.zeros((), layout.dtype),
-        skipped=terms.named({term.label: jnp.zeros((), jnp.int32) for term in rows.terms}),
-        inner_state=inner_state,
-        memory=new_memory(rows, layout.leaves(layout.params), layout.structure),
-        constraints=zeros(layout.dtype),
-        no_slope=zeros(bool),
+
+def open_state(state: ConstrainState) -> Working:
+    """Return the plain arrays of a state, which NNX may have wrapped in variables."""
+    layout, memory = state.layout, state.memory
+    steps, numbers, violation = jax.tree.leaves((memory.steps, memory.statistics, state.violation))
+    return Working(
+        steps,
+        ravel_pytree(new_statistics(layout))[1](numbers),
+        layout.centres.unflatten(jax.tree.leaves(memory.centres)),
+        violation,
+        layout.by_entry.read(state.skipped, jnp.int32),
+        layout.read(state.multipliers, layout.dtype),
+        layout.read(state.constraints, layout.dtype),
+        layout.read(state.no_slope, bool),
     )
 
 
-def marked(structure: Any, placeholder: PyTree, inner_state: optax.OptState) -> ConstrainState:
-    """A state of `structure`, with `placeholder` for all that is shaped like the parameters."""
-    state = structure.unflatten([0] * structure.num_leaves)
-    vectors = Vectors(*(None if tree is None else placeholder for tree in state.memory.vectors))
-    vectors = vectors._replace(jacobian=(placeholder,) * len(state.memory.vectors.jacobian))
-    return state._replace(inner_state=inner_state, memory=state.memory._replace(vectors=vectors))
+def close_state(now: Working, layout: Layout, vectors: Any, inner_state: Any) -> ConstrainState:
+    memory = Memory(now.steps, ravel_pytree(now.statistics)[0], vectors, now.centres)
+    first = layout.write(now.multipliers), now.violation, layout.by_entry.write(now.skipped)
+    last = layout.write(now.constraints), layout.write(now.no_slope)
+    return bind(ConstrainState, layout)(*first, inner_state, memory, *last)
 
 
-class Observed(NamedTuple):
-    """What a step found that the memory does not keep."""
-
-    seen: Array
-    slopes: dict[str, Slopes]
-    tables: dict[str, Array]
-    lost: dict[str, Array]
+def _is_current(statistics: Any) -> bool:
+    return np.ndim(statistics) > 0 and bool((statistics[..., 0] == FORMAT).all())
 
 
-def own_multipliers(
-    state: ConstrainState, terms: GivenTerms, centres: dict[str, Any]
-) -> dict[str, Array]:
-    """By label. A `Chance` is reported as a probability, and steered as a quantile."""
-    found = terms.by_label(state.multipliers)
-    return found | {n: found[n] * rate_per_margin(centres[n]) for n in terms.chances}
+def _read(saved: Any, path: Any, leaf: Any) -> PyTree:
+    """Return the array of `saved` that takes the place of `leaf`, on the same devices."""
+    value = _find(saved, *(jax.tree_util.keystr((key,), simple=True) for key in path))
+    place = jax.tree_util.keystr(path)
+    if not isinstance(value, Array | np.ndarray | np.generic | int | float):
+        raise ValueError(f"saved has no array at {place}. {_REMEDY}")
+    if jnp.shape(value) != jnp.shape(leaf):
+        raise ValueError(f"saved{place} has shape {jnp.shape(value)}, not {leaf.shape}. {_REMEDY}")
+    value = jnp.asarray(value, jnp.asarray(leaf).dtype)
+    return jax.device_put(value, leaf.sharding) if getattr(leaf, "committed", False) else value
 
 
-def reported(
-    state: ConstrainState,
-    terms: GivenTerms,
-    rows: Rows,
-    run: Running,
-    report: Observed,
-    before: dict[str, Array],
-    centres: dict[str, Any],
-) -> ConstrainState:
-    """`before` holds the step's `own_multipliers`."""
-    now, filtered = run.statistics, rows.filtered
-    # The integral is the feedback's multiplier without the noise of its proportional part.
-    multipliers = now.integral.at[: len(now.fit.multipliers)].set(now.fit.multipliers)
-    # Once a schedule has all but stopped the parameters, a multiplier no longer acts on anything.
-    last = filtered.join(before, multipliers.dtype)
-    multipliers += (1 - now.response.decay) * (last - multipliers)
-    values, no_slope = terms.by_label(state.constraints), terms.by_label(state.no_slope)
-    values |= filtered.split(now.filter.latest)
-    no_slope |= filtered.split(_lacks_slope(run, filtered))
-    missing, by_label = filtered.split(~report.seen), filtered.split(multipliers) | report.tables
-    for label, chance in terms.chances.items():
-        values[label] = counted_excess(chance, centres[label])
-        by_label[label] /= rate_per_margin(centres[label])
-
-    def violated(is_inequality: bool, values: Array) -> Array:
-        return jnp.maximum(values, 0) if is_inequality else values
-
-    uncounted = []
-    for term in rows.on(Route.PER_EXAMPLE).terms:
-        label, batch = term.label, report.slopes[term.label]
-        is_stuck = (batch.slopes == 0) & (violated(term.is_inequality, batch.values) != 0)
-        values[label] = scattered(values[label], batch, batch.values)
-        no_slope[label] = scattered(no_slope[label], batch, is_stuck)
-        missing[label] = ~batch.seen & (batch.indices != -1)
-        assert batch.uncounted is not None
-        uncounted.append(norm(violated(term.is_inequality, batch.uncounted)))
-    skipped = {
-        label: count + (missing[label].any() | report.lost.get(label, False)).astype(count.dtype)
-        for label, count in terms.by_label(state.skipped).items()
-    }
-    norms = [norm(violated(term.is_inequality, values[term.label])) for term in rows.terms]
-    return state._replace(
-        multipliers=terms.named(by_label),
-        violation=norm(jnp.stack(norms + uncounted)),
-        skipped=terms.named(skipped),
-        constraints=terms.named(values),
-        no_slope=terms.named(no_slope),
-    )
-
-
-def _lacks_slope(run: Running, rows: Rows) -> Array:
-    """The filtered rows that are violated, and whose slope has long been zero."""
-    is_flat = run.statistics.sensitivity.flat_share[: rows.size] > 0.99
-    return is_flat & (excess(run.statistics.filter.latest, rows.is_inequality) != 0)
+def _find(node: Any, *names: str) -> Any:
+    """Return what lies at a path, or None. Flax stores a tuple as a dict, and Orbax as a list."""
+    for name in names:
+        if isinstance(node, list | tuple):
+            node = node._asdict() if hasattr(node, "_asdict") else dict(enumerate(node))
+        if hasattr(node, "items"):
+            node = {str(each): child for each, child in node.items()}.get(name)
+        # NNX wraps each array in a variable, which its pure dicts leave out.
+        elif name != "value":
+            return None
+    return node

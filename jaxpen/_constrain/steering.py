@@ -1,110 +1,153 @@
-"""Gathers a step's rows for the feedback, and hands its multipliers back to their terms."""
+"""From one batch's samples to the multipliers of a step, and to what the state reports."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.linalg import divide, dot
-from jaxpen._constrain import dense
-from jaxpen._constrain.derivatives import Slopes
-from jaxpen._constrain.feedback import Controlled, Sensitivity, control, first_side
-from jaxpen._constrain.leaves import Leaves
-from jaxpen._constrain.observation import Estimates
-from jaxpen._constrain.rows import Route, Rows, TermPlan
-from jaxpen._constrain.running import Running
+from jaxpen._base.control import select
+from jaxpen._base.linalg import divide, dot, norm
+from jaxpen._constrain import tables
+from jaxpen._constrain.approach import advance_approach, advance_path
+from jaxpen._constrain.centres import counted_excess, rate_per_margin
+from jaxpen._constrain.feedback import Controlled, control
+from jaxpen._constrain.kalman import update_filter
+from jaxpen._constrain.layout import Blocks, Layout
+from jaxpen._constrain.memory import Statistics, Working
+from jaxpen._constrain.replicas import Sample
+from jaxpen._linalg.subproblem import excess
+
+_DAMPING, _LOOKAHEAD = 1.5, 15.0
+"""In steps: how far ahead a carried value is taken, which damps momentum's swings, and how far an
+inequality's is until it is first reached, since momentum would overshoot it."""
+_SURPLUS_RATE = 0.01
+"""The averaging rate of the proportional part in a sampled row's reported multiplier."""
 
 
-class Steering(NamedTuple):
-    weights: dict[str, Array]
-    """By label, the multipliers of this step's rows, raised for those that other steps lack."""
-    tables: dict[str, Array]
-    """By label, the next integrals of the `PerExample` terms."""
-    dense: Array
-    """The weights of the dense rows, end to end. They are zero for the fitted ones."""
-    apart: Array
-    """The squared length of Jᵀλ if the rows were orthogonal."""
+class Measurement(NamedTuple):
+    samples: list[Sample]
+    is_probe: Array
+    """Whether the slopes are along a random probe. If not, they are from the anchor, or zero."""
+    metric: Array
+    """The probe's mean square in each leaf."""
+    loss_square: Array
+    """A sample of the squared length of the loss's gradient in that metric, or NaN."""
 
 
-def steer(
-    run: Running,
-    rows: Rows,
-    estimates: Estimates,
-    slopes: dict[str, Slopes],
-    reported: dict[str, Array],
-    gradient: Leaves,
-) -> tuple[Running, Steering]:
-    """Run the feedback on the filtered rows and on the batch's rows of the `PerExample` terms."""
-    old, m, by_example = run.statistics, rows.filtered.size, rows.on(Route.PER_EXAMPLE).terms
-    parts = [_filtered_rows(run, rows, estimates, reported)]
-    parts += [_example_rows(term, slopes[term.label], reported[term.label]) for term in by_example]
-    controlled, *samples = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-    sensitivity = old.sensitivity.updated(*samples)
+# Jitted, so that a loop without `jit` does not dispatch each of its operations.
+@jax.jit
+def steer(old: Working, measured: Measurement, layout: Layout) -> tuple[Working, Blocks]:
+    """Return the next state, and each sample's weights in the Lagrangian."""
+    samples, is_probe, m = measured.samples, measured.is_probe, len(layout.owners)
+    # A `Chance` is reported as a probability, and steered as a quantile.
+    units = _set_chances(layout, jnp.ones(m, layout.dtype), old.centres, rate_per_margin)
+    now, rows = _observe(old, measured, old.multipliers[0] * units, layout)
+    parts = [(rows, samples[0].slopes ** 2, samples[0].seen)]
+    parts += map(tables.gather_rows, layout.tables, samples[1:], old.multipliers[1:])
+    rows, squares, is_sample = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
-    in_batch = [term._replace(shape=slopes[term.label].values.shape) for term in by_example]
-    stepped = Rows((*rows.filtered.terms, *in_batch))
-    groups = np.arange(m + len(in_batch)).repeat([1] * m + [term.size for term in in_batch])
-    by_row = Sensitivity(*(field[groups] for field in sensitivity))
-    forces = old.forces.with_loss(run.squares(gradient), run.steps)
-    multipliers, integral, forces = control(
-        controlled, by_row, stepped.is_inequality, forces, old.response, run.steps
+    # Each row has a mean slope of its own, and each column of a table one for all its rows.
+    groups, signs = np.arange(m), layout.is_inequality
+    for entry, sample in zip(layout.tables, samples[1:], strict=True):
+        columns = np.arange(len(sample.values)) % math.prod(entry.shape[1:])
+        groups = np.append(groups, groups.max(initial=-1) + 1 + columns)
+        signs = np.append(signs, np.full(len(columns), entry.is_inequality))
+    slopes = now.slopes.update(squares, is_sample & is_probe)
+    by_row = jax.tree.map(lambda a: a[groups] if layout.tables else a, (now.slopes, slopes))
+    forces = now.forces.update(measured.loss_square, np.array([True, False, False]))
+    multipliers, integral, progress = control(
+        rows, select(rows.is_raw, *by_row), signs, forces, now.progress, now.response, old.steps
     )
-    integrals, weights = stepped.split(integral), controlled.boost * multipliers
-    tables = {
-        term.label: scattered(reported[term.label], slopes[term.label], integrals[term.label])
-        for term in by_example
-    }
-    run = run.replaced(
-        forces=forces, sensitivity=sensitivity, integral=integral[:m], side=controlled.side[:m]
+    # A raw value acts at the row's next sighting, or it would share its noise with the Jacobian.
+    delayed = jnp.pad(now.pushes, (0, len(groups) - m))
+    weights = rows.boost * jnp.where(rows.is_raw, delayed, multipliers)
+    pushes = weights * jnp.concatenate([sample.slopes for sample in samples])
+    squares = jnp.stack([pushes.sum() ** 2] * 2 + [jnp.sum(pushes**2)])
+    now = now._replace(
+        progress=progress,
+        integral=integral[:m],
+        pushes=jnp.where(samples[0].seen, multipliers[:m], now.pushes),
+        surplus=now.surplus + _SURPLUS_RATE * (now.pushes - now.integral - now.surplus),
+        slopes=slopes,
+        forces=forces.update(squares, is_probe & np.array([False, True, True])),
     )
-    apart = dot(weights**2, by_row.mean_square)
-    return run, Steering(stepped.split(weights), tables, weights[: rows.dense.size], apart)
+    ends = np.cumsum([len(sample.values) for sample in samples])[:-1]
+    smoothed = excess(now.integral + ~layout.is_exact * now.surplus, layout.is_inequality)
+    integrals = [divide(smoothed, units), *jnp.split(integral, ends)[1:]]
+    return _report(old, now, measured, integrals, layout), jnp.split(weights, ends)
 
 
-def scattered(table: Array, rows: Slopes, entries: Array) -> Array:
-    """`table` with the `entries` of the rows that were seen. An index's last row counts."""
-    assert rows.indices is not None
-    places = drop_repeats(jnp.where(rows.seen, rows.indices, len(table)), len(table))
-    return table.at[places].set(entries, mode="drop")
-
-
-def drop_repeats(indices: Array, size: int) -> Array:
-    """Return `indices` with `size` for all but the last of each: a GPU writes in any order."""
-    order = jnp.argsort(indices, stable=True)
-    is_last = jnp.append(jnp.diff(indices[order]) != 0, True)
-    return jnp.where(jnp.zeros_like(is_last).at[order].set(is_last), indices, size)
-
-
-def _filtered_rows(
-    run: Running, rows: Rows, estimates: Estimates, reported: dict[str, Array]
-) -> tuple[Controlled, Array, Array]:
-    """With samples of their squared lengths, and whether each is one."""
-    now, formed, values = run.statistics, rows.dense, estimates.values
+def _observe(
+    state: Working, measured: Measurement, reported: Array, layout: Layout
+) -> tuple[Statistics, Controlled]:
+    """Filter the rows that every step sees, and prepare them for the feedback."""
+    old, steps, (seen, values, slopes, *_) = state.statistics, state.steps, measured.samples[0]
+    is_sampled = ~layout.is_exact
+    has_rise = layout.carries and seen & is_sampled & ~measured.is_probe
+    surprise = jnp.where(has_rise, slopes - old.filter.rise, 0)
+    new, estimates = update_filter(old.filter, seen, values, surprise, is_sampled, steps)
     # A restored state has multipliers, and no memory.
-    integral = jnp.where(run.steps > 0, now.integral, rows.filtered.join(reported, values.dtype))
-    is_new = (now.filter.sightings == 1) & (integral == 0)
-    noise = now.filter.value_noise
-    controlled = Controlled(
-        values=values,
-        noise=noise,
+    integral = jnp.where(steps > 0, old.integral, reported)
+    is_new = seen & (new.sightings == 1) & (integral == 0)
+    violation, has_path = excess(estimates, layout.is_inequality), layout.is_exact & (steps == 0)
+    approach = advance_approach(old.approach, is_new, violation, new, has_path, old.pushes)
+    if not is_sampled.all():
+        step = divide(old.response.lengths[0] ** 2, measured.metric).sum()
+        speed = jnp.sqrt(old.slopes.mean[: len(seen)] * step)
+        approach = advance_path(approach, violation, speed, old.response, steps)
+
+    # Without the carry, the filter lags too far to steer by. Skewed noise would bias a gain that
+    # had seen the value which it multiplies.
+    is_held = is_sampled & (approach.side == 0)
+    is_raw, is_damped = is_held & layout.is_joint, is_held & layout.carries
+    is_nearing = layout.is_inequality & (approach.start == 0) & (new.trend > 0)
+    ahead = new.trend * (_DAMPING * is_damped + _LOOKAHEAD * is_nearing)
+    known = select(is_raw, old.filter, new._replace(latest=estimates))
+    rows = Controlled(
+        values=jnp.where(is_raw, values, estimates) + ahead - approach.level,
         integral=integral,
-        boost=divide(estimates.seen, now.filter.frequency).at[: formed.size].set(formed.is_sampled),
-        uncorrected=jnp.ones_like(values).at[: formed.size].set(dense.uncorrected(now, formed)),
-        side=first_side(now.side, is_new, values, noise, rows.filtered.is_inequality),
+        boost=divide(seen, new.frequency),
+        estimates=known.latest,
+        noise=known.value_noise,
+        removed=old.corrector.removed if layout.corrects else jnp.zeros_like(values),
+        is_opening=(approach.side != 0) & (approach.remaining == 0),
+        is_gentle=approach.is_gentle(old.response),
+        is_raw=is_raw,
     )
-    return controlled, estimates.squares, estimates.measured
+    return old._replace(filter=new, approach=approach), rows
 
 
-def _example_rows(term: TermPlan, batch: Slopes, table: Array) -> tuple[Controlled, Array, Array]:
-    """The same for the batch's rows of a `PerExample`."""
-    seen, values, products, indices, _ = batch
-    integral = table.at[indices].get(mode="fill", fill_value=0)
-    boost = seen * divide(term.size, seen.sum().astype(values.dtype))
-    zeros = jnp.zeros_like(values)
-    # One sighting in an epoch says little of a row, so those in play share one length.
-    in_play = seen & ((integral != 0) | (values > 0) | (not term.is_inequality))
-    mean_square = divide(jnp.sum(in_play * products**2), in_play.sum().astype(values.dtype))
-    controlled = Controlled(values, zeros, integral, boost, zeros + 1, zeros)
-    return controlled, mean_square[None], in_play.any()[None]
+def _report(
+    old: Working, now: Statistics, measured: Measurement, integrals: Blocks, layout: Layout
+) -> Working:
+    # Once a schedule has all but stopped the parameters, a multiplier no longer acts on anything.
+    multipliers = old.multipliers[0] + now.response.decay * (integrals[0] - old.multipliers[0])
+    values = _set_chances(layout, now.filter.latest, old.centres, counted_excess)
+    violation, missing = excess(values, layout.is_inequality), ~measured.samples[0].seen
+    no_slope = (now.slopes.flat_share[: len(values)] > 0.99) & (violation != 0)
+    missing = jnp.zeros(len(layout.plain), bool).at[layout.owners].max(missing)
+    blocks, squares = [(multipliers, values, no_slope, missing)], now.table_squares
+    total = norm(violation) ** 2
+    for n, (entry, sample) in enumerate(zip(layout.tables, measured.samples[1:], strict=True), 1):
+        fields = old.multipliers[n], old.constraints[n], old.no_slope[n], squares[n - 1]
+        table = tables.Table(*fields)
+        table = tables.record(entry, table, sample, measured.is_probe, integrals[n], old.steps)
+        blocks.append((*table[:3], (~sample.seen & (sample.places >= 0)).any()))
+        uncounted = excess(sample.uncounted, np.array(entry.is_inequality))
+        squares, total = squares.at[n - 1].set(table.square), total + dot(uncounted, uncounted)
+    *reported, flags = map(list, zip(*blocks, strict=True))
+    skipped = [count + flag for count, flag in zip(old.skipped, flags, strict=True)]
+    now, total = now._replace(table_squares=squares), jnp.sqrt(total + squares.sum())
+    return Working(old.steps, now, old.centres, total, skipped, *reported)
+
+
+def _set_chances(layout: Layout, rows: Array, centres: Any, function: Any) -> Array:
+    """Return `rows`, with `function` of its quantile and its limit for each `Chance`."""
+    for number, entry in enumerate(layout.plain):
+        if entry.at_most is not None:
+            value = function(centres[entry.label], entry.at_most)
+            rows = jnp.where(layout.owners == number, value, rows)
+    return rows

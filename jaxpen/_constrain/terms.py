@@ -1,254 +1,140 @@
-"""The named terms of `constrain`, checked and evaluated."""
+"""The terms as the user gave them: checked, laid out, and traced as one program."""
 
+import contextlib
 import dataclasses
 import functools
-import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxpen._base.tree import PyTree
-from jaxpen._constrain import tails
-from jaxpen._constrain.means import no_centre, with_batch
-from jaxpen._constrain.replicas import Replicas, replicated
-from jaxpen._constrain.rows import Route, Rows, TermPlan
-from jaxpen._problem.outer import as_averaged, first_order, refuse_bad_outer
+from jaxpen._base.tree import PyTree, Static
+from jaxpen._constrain.correction import is_affordable
+from jaxpen._constrain.layout import Entry, Layout
+from jaxpen._constrain.leaves import Leaves, ParamsLayout
+from jaxpen._constrain.outputs import PerExample, Reader, check_count
+from jaxpen._constrain.program import Program
+from jaxpen._constrain.replicas import Replicas
 from jaxpen._problem.problem import as_terms
-from jaxpen._problem.statement import validate_level
-from jaxpen._problem.terms import (
-    Chance,
-    CVaR,
-    Exact,
-    Expectation,
-    FiniteSum,
-    Function,
-    Minibatch,
-    label_terms,
-    named_like,
-    outer_of,
-    unwrap_term,
-)
-from jaxpen._problem.validation import checked_output
+from jaxpen._problem.terms import Exact, Function, Minibatch, label_terms, named_like, unwrap_term
+from jaxpen._result.result import Constraints
 
-_SMALL_JACOBIAN = 2**17
-"""The entries up to which a Jacobian stays in the cache. One row is kept at any size."""
-_MOST_EXACT_ROWS, _MOST_SAMPLED_ROWS = 32, 4
-"""Each row of a Jacobian costs a backward pass, and a sampled one's is over the whole batch."""
+_JOINT_FORM = '(loss, {"equality": ..., "inequality": ...}), and optionally a third item, aux'
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class PerExample:
-    """For `constrain` only: one constraint for each of `count` examples.
+class Others(NamedTuple):
+    """What a program returns beside the loss and each entry's values."""
 
-    `fn(params, batch)` returns `(indices, values)`, two vectors with an entry for each example in
-    the batch. A negative index marks padding. One of `count` or more has no multiplier and is not
-    enforced: it counts in the state's `skipped` and `violation`.
-    """
-
-    fn: Callable[[PyTree, PyTree], tuple[ArrayLike, ArrayLike]]
-    count: int
+    entries: Static
+    places: list[Array]
+    centres: dict[str, Any]
+    aux: list[PyTree]
 
 
-jax.tree_util.register_dataclass(PerExample, data_fields=[], meta_fields=["fn", "count"])
+class Terms:
+    """Separate terms, or the `joint` one. `batched` lists the separate ones that need a batch."""
 
-
-class Named(NamedTuple):
-    """One entry for each term, in the structure in which the terms were given."""
-
-    equality: Any
-    inequality: Any
-
-
-class GivenTerms:
-    """The terms as the user gave them."""
-
-    def __init__(self, equality: Any, inequality: Any) -> None:
-        self._given = Named(as_terms(equality), as_terms(inequality))
-        equalities = label_terms("equality", self._given.equality)
-        self._equalities = len(equalities)
-        given = dict(equalities + label_terms("inequality", self._given.inequality))
-        self._tails = {label: t for label, t in given.items() if isinstance(t, Chance | CVaR)}
-        self._terms = {label: unwrap_term(term) for label, term in given.items()}
-        for label, term in self._terms.items():
-            if label in self._tails:
-                _validate_tail(label, self._tails[label])
-            _validate(label, term)
-        self.batched = {
-            label: type(term).__name__
-            for label, term in self._terms.items()
-            if isinstance(term, Minibatch | PerExample)
-        }
-        self.chances = {label: t for label, t in self._tails.items() if isinstance(t, Chance)}
-
-    def no_centres(self, params: PyTree, replicas: Replicas) -> dict[str, Any]:
-        """By label, the running estimates that the terms which are no plain mean start with."""
-        centres: dict[str, Any] = {}
-        for label, term in self._terms.items():
-            if label in self._tails:
-                centres[label] = tails.no_quantile(self._tails[label], _dtype(params))
-            elif outer_of(term):
-                means = functools.partial(self._means, label, params, term.example)
-                centres[label] = no_centre(replicas.output_shape(means))
-        return centres
-
-    def recentred(
-        self, label: str, centre: Any, params: PyTree, batch: PyTree, replicas: Replicas
-    ) -> tuple[PyTree, Any]:
-        """What a term is expanded about in this step, and its running estimates for the next."""
-        if tail := self._tails.get(label):
-            return tails.with_margins(tail, centre, self._margins(label, params, batch), replicas)
-        return with_batch(centre, self._means(label, params, batch), replicas)
-
-    def _means(self, label: str, params: PyTree, batch: PyTree) -> PyTree:
-        output = self._terms[label].fn(params, jax.tree.map(lambda leaf: leaf, batch))
-        return jax.tree.map(replicated, as_averaged(label, output, _dtype(params)))
-
-    def _margins(self, label: str, params: PyTree, batch: PyTree) -> tails.Margins:
-        output = self._terms[label].fn(params, jax.tree.map(lambda leaf: leaf, batch))
-        return tails.checked_margins(label, self._tails[label], output, _dtype(params))
-
-    def evaluate(
-        self,
-        label: str,
-        params: PyTree,
-        batch: PyTree,
-        shape: tuple[int, ...] | None = None,
-        centre: PyTree = None,
-    ) -> tuple[Array, Array | None]:
-        """A term's values, which must have `shape`, or a `PerExample`'s values and indices.
-
-        `outer` and a tail are expanded about `centre`.
-        """
-        term = self._terms[label]
-        # New containers, since a term may use one up, as Equinox does its state.
-        batch = jax.tree.map(lambda leaf: leaf, batch)
-        if isinstance(term, PerExample):
-            return _checked_pair(label, term.fn(params, batch), term.count)
-        if tail := self._tails.get(label):
-            margins = self._margins(label, params, batch)
-            centre = centre or tails.no_quantile(tail, margins.values.dtype)
-            output = tails.expanded(tail, centre, margins)
-        elif outer_of(term):
-            means = self._means(label, params, batch)
-            output = first_order(
-                lambda means: _checked_values(label, term.outer(params, means)),
-                means if centre is None else centre,
-                means,
+    def __init__(self, equality: Any, inequality: Any, joint: Any, replicas: Replicas) -> None:
+        self._given = Constraints(as_terms(equality), as_terms(inequality))
+        self._terms = list(map(label_terms, Constraints._fields, self._given))
+        self.replicas, self.joint = replicas, joint
+        pairs = [pair for role in self._terms for pair in role]
+        self.batched = [label for label, term in pairs if _validate(label, term)]
+        if joint is not None and (pairs or not isinstance(joint, Minibatch) or joint.outer):
+            raise TypeError(
+                "joint takes the place of `equality` and `inequality`. It must be Minibatch(fn, "
+                f"example), without `outer`, whose fn(params, batch) returns {_JOINT_FORM}."
             )
+
+    def trace(self, point: ParamsLayout, x: Leaves, batch: PyTree, centres: Any) -> Program:
+        """Return the program from the parameters' leaves to the loss and each entry's values."""
+        return Program(lambda x: self._evaluate(point, x, batch, centres), x)
+
+    def lay_out(self, point: ParamsLayout, corrects: bool) -> tuple[Layout, Any]:
+        """Return the layout, and the shapes of the running means and quantiles."""
+        if self.joint is not None:
+            tree, centres = self._describe(point, self.joint.example)
         else:
-            output = term.fn(params, batch) if isinstance(term, Minibatch) else term(params)
-        values = _checked_values(label, output)
-        if shape is not None and values.shape != shape:
-            raise ValueError(
-                f"{label} returns shape {values.shape}, but returned {shape} in `init`. A "
-                "constraint's shape cannot depend on the batch: average over its rows, or use "
-                "PerExample."
-            )
-        return values, None
+            parts = [[self._describe_term(point, *pair) for pair in role] for role in self._terms]
+            trees = ([tree for tree, _ in role] for role in parts)
+            tree = Constraints(*map(named_like, self._given, trees))
+            centres = {k: v for role in parts for _, each in role for k, v in each.items()}
+        entries, structure = jax.tree.flatten(tree)
+        corrects &= is_affordable(sum(e.size for e in entries if e.is_exact), point.size)
+        sizes = jax.tree.structure(centres or None), point.structure.num_leaves, point.dtype
+        layout = Layout(tuple(entries), structure, *sizes, self.joint is not None, corrects)
+        return layout, centres or None
 
-    def shapes(self, params: PyTree, replicas: Replicas) -> dict[str, tuple[int, ...]]:
-        def shape(label: str, term: Any) -> tuple[int, ...]:
-            if isinstance(term, PerExample):
-                return (int(term.count),)
-            example = getattr(term, "example", None)
-            return replicas.output_shape(lambda: self.evaluate(label, params, example))[0].shape
+    def _evaluate(
+        self, point: ParamsLayout, x: Leaves, batch: PyTree, centres: Any, only: Any = None
+    ) -> tuple[list[Array], Others]:
+        """Evaluate all the terms, or `only` one, given as a label and a term."""
+        reader = Reader(point.tree(x), batch, dict(centres or {}), self.replicas, point.dtype)
+        loss, roles, *aux = 0.0, self._given._asdict()
+        if self.joint is not None:
+            loss, roles, *aux = _check_joint(reader.call(self.joint))
+        nodes = [only] if only else [(role, roles.get(role)) for role in Constraints._fields]
+        trees = [None if node is None else reader.read(label, node) for label, node in nodes]
+        outputs, structure = jax.tree.flatten(trees[0] if only else Constraints(*trees))
+        entries = Static((tuple(output.entry for output in outputs), structure))
+        places = [output.places for output in outputs if output.entry.is_table]
+        values = [jnp.asarray(loss, point.dtype), *(output.values for output in outputs)]
+        return values, Others(entries, places, reader.centres, aux)
 
-        return {label: shape(label, term) for label, term in self._terms.items()}
+    def _describe_term(self, point: ParamsLayout, label: str, term: Any) -> tuple[Any, Any]:
+        example = getattr(unwrap_term(term), "example", None)
+        if not isinstance(term, PerExample) or example is not None:
+            return self._describe(point, example, (label, term))
+        # An error only shows that the batch is something else. `update` reports the real ones.
+        with contextlib.suppress(Exception):
+            return self._describe(point, np.zeros(7, np.int32), (label, term))
+        return Entry(label, (check_count(label, term),), True), {}
 
-    def plan(self, shapes: dict[str, tuple[int, ...]], parameters: int) -> Rows:
-        """Exact terms are dense if all of them fit, and then `Minibatch` terms if all those do."""
-        routes: dict[str, Route] = dict.fromkeys(self._terms, Route.PER_EXAMPLE)
-        room = max(1, _SMALL_JACOBIAN // parameters)
-        for kind, route, most in (
-            (Function | Exact, Route.FITTED, _MOST_EXACT_ROWS),
-            (Minibatch, Route.AVERAGED, _MOST_SAMPLED_ROWS),
-        ):
-            labels = [label for label, term in self._terms.items() if isinstance(term, kind)]
-            rows = sum(math.prod(shapes[label]) for label in labels)
-            fits = rows <= min(room, most)
-            routes |= dict.fromkeys(labels, route if fits else Route.MATRIX_FREE)
-            room -= fits * rows
-        return Rows(
-            tuple(
-                TermPlan(label, shapes[label], n >= self._equalities, label in self.batched, route)
-                for n, (label, route) in enumerate(routes.items())
-            )
+    def _describe(self, point: ParamsLayout, example: PyTree, only: Any = None) -> tuple[Any, Any]:
+        """Return the tree of entries, of which those that ignore `example` are exact."""
+        x, axes, reads = point.leaves(point.params), self.replicas.axes, None
+        evaluate = functools.partial(self._evaluate, point, centres=None, only=only)
+        # This fails if the example holds other things than arrays. Real errors recur below.
+        with contextlib.suppress(Exception):
+            program = Program(evaluate, x, example, axes=axes)
+            reads = program.find_readers(len(x))
+        if reads is None:
+            program = Program(lambda x: evaluate(x, example), x, axes=axes)
+        entries, structure = program.shapes[1].entries.value
+        marked = (
+            dataclasses.replace(entry, is_exact=not (reads is None or reads[n] or entry.is_table))
+            for n, entry in enumerate(entries, 1)
         )
-
-    def named(self, by_label: dict[str, Any]) -> Named:
-        values = [by_label[label] for label in self._terms]
-        return Named(
-            named_like(self._given.equality, values[: self._equalities]),
-            named_like(self._given.inequality, values[self._equalities :]),
-        )
-
-    def by_label(self, named: Named) -> dict[str, Array]:
-        return dict(zip(self._terms, jax.tree.leaves(named), strict=True))
+        return structure.unflatten(marked), program.shapes[1].centres
 
 
-def _dtype(params: PyTree) -> Any:
-    return jnp.result_type(np.float32, *(leaf.dtype for leaf in jax.tree.leaves(params)))
+def _check_joint(output: Any) -> Any:
+    roles = output[1] if isinstance(output, tuple | list) and len(output) in (2, 3) else None
+    if not isinstance(roles, Mapping) or set(roles) - {*Constraints._fields} or jnp.ndim(output[0]):
+        raise TypeError(f"joint: the function must return {_JOINT_FORM}. The loss is a scalar.")
+    return output
 
 
-def _checked_values(label: str, output: Any) -> Array:
-    return replicated(checked_output(label, output))
-
-
-def _checked_pair(label: str, output: Any, count: int) -> tuple[Array, Array]:
-    if not isinstance(output, tuple | list) or len(output) != 2:
+def _validate(label: str, given: Any) -> bool:
+    """Refuse what is not a term of `constrain`, and return whether it needs a batch."""
+    term, kind = unwrap_term(given), type(given).__name__
+    if term is not given and (not isinstance(term, Minibatch) or term.outer is not None):
         raise TypeError(
-            f"{label} is a PerExample, but does not return a pair. Return (indices, values), and "
-            "put each example's row number in the batch."
-        )
-    indices, values = replicated(jnp.asarray(output[0])), _checked_values(label, output[1])
-    if not jnp.issubdtype(indices.dtype, jnp.integer):
-        raise TypeError(
-            f"{label} returns indices of {indices.dtype}, but they must be integers. The order is "
-            "(indices, values)."
-        )
-    if indices.shape != values.shape or indices.size == 0:
-        raise ValueError(
-            f"{label} returns indices of shape {indices.shape} and values of shape {values.shape}. "
-            "Give one value for each index, and at least one: do not average over the batch."
-        )
-    return values, jnp.clip(indices.ravel().astype(int), -1, count)
-
-
-def _validate_tail(label: str, term: Chance | CVaR) -> None:
-    if not isinstance(term.term, Minibatch) or term.term.outer is not None:
-        raise TypeError(
-            f"{label}: in `constrain`, {type(term).__name__} needs the rows of a batch. Give it "
-            "Minibatch(fn, example), without `outer`, whose fn returns a value for each row."
-        )
-    validate_level(label, term)
-
-
-def _validate(label: str, term: Any) -> None:
-    if isinstance(term, FiniteSum | Expectation):
-        raise TypeError(
-            f"{label}: {type(term).__name__} is for `solve` and `check`; `constrain` draws no "
-            "samples. Use Minibatch(fn, example), whose fn takes the batch that you pass to update."
+            f"{label}: in `constrain`, {kind} needs the rows of a batch. Give it Minibatch(fn, "
+            "example), without `outer`, whose fn returns a value for each row."
         )
     if not isinstance(term, Function | Exact | Minibatch | PerExample):
         raise TypeError(
-            f"{label} is a {type(term).__name__}, not a term. Pass a function of the parameters, "
-            "an Exact, a Minibatch or a PerExample. Give several constraints as a dict by name."
+            f"{label} is a {kind}, not a term of `constrain`, which draws no samples. Use "
+            "Minibatch(fn, example), whose fn takes the batch that you pass to update, a function "
+            "of the parameters, an Exact or a PerExample. Give several as a dict by name."
         )
     if not callable(term.fn):
         raise TypeError(
             f"{label}: {type(term).__name__} was given something that is not a function. The forms "
             "are Exact(fn, args), Minibatch(fn, example) and PerExample(fn, count)."
         )
-    refuse_bad_outer(label, outer_of(term))
-    if isinstance(term, PerExample) and not (
-        isinstance(term.count, int | np.integer) and term.count > 0
-    ):
-        raise ValueError(
-            f"{label}: count is {term.count!r}. It must be the number of examples in the whole "
-            "data set, as a positive integer."
-        )
+    return isinstance(term, Minibatch | PerExample)

@@ -31,7 +31,7 @@ def as_averaged(label: str, output: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), output)
 
 
-def first_order(function: Callable[[PyTree], Array], centre: PyTree, means: PyTree) -> Array:
+def first_order(function: Callable[[PyTree], PyTree], centre: PyTree, means: PyTree) -> PyTree:
     """`function(means)` to first order about `centre`. Unlike the function, it averages."""
     value, change = jax.jvp(function, (centre,), (jax.tree.map(jnp.subtract, means, centre),))
-    return value + change
+    return jax.tree.map(jnp.add, value, change)

@@ -13,11 +13,13 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpen as jp
+from jaxpen._constrain.layout import Stacked
 
 STEPS, ROWS = 30, 16
 RANDOM = np.random.default_rng(0)
 START = {"weights": RANDOM.normal(size=(8, 12)) / 3, "bias": np.zeros(12)}
 INDICES = np.stack([RANDOM.permutation(40)[:ROWS] for _ in range(STEPS)])
+LENGTH = np.sum(START["weights"] ** 2) + 1e-6
 BATCHES = RANDOM.normal(size=(40, 8))[INDICES], INDICES
 
 
@@ -29,22 +31,30 @@ def loss(params, batch):
     return jnp.mean((outputs(params, batch) - 0.5) ** 2)
 
 
-def optimizer_for(routes, axis_name=None):
+def optimizer_for(form, axis_name=None):
     example = jax.tree.map(lambda a: a[0], BATCHES)
-    if routes == "dense":
-        equality = lambda p: jnp.sum(p["weights"] ** 2) - 9  # noqa: E731
-        rows = jp.Minibatch(lambda p, b: outputs(p, b).mean(1) + 0.1, example)
-        inequality = jp.Chance(rows, at_most=0.2)
-    else:
-        equality = jp.Minibatch(lambda p, b: outputs(p, b).mean(0) - 0.1, example)
-        inequality = jp.PerExample(lambda p, b: (b[1], outputs(p, b).mean(1) - 0.1), 40)
+    if form == "joint":
+
+        def joint(params, batch):
+            means = outputs(params, batch)
+            each = jp.PerExample((batch[1], means.mean(1) - 0.1), 40)
+            return loss(params, batch), {"equality": means.mean(0) - 0.1, "inequality": each}
+
+        return jp.constrain(
+            optax.adam(0.01), joint=jp.Minibatch(joint, example), axis_name=axis_name
+        )
+    equality = lambda p: jnp.sum(p["weights"] ** 2) - LENGTH  # noqa: E731
+    rows = jp.Minibatch(lambda p, b: outputs(p, b).mean(1) + 0.1, example)
+    inequality = jp.Chance(rows, at_most=0.2)
     return jp.constrain(optax.adam(0.01), equality, inequality, (-0.8, 0.8), axis_name=axis_name)
 
 
 def trained(optimizer, params, batches, axis=None):
     def step(carry, batch):
         params, state = carry
-        if axis is None:
+        if isinstance(state.multipliers, Stacked):
+            grads = optimizer.value_and_grad(params, batch, state=state)[1]
+        elif axis is None:
             grads = jax.grad(loss)(params, batch)
         elif axis == "pmap":
             grads = jax.lax.pmean(jax.grad(loss)(params, batch), axis)
@@ -57,15 +67,15 @@ def trained(optimizer, params, batches, axis=None):
 
 
 @functools.cache
-def on_one_device(routes):
-    return jax.jit(functools.partial(trained, optimizer_for(routes)))(START, BATCHES)
+def on_one_device(form):
+    return jax.jit(functools.partial(trained, optimizer_for(form)))(START, BATCHES)
 
 
-def assert_agrees(found, routes):
+def assert_agrees(found, form):
     def public(params, state):
         return params, state.multipliers, state.constraints, state.violation
 
-    expected = on_one_device(routes)
+    expected = on_one_device(form)
     assert np.abs(expected[1].multipliers.inequality).max() > 0
     close = functools.partial(assert_allclose, rtol=1e-8, atol=1e-10, equal_nan=False)
     jax.tree.map(close, public(*found), public(*expected))
@@ -87,41 +97,36 @@ def shard_mapped(optimizer):
     return jax.jit(jax.shard_map(run, mesh=mesh(AxisType.Auto), **specs))(START, BATCHES)
 
 
-both_routes = pytest.mark.parametrize("routes", ["dense", "matrix-free"])
-
-
 def test_pmap():
     # It runs the code of `shard_map`, without the record of what varies.
-    routes = "dense"
-    replicas = jax.tree.map(np.asarray, pmapped(optimizer_for(routes, "pmap")))
+    form = "corrected"
+    replicas = jax.tree.map(np.asarray, pmapped(optimizer_for(form, "pmap")))
     jax.tree.map(lambda a: assert_array_equal(a, np.broadcast_to(a[0], a.shape)), replicas)
-    assert_agrees(jax.tree.map(lambda a: a[0], replicas), routes)
+    assert_agrees(jax.tree.map(lambda a: a[0], replicas), form)
 
 
-@both_routes
-def test_shard_map(routes):
-    assert_agrees(shard_mapped(optimizer_for(routes, "devices")), routes)
+@pytest.mark.parametrize("form", ["corrected", "joint"])
+def test_shard_map(form):
+    assert_agrees(shard_mapped(optimizer_for(form, "devices")), form)
 
 
 def test_jit_with_a_sharded_batch():
-    routes = "matrix-free"
+    form = "joint"
     batches = jax.device_put(BATCHES, NamedSharding(mesh(AxisType.Auto), P(None, "devices")))
-    assert_agrees(
-        jax.jit(functools.partial(trained, optimizer_for(routes)))(START, batches), routes
-    )
+    assert_agrees(jax.jit(functools.partial(trained, optimizer_for(form)))(START, batches), form)
 
 
 @pytest.mark.parametrize(
-    ("kind", "routes"),
-    [(AxisType.Auto, "dense"), (AxisType.Explicit, "dense"), (AxisType.Explicit, "matrix-free")],
+    ("kind", "form"),
+    [(AxisType.Auto, "corrected"), (AxisType.Explicit, "corrected"), (AxisType.Explicit, "joint")],
 )
-def test_sharded_parameters_stay_sharded(kind, routes):
-    optimizer, _ = optimizer_for(routes), on_one_device(routes)
+def test_sharded_parameters_stay_sharded(kind, form):
+    optimizer, _ = optimizer_for(form), on_one_device(form)
     with jax.set_mesh(mesh(kind)):
         params = jax.device_put(START, {"weights": P(None, "devices"), "bias": P("devices")})
         run = jax.jit(functools.partial(trained, optimizer)).lower(params, BATCHES).compile()
         found, new_state = run(params, BATCHES), optimizer.init(params)
-    assert_agrees(found, routes)
+    assert_agrees(found, form)
     for state in (new_state, found[1]):
         large = [leaf for leaf in jax.tree.leaves(state.memory) if leaf.shape[-2:] == (8, 12)]
         assert large
@@ -133,10 +138,10 @@ def test_sharded_parameters_stay_sharded(kind, routes):
 
 def test_a_missing_axis_name_is_caught():
     with pytest.raises(ValueError, match="axis_name='devices'"):
-        shard_mapped(optimizer_for("dense"))
+        shard_mapped(optimizer_for("corrected"))
     for is_wide in (False, True):
         with jax.enable_x64(is_wide), pytest.raises(ValueError, match=r"drift.*axis_name='pmap'"):
-            pmapped(optimizer_for("dense"))
+            pmapped(optimizer_for("corrected"))
 
 
 def test_no_axes_declare_separate_runs():

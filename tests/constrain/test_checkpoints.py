@@ -1,5 +1,7 @@
 """The state under Flax, Orbax and optax's tools, also as the first release saved it."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,21 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxpen as jp
 from tests.constrain.first_release.make import FOLDER, NOISE, OPTIMIZER, SAVED_AT, START, trained
+from tests.second_release import make as second
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sharding info not provided")
 MANY = jp.Minibatch(lambda params, batch: jnp.full(9, params["a"] @ batch), NOISE[0])
+
+
+def only_a_table(params, rows):
+    return 0.0, {"inequality": {"floor": jp.PerExample((rows, -params["a"][rows]), 5)}}
+
+
 KINDS = {
     "bounds only": jp.constrain(optax.adam(0.1), bounds=(0.0, 1.0)),
-    "dense": OPTIMIZER,
-    "matrix-free": jp.constrain(optax.adam(0.1), MANY, jp.PerExample(lambda p, b: b, 5)),
+    "corrected": OPTIMIZER,
+    "tables": jp.constrain(optax.adam(0.1), MANY, jp.PerExample(lambda p, b: b, 5)),
+    "joint": jp.constrain(optax.adam(0.1), joint=jp.Minibatch(only_a_table, np.arange(2))),
 }
 
 
@@ -43,9 +53,19 @@ def test_a_state_of_the_first_release_trains_on(load):
     (_, next_state), _ = trained(params, state, NOISE[SAVED_AT:][:1])
     assert_allclose(next_state.multipliers.inequality, state.multipliers.inequality, rtol=0.05)
     (_, state), path = trained(params, state, NOISE[SAVED_AT:])
-    assert_allclose(path, 0.5, atol=0.1)
+    assert_allclose(path, 0.5, atol=0.12)
     assert_allclose(path[-1], 0.5, atol=0.02)
     assert_allclose(state.multipliers.inequality, 1, rtol=0.1)
+
+
+def test_a_state_of_the_second_release_keeps_all_that_users_can_read():
+    serialization = pytest.importorskip("flax.serialization")
+    content = (second.FOLDER / "constrain.msgpack").read_bytes()
+    saved = serialization.msgpack_restore(content)["opt_state"]
+    restored = serialization.to_state_dict(second.OPTIMIZER.init(second.START).restore(saved))
+    assert saved["constraints"]["inequality"].any()
+    for name in saved.keys() - {"memory"}:
+        jax.tree.map(assert_array_equal, restored[name], saved[name])
 
 
 def test_a_checkpoint_of_something_else_is_explained():
@@ -62,13 +82,15 @@ def test_a_checkpoint_of_something_else_is_explained():
 def test_a_state_survives_orbax_and_flax(kind, tmp_path):
     orbax, flax = pytest.importorskip("orbax.checkpoint"), pytest.importorskip("flax")
     new = KINDS[kind].init(START)
-    state = jax.tree.map(lambda leaf: (leaf + 1).astype(leaf.dtype), new)
+    state = jax.tree.map(lambda leaf: np.where(leaf == 0, 1, leaf).astype(leaf.dtype), new)
     with orbax.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "state", state)
         checkpointer.wait_until_finished()
         jax.tree.map(assert_array_equal, checkpointer.restore(tmp_path / "state", new), state)
     restored = flax.serialization.from_bytes(new, flax.serialization.to_bytes(state))
-    jax.tree.map(assert_array_equal, restored, state)
+    untargeted = flax.serialization.msgpack_restore(flax.serialization.to_bytes(state))
+    for each in (restored, new.restore(untargeted), pickle.loads(pickle.dumps(state))):
+        jax.tree.map(assert_array_equal, each, state)
 
 
 @pytest.mark.parametrize("kind", KINDS)

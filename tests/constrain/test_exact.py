@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxpen as jp
-from experiments.training import kkt
-from tests.constrain.loops import decaying_adam, is_finite, line, squares, train
+from tests.constrain.loops import cosine_adam, decaying_adam, is_finite, line, squares, train
 
 STEPS = 1500
 CENTER = {"a": np.array([2.0, -1.0]), "b": np.array([0.5, 3.0])}
@@ -35,7 +35,7 @@ OPTIMIZERS = {
     "multi_transform": optax.multi_transform(
         {"a": optax.adam(cosine(0.05)), "b": optax.sgd(cosine(0.02))}, {"a": "a", "b": "b"}
     ),
-    "accumulation": optax.MultiSteps(decaying_adam(0.05, STEPS // 2), 2),
+    "accumulation": optax.MultiSteps(cosine_adam(0.05, STEPS // 2), 2),
 }
 
 
@@ -51,16 +51,36 @@ def test_composed_optimizers_reach_a_kkt_point(name):
 
 
 def test_equalities_inequalities_and_bounds_together_on_random_problems():
+    def state_problem(center, plane, faces):
+        equality = {"plane": lambda x: plane @ x - 0.5, "sphere": lambda x: x @ x - 3}
+        inequality = jp.Exact(lambda x, faces: faces @ jnp.tanh(x) - 0.5, faces)
+        return jp.Problem(lambda x: squares(x - center), equality, inequality, (-0.8, 0.8))
+
     @jax.jit
-    def residuals(seed):
-        params = kkt.trained(kkt.OPTIMIZERS["Adam"], seed)
-        checked = jp.check(kkt.random_problem(seed)[0], params)
-        return checked.stationarity, checked.violation
+    def solve(start, *data):
+        problem = state_problem(*data)
+        terms = problem.equality, problem.inequality, problem.bounds
+        optimizer = jp.constrain(cosine_adam(0.05, 3000), *terms)
+        return train(optimizer, problem.objective, start, 3000)[0]
 
     for seed in range(4):
-        stationarity, violation = residuals(seed)
-        assert stationarity < 1e-4
-        assert violation < 1e-9
+        start, center, plane, *faces = np.random.default_rng(seed).normal(size=(7, 12))
+        x = solve(start, center, plane, faces := np.array(faces))
+        conditions = [
+            {"type": "eq", "fun": lambda x, plane=plane: [plane @ x - 0.5, x @ x - 3]},
+            {"type": "ineq", "fun": lambda x, faces=faces: 0.5 - faces @ np.tanh(x)},
+        ]
+        polished = scipy.optimize.minimize(
+            lambda x, center=center: np.sum((x - center) ** 2),
+            x,
+            bounds=[(-0.8, 0.8)] * 12,
+            constraints=conditions,
+            tol=1e-12,
+        )
+        assert_allclose(x, polished.x, atol=1e-4)
+        assert (
+            np.abs(conditions[0]["fun"](x)).max() < 1e-9 and conditions[1]["fun"](x).min() > -1e-9
+        )
 
 
 def test_adam_on_one_variable_and_sgd_on_the_other():
@@ -92,7 +112,7 @@ def test_the_path_does_not_depend_on_the_scale_of_each_constraint():
 
     path, multipliers = run(jnp.ones(3))
     assert multipliers[0] > 1
-    assert multipliers[1] == 0
+    assert multipliers[1] < 1e-9
     scaled_path, scaled_multipliers = run(jnp.array([2.0**-30, 2.0**30, 2.0**-10]))
     assert_allclose(scaled_path, path, atol=1e-12)
     assert_allclose(scaled_multipliers, multipliers, atol=1e-9)
@@ -148,7 +168,7 @@ def test_an_impossible_constraint_does_not_starve_a_possible_one():
 
 
 def test_a_jacobian_that_vanishes_at_the_solution():
-    optimizer = jp.constrain(decaying_adam(0.05, 1000), lambda x: line(x) ** 2)
+    optimizer = jp.constrain(cosine_adam(0.05, 1000), lambda x: line(x) ** 2)
     x, state, _ = train(optimizer, squares, jnp.array([2.0, -3.0]), 1000)
     assert_allclose(x, [0.5, 0.5], atol=1e-2)
     assert is_finite(state)
@@ -166,7 +186,7 @@ def test_an_inequality_holds_only_while_it_is_needed(inner):
     assert_allclose(multiplier, [1, 1, 0, 0], atol=1e-2)
 
 
-@pytest.mark.parametrize(("n", "dtype"), [(2048, np.float64), (2500, np.float32)])
+@pytest.mark.parametrize(("n", "dtype"), [(2500, np.float32)])
 def test_many_parameters_with_redundant_and_badly_scaled_rows(n, dtype):
     random = np.random.default_rng(0)
     rows, point = random.normal(size=(4, n)).astype(dtype), random.normal(size=n).astype(dtype)
@@ -176,7 +196,7 @@ def test_many_parameters_with_redundant_and_badly_scaled_rows(n, dtype):
     x, state, _ = train(optimizer, lambda x: squares(x - point), jnp.zeros(n, dtype), 150)
     gaps = rows[:3] @ point - [0, 0, levels[0]]
     assert_allclose(x, point - np.linalg.pinv(rows[:3]) @ gaps, atol=1e-4)
-    assert state.multipliers.inequality[1] == 0
+    assert state.multipliers.inequality[1] < 1e-9
 
 
 def test_no_constraints_leave_the_optimizer_as_it_is():

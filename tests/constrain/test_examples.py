@@ -1,10 +1,10 @@
-"""The examples run in their quick mode, and the first one also on Adult."""
+"""The examples run in their quick mode."""
 
 import pytest
 
 pytest.importorskip("matplotlib")
 
-from examples import channel_flow, fairness, neyman_pearson
+from examples import channel_flow, fairness, language_model, neyman_pearson
 
 
 @pytest.mark.parametrize(
@@ -16,8 +16,9 @@ def test_quick_mode_meets_the_constraint_and_draws(example, tolerance, tmp_path)
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
-def test_parity_on_adult(data_folder, tmp_path):
-    assert abs(fairness.main([str(data_folder), "--output", str(tmp_path / "a.png")])) < 0.006
+def test_the_language_model_keeps_its_limits(float32, tmp_path):
+    ratios = language_model.main(["--quick", "--output", str(tmp_path / "figure.png")])
+    assert len(ratios) == 4 and 0.9 < max(ratios.values()) < 1.1
 
 
 def test_missing_data_is_explained(tmp_path, capsys):

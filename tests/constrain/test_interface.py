@@ -1,6 +1,7 @@
 """The optax contract, and what bad input is told."""
 
 import doctest
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxpen as jp
 from jaxpen._constrain import transform
-from tests.constrain.loops import line, squares
+from tests.constrain.loops import cosine_adam, count_products, line, squares, train
 
 SGD = optax.sgd(0.1)
 X = jnp.array([2.0, -3.0])
@@ -65,13 +66,65 @@ def test_the_batch_arrives_unchanged_and_other_keywords_reach_the_optimizer():
     assert all(each[name] is batch[name] for each in received for name in batch)
 
 
-def test_memory_is_linear_in_parameters_times_constraints():
-    def numbers(n, m):
-        optimizer = jp.constrain(SGD, jp.Minibatch(lambda x, batch: batch * x[:m], 1.0))
-        state = jax.eval_shape(optimizer.init, jax.ShapeDtypeStruct((n,), jnp.float32))
-        return sum(leaf.size for leaf in jax.tree.leaves(state))
+def test_a_term_that_returns_a_dict_gets_its_numbers_back_in_one(either_precision):
+    def limits(x, noise):
+        return {"floor": 1 - x[0] + noise, "pair": {"met": x[1:] - 9, "cap": x[1] + 2}}
 
-    assert numbers(10**6, 8) < (2 * 8 + 1.01) * 10**6
+    optimizer = jp.constrain(cosine_adam(0.05, 1000), inequality={"a": jp.Minibatch(limits, 0.0)})
+    noise = 0.1 * np.random.default_rng(0).normal(size=1000)
+    x, state, _ = train(optimizer, lambda x, _: squares(x), jnp.zeros(2), batches=noise)
+    assert_allclose(x, [1, -2], atol=0.01)
+    found, expected = state.multipliers.inequality, {"floor": 2, "pair": {"met": 0, "cap": 4}}
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=0.1), found, {"a": expected})
+    assert_allclose(state.constraints.inequality["a"]["pair"]["met"], [-11], atol=1e-3)
+    assert "NOT MET" not in str(state) and 'inequality["a"]["pair"]["met"][0]' in str(state)
+
+
+def test_terms_that_restate_a_model_share_its_passes():
+    def output(weights, batch, n):
+        return jax.nn.relu(jnp.tanh(batch @ weights[0]) @ weights[1])[:, n].mean()
+
+    def count(names):
+        weights, batch = [jnp.ones((3, 4)), jnp.ones((4, 10))], np.ones((5, 3))
+        terms = {n: jp.Minibatch(functools.partial(output, n=n), batch) for n in range(names)}
+        optimizer = jp.constrain(SGD, terms)
+        state = jax.eval_shape(optimizer.init, weights)
+        return count_products(
+            jax.make_jaxpr(optimizer.update)(weights, state, weights, batch=batch)
+        )
+
+    assert count(10) == count(1) > 0
+
+
+def test_training_goes_on_from_the_state_of_the_wrapped_optimizer():
+    inner = cosine_adam(0.05, 1000)
+    x, inner_state, _ = train(optax.with_extra_args_support(inner), squares, X, 300)
+    optimizer = jp.constrain(inner, line)
+    x, state, _ = train(
+        optimizer, squares, x, 700, state=optimizer.init(x, inner_state=inner_state)
+    )
+    assert state.inner_state[0].count == 1000
+    assert_allclose(x, 0.5, atol=1e-3)
+    with pytest.raises(ValueError, match="state of that same optimiser"):
+        optimizer.init(x, inner_state=SGD.init(x))
+    with pytest.raises(TypeError, match=r"init\(params, inner_state=state\)"):
+        optimizer.update(x, inner_state, x)
+
+
+def test_the_state_flags_what_is_not_being_met_and_prints_in_any_form():
+    terms = {"impossible": lambda x: x[0] ** 2 + 1, "nan": lambda x: x[0] + jnp.nan}
+    terms |= {f"met {n}": lambda x: x[1] - 50 for n in range(40)}
+    optimizer = jp.constrain(
+        cosine_adam(0.05, 500), inequality=lambda x: {n: terms[n](x) for n in terms}
+    )
+    state = train(optimizer, squares, X, 500)[1]
+    title, _, first, second, *_, last = str(state).splitlines()
+    assert title == "ConstrainState after 500 updates, with a violation of 1"
+    assert first.split()[:2] == ['inequality["impossible"]', "1"] and first.endswith("NOT MET")
+    assert second.endswith("NOT MET: never finite; skipped in 500 updates")
+    assert last.split() == ["and", "2", "more"]
+    for other in (jax.tree.map(lambda a: a[None], state), jax.eval_shape(optimizer.init, X)):
+        assert str(other).startswith("ConstrainState(multipliers=")
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,12 @@
-"""Flax NNX and Equinox models, with dropout and batch norm."""
+"""The joint form with Flax NNX and Equinox models that have dropout and batch norm."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jaxpen as jp
+from tests.constrain.loops import cosine_adam
 
 STEPS = 400
 INPUTS = np.random.default_rng(0).normal(size=(STEPS, 32, 3)).astype(np.float32)
@@ -29,23 +29,32 @@ def test_flax_nnx():
     )
     graph, _, rest = nnx.split(model, nnx.Param, ...)
 
-    def mean_output(params, batch):
+    def forward(params, batch):
         inputs, rest = batch
-        return nnx.merge(graph, params, rest, copy=True)(inputs).mean() - 1
+        model = nnx.merge(graph, params, rest, copy=True)
+        outputs = model(inputs)
+        rest = nnx.state(model, nnx.Not(nnx.Param))
+        return fit_error(outputs, inputs), {"equality": outputs.mean() - 1}, rest
 
-    inner = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
-    constrained = jp.constrain(inner, jp.Minibatch(mean_output, (INPUTS[0], rest)))
+    constrained = jp.constrain(
+        cosine_adam(0.02, STEPS), joint=jp.Minibatch(forward, (INPUTS[0], rest))
+    )
     optimizer = nnx.Optimizer(model, constrained, wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimizer, inputs):
-        grads = nnx.grad(lambda model: fit_error(model(inputs), inputs))(model)
-        optimizer.update(model, grads, batch=(inputs, nnx.state(model, nnx.Not(nnx.Param))))
+        params, rest = nnx.state(model, nnx.Param, ...)
+        (_, rest), grads = constrained.value_and_grad(
+            params, (inputs, rest), state=optimizer.opt_state
+        )
+        nnx.update(model, rest)
+        optimizer.update(model, grads)
 
     for inputs in INPUTS:
         step(model, optimizer, inputs)
     assert model.layers[2].rngs.count[...] == STEPS
-    assert abs(optimizer.opt_state.multipliers.equality[...] + 2) < 0.3
+    assert abs(optimizer.opt_state.multipliers.equality + 2) < 0.3
+    assert str(optimizer.opt_state).endswith("met")
     model.eval()
     outputs = model(EVERYTHING)
     # Batch norm's running mean is that of about a hundred batches.
@@ -75,24 +84,22 @@ def test_equinox():
         )
         return by_row(inputs.astype(float), jax.random.split(key, len(inputs)))
 
-    term = jp.Minibatch(
-        lambda params, batch: forward(params, batch)[0].mean() - 1, (INPUTS[0], statistics, keys[0])
-    )
-    optimizer = jp.constrain(optax.adam(0.01), term, bounds=(-3.0, 3.0))
+    def joint(params, batch):
+        outputs, statistics = forward(params, batch)
+        return fit_error(outputs, batch[0]), {"equality": outputs.mean() - 1}, statistics
+
+    term = jp.Minibatch(joint, (INPUTS[0], statistics, keys[0]))
+    optimizer = jp.constrain(cosine_adam(0.02, STEPS), bounds=(-3.0, 3.0), joint=term)
 
     @eqx.filter_jit
-    def step(params, state, statistics, inputs, key):
-        def loss(params, statistics):
-            outputs, statistics = forward(params, (inputs, statistics, key))
-            return fit_error(outputs, inputs), statistics
-
-        grads, statistics = eqx.filter_grad(loss, has_aux=True)(params, statistics)
-        updates, state = optimizer.update(grads, state, params, batch=(inputs, statistics, key))
+    def step(optimizer, params, state, batch):
+        (_, statistics), grads = optimizer.value_and_grad(params, batch, state=state)
+        updates, state = optimizer.update(grads, state, params)
         return eqx.apply_updates(params, updates), state, statistics
 
     state = optimizer.init(params)
     for inputs, key in zip(INPUTS, keys[2:], strict=True):
-        params, state, statistics = step(params, state, statistics, inputs, key)
+        params, state, statistics = step(optimizer, params, state, (inputs, statistics, key))
     outputs, _ = jax.jit(forward)(params, (EVERYTHING, statistics, keys[0]))
     assert abs(outputs.mean() - 1) < 0.03
     assert fit_error(outputs, EVERYTHING) < 1.1

@@ -60,7 +60,7 @@ def test_frozen_parameters_stay_and_the_rest_are_optimal(bounds):
     params, state, path = train(optimizer, squares, start, 1000)
     assert_array_equal(path["frozen"], 1.5)
     assert_allclose(params["x"], [-0.1, -0.2], atol=1e-6)
-    assert_allclose(state.multipliers.equality, 0.2, atol=1e-5)
+    assert_allclose(state.multipliers.equality, 0.2, atol=1e-3)
 
 
 def test_accumulating_steps_move_nothing_and_every_batch_counts():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from optax import contrib
 
 import jaxpen as jp
+from tests.constrain.loops import train
 
 STEPS = 2000
 CURVATURE = np.array([[1.0, 2.0], [3.0, 1.5]])
@@ -58,7 +59,6 @@ SPECIAL = {
     "optimistic_adam_v2": lambda make: make(decay(0.03)),
     "rprop": lambda make: scheduled(make(0.03)),
     "sm3": lambda make: make(0.3),
-    "mechanize": lambda make: make(optax.adam(decay(1.0)), weight_decay=0.0),
     "polyak_sgd": lambda make: make(0.1),
     "momo": lambda make: make(decay(0.3)),
     "momo_adam": lambda make: make(decay(0.03)),
@@ -106,7 +106,7 @@ def test_the_table_has_every_optimizer():
 
     found = {name for name, member in MEMBERS.items() if is_optimizer(name, member)}
     assert {"adam", "nadam", "dog", "sam"} <= found
-    assert found <= {*RATE_OF, *SPECIAL, *REFUSED}
+    assert found <= {"mechanize", *RATE_OF, *SPECIAL, *REFUSED}
 
 
 @pytest.fixture(scope="module")
@@ -157,6 +157,12 @@ def test_it_is_refused_with_the_reason_also_inside_a_chain(name):
     for optimizer in (inner, optax.chain(optax.clip(1.0), inner)):
         with pytest.raises(ValueError, match=reason):
             jp.constrain(optimizer, plane).init(START)
+
+
+def test_mechanic_is_held_by_feedback_alone():
+    inner = contrib.mechanize(optax.adam(decay(1.0)), weight_decay=0.0)
+    x = train(jp.constrain(inner, plane), loss, START, STEPS)[0]
+    assert_allclose(x, SOLUTION, atol=0.02)
 
 
 def test_the_two_sets_of_weights_of_lookahead_are_refused():

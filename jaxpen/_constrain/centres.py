@@ -1,5 +1,6 @@
-"""A `Chance` or a `CVaR` of a `Minibatch`, expanded about a running quantile.
+"""The running means and quantiles about which `outer`, `Chance` and `CVaR` are expanded.
 
+`outer` of one batch's means is biased, but not its first-order expansion about earlier batches'.
 One batch's quantile is biased, and a small batch may hold no row of the tail. About a threshold
 from earlier batches, each is a plain mean of rows. The threshold is the running mean plus a score
 times the running spread: those two follow a moving model quickly, and the score, which only the
@@ -16,18 +17,24 @@ from jax import Array
 
 from jaxpen._base.control import select
 from jaxpen._base.linalg import divide, epsilon
-from jaxpen._constrain.kalman import FAST
+from jaxpen._base.tree import PyTree, all_finite
+from jaxpen._constrain.kalman import FAST, SLOW
 from jaxpen._constrain.replicas import Replicas
 from jaxpen._problem.terms import Chance, CVaR, level_of
 from jaxpen._problem.validation import checked_output
 
 _WIDTH, _NEAR_LIMIT, _LONGEST_STEP = 0.125, 0.5, 0.5
 """In spreads: the kernel, the distance within which a `Chance` is at its limit, a score's step."""
-_SLOW, _WINDOW_EVENTS = 0.02, 100
+_WINDOW_EVENTS = 100
 _SURPRISE = 4
 """A batch so many standard errors off, or so many times as wide, replaces the running moments."""
 _MARGIN, _TELLING_SHARE = 2, 0.25
 """A `Chance` aims so many standard errors inside its limit, for this share of the rows so far."""
+
+
+class Centre(NamedTuple):
+    means: PyTree
+    batches: Array
 
 
 class Margins(NamedTuple):
@@ -48,6 +55,21 @@ class Quantile(NamedTuple):
     rate: Array
     """The counted share of positive margins."""
     rows: Array
+
+
+def with_means(centre: Centre, means: PyTree, replicas: Replicas) -> tuple[PyTree, Centre]:
+    """The means to expand about in this step, and the centre for the next."""
+    means = replicas.local(means)
+    seen, dtype = all_finite(means), jax.tree.leaves(means)[0].dtype
+    share = replicas.shares(seen, dtype)
+    means = jax.tree.map(lambda leaf: jnp.where(seen, share * leaf, 0), means)
+    share, means = replicas.total((share, means))
+    rate = (share > 0) * jnp.maximum(SLOW, 1 / (centre.batches + 1)).astype(dtype)
+    updated = jax.tree.map(lambda old, new: old + rate * (new - old), centre.means, means)
+    # The batch's own noise in the centre would bring the bias back.
+    used = jax.tree.map(lambda a, b: jnp.where(centre.batches > 0, a, b), centre.means, updated)
+    batches = jnp.minimum(centre.batches + (share > 0), round(1 / SLOW))
+    return used, Centre(updated, batches)
 
 
 def checked_margins(label: str, tail: Chance | CVaR, output: Any, dtype: Any) -> Margins:
@@ -88,19 +110,20 @@ def expanded(tail: Chance | CVaR, about: Quantile, margins: Margins) -> Array:
     return threshold + jnp.mean(weights * (counted - aim)) / rate_per_margin(about)
 
 
-def rate_per_margin(about: Quantile) -> Array:
+def rate_per_margin(about: Quantile, _: float | None = None) -> Array:
     return about.density / about.spread
 
 
-def counted_excess(tail: Chance, about: Quantile) -> Array:
+def counted_excess(about: Quantile, at_most: float) -> Array:
     """A `Chance`'s running rate less its limit."""
-    return jnp.where(about.rows > 0, about.rate - tail.at_most, 0)
+    return jnp.where(about.rows > 0, about.rate - at_most, 0)
 
 
 def with_margins(
     tail: Chance | CVaR, old: Quantile, margins: Margins, replicas: Replicas
 ) -> tuple[Quantile, Quantile]:
     """The quantile to expand about in this step, and that for the next."""
+    old = select(old.rows > 0, old, no_quantile(tail, old.mean.dtype))
     values, weights = replicas.local(margins)
     is_finite = jnp.isfinite(values + weights).all()
     values, weights = (jnp.where(is_finite, a, 0) for a in (values, weights))
@@ -129,13 +152,13 @@ def with_margins(
     density = mean(jax.nn.sigmoid(scaled) * jax.nn.sigmoid(-scaled)) / _WIDTH
     rarity, seen = min(level, 1 - level), old.rows + rows
     gain = jnp.minimum(FAST, rarity * rows / jnp.minimum(rarity * seen + 10, _WINDOW_EVENTS))
-    fast, slow = (jnp.maximum(least, divide(rows, seen)) * (rows > 0) for least in (FAST, _SLOW))
+    fast, slow = (jnp.maximum(least, divide(rows, seen)) * (rows > 0) for least in (FAST, SLOW))
     new = Quantile(
         mean=used.mean + fast * (centre - used.mean),
         spread=used.spread + fast * (spread_about(used.mean) - used.spread),
         score=used.score + jnp.clip(gain * surplus / used.density, -_LONGEST_STEP, _LONGEST_STEP),
         density=jnp.maximum(used.density + gain * (density - used.density), rarity / 8),
-        weight=used.weight + _SLOW * (count > 0) * (old.rows > 0) * (weight - used.weight),
+        weight=used.weight + SLOW * (count > 0) * (old.rows > 0) * (weight - used.weight),
         rate=used.rate + slow * (mean(values > 0) - used.rate),
         rows=seen,
     )
