@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from experiments import report
-from experiments.training import adult, digits, peers, simulated
-from experiments.training.task import constrained, inputs, scores, trained
+from experiments.training import adult, digits, held_out, peers, simulated
+from experiments.training.task import constrained, inputs, joint, scores, trained
 
 TASKS = {
     build.__name__: build
@@ -26,13 +26,18 @@ TASKS = {
         digits.per_class,
         digits.per_example,
         digits.sparsity,
-        digits.annealed_sparsity,
         digits.autoencoder,
         adult.class_limit,
         adult.miss_rate,
         simulated.channel,
         simulated.policy,
         simulated.kl_budget,
+        held_out.opportunity,
+        held_out.tracking,
+        held_out.orthogonal,
+        held_out.monotone,
+        held_out.experts,
+        held_out.adversarial,
     )
 }
 
@@ -43,7 +48,8 @@ def runs(task, optimizer_for, settings):
 
     @jax.jit
     def run(setting, params, draws):
-        return scores(task, trained(task, optimizer_for(task, *setting), params, draws)[0])
+        optimizer = optimizer_for(task, *setting)
+        return scores(task, trained(task, optimizer, params, draws, optimizer_for is joint)[0])
 
     for setting in settings:
         violation, loss = np.array([run(setting, *start) for start in starts], float).T
@@ -57,33 +63,31 @@ def runs(task, optimizer_for, settings):
 
 METHODS = {
     "constrain": lambda task: list(runs(task, constrained, [()])),
+    "joint": lambda task: list(runs(task, joint, [()])),
     "peers": lambda task: list(runs(task, peers.augmented_lagrangian, peers.grid(task))),
 }
 
 
 def comparison(name, results):
-    """`constrain` beside each peer's least violation, and the least loss of a peer as feasible."""
-    (ours,) = results["constrain"]
-    rows = [row for row in results["peers"] if row["loss"] is not None]
+    """Each form beside each peer at its least violation.
+
+    A form is as feasible if it is within two standard errors of the least violation of all. Its
+    loss is divided by the least of any peer that is as feasible as it, or as that best one.
+    """
+    rows = [row for row in results["peers"] if None not in (row["loss"], row["violation"])]
     rows.sort(key=lambda row: (row["violation"], row["loss"]))
-    level = max(ours["violation"], rows[0]["violation"])
-    rival = min((row for row in rows if row["violation"] <= level), key=lambda row: row["loss"])
-    plain = next(row for row in rows if not row["setting"][1])
-    augmented = next(row for row in rows if row["setting"][1])
-    spread = max(ours["spread"], rows[0]["spread"])
-    return {
-        "task": name,
-        "violation": ours["violation"],
-        "spread": ours["spread"],
-        "descent-ascent": plain["violation"],
-        "its loss": plain["loss"],
-        "augmented": augmented["violation"],
-        "and its loss": augmented["loss"],
-        "as feasible": ours["violation"] <= rows[0]["violation"] + spread,
-        "loss": ours["loss"],
-        "peer's loss": rival["loss"],
-        "within 3%": ours["loss"] <= 1.03 * rival["loss"],
-    }
+    shown = {form: results[form][0] for form in ("constrain", "joint")}
+    cells = {}
+    for form, ours in shown.items():
+        level = max(ours["violation"], rows[0]["violation"])
+        rival = min(row["loss"] for row in rows if row["violation"] <= level)
+        noise = 2 * np.hypot(ours["spread"], rows[0]["spread"]) / results["seeds"] ** 0.5
+        cells[f"{form} as feasible"] = ours["violation"] <= rows[0]["violation"] + noise
+        cells[f"{form} loss ratio"] = ours["loss"] / rival
+    shown["descent-ascent"] = next(row for row in rows if not row["setting"][1])
+    shown["augmented"] = next(row for row in rows if row["setting"][1])
+    figures = {k: "{violation:.2g} ± {spread:.1g}; {loss:.4g}".format(**shown[k]) for k in shown}
+    return {"task": name, **figures, **cells}
 
 
 def main():
@@ -93,6 +97,7 @@ def main():
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     options = parser.parse_args()
     for name in options.only:
+        jax.clear_caches()
         task = TASKS[name](options.data)
         fresh = {method: METHODS[method](task) for method in options.methods}
         results = report.read_results("training")

@@ -67,7 +67,7 @@ def per_example(_=None, steps=10_000):
     return _smallest_network(lambda rows, _, losses: (rows, losses - 0.2), steps, **settings)
 
 
-def _with_noise(steps):
+def with_noise(steps):
     """Draws of 64 row numbers and, in a last column, a seed."""
     rows = shuffled(ROWS, 64, steps)
 
@@ -105,24 +105,12 @@ def sparsity(_=None, steps=3000):
         loss,
         densities,
         start=lambda key: (common.init_network(key, sizes), [jnp.ones(n) for n in sizes[:-1]]),
-        draws=_with_noise(steps),
+        draws=with_noise(steps),
         batch=lambda draw: (draw[:-1], jax.random.key(draw[-1])),
         truth=truth,
         rate=0.003,
         penalty=10.0,
         is_exact=True,
-    )
-
-
-def annealed_sparsity(_=None, steps=3000):
-    """The same, with a limit that falls from 1 to 0.3 over the first half of the steps."""
-    task, slack = sparsity(steps=steps), optax.linear_schedule(0.7, 0.0, steps // 2)
-    return task._replace(
-        loss=lambda params, batch: task.loss(params, batch[0]),
-        constraint=lambda params, batch: task.constraint(params, None) - batch[1],
-        draws=lambda key: jnp.column_stack([task.draws(key), jnp.arange(steps)]),
-        batch=lambda draw: (task.batch(draw[:-1]), slack(draw[-1])),
-        is_exact=False,
     )
 
 
@@ -156,7 +144,7 @@ def autoencoder(_=None, steps=3000):
         divergence,
         error,
         start=start,
-        draws=_with_noise(steps),
+        draws=with_noise(steps),
         batch=lambda draw: (draw[:-1], jax.random.key(draw[-1])),
         truth=truth,
         rate=100.0,

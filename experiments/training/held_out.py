@@ -1,4 +1,7 @@
-"""Five tasks on which no constant of `constrain` was chosen. Keep it so."""
+"""Tasks on which no constant of `constrain` was chosen. Keep it so.
+
+`tracking` exposed a fault, which was then fixed on another problem. The other five led to nothing.
+"""
 
 from pathlib import Path
 
@@ -7,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pandas as pd
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes
 
 from examples import common
 from experiments.training import digits
@@ -118,8 +121,8 @@ def monotone(_=None, steps=3000):
         draws=shuffled(len(y), 32, steps),
         batch=lambda rows: rows,
         truth=lambda params: (loss(params, everyone), falls(params, everyone)[1]),
-        rate=0.01,
-        penalty=0.1,
+        rate=5.0,
+        penalty=2.0,
         examples=len(y),
     )
 
@@ -155,4 +158,32 @@ def experts(_=None, steps=2000):
         truth=lambda params: (loss(params, slice(None)), overload(params, slice(None))),
         rate=0.1,
         penalty=10.0,
+    )
+
+
+def adversarial(_=None, steps=2000):
+    """A classifier of tumours has a loss of at most 0.25 under the fast gradient sign attack."""
+    X, y = load_breast_cancer(return_X_y=True)
+    X, y = jnp.asarray((X - X.mean(0)) / X.std(0), float), jnp.asarray(2 * y - 1, float)
+
+    def error(params, inputs, rows):
+        return jax.nn.softplus(-y[rows] * common.network(params, inputs)).mean()
+
+    def loss(params, rows):
+        return error(params, X[rows], rows) + 0.01 * sum(jnp.sum(w**2) for w, _ in params)
+
+    def excess(params, rows):
+        slopes = jax.grad(error, 1)(jax.lax.stop_gradient(params), X[rows], rows)
+        return error(params, X[rows] + 0.3 * jnp.sign(slopes), rows) - 0.25
+
+    return Task(
+        cosine_adam(1e-2, steps),
+        loss,
+        excess,
+        start=lambda key: common.init_network(key, [30, 16, 1]),
+        draws=shuffled(len(y), 32, steps),
+        batch=lambda rows: rows,
+        truth=lambda params: (loss(params, slice(None)), excess(params, slice(None))),
+        rate=0.03,
+        penalty=3.0,
     )

@@ -29,7 +29,8 @@ def augmented_lagrangian(task, rate, penalty):
         return updates, (inner_state, multipliers.at[rows].set(raised))
 
     def init(params):
-        shape = task.examples or jax.eval_shape(task.constraint, params, task.example()).shape
+        shape = jax.eval_shape(lambda: indexed(params, task.example())[0]).shape
+        shape = (task.examples, *shape[1:]) if task.examples else shape
         return task.inner.init(params), jnp.zeros(shape)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -121,7 +121,7 @@ def _language(seed, rows=4096):
     return jnp.asarray(text)
 
 
-def kl_budget(_=None, steps=800):
+def kl_budget(_=None, steps=800, limit=0.2):
     """A transformer learns a second language, within a KL divergence of 0.2 from its old self."""
 
     def surprise(params, text):
@@ -129,7 +129,7 @@ def kl_budget(_=None, steps=800):
 
     def excess(params, text):
         new = _next_token(params, text)
-        return (jnp.exp(new) * (new - _next_token(reference, text))).sum(2).mean() - 0.2
+        return (jnp.exp(new) * (new - _next_token(reference, text))).sum(2).mean() - limit
 
     first, second = _language(0), _language(1)
     task = Task(
@@ -144,5 +144,5 @@ def kl_budget(_=None, steps=800):
         penalty=10.0,
     )
     key, pretraining = jax.random.key(0), task._replace(batch=lambda rows: first[rows])
-    reference, _ = trained(pretraining, task.inner, _new_transformer(key), task.draws(key))
+    reference = trained(pretraining, task.inner, _new_transformer(key), task.draws(key))[0]
     return task

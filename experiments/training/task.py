@@ -33,6 +33,10 @@ class Task(NamedTuple):
     """The number of constraints, if there is one for each example."""
     seeds: int = 5
 
+    @property
+    def role(self):
+        return "inequality" if self.is_inequality else "equality"
+
     def example(self):
         return self.batch(self.draws(jax.random.key(0))[0])
 
@@ -56,12 +60,23 @@ def shuffled(rows, batch_size, steps):
 def constrained(task):
     """`constrain` with its defaults, on the task's constraint."""
     if task.examples:
-        term = jp.PerExample(task.constraint, task.examples)
+        term = jp.PerExample(task.constraint, task.examples, task.example())
     elif task.is_exact:
         term = jp.Exact(task.constraint, None)
     else:
         term = jp.Minibatch(task.constraint, task.example())
-    return jp.constrain(task.inner, **{"inequality" if task.is_inequality else "equality": term})
+    return jp.constrain(task.inner, **{task.role: term})
+
+
+def joint(task):
+    """The same in the joint form."""
+
+    def both(params, batch):
+        values = task.constraint(params, batch)
+        values = jp.PerExample(values, task.examples) if task.examples else values
+        return task.loss(params, batch), {task.role: values}
+
+    return jp.constrain(task.inner, joint=jp.Minibatch(both, task.example()))
 
 
 def inputs(task, seed):
@@ -69,17 +84,22 @@ def inputs(task, seed):
     return task.start(start_key), task.draws(draw_key)
 
 
-def trained(task, optimizer, params, draws):
-    """The last parameters and state."""
+def trained(task, optimizer, params, draws, is_joint=False, watch=lambda params, state: None):
+    """The last parameters and state, and what `watch` returned after each step."""
 
     def step(carry, draw):
         params, state = carry
         batch = task.batch(draw)
-        grads = jax.grad(task.loss)(params, batch)
+        if is_joint:
+            _, grads = optimizer.value_and_grad(params, batch, state=state)
+        else:
+            grads = jax.grad(task.loss)(params, batch)
         updates, state = optimizer.update(grads, state, params, batch=batch)
-        return (optax.apply_updates(params, updates), state), None
+        params = optax.apply_updates(params, updates)
+        return (params, state), watch(params, state)
 
-    return jax.lax.scan(step, (params, optimizer.init(params)), draws)[0]
+    last, watched = jax.lax.scan(step, (params, optimizer.init(params)), draws)
+    return *last, watched
 
 
 def scores(task, params):
