@@ -9,6 +9,7 @@ nav:
       - Optimal control: gallery/control.md
       - Predictive control: gallery/predictive_control.md
       - Fairness: gallery/fairness.md
+      - A language model: gallery/language_model.md
       - A PDE under uncertainty: gallery/pde.md
       - A chance constraint: gallery/chance.md
   - Using it:
