@@ -9,6 +9,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 CALLS = {"jit", "pjit"}
 PLAIN_CALLS = {*CALLS, "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 """Those whose value is that of their one body, on the same operands."""
+LAYOUTS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy", "copy_p"}
 
 
 def close_jaxpr(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:

@@ -50,3 +50,9 @@ class Fault(enum.IntEnum):
     """Near the point it falls where its derivative says that it does not."""
     INDEX = 2
     """It reads or writes an array out of range."""
+
+
+class Draws(enum.IntEnum):
+    """Where an expectation's random bits came from. Saved results hold these numbers."""
+
+    INDEPENDENT, PARTLY_STRATIFIED, STRATIFIED = range(3)

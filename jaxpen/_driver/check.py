@@ -33,7 +33,7 @@ from jaxpen._verify.anchors import find_anchor
 from jaxpen._verify.certificate import ERROR_RATE, Sampling, certify
 from jaxpen._verify.every_row import best_working_sets
 from jaxpen._verify.faults import find_faults, is_doubtful, typical_sizes
-from jaxpen._verify.widths import best_smoothed
+from jaxpen._verify.widths import best_jump_widths, best_smoothed
 
 DEFAULT_SAMPLES = 2**17
 
@@ -47,8 +47,9 @@ def check(
     They are exact for exact terms and finite sums. With an `Expectation`, the two residuals are
     joint 95% upper bounds. Any distance outside the bounds counts as violation. So does a
     `Chance`'s counted rate above its limit, or on draws its binomial bound. At a kink, and for a
-    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap. It is
-    no less than any fall that a derivative is found to hide, as that of a jump does.
+    `CVaR`, the stationarity is the least that a search finds for a subgradient and its gap. Where
+    rows or draws jump it is that of their smoothed mean. It is no less than any fall that a
+    derivative is found to hide.
 
     Args:
         problem: The problem.
@@ -114,11 +115,13 @@ def _check(samples: int, problem: Problem, params: PyTree, key: Array) -> Check:
         found, *_ = certify(flat, x, sampling._replace(key=other), Counts.zero(), anchor=anchor)
         return found.residuals.stationarity
 
+    flat = flat.with_mixtures([fit.mixture for fit in flat.fit_mixtures(x, other)])
+    if flat.tails and not flat.kinked:
+        flat = best_smoothed(flat, x, samples, stationarity)
+    flat = best_jump_widths(flat, x, stationarity) if flat.jumping else flat
     smoothed, anchor = flat, x
     if flat.kinked:
         smoothed, anchor = find_anchor(flat, x, other, samples, stationarity)
-    elif flat.tails:
-        smoothed = best_smoothed(flat, x, samples, stationarity)
     found = certify(smoothed, x, sampling, Counts.zero(), anchor=anchor)[0].residuals
     if is_doubtful(flat):
         findings, _ = find_faults(

@@ -137,7 +137,8 @@ def _rule(
             held = hold_rows(problem, result)
         point, key, respond = _on_host(held.problem, held.result, keys)
         if find_suspects(problem, varied := mark_varied(changes)):
-            refuse_jumps(compile_once(find_jumps, varied)(problem, result.params, key))
+            search = compile_once(find_jumps, varied)
+            refuse_jumps(search(problem, result.params, point.jumps, key))
         return held, point, key, respond
 
     with jax.core.eval_context(), not_debugging():
@@ -182,7 +183,7 @@ def _on_host(problem: Problem, result: Result, key: Array) -> tuple[KKTPoint, Ar
         key = key_for(RunKey.DERIVATIVE, key)
     with on_host(dtype):
         model = fit_model(problem, result, key)
-        point = KKTPoint.of(model)
+        point = KKTPoint.of(model, result)
     point = for_the_user(point, result.params)
 
     def at_once(right: Any) -> Any:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.counts import combine
-from jaxpen._base.status import RUNNING, Status
+from jaxpen._base.status import RUNNING, Draws, Status
 from jaxpen._driver.task import Haste, Task
 from jaxpen._driver.transitions import (
     DONE,
@@ -25,6 +25,7 @@ from jaxpen._nlp.influence import smoothing_of
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.history import History
 from jaxpen._result.result import Result, named_residuals
+from jaxpen._sources.sources import Stream
 
 
 def summarize(task: Task, run: Run) -> Result:
@@ -62,6 +63,8 @@ def summarize(task: Task, run: Run) -> Result:
             "rounding_noise": run.assessment.rounding_noise + rounding_effect(task, run),
         }
         | _events(flat)
+        | _draws(flat, run)
+        | _jumps(flat, run)
         | _averages(flat)
         | _working_sets(flat, solved, run)
         | _kinks(flat, solved, run)
@@ -109,6 +112,30 @@ def _averages(flat: FlatProblem) -> dict[str, Any]:
         if term.is_inequality and isinstance(term.term, FiniteSum) and term.term.outer is None
     }
     return {"averages": found} if found else {}
+
+
+def _draws(flat: FlatProblem, run: Run) -> dict[str, Any]:
+    """For each expectation, how its draws were made."""
+    found: dict[str, Any] = {}
+    for index, term in enumerate(flat.terms):
+        if isinstance(term.source, Stream):
+            bits, is_weighted = term.source.bits, index in flat.rare
+            kind = Draws.INDEPENDENT
+            if bits.dimensions:
+                kind = Draws.STRATIFIED if bits.is_complete else Draws.PARTLY_STRATIFIED
+            found[flat.labels[index]] = {"kind": np.int32(kind)}
+            if is_weighted and run.certificate.is_trusted is not None:
+                is_trusted = run.certificate.is_trusted[flat.rare.index(index)]
+                found[flat.labels[index]]["trusted"] = is_trusted
+    return {"sampling": found} if found else {}
+
+
+def _jumps(flat: FlatProblem, run: Run) -> dict[str, Any]:
+    """The last smoothing of each term that may jump."""
+    if not flat.jumping or not hasattr(run.state, "jump_widths"):
+        return {}
+    pairs = zip(flat.jumping, run.state.jump_widths, strict=True)
+    return {"jumps": {flat.labels[index]: setting._asdict() for index, setting in pairs}}
 
 
 def _events(flat: FlatProblem) -> dict[str, Any]:

@@ -22,7 +22,9 @@ from jaxpen._methods.protocol import Goal, Method
 from jaxpen._methods.user import UserMethod
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.route import flat_problem
+from jaxpen._problem.dataflow import Dataflow
 from jaxpen._problem.every_row import means_every_row
+from jaxpen._problem.mistakes import refuse_steps
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms
 from jaxpen._problem.statement import checked_problem
@@ -131,6 +133,8 @@ def prepare(
         has_expectation = any(isinstance(term, Expectation) for _, term in terms)
         max_samples = DEFAULT_EXPECTATION_SAMPLES if has_expectation else LARGEST_COUNT
     traced = traced_problem(problem, params)
+    if not on_host:
+        refuse_steps("objective", Dataflow(traced.objective.fn.code))
     # The other methods run in the precision that they are given.
     precision, wide = widen_problem(stated, traced, params, streams=streams, is_wanted=on_host)
     dtype = Packing.of(params).dtype if wide is None else np.dtype(np.float64)

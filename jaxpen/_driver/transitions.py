@@ -16,7 +16,7 @@ from jaxpen._base.control import masked, select, when
 from jaxpen._base.counts import Counts, combine, difference, sample_digits
 from jaxpen._base.keys import RunKey, as_threefry, key_for
 from jaxpen._base.linalg import epsilon, norm, round_to_single
-from jaxpen._base.status import RUNNING, Precision, Status
+from jaxpen._base.status import RUNNING, Fault, Precision, Status
 from jaxpen._base.tree import PyTree, all_finite, refuse_derivatives, strongly_typed
 from jaxpen._driver.iteration_log import LogLine, print_line
 from jaxpen._driver.task import Haste, Task
@@ -168,8 +168,8 @@ def iterate(task: Task, run: Run) -> Run:
     ready = xp.asarray(ready, bool)
     verified = xp.array(False) if info.exact is None else info.exact & finite
     certificate = info.certificate or _estimate_certificate(run.certificate, info)
-    certificate = certificate._replace(
-        events_hold=run.certificate.events_hold, objective_error=run.certificate.objective_error
+    certificate = run.certificate._replace(
+        residuals=certificate.residuals, finite=certificate.finite
     )
 
     recorded = run.recorded
@@ -241,20 +241,26 @@ def anchor_of(flat: FlatProblem, run: Run) -> Array:
 
 
 def _inspect(task: Task, run: Run) -> Run:
-    """A fault ends the run, unless it shows a lower point and the last such one led lower too."""
+    """A fault ends the run, unless it is a jump that can be smoothed, or it shows a lower point
+    and the last such one led lower too."""
     flat, last, found = task.flat_problem(run.params), run.inspection, run.certificate.residuals
     assert last is not None
-    if flat.row_limits:
-        limits = as_solved(flat, run.state).row_limits
+    solved, jumping = as_solved(flat, run.state), flat.jumping
+    if limits := solved.row_limits:
         flat = flat.with_working_sets({n: limit.working_set for n, limit in limits.items()})
     # On a kink itself a slope may be NaN, or neither side's.
-    x = anchor_of(as_solved(flat, run.state), run)
+    flat, x = flat.smooth_jumps(solved.jumps), anchor_of(solved, run)
     key = _own_key(run, RunKey.INSPECTION, run.checks, flat)
     sizes, counts = run.assessment.sizes, run.check_counts
     (faults, _, lower, entry), counts = find_faults(flat, x, found, sizes, key, counts)
     is_lower = found.objective < last.objective - _LEAST_GAIN * xp.abs(found.objective)
     goes_on = (lower != x).any() & is_lower & task.assesses
     goes_on &= (run.status == RUNNING) | (run.status == Status.STALLED)
+    jumps = None
+    if jumping and hasattr(run.state, "smooth_jumps"):
+        are_on = xp.array([setting.is_on for setting in run.state.jump_widths])
+        jumps = are_on | (faults[np.array(jumping)] == Fault.SLOPE)
+        goes_on |= (jumps != are_on).any() & ~_is_spent(task, run)
     # A run that fails after a fault made it start again is still best explained by that fault.
     faults, entry = select(
         faults.any() | _is_within(task, run), (faults, entry), (last.faults, last.entry)
@@ -265,7 +271,12 @@ def _inspect(task: Task, run: Run) -> Run:
     run = run._replace(inspection=inspection, check_counts=counts)
     status = xp.where(faults.any() & (run.status == RUNNING), Status.STALLED, run.status)
     run = run._replace(status=verdict(task, run._replace(status=status)))
-    return when(goes_on, lambda run: restart(task, run._replace(params=flat.unflatten(lower))), run)
+
+    def go_on(run: Run) -> Run:
+        run = restart(task, run._replace(params=flat.unflatten(lower)))
+        return run if jumps is None else run._replace(state=run.state.smooth_jumps(jumps))
+
+    return when(goes_on, go_on, run)
 
 
 def _verify(task: Task, run: Run, *, is_repeated: bool = False) -> Run:
@@ -296,6 +307,10 @@ def _verify(task: Task, run: Run, *, is_repeated: bool = False) -> Run:
         check_counts=counts,
         check_draws=draws,
     )
+    if certificate.is_trusted is not None:
+        # More draws would not mend the weights.
+        is_lost = (run.status == RUNNING) & ~certificate.is_trusted.all()
+        run = run._replace(status=xp.where(is_lost, Status.STALLED, run.status).astype(np.int32))
     return run._replace(status=verdict(task, run))
 
 
@@ -389,7 +404,11 @@ def phase(task: Task, run: Run) -> Any:
 
 
 def _has_ended(task: Task, run: Run) -> Array:
-    return (run.status != RUNNING) | run.exhausted | (run.iterations >= task.max_iterations)
+    return (run.status != RUNNING) | _is_spent(task, run)
+
+
+def _is_spent(task: Task, run: Run) -> Array:
+    return run.exhausted | (run.iterations >= task.max_iterations)
 
 
 def _own_key(run: Run, purpose: RunKey, number: Array, flat: FlatProblem) -> Array:

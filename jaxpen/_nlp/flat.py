@@ -3,8 +3,11 @@
 import dataclasses
 import functools
 import itertools
+import operator
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +19,8 @@ from jaxpen._nlp.landing import Landing
 from jaxpen._nlp.linearization import ProblemLinearization
 from jaxpen._problem.box import clip, flat_box
 from jaxpen._problem.every_row import WorkingSet
+from jaxpen._problem.jumps import steps_to_smooth
+from jaxpen._problem.mixture import Mixture
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import label_terms, named_like
@@ -24,7 +29,9 @@ from jaxpen._problem.tracing import traced_problem
 from jaxpen._sources.disk_table import DiskTable
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.design_points import Fit
 from jaxpen._terms.disk_sequence import DiskSequence
+from jaxpen._terms.jumping_term import JumpWidths, smooth_jumps
 from jaxpen._terms.kinds import oracle_for
 from jaxpen._terms.moments import Moments, no_moments
 from jaxpen._terms.row_limit import RowLimit, fetch_rows
@@ -33,7 +40,7 @@ from jaxpen._terms.smoothed_term import can_be_smoothed, smoothed_term
 from jaxpen._terms.statistic import Statistic
 from jaxpen._terms.statistic_sequence import StatisticSequence
 from jaxpen._terms.tail_sequence import TailSequence, tail_sequence
-from jaxpen._terms.tails import TailOracle
+from jaxpen._terms.tails import ChanceOracle, TailOracle
 from jaxpen._terms.term import NO_LIMIT, Linearization
 
 MAX_JACOBIAN_ENTRIES = 2**28
@@ -51,6 +58,9 @@ class FlatProblem:
             are meant to be redundant agree no better.
         sequences: For each term its rows, or None if it is always evaluated whole.
         tails: The rows of each `Chance` and `CVaR`, by index.
+        rare: The indices of those that are drawn from a mixture.
+        drawn_chances: Which terms are a `Chance` on draws.
+        jumps: The smoothing of each term that may jump, by index, once that has been set.
         row_limits: The oracle of each limit on every row, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
@@ -63,6 +73,7 @@ class FlatProblem:
     sharp: "FlatProblem | None" = None
     kink_width: Any = 0
     landing: Landing | None = None
+    _stated_jumps: "FlatProblem | None" = None
     _with_smooth_kinks: "FlatProblem | None" = None
     _with_working_sets: "tuple[bytes, FlatProblem] | None" = None
 
@@ -79,6 +90,7 @@ class FlatProblem:
         ]
         self.has_tables = any(isinstance(term.source, Table) for term in self.terms)
         self.has_streams = any(isinstance(term.source, Stream) for term in self.terms)
+        self.has_replicates = np.array([term.has_replicates for term in self.terms])
         self.default_tol = default_tol(problem, packing.like)
         self.spreads = 2 if self.has_streams else 1
         self.has_statistics = any(isinstance(term, Statistic) for term in self.terms)
@@ -88,7 +100,12 @@ class FlatProblem:
         self.is_sharpened: Any = any(
             not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
         )
-        self.solved_draws = np.array([term.solved_draws for term in self.terms], np.float32)
+        self.rare = [index for index, rows in self.tails.items() if rows.term.is_rare]
+        self.drawn_chances = np.array(
+            [isinstance(t, ChanceOracle) and t.population == np.inf for t in self.terms]
+        )
+        self.jumps: dict[int, JumpWidths] = {}
+        self._with_smooth_jumps: dict[bytes, FlatProblem] = {}
         self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
@@ -119,17 +136,34 @@ class FlatProblem:
 
     def smoothed(self, widths: Array, shifts: Array) -> "FlatProblem":
         """The same problem with each term's smoothing set. Its programs are the same."""
-        key = widths.tobytes() + shifts.tobytes() if is_host() else None
+        dtype = self._packing.dtype
+        settings = {
+            n: {"width": xp.asarray(widths[n], dtype), "shift": xp.asarray(shifts[n], dtype)}
+            for n in self.tails
+        }
+        return self._with_tails(settings)
+
+    def with_mixtures(self, mixtures: Sequence[Mixture] | None) -> "FlatProblem":
+        """The same problem, with its `rare` tails drawn from these. Its programs are the same."""
+        cast = jax.tree.map(lambda a: xp.asarray(a, self._packing.dtype), mixtures or [])
+        pairs = zip(self.rare, cast, strict=True)
+        return self._with_tails({n: {"mixture": each} for n, each in pairs}) if mixtures else self
+
+    def fit_mixtures(self, x: Array, key: Array) -> list[Fit]:
+        """Return a mixture for each rare tail, from a search about `x` on the term as stated."""
+        tails: Any = self.stated_jumps.tails
+        return [tails[index].fit_mixture(x, key) for index in self.rare]
+
+    def _with_tails(self, settings: dict[int, dict[str, Any]]) -> "FlatProblem":
+        key = _as_bytes(settings)
         if key in self._smoothed:
             return self._smoothed[key]
 
         def set_smoothing(label: str, term: Any) -> Any:
-            if (index := self.labels.index(label)) not in self.tails:
+            if (index := self.labels.index(label)) not in settings:
                 return term
-            width, shift = (xp.asarray(a[index], self._packing.dtype) for a in (widths, shifts))
-            return dataclasses.replace(
-                term, outer=dataclasses.replace(term.outer, width=width, shift=shift)
-            )
+            outer = dataclasses.replace(term.outer, **settings[index])
+            return dataclasses.replace(term, outer=outer)
 
         flat = self.rebuild(with_terms(self.problem, set_smoothing))
         flat.has_second_derivatives = self.has_second_derivatives
@@ -139,7 +173,7 @@ class FlatProblem:
 
     def with_working_sets(self, sets: dict[int, WorkingSet]) -> "FlatProblem":
         """The same problem with these rows for each limit on every row, and the same programs."""
-        key = b"".join(a.tobytes() for each in sets.values() for a in each) if is_host() else b""
+        key = _as_bytes(sets)
         if key and self._with_working_sets and self._with_working_sets[0] == key:
             return self._with_working_sets[1]
         terms = {}
@@ -150,6 +184,47 @@ class FlatProblem:
         flat.has_second_derivatives = self.has_second_derivatives
         self._with_working_sets = (key, flat) if key else None
         return flat
+
+    @functools.cached_property
+    def jumping(self) -> list[int]:
+        """The terms that may jump and can be smoothed, by index."""
+        return [n for n, term in enumerate(self.terms) if term.size and steps_to_smooth(term.term)]
+
+    def smooth_jumps(self, jumps: dict[int, JumpWidths]) -> "FlatProblem":
+        """The problem with the jumps of its `jumping` terms smoothed."""
+        if not jumps or (is_host() and not any(setting.is_on for setting in jumps.values())):
+            return self
+        if (key := _as_bytes(jumps)) in self._with_smooth_jumps:
+            return self._with_smooth_jumps[key]
+        terms = {self.labels[n]: smooth_jumps(self.terms[n], self.box, jumps[n]) for n in jumps}
+        flat = self.rebuild(with_terms(self.problem, terms.get))
+        flat.jumps, flat._stated_jumps = jumps, self
+        if key is not None:
+            # A run has its own, and the ones that measure their bias.
+            self._with_smooth_jumps = dict([*self._with_smooth_jumps.items(), (key, flat)][-4:])
+        return flat
+
+    @property
+    def stated_jumps(self) -> "FlatProblem":
+        """The problem before its jumps and kinks were smoothed."""
+        return self._stated_jumps or self.sharp or self
+
+    @property
+    def smooths_jumps(self) -> Any:
+        are_on = (setting.is_on for setting in self.jumps.values())
+        return functools.reduce(operator.or_, are_on, False)
+
+    @property
+    def curves_in_few_rows(self) -> Any:
+        """Whether its curvature lies in the few rows that are at a smoothed kink or jump."""
+        return self.smooths_jumps | (self.kink_width > 0)
+
+    def vary(
+        self, jumps: dict[int, JumpWidths] | None = None, mixtures: Sequence[Mixture] | None = None
+    ) -> "FlatProblem":
+        """The problem as it is smoothed, but for these."""
+        flat = self.stated_jumps.with_mixtures(mixtures).smooth_jumps(jumps or self.jumps)
+        return flat.smooth_kinks(self.kink_width) if self.sharp else flat
 
     @functools.cached_property
     def kinked(self) -> list[int]:
@@ -168,7 +243,7 @@ class FlatProblem:
             return self._with_smooth_kinks
         terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
         flat = self.rebuild(with_terms(self.problem, terms.get))
-        flat.sharp = self
+        flat.sharp, flat.jumps, flat._stated_jumps = self, self.jumps, self._stated_jumps
         flat.kink_width = width
         flat.is_sharpened = self.is_sharpened | (width > 0)
         self._with_smooth_kinks = flat if is_host() else None
@@ -248,3 +323,8 @@ class FlatProblem:
                 "`bounds`, or merge constraints. Exact constraints may be sparse instead: call "
                 "`solve` with `Auto`."
             )
+
+
+def _as_bytes(arrays: PyTree) -> bytes | None:
+    """Return what the host knows a setting by."""
+    return b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(arrays)) if is_host() else None

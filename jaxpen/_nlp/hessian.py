@@ -19,6 +19,7 @@ from jaxpen._nlp.differences import GradientDifferences
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._sources.batches import Batch
 from jaxpen._sources.passes import sum_of_runs
+from jaxpen._sources.sobol import BLOCK
 from jaxpen._sources.sources import Table
 from jaxpen._sources.work import MOST_OPERATIONS, operations
 from jaxpen._terms.compiled import Oracle, TermGroup
@@ -64,7 +65,8 @@ class HessianOracle:
             if sequence:
                 entries = flat.n**2 if dense else flat.n
                 wanted = _RUN_WORK_PER_ENTRY * entries / max(self.row_work[index], 1)
-                rows[index] = 8 * math.ceil(min(wanted, _MOST_RUN_ROWS) / 8)
+                unit = BLOCK if math.isinf(rows[index]) else 8
+                rows[index] = unit * math.ceil(min(wanted, _MOST_RUN_ROWS) / unit)
                 if isinstance(table := sequence.term.source, Table):
                     rows[index] = max(rows[index], min(table.least_run, table.count))
         self.has_sparse_rows = self.curved & [bool(sparse_parts(t.term)) for t in flat.terms]

@@ -18,9 +18,11 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.keys import from_words
 from jaxpen._base.linalg import divide, dot
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._problem.jumps import needs_lattice
 from jaxpen._sources.batches import Batch, Mean
-from jaxpen._sources.passes import mean_of_draws
+from jaxpen._sources.passes import mean_of_points
 from jaxpen._sources.sources import Stream, Table
+from jaxpen._terms.quantile import sorted_quantile
 from jaxpen._terms.statistic import Statistic, Summary
 from jaxpen._terms.tails import ChanceOracle, CVaROracle, TailOracle
 from jaxpen._terms.term import TermOracle
@@ -87,7 +89,7 @@ class SharpObjective(CVaROracle):
         """`scales` is the exact quantile."""
         assert isinstance(self.source, Table)
         held = self.source.each_row(functools.partial(self._hard, x), self.dtype)
-        return super().summary(x, mean)._replace(scales=self._sorted_quantile(*held))
+        return super().summary(x, mean)._replace(scales=sorted_quantile(*held, self.tail.level))
 
     def value(self, x: Array, batch: Any) -> Array:
         margins, width = self._hard(x, batch)[:, None], self.tail.width
@@ -134,17 +136,21 @@ def score_factor(term: TermOracle) -> Any:
 
 def draws_for(term: TermOracle) -> int:
     """The draws of an expectation in one block: more for a thin tail, to hold enough of it."""
+    if needs_lattice(term.term) or (isinstance(term, TailOracle) and term.is_rare):
+        return 4 * DRAWS
     if not isinstance(term, TailOracle):
         return DRAWS
     return min(max(2 ** math.ceil(math.log2(_TAIL_DRAWS / term.tail.level)), DRAWS), _MOST_DRAWS)
 
 
-def mean_of_term(term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0) -> T:
+def mean_of_term(
+    term: TermOracle, on_batch: Callable[[Any], T], words: Array, block: Any = 0, rows: int = 0
+) -> T:
     """Return the mean of `on_batch` over a term's table, or over one `block` of its draws."""
     if not isinstance(term.source, Stream):
         return term.on_all_rows(on_batch)
     key = jax.random.fold_in(from_words(words), block)
-    return mean_of_draws(term.source, on_batch, key, draws_for(term))
+    return mean_of_points(term.source, on_batch, key, draws_for(term), rows)
 
 
 def smoothing_of(flat: FlatProblem) -> Array | None:

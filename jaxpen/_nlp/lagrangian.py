@@ -17,8 +17,16 @@ from jaxpen._base.linalg import dot
 from jaxpen._linalg.exact_kkt import KKTMatrices
 from jaxpen._linalg.primal_dual import Hessian
 from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
-from jaxpen._nlp.influence import as_plain, match_slope, mean_of_term, score_factor, widen_kernels
+from jaxpen._nlp.influence import (
+    as_plain,
+    draws_for,
+    match_slope,
+    mean_of_term,
+    score_factor,
+    widen_kernels,
+)
 from jaxpen._sources.batches import Batch, chunked_mean, in_pieces
+from jaxpen._sources.sobol import BLOCK, REPLICATES
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.single_index import single_index_expansion
@@ -294,6 +302,14 @@ def _mean_over_scores(
 
         return score_factor(terms[number]) * jax.vmap(of_row)(*batch)
 
+    def by_replicate(batch: Batch) -> Array:
+        each = scores(0, batch)
+        return each.reshape(-1, REPLICATES, BLOCK, each.shape[1]).mean((0, 2))
+
+    if first.has_replicates:
+        means = mean_of_term(first, by_replicate, words, rows=REPLICATES * BLOCK)
+        # Scaled, they stand for single draws whose mean would have the same error.
+        return statistic([means * (draws_for(first) / REPLICATES) ** 0.5], given)
     if isinstance(first.source, Stream):
         return mean_of_term(first, lambda batch: statistic([scores(0, batch)], given), words)
 

@@ -10,7 +10,10 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide, dot
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.linearization import Noise
-from jaxpen._terms.moments import Moments, variances
+from jaxpen._terms.moments import Moments, combine_variances, replicate_errors, variances
+
+_LEAST_EFFECT = 0.25
+"""Of the mean effect of a parameter's size on one draw."""
 
 
 def sampling_noise(
@@ -43,15 +46,18 @@ class Dispersion(NamedTuple):
     """How one row scatters each entry of the Lagrangian's gradient, and then each constraint."""
 
     variances: Array
-    """One row per term."""
+    """For each term, that of its mean times its rows."""
     typical: Array
     """The standard deviation, or the mean absolute value if that is less. A rare, large event
     raises only the first, and must not loosen the tolerance that it is to be found within."""
 
 
-def dispersion(flat: FlatProblem, moments: tuple[Moments, ...], multipliers: Array) -> Dispersion:
+def dispersion(
+    flat: FlatProblem, x: Array, moments: tuple[Moments, ...], multipliers: Array
+) -> Dispersion:
     """Return the scatter of the samples that are read in part, in the user's units."""
     variances, magnitudes = [], xp.zeros(flat.n + flat.m, flat.dtype)
+    scatter = magnitudes
     parts = zip(flat.sequences, moments, flat.weights(multipliers), strict=True)
     for index, (sequence, term, weight) in enumerate(parts):
         if sequence is None or term.entries is None:
@@ -62,11 +68,22 @@ def dispersion(flat: FlatProblem, moments: tuple[Moments, ...], multipliers: Arr
         rows = sequence.chunk_rows / sequence.groups
         spread = _stack_entries(flat, index, xp.maximum(term.entries.spread, 0), weight**2)
         variances.append(divide(rows * spread, groups - 1))
+        scatter = scatter + variances[-1]
+        if term.replicates:
+            squares = (replicate_errors(term) ** 2).sum(0)
+            by_replicates = rows * groups * _stack_entries(flat, index, squares, weight**2)
+            variances[-1] = combine_variances(variances[-1], by_replicates, term.chunks)
         # The mean absolute value of a normal variable is √(2/π) of its deviation.
         magnitude = _stack_entries(flat, index, term.entries.magnitude, xp.abs(weight))
         magnitudes = magnitudes + divide(math.sqrt(rows * math.pi / 2) * magnitude, groups)
-    by_term = xp.array(variances)
-    return Dispersion(by_term, xp.minimum(xp.sqrt(by_term.sum(0)), magnitudes))
+    typical = xp.minimum(xp.sqrt(scatter), magnitudes)
+    if flat.jumps:
+        # A parameter whose jump is seldom crossed would take endless draws, and matters little.
+        least = _LEAST_EFFECT * flat.smooths_jumps * (typical[: flat.n] * xp.abs(x)).mean()
+        least = xp.where(typical[: flat.n] > 0, divide(least, xp.abs(x)), 0)
+        most = typical[: flat.n].mean()
+        typical = xp.maximum(typical, xp.append(xp.minimum(least, most), 0 * typical[flat.n :]))
+    return Dispersion(xp.array(variances), typical)
 
 
 def _stack_entries(flat: FlatProblem, index: int, sums: Array, weight: Array) -> Array:

@@ -64,6 +64,11 @@ class Dataflow:
         self._body_inputs: list[Node] = []
         self.outputs = self._read(code.jaxpr, self.inputs, (), ())
 
+    @property
+    def row(self) -> list[Node]:
+        """The leaves of the arguments after the first."""
+        return self.inputs[self.inputs.index(self.first_argument[-1]) + 1 :]
+
     def reached(
         self, sources: Iterable[Node], passes: Callable[[Node], bool] = lambda node: True
     ) -> set[Node]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, apply_equation, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, LAYOUTS, apply_equation, inner_jaxprs
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import WITHOUT_SLOPE, Dataflow, Place
 from jaxpen._problem.interpreter import Interpreter
@@ -23,8 +23,7 @@ _ORDERINGS = {"sort", "top_k"}
 _LONGEST_SORT = 2**14
 """The derivatives of a longer sorting network would fill the memory."""
 _CHECKPOINTS = {"checkpoint", "remat2"}
-_LAYOUTS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy", "copy_p"}
-_SUMS = {*_LAYOUTS, "convert_element_type", "add", "add_any", "reduce_sum", "cumsum", "gather"}
+_SUMS = {*LAYOUTS, "convert_element_type", "add", "add_any", "reduce_sum", "cumsum", "gather"}
 _SUMS |= {"scatter-add", "scatter_add", "concatenate", "dynamic_slice", "select_n"}
 """With products by constants, they keep a sum of squares one."""
 _ENTRYWISE = {"convert_element_type", "add", "sub", "mul", "div", "neg", "not", "abs", "select_n"}
@@ -275,7 +274,7 @@ def _follow_step(
         return (lambda: comparison(lead_of(*sides))) if is_comparison else None
     if name in ("and", "or") and operands[0].dtype == bool:
         return join_comparisons
-    if first and name in _LAYOUTS and len(operands) == 1:
+    if first and name in LAYOUTS and len(operands) == 1:
         return lambda: _Step(*(equation.primitive.bind(a, **equation.params) for a in first()))
     return _split_at_step(operands, marks, plain) if name in _ENTRYWISE else None
 

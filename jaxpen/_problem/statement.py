@@ -25,6 +25,7 @@ from jaxpen._problem.forms import (
     within_reach,
 )
 from jaxpen._problem.integers import refuse_wrapped_entries
+from jaxpen._problem.mixture import RAREST_PLAIN
 from jaxpen._problem.outer import refuse_bad_outer
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import (
@@ -41,7 +42,8 @@ from jaxpen._problem.validation import require_between
 
 MAX_ROWS = 2**30
 
-_RAREST_DRAW = 1e-5
+_RAREST_TAIL = 1e-12
+"""A uniform number in float64 still has thousands of values beyond it."""
 
 
 def checked_problem(problem: Problem, params: PyTree, *, streams: bool = False) -> Problem:
@@ -99,10 +101,11 @@ def validate_level(label: str, term: Chance | CVaR) -> None:
     if not np.ndim(level) and means_every_row(term):
         return _refuse_endless_rows(name, term.term)
     require_between(name, level, 0, 1)
-    if isinstance(term.term, Expectation) and min(level, 1 - level) < _RAREST_DRAW * (1 - 1e-9):
+    is_resolved = level >= _RAREST_TAIL * (1 - 1e-9) and 1 - level >= RAREST_PLAIN * (1 - 1e-9)
+    if isinstance(term.term, Expectation) and not is_resolved:
         raise ValueError(
-            f"{name} is {level:g}, and plain draws cannot resolve a share below {_RAREST_DRAW:g}. "
-            "Use a FiniteSum of importance samples, with their `weights`."
+            f"{name} is {level:g}, and draws can resolve a share from {_RAREST_TAIL:g} to "
+            f"1 - {RAREST_PLAIN:g}. Use a FiniteSum of importance samples, with their `weights`."
         )
 
 

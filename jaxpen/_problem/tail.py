@@ -13,9 +13,11 @@ class Tail:
 
     Attributes:
         shift: Added to a `Chance`'s smoothed quantile, to make up for the smoothing.
+        mixture: That from which a rare tail is drawn, or None.
     """
 
     is_chance: bool = dataclasses.field(metadata={"static": True})
     level: float = dataclasses.field(metadata={"static": True})
     width: Any
     shift: Any
+    mixture: Any = None

@@ -17,13 +17,17 @@ from jaxpen._base.tree import PyTree, is_numpy, is_traced
 from jaxpen._problem import mistakes
 from jaxpen._problem.advice import advising
 from jaxpen._problem.dataflow import Dataflow
+from jaxpen._problem.draws import add_lattice_shifts, hoist_draws
 from jaxpen._problem.every_row import means_every_row, trace_every_row
 from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
+from jaxpen._problem.jumps import steps_to_smooth
+from jaxpen._problem.mixture import RAREST_PLAIN, first_mixture
 from jaxpen._problem.nesting import WITHIN_TERM
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
 from jaxpen._problem.problem import Problem, labelled_terms, unwrapped_terms, with_terms
+from jaxpen._problem.random_bits import find_random_bits
 from jaxpen._problem.statement import checked_problem
 from jaxpen._problem.tail import Tail
 from jaxpen._problem.terms import Chance, CVaR, Exact, Expectation, FiniteSum, level_of, outer_of
@@ -59,6 +63,10 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
         return _traced_tail(label, term, packing)
     if isinstance(term.fn, Traced):
         return term
+    return jax.tree.map(_strong, add_lattice_shifts(_trace_parts(label, term, packing), packing))
+
+
+def _trace_parts(label: str, term: Any, packing: Packing) -> Any:
     others: list[PyTree] = []
     given, is_sampled = None, isinstance(term, FiniteSum | Expectation)
     if isinstance(term, Exact):
@@ -72,16 +80,18 @@ def traced_term(label: str, term: Any, packing: Packing) -> Any:
         others = [term.sample.code.outputs]
     if outer_of(term) is not None:
         term = _traced_with_outer(label, term, packing, others[0], given)
-        return jax.tree.map(_strong, term)
-    function = _with_checked_output(label, term.fn, is_sampled)
-    fn, flow = _trace_and_inspect(label, function, packing, others, given, is_sampled)
-    if label == "objective":
-        mistakes.refuse_steps(label, flow)
-    return jax.tree.map(_strong, dataclasses.replace(term, fn=fn))
+    else:
+        function = _with_checked_output(label, term.fn, is_sampled)
+        fn, flow = _trace_and_inspect(label, function, packing, others, given, is_sampled)
+        term = dataclasses.replace(term, fn=fn)
+        if label == "objective" and not steps_to_smooth(term):
+            mistakes.refuse_steps(label, flow)
+    return hoist_draws(term, packing.like) if isinstance(term, Expectation) else term
 
 
 def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
-    traced, is_chance = traced_term(label, term.term, packing), isinstance(term, Chance)
+    traced = jax.tree.map(_strong, _trace_parts(label, term.term, packing))
+    is_chance = isinstance(term, Chance)
     outputs = traced.fn.code.outputs
     if not outputs.size or (outputs.size > 1 and not is_chance):
         raise ValueError(
@@ -96,7 +106,17 @@ def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
     if means_every_row(term):
         return trace_every_row(traced, packing)
     one, zero = np.ones((), packing.dtype), np.zeros((), packing.dtype)
-    return dataclasses.replace(traced, outer=Tail(is_chance, float(level_of(term)), one, zero))
+    level, mixture = float(level_of(term)), None
+    if isinstance(traced, Expectation):
+        bits = find_random_bits(traced.sample.code)  # type: ignore[attr-defined]
+        mixture = first_mixture(level, bits, outputs.size, packing.dtype)
+        if mixture is None and level < RAREST_PLAIN * (1 - 1e-9):
+            raise ValueError(
+                f"{label}: a share of {level:g} needs importance sampling, but every draw is made "
+                "in a rejection loop, a branch or a callback, where it cannot be steered. Make "
+                "the draws from jax.random.normal or uniform, by the inverse distribution function."
+            )
+    return dataclasses.replace(traced, outer=Tail(is_chance, level, one, zero, mixture))
 
 
 def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, given: PyTree) -> Any:
@@ -117,9 +137,10 @@ def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, giv
     fn, inner_flow = _trace_and_inspect(label, ravel_output, packing, [row], given, True)
     function = _with_checked_output(label, of_vector, False)
     outer, flow = _trace_and_inspect(label, function, packing, [fn.code.outputs], None, False)
-    if label == "objective":
+    term = dataclasses.replace(term, fn=fn, outer=outer)
+    if label == "objective" and not (steps_to_smooth(term) and not flow.is_step()):
         mistakes.refuse_steps(label, inner_flow, flow)
-    return dataclasses.replace(term, fn=fn, outer=outer)
+    return term
 
 
 def _trace_and_inspect(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpen._base.status import Fault, Precision, Status
+from jaxpen._base.status import Draws, Fault, Precision, Status
 from jaxpen._base.tree import is_traced
 from jaxpen._problem.terms import label_terms
 
@@ -16,7 +16,7 @@ _NAMED_AT_MOST = 5
 _FAULTS = {
     Fault.SLOPE: (
         "near the returned point it falls where its derivative shows no fall, so small residuals "
-        "prove nothing. The cause is a jump, a discrete draw that depends on the parameters, a "
+        "prove nothing. The cause is a jump that cannot be smoothed (docs/simulators.md), a "
         "stop_gradient, a wrong custom rule, or a norm or a kink at zero. Smooth the step, as "
         "jax.nn.sigmoid(g / width) smooths g > 0, mend the rule, or start elsewhere."
     ),
@@ -24,6 +24,11 @@ _FAULTS = {
         "it uses an index that is out of range, for which JAX reads another entry or drops the "
         'update. Mend the index, or say what is meant with .at[index].get(mode="clip").'
     ),
+}
+_DRAWS = {
+    Draws.INDEPENDENT: "independent",
+    Draws.PARTLY_STRATIFIED: "partly scrambled Sobol, partly independent",
+    Draws.STRATIFIED: "scrambled Sobol",
 }
 _USE_X64 = 'call jax.config.update("jax_enable_x64", True) and pass float64 parameters.'
 _OBSTACLES = {
@@ -70,9 +75,55 @@ def describe(result: Any) -> str:
     lines += [
         f"  worst         {_describe_entry(*worst)}" for worst in _find_violations(result)[:1]
     ]
+    lines += [f"  draws         {line}" for line in _describe_draws(result)]
     if averages := ", ".join(list(result._diagnosis.get("averages", ()))[:_NAMED_AT_MOST]):
         lines.append(f"  on average    {averages}; for every row, use Chance(term, at_most=0)")
     return "\n".join(lines)
+
+
+def _describe_draws(result: Any) -> list[str]:
+    """Return a line for each way in which draws were made, with its terms if there are several."""
+    ways: dict[str, list[str]] = {}
+    for label, found in result._diagnosis.get("sampling", {}).items():
+        weighted = ", with importance sampling" * ("trusted" in found)
+        ways.setdefault(_DRAWS[Draws(int(found["kind"]))] + weighted, []).append(label)
+    return [
+        way + f" ({', '.join(labels[:_NAMED_AT_MOST])})" * (len(ways) > 1)
+        for way, labels in ways.items()
+    ]
+
+
+def _explain_jumps(result: Any) -> str:
+    jumps, drawn = (result._diagnosis.get(name, {}) for name in ("jumps", "sampling"))
+    smoothed = [label for label, setting in jumps.items() if setting["is_on"]]
+    said = ""
+    if labels := ", ".join(label for label in smoothed if label in drawn):
+        said += (
+            f" The draws of {labels} jump. The values are their own, and the stationarity is that "
+            "of their smoothed mean, plus an estimate of the smoothing's bias."
+        )
+    if labels := ", ".join(label for label in smoothed if label not in drawn):
+        said += (
+            f" The rows of {labels} jump. The values are their own, and the stationarity is that "
+            "of the smoothed problem, which is the one that was solved."
+        )
+        if result.status != Status.CONVERGED and result.constraints.equality is not None:
+            said += " An equality on such rows holds only to about one row's share: loosen tol."
+    return said
+
+
+def _explain_weights(result: Any) -> str | None:
+    for label, found in result._diagnosis.get("sampling", {}).items():
+        if not found.get("trusted", True):
+            cause = "no way to fail was found that the draws could be steered to"
+            if found["kind"] != Draws.STRATIFIED:
+                cause = "some draws come from a rejection loop, a branch or a callback"
+            return (
+                f"{label}: its importance weights cannot be trusted, since {cause}. So nothing "
+                "shows how rare its tail is. Make the draws from jax.random.normal or uniform, "
+                "with a margin that varies smoothly with them, or ask for a share of 1e-5 or more."
+            )
+    return None
 
 
 def explain(result: Any) -> str:
@@ -80,9 +131,10 @@ def explain(result: Any) -> str:
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
-    if cause := _explain_zero_slope(result) or _explain_fault(result) or _explain_no_room(result):
-        return cause
-    return _explain_status(result) + _explain_precision(result)
+    for find_cause in (_explain_weights, _explain_zero_slope, _explain_fault, _explain_no_room):
+        if cause := find_cause(result):
+            return cause
+    return _explain_status(result) + _explain_jumps(result) + _explain_precision(result)
 
 
 def _explain_status(result: Any) -> str:
@@ -199,6 +251,7 @@ def _explain_zero_slope(result: Any) -> str | None:
     if status not in (Status.STALLED, Status.INFEASIBLE, Status.BUDGET_SPENT):
         return None
     steps = [label for label, is_step in result._diagnosis.get("steps", {}).items() if is_step]
+    steps = [label for label in steps if label not in result._diagnosis.get("jumps", ())]
     violated = [
         step for step in steps if any(n.startswith(step) for n, _ in _find_violations(result))
     ]

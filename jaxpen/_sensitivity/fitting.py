@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
@@ -26,6 +27,7 @@ from jaxpen._problem.problem import Problem
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.regularity import Defect, LocalModel
 from jaxpen._sources.sources import Stream
+from jaxpen._terms.jumping_term import JumpWidths
 from jaxpen._verify.smoothing_gap import first_width, meets_kinks
 
 _NARROW_POWER = 0.42
@@ -65,8 +67,10 @@ def fit_model(
         Lagrangian, key=key, blocks=blocks, of_population=typical_error is not None
     )
     flat = with_smoothing(flat_problem(problem, result.params), result._diagnosis.get("smoothing"))
-    flat = sharpen_slack(flat, result.constraints)
     point = flat.flatten(result.params)
+    flat = flat.with_mixtures([fit.mixture for fit in flat.fit_mixtures(point, key)])
+    flat = sharpen_slack(flat, result.constraints)
+    flat = flat.smooth_jumps(jumps_of(flat, result))
     if not flat.kinked:
         return LocalModel(lagrangian(flat, flat, point), result)
 
@@ -107,6 +111,13 @@ def fit_model(
     x, multiplier_change = _solve_smoothed(smooth_over(_NARROWING * narrow), flat, start, is_due)
     # That ray leaves the solutions only at a degenerate kink, where the model then is not steady.
     return smooth_over(narrow)(point + (x - point) / _NARROWING, multiplier_change)
+
+
+def jumps_of(flat: FlatProblem, result: Result) -> dict[int, JumpWidths]:
+    """Return the smoothing of jumps on which the run ended, by term."""
+    found = jax.tree.map(xp.asarray, result._diagnosis.get("jumps", {}))
+    labels = enumerate(flat.labels)
+    return {index: JumpWidths(**found[label]) for index, label in labels if label in found}
 
 
 def _narrow_width(flat: FlatProblem, x: Array, key: Array) -> Array:

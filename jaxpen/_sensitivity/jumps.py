@@ -5,6 +5,7 @@ in the input (Glasserman, 2004, section 7.2). A comparison need not break that, 
 so where the code has one, draws are searched for a jump by bisection.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,10 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.control import when
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import Dataflow, Node, carries_slope
+from jaxpen._problem.jumps import needs_lattice, steps_between
 from jaxpen._problem.problem import Problem, labelled_terms
 from jaxpen._problem.terms import Expectation
+from jaxpen._sensitivity.secants import MOST_INPUTS
+from jaxpen._terms.jumping_term import JumpWidths
 
 Varied = tuple[bool, ...]
 """For each leaf of a traced problem, whether it is being differentiated."""
@@ -50,20 +55,47 @@ def find_suspects(problem: Problem, varied: Varied) -> list[str]:
                 "fixed distribution and weight `fn` by the likelihood ratio, or sum over the "
                 "outcomes."
             )
-        row = fn.inputs[fn.inputs.index(fn.first_argument[-1]) + 1 :]
-        moved = _varied_inputs(fn, term.fn) + row * any(jax.tree.leaves(term.sample))
-        if sampler.depends_on(steps) or fn.depends_on(_find_steps(fn, moved, row)):
+        if sampler.depends_on(steps) or fn.depends_on(_find_steps(fn, _moved(fn, term), fn.row)):
             suspects.append(label)
     return suspects
 
 
-def find_jumps(varied: Varied, problem: Problem, params: PyTree, key: Array) -> dict[str, Array]:
-    """Return for each suspect, by label, whether a jump was found."""
-    terms, marked = dict(labelled_terms(problem)), _mark_expectations(problem, varied)
-    return {
-        label: _search(terms[label], marked[label], params, key)
-        for label in find_suspects(problem, varied)
-    }
+def needs_secants(term: Any, marked: Any) -> list[bool] | None:
+    """Return which leaves are varied, if a lattice smooths the term and they may move its jumps."""
+    if not needs_lattice(term):
+        return None
+    flow, marks = Dataflow(term.fn.code), jax.tree.leaves((marked.fn, marked.sample))
+    leaves = zip(jax.tree.leaves((term.fn, term.sample)), marks, strict=True)
+    is_few = sum(leaf.size for leaf, is_varied in leaves if is_varied) <= MOST_INPUTS
+    return marks if is_few and steps_between(flow, _moved(flow, marked), flow.row) else None
+
+
+def _is_covered(term: Any, marked: Any) -> bool:
+    """Return whether smoothing the term's jumps smooths all that the varied inputs move."""
+    if needs_lattice(term):
+        return needs_secants(term, marked) is not None
+    fn, sampler = Dataflow(term.fn.code), Dataflow(term.sample.code)
+    in_sampler = _varied_inputs(sampler, marked.sample), sampler.first_argument
+    own = steps_between(fn, fn.first_argument, fn.row)
+    is_within = steps_between(fn, _moved(fn, marked), fn.row) <= own
+    return is_within and not sampler.depends_on(_find_steps(sampler, *in_sampler))
+
+
+def _moved(flow: Dataflow, marked: Any) -> list[Node]:
+    return _varied_inputs(flow, marked.fn) + flow.row * any(jax.tree.leaves(marked.sample))
+
+
+def find_jumps(
+    varied: Varied, problem: Problem, params: PyTree, smoothed: dict[int, JumpWidths], key: Array
+) -> dict[str, Array]:
+    """Return for each suspect, by label, whether a jump was found that is not `smoothed`."""
+    terms, marked, found = dict(labelled_terms(problem)), _mark_expectations(problem, varied), {}
+    for label in find_suspects(problem, varied):
+        setting, pair = smoothed.get(list(terms).index(label)), (terms[label], marked[label])
+        is_smoothed = setting.is_on if setting and _is_covered(*pair) else False
+        search = functools.partial(_search, *pair, params, key)
+        found[label] = when(~jnp.asarray(is_smoothed), lambda _, f=search: f(), jnp.array(False))  # type: ignore[misc]
+    return found
 
 
 def refuse_jumps(jumps: dict[str, Array]) -> None:

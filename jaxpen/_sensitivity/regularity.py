@@ -19,6 +19,7 @@ from jaxpen._base.tree import all_finite
 from jaxpen._nlp.kink_curvature import KinkWidths
 from jaxpen._nlp.lagrangian import Lagrangian
 from jaxpen._problem.box import Box, clip
+from jaxpen._problem.jumps import needs_lattice
 from jaxpen._result.result import Result
 from jaxpen._sensitivity.system import KKTVector, SensitivitySystem, scales_of
 
@@ -29,7 +30,8 @@ _MOST_MARGINAL_DRIFT = 1e-3
 """Two readings of a curvature that rounding made will hardly agree so well."""
 _NO_DRIFT = 1e-4
 """A probe has about 1 along every direction, so an image this short needs no second round."""
-_MOST_UNEXPLAINED = 0.1
+_MOST_UNEXPLAINED, _MOST_UNEXPLAINED_ON_LATTICE = 0.1, 0.5
+"""Of the curvature. A lattice's is a second difference, with the noise of one."""
 
 
 class Defect(enum.IntEnum):
@@ -66,6 +68,8 @@ class LocalModel:
     ) -> None:
         self.lagrangian, self.kinks, self.means = lagrangian, kinks, lagrangian.means
         self.flat, self.x = flat, x = lagrangian.flat, lagrangian.x
+        settings = result._diagnosis.get("jumps", {}).values()
+        self._has_jumps = xp.array([False, *(setting["is_on"] for setting in settings)]).any()
         self._success = xp.asarray(result.status) == int(Status.CONVERGED)
         rows = [xp.asarray(a, x.dtype).ravel() for a in jax.tree.leaves(result.multipliers[:2])]
         stacked = self.lagrangian.own_multipliers(xp.concatenate([x[:0], *rows]))
@@ -228,7 +232,7 @@ class LocalModel:
         middle = self.system.hessian_times(spread)
         missed = (gradients[1] - gradients[0]) / 2 - (slopes.sum(0) + 4 * middle) / 6
         error = self.system.solve(KKTVector(missed, 0 * self.multipliers, 0 * spread)).x
-        is_large = (
-            xp.abs(error / x_scale).max() > _MOST_UNEXPLAINED * xp.abs(spread / x_scale).max()
-        )
+        is_noisy = any(needs_lattice(term.term) for term in self.flat.terms) & self._has_jumps
+        most = xp.where(is_noisy, _MOST_UNEXPLAINED_ON_LATTICE, _MOST_UNEXPLAINED)
+        is_large = xp.abs(error / x_scale).max() > most * xp.abs(spread / x_scale).max()
         return is_large & (xp.abs(missed * x_scale).max() > self._noise())

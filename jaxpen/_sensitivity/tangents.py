@@ -17,13 +17,16 @@ from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.influence import smoothing_of, with_smoothing
 from jaxpen._nlp.kink_curvature import KinkWidths, with_kink_curvature
 from jaxpen._nlp.lagrangian import Conditions, Summaries, conditions_by_data, finite_rows
+from jaxpen._problem.mixture import Mixture
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import FiniteSum
 from jaxpen._result.result import Constraints, Multipliers, Result
-from jaxpen._sensitivity.fitting import fit_model
-from jaxpen._sensitivity.jumps import find_jumps, mark_varied
+from jaxpen._sensitivity.fitting import fit_model, jumps_of
+from jaxpen._sensitivity.jumps import find_jumps, mark_varied, needs_secants
 from jaxpen._sensitivity.regularity import Defect, LocalModel
+from jaxpen._sensitivity.secants import with_secants
 from jaxpen._sensitivity.system import KKTVector
+from jaxpen._terms.jumping_term import JumpWidths
 
 Map = Callable[[Array], Array]
 
@@ -51,13 +54,15 @@ class KKTPoint(NamedTuple):
     sides: Array
     bound_multipliers: Array
     smoothing: Array | None
+    mixtures: list[Mixture]
+    jumps: dict[int, JumpWidths]
     kinks: KinkWidths | None
     summaries: Summaries
     is_defective: Array
     undetermined: tuple[Array, Array]
 
     @classmethod
-    def of(cls, model: LocalModel) -> "KKTPoint":
+    def of(cls, model: LocalModel, result: Result) -> "KKTPoint":
         is_defective = model.defect() != Defect.NONE
         return cls(
             model.x,
@@ -65,6 +70,8 @@ class KKTPoint(NamedTuple):
             model.sides,
             xp.where(is_defective, 0, model.step.bounds),
             smoothing_of(model.flat),
+            [model.flat.tails[index].term.tail.mixture for index in model.flat.rare],
+            jumps_of(model.flat, result),
             model.kinks,
             model.lagrangian.summaries,
             is_defective,
@@ -93,8 +100,8 @@ def solution_tangents(
     `maximum` is. The outer run checks the slope at its end.
     """
     model = fit_model(problem, result, key)
-    point, respond = KKTPoint.of(model), functools.partial(response, model)
-    jumps = find_jumps(mark_varied(changes), problem, result.params, key)
+    point, respond = KKTPoint.of(model, result), functools.partial(response, model)
+    jumps = find_jumps(mark_varied(changes), problem, result.params, point.jumps, key)
     has_jumps = jnp.array([False, *jumps.values()]).any()
     point = point._replace(is_defective=point.is_defective | has_jumps)
     perturbation = perturb(problem, result.params, point, key, changes)
@@ -118,7 +125,7 @@ def perturb(
     problem: Problem, params: PyTree, point: KKTPoint, key: Array, changes: list[Any]
 ) -> Perturbation:
     flat = with_smoothing(FlatProblem(problem, params, has_jacobian=False), point.smoothing)
-    change, moved = _change_of_conditions(flat, point, key, changes)
+    change, moved = _change_of_conditions(flat.with_mixtures(point.mixtures), point, key, changes)
     # In reverse mode NaN must reach every input, even one that the conditions do not show.
     every_input = sum(change.sum().astype(flat.dtype) for change in changes if change is not None)
     return Perturbation(
@@ -202,6 +209,13 @@ def _change_of_conditions(
         moved = FlatProblem(
             with_terms(problem, with_live_padding), flat.unflatten(point.x), has_jacobian=False
         )
+        if secants := {
+            label: with_secants(moved.terms[n], marks, point.jumps[n], point.x, flat.box)
+            for n, label in enumerate(flat.labels)
+            if n in point.jumps and (marks := needs_secants(flat.terms[n].term, varies[label]))
+        }:
+            moved = moved.rebuild(with_terms(moved.problem, secants.get))
+        moved = moved.smooth_jumps(point.jumps)
         if point.kinks:
             problem = with_kink_curvature(moved, point.kinks)
             moved = FlatProblem(problem, flat.unflatten(point.x), has_jacobian=False)

@@ -1,5 +1,6 @@
 """Means and sums over a source's rows: by tickets, or in runs from a cursor."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import compensated_add
 from jaxpen._sources.batches import Batch, Mean, chunked_mean, in_pieces
 from jaxpen._sources.chunks import row_bytes
-from jaxpen._sources.sources import Source, Table
+from jaxpen._sources.sobol import BLOCK
+from jaxpen._sources.sources import Source, Stream, Table
 
 T = TypeVar("T")
 
@@ -26,13 +29,29 @@ def mean_of_tickets(source: Source, batch_mean: Callable[[Batch], T], tickets: A
 
 
 def mean_of_draws(source: Source, batch_mean: Callable[[Batch], T], key: Array, count: int) -> T:
-    """The mean over `count` fresh rows, drawn a chunk at a time."""
+    """The mean over `count` independent rows, drawn a chunk at a time."""
 
     def part(start: Array | int, size: int) -> T:
         tickets = source.tickets(jax.random.fold_in(key, start), (size,))
         return mean_of_tickets(source, batch_mean, tickets)
 
     return chunked_mean(part, count, 4 * source.chunk)
+
+
+def mean_of_points(
+    source: Stream, batch_mean: Callable[[Batch], T], key: Array, count: int, rows: int = 0
+) -> T:
+    """The mean over the first `count` draws of `key`'s sequence, `rows` at a time.
+
+    Both are powers of two. Unlike `sample_mean`, it has a reverse-mode derivative.
+    """
+    fitting = source.capacity.rows(4 * source.chunk)
+
+    def part(start: Array | int, size: int) -> T:
+        batch, _ = source.read((key_words(key), start // size), size)
+        return (batch_mean if rows else in_pieces(batch_mean, fitting))(batch)
+
+    return chunked_mean(part, count, rows or max(2 ** int(math.log2(fitting)), BLOCK))
 
 
 def several_runs(

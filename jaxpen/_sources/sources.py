@@ -1,5 +1,7 @@
 """Where a sampled term's rows come from: a table, or a stream of draws."""
 
+import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,14 +13,17 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.keys import from_words, hash_key, key_words
-from jaxpen._base.tree import is_traced
+from jaxpen._base.tree import PyTree, is_traced
 from jaxpen._data.disk_order import golden_stride
 from jaxpen._data.sparse import sparse_parts
 from jaxpen._problem.forms import row_count, row_of
+from jaxpen._problem.mixture import Mixture, as_bits
+from jaxpen._problem.random_bits import call_with_bits, find_random_bits
 from jaxpen._problem.terms import Expectation, FiniteSum
 from jaxpen._sources.batches import Batch, chunked_mean
 from jaxpen._sources.chunks import Capacity, chunk_rows
 from jaxpen._sources.row_split import row_split
+from jaxpen._sources.sobol import BLOCK, scrambled_points
 
 T = TypeVar("T")
 
@@ -177,16 +182,29 @@ class Table:
 
 
 class Stream:
-    """The draws of an `Expectation`. A ticket is a PRNG key."""
+    """The draws of an `Expectation`. A ticket is a PRNG key, and gives an independent draw.
+
+    Runs from a cursor take their bits from scrambled Sobol points, as far as those can be chosen.
+    A rare tail's come from its `mixture`, with weights.
+    """
 
     is_split = False
     sparse_columns = 0
 
     def __init__(self, term: Expectation, parameters: int) -> None:
-        self._sample = term.sample
-        self.row = term.sample.code.outputs  # type: ignore[attr-defined]
+        self._sample: Any = term.sample
+        code = self._sample.code  # type: ignore[attr-defined]
+        self.row, self.bits = code.outputs, find_random_bits(code)
+        self.is_stratified = self.bits.dimensions > 0
+        self.mixture: Mixture | None = getattr(term.outer, "mixture", None)
         self.chunk = chunk_rows(self.row, parameters)
         self.capacity = Capacity(term, self.row, parameters, math.inf)
+
+    def independent(self) -> "Stream":
+        """Return the same stream with independent draws, as a binomial bound needs."""
+        stream = copy.copy(self)
+        stream.is_stratified = False
+        return stream
 
     def tickets(self, key: Array, shape: tuple[int, ...]) -> Array:
         return jax.random.split(key, shape)
@@ -194,14 +212,33 @@ class Stream:
     def fetch(self, tickets: Array) -> Batch:
         return Batch(jax.vmap(self._sample)(tickets), None)
 
+    def rows_at(self, z: Array, tickets: Array) -> PyTree:
+        """Return the draws whose chosen bits are those of the standard normals `z`."""
+        return self._rows_of(as_bits(z, self.bits.dtype), tickets)
+
+    def _rows_of(self, bits: Array, tickets: Array) -> PyTree:
+        return jax.vmap(functools.partial(call_with_bits, self._sample))(bits, tickets)
+
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
         words = key_words(key)
         return xp.array([words[0], hash_key(words, salt)]), xp.asarray(run, np.int32)
 
     def read(self, cursor: tuple[Array, Any], rows: int) -> tuple[Batch, tuple[Array, Any]]:
         words, run = cursor
-        key = jax.random.fold_in(from_words(words), run)
-        return self.fetch(self.tickets(key, (rows,))), (words, run + 1)
+        key, after = jax.random.fold_in(from_words(words), run), (words, run + 1)
+        tickets, blocks = self.tickets(key, (rows,)), math.ceil(rows / BLOCK)
+        shape, dtype = (rows, self.bits.dimensions + bool(self.mixture)), self.bits.dtype
+        if self.is_stratified:
+            first = jnp.asarray(run, np.uint32) * blocks
+            bits = scrambled_points(words, first, blocks, shape[1], dtype)[:rows]
+        elif self.mixture:
+            bits = jax.random.bits(jax.random.fold_in(key, rows), shape, dtype)
+        else:
+            return self.fetch(tickets), after
+        if not self.mixture:
+            return Batch(self._rows_of(bits, tickets), None), after
+        z = self.mixture.transform(bits)
+        return Batch(self.rows_at(z, tickets), self.mixture.weigh(z)), after
 
     def cursors(self, cursor: tuple[Array, Any], runs: int) -> tuple[Any, Any]:
         words, run = cursor

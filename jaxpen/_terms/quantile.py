@@ -69,3 +69,10 @@ def smoothed_quantile(
         _Bracket(start, -far, far, stride, jnp.int32(0), jnp.array(False), blank),
     )
     return jnp.where(last.done, last.point, np.nan), last.more
+
+
+def sorted_quantile(margins: Array, weights: Array, level: float) -> Array:
+    """The least margin that no more than the share `level` of the weight exceeds."""
+    negated, weights = jax.lax.sort((-margins, weights), num_keys=1)
+    passed = jnp.cumsum(weights)
+    return -negated[jnp.argmax(passed > level * passed[-1])]

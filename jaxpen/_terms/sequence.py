@@ -14,15 +14,16 @@ from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.linalg import compensated_add, dot
 from jaxpen._sources.batches import Batch, in_pieces
 from jaxpen._sources.passes import leading, several_runs
+from jaxpen._sources.sobol import BLOCK, REPLICATES
 from jaxpen._sources.sources import Table
 from jaxpen._terms.compiled import TermGroup
-from jaxpen._terms.moments import Entries, Moments, merge_moments
+from jaxpen._terms.moments import Entries, Moments, Replicates, merge_moments
 from jaxpen._terms.statistic import Statistic
 from jaxpen._terms.term import Linearization, TermOracle
 
 T = TypeVar("T")
 
-_STREAM_GROUP, _MOST_GROUPS, _GROUPS_ENTRIES = 16, 16, 2**15
+_GROUPS_ENTRIES = 2**15
 # A group this large hides the loop's overhead, and a Jacobian this small the cost of its spread.
 _AMPLE_GROUP_WORK, _SMALL_JACOBIAN = 2**12, 2**12
 # The parts of a long pass depend on its size alone, so the bits do not depend on the cores.
@@ -46,12 +47,14 @@ class _Sums(NamedTuple):
     value_squares: Array
     jacobian_squares: Array
     entries: Entries | None
+    by_replicate: Array | None
 
 
 class RowSequence:
     """The rows come in chunks of `groups` equal groups. A key and `salt` choose their order.
 
-    Per-sample gradients are never built: the spread is that of the groups' means.
+    Per-sample gradients are never built: the spread is that of the groups' means. Of stratified
+    draws, each group of a chunk comes from another replicate.
     """
 
     rereads = False
@@ -67,9 +70,10 @@ class RowSequence:
         else:
             fitting = min(
                 _GROUPS_ENTRIES // (term.packing.size * max(term.size, 1)),
-                term.source.chunk // _STREAM_GROUP,
+                term.source.chunk // BLOCK,
             )
-            self.groups, group_rows = min(max(fitting, 1), _MOST_GROUPS), _STREAM_GROUP
+            self.groups = REPLICATES if term.has_replicates else min(max(fitting, 1), REPLICATES)
+            group_rows = BLOCK
         self.chunk_rows = self.groups * group_rows
         self._chunking = _Chunking(self.groups, group_rows)
 
@@ -142,9 +146,9 @@ class RowSequence:
         k, dtype = self.term.size, self.term.dtype
         packed = xp.zeros((k, self.term.packing.size + 1), dtype)
         squares = xp.zeros(k, dtype), xp.zeros((self._spreads, k, k), dtype)
-        return _Sums(
-            packed, packed, *squares, Entries(packed, packed) if self._spreads > 1 else None
-        )
+        entries = Entries(packed, packed) if self._spreads > 1 else None
+        each = xp.zeros((REPLICATES, *packed.shape), dtype) if self.term.has_replicates else None
+        return _Sums(packed, packed, *squares, entries, each)
 
     def _totals(self, chunking: _Chunking, calls: list[Any]) -> list[Any]:
         return [sums.total for sums in self.compiled.each(_sums, chunking, calls)]
@@ -232,7 +236,11 @@ def _sums(
             entries = zeros.entries and Entries(
                 (deviations**2).sum(0), jnp.abs(keep_counted(found)).sum(0)
             )
-            spreads = jax.tree.map(jnp.add, spreads, (*_squares(deviations, x_scale), entries))
+            each = None
+            if zeros.by_replicate is not None:
+                each = keep_counted(found).reshape(runs, *zeros.by_replicate.shape).sum(0)
+            added = *_squares(deviations, x_scale), entries, each
+            spreads = jax.tree.map(jnp.add, spreads, added)
         return cursor, first, *compensated_add(total, residue, keep_counted(found).sum(0)), spreads
 
     start = cursor, zeros.first, zeros.total, zeros.total, zeros[2:]
@@ -248,7 +256,8 @@ def _as_moments(sums: _Sums, chunks: Array, groups: int, x_scale: Array) -> Mome
     entries = sums.entries and sums.entries._replace(
         spread=sums.entries.spread - count * (mean - sums.first) ** 2
     )
-    return Moments(chunks, Linearization(mean[:, -1], mean[:, :-1]), *spreads, entries)
+    replicates = None if sums.by_replicate is None else Replicates(sums.by_replicate, x_scale)
+    return Moments(chunks, Linearization(mean[:, -1], mean[:, :-1]), *spreads, entries, replicates)
 
 
 def _squares(deviations: Array, x_scale: Array) -> tuple[Array, Array]:

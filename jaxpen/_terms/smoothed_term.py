@@ -18,7 +18,7 @@ from jaxpen._problem.kink_smoothing import call_smoothed, contains, has_kinks
 from jaxpen._problem.terms import Exact, outer_of
 from jaxpen._problem.traced import Traced, trace
 from jaxpen._sources.batches import Batch
-from jaxpen._sources.passes import mean_of_draws
+from jaxpen._sources.passes import mean_of_points
 from jaxpen._sources.sources import Stream
 from jaxpen._terms.kinds import oracle_for
 from jaxpen._terms.statistic import FunctionOfMeans, Statistic
@@ -126,7 +126,7 @@ class _Sample:
         if not isinstance(source, Stream):
             return jax.tree.map(lambda a: a[None], self._term.on_all_rows(batch_mean))
         return jax.lax.map(
-            lambda key: mean_of_draws(source, batch_mean, key, GAP_DRAWS // _GROUPS),
+            lambda key: mean_of_points(source, batch_mean, key, GAP_DRAWS // _GROUPS),
             jax.random.split(self._key, _GROUPS),
         )
 

@@ -9,17 +9,16 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import when
+from jaxpen._base.keys import key_words
 from jaxpen._base.tree import refuse_derivatives
 from jaxpen._sources.passes import sample_mean
 from jaxpen._sources.sources import Stream
+from jaxpen._terms.design_points import Fit, fit_mixture
 from jaxpen._terms.moments import Entries, Moments
 from jaxpen._terms.sequence import parts_of
 from jaxpen._terms.statistic import Summary
 from jaxpen._terms.statistic_sequence import StatisticSequence
 from jaxpen._terms.tails import ChanceOracle, Count, CVaROracle, Scatter, TailOracle
-
-FRESH = 2**30
-"""No sample reaches the chunks from this one on."""
 
 
 class TailSequence(StatisticSequence):
@@ -37,10 +36,8 @@ class TailSequence(StatisticSequence):
     def count(self, x: Array, key: Array, chunks: Array) -> Count:
         return self.compiled(_of_term, ChanceOracle.count_of_table, x)
 
-    def exact_quantile(
-        self, x: Array, key: Array, chunks: Array, near: Array, first: Any = 0
-    ) -> Array:
-        """For draws, that of the rate `aim` in the chunks from `first` on, if it is `near` that."""
+    def exact_quantile(self, x: Array, key: Array, chunks: Array, near: Array) -> Array:
+        """For draws, that of the rate `aim` if it is `near` that."""
         return self.compiled(_of_term, TailOracle.quantile_of_table, x)
 
     def exact_cvar(self, x: Array, key: Array, chunks: Array) -> tuple[Array, Array]:
@@ -73,19 +70,20 @@ class DrawnTailSequence(TailSequence):
         self.compiled.prepare(_of_draws, self._chunking[:2], x, *place)
 
     def count(self, x: Array, key: Array, chunks: Array) -> Count:
-        rate, *others = self._mean(ChanceOracle.marks, x, key, 0, chunks)
-        return Count(rate, rate <= self.term.tail.level, *others)
+        rate, near_rate, density, *powers = self._mean(ChanceOracle.marks, x, key, chunks)
+        return Count(rate, rate <= self.term.tail.level, near_rate, density, powers)
 
-    def exact_quantile(
-        self, x: Array, key: Array, chunks: Array, near: Array, first: Any = 0
-    ) -> Array:
+    def fit_mixture(self, x: Array, key: Array) -> Fit:
+        return self.compiled(fit_mixture, None, x, key_words(key))
+
+    def exact_quantile(self, x: Array, key: Array, chunks: Array, near: Array) -> Array:
         assert isinstance(self.term, ChanceOracle)
-        histogram = self._mean(ChanceOracle.histogram, x, key, first, chunks, near)
+        histogram = self._mean(ChanceOracle.histogram, x, key, chunks, near)
         return self.term.quantile_of_histogram(histogram, near)
 
     def exact_cvar(self, x: Array, key: Array, chunks: Array) -> tuple[Array, Array]:
         (quantile,) = self._of_chunks(x, key, chunks).inner.value
-        excess, gap = self._mean(CVaROracle.excess_of_draws, x, key, 0, chunks, quantile)
+        excess, gap = self._mean(CVaROracle.excess_of_draws, x, key, chunks, quantile)
         return quantile + excess, gap
 
     def _of_chunks(self, x: Array, key: Array, chunks: Array) -> Summary:
@@ -95,13 +93,11 @@ class DrawnTailSequence(TailSequence):
         cursor = self.cursor(key, 0, self.chunk_rows)
         return self.compiled(_of_draws, self._chunking[:2], x, cursor, chunks)
 
-    def _mean(
-        self, of_batch: Any, x: Array, key: Array, first: Any, chunks: Array, *more: Array
-    ) -> Any:
+    def _mean(self, of_batch: Any, x: Array, key: Array, chunks: Array, *more: Array) -> Any:
         rows, parts = self.chunk_rows, [(0, chunks)]
         if is_host():
             parts = parts_of(int(chunks), int(chunks) * rows * self.term.pass_work)  # type: ignore[assignment]
-        calls = [(x, self.cursor(key, first + a, rows), b - a, *more) for a, b in parts]
+        calls = [(x, self.cursor(key, a, rows), b - a, *more) for a, b in parts]
         found = self.compiled.each(_mean_of_draws, (of_batch, rows), calls)
         shares = (xp.asarray((b - a) / chunks, x.dtype) for a, b in parts)
         return sum(share * mean for share, mean in zip(shares, found, strict=True))
@@ -138,5 +134,7 @@ def _mean_of_draws(
     terms: list[Any], settings: Any, x: Array, cursor: Any, chunks: Array, *more: Array
 ) -> Array:
     (term,), (of_batch, rows) = terms, settings
-    mean = sample_mean(term.source, cursor, rows, jnp.asarray(chunks), x.dtype)
+    # The binomial bound on a count holds only for independent draws.
+    source = term.source.independent() if of_batch is ChanceOracle.marks else term.source
+    mean = sample_mean(source, cursor, rows, jnp.asarray(chunks), x.dtype)
     return mean(lambda batch: of_batch(term, x, batch, *more))

@@ -18,10 +18,11 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.keys import any_key
 from jaxpen._base.linalg import divide
+from jaxpen._problem.mixture import MOST_VARIANCE, RAREST_PLAIN
 from jaxpen._problem.tail import Tail
 from jaxpen._sources.batches import Batch, Mean
 from jaxpen._sources.sources import Stream, Table
-from jaxpen._terms.quantile import Shares, smoothed_quantile
+from jaxpen._terms.quantile import Shares, smoothed_quantile, sorted_quantile
 from jaxpen._terms.statistic import Statistic, Summary
 from jaxpen._terms.term import NO_LIMIT, Linearization
 
@@ -32,6 +33,8 @@ _PILOT_DRAWS = 4096
 _FIRST_EVENTS, _MOST_FIRST_DRAWS = 24, 2**20
 _STEP_AT_LIMIT, _STEP_ELSEWHERE, _NEAR_LIMIT = 0.2, 0.01, 1.5
 """In widths: the last Newton steps on draws, and how far the first few draws may be off."""
+_FOLD, _RARE_STRIDE = (math.exp(-1), math.exp(1)), 32
+"""Shares of a rare tail that are two mean excesses apart; and a search's stride, in widths."""
 _BINS, _WINDOW = 2048, 4
 _LEAST_EVENTS, _AMPLE_EVENTS, _AMPLE_DRAWS = 2**10, 40_000, 2**22
 _MARGIN = 5
@@ -55,6 +58,8 @@ class Count(NamedTuple):
     """The rate if margins within the band count too."""
     density: Array
     """That of the margins at zero."""
+    powers: Any = None
+    """For a rare tail, the mean square and cube of the events' weights over the limit."""
 
 
 class TailOracle(Statistic):
@@ -71,21 +76,48 @@ class TailOracle(Statistic):
         return self.term.fn.code.outputs.size > 1
 
     @property
+    def is_rare(self) -> bool:
+        """Whether it is sampled from a mixture, with weights."""
+        return self.tail.mixture is not None
+
+    @property
+    def is_trusted(self) -> Any:
+        """Whether its draws can show the tail: plainly, or by a mixture that has found it."""
+        if not self.is_rare or self.tail.level >= RAREST_PLAIN * (1 - 1e-9):
+            return True
+        is_complete = isinstance(self.source, Stream) and self.source.bits.is_complete
+        return is_complete & (xp.asarray(self.tail.mixture.variance) <= MOST_VARIANCE)
+
+    @property
+    def has_replicates(self) -> bool:
+        """Stratification gains a tail little beyond what its groups show."""
+        return False
+
+    @property
     def least_rows(self) -> float:  # type: ignore[override]
+        if self.is_rare:
+            return _PILOT_DRAWS
         draws = min(max(_PILOT_DRAWS, _FIRST_EVENTS / self.tail.level), _MOST_FIRST_DRAWS)
         return draws if math.isinf(self.population) else self.population
 
     def spread(self, x: Array) -> Array:
-        """The margins' standard deviation, from their mean deviation, which outliers move less."""
+        """The margins' standard deviation, from their mean deviation, which outliers move less.
+
+        A rare tail's is measured by its mean excess, which may be far from the bulk's.
+        """
         if isinstance(self.source, Table):
             margins, weights = self._held(x)
         else:
-            margins = self._pilot_margins(x, _PILOT_DRAWS, is_hard=True)
-            weights = jnp.ones_like(margins)
+            margins, weights = self._pilot_margins(x, _PILOT_DRAWS, is_hard=True)
+            weights = jnp.ones_like(margins) if weights is None else weights
         weights = jnp.where(jnp.abs(margins) < -NO_LIMIT / 2, weights, 0)
         margins, weights = jnp.where(weights > 0, margins, 0), divide(weights, weights.sum())
         centre = (weights * margins).sum()
         spread = math.sqrt(math.pi / 2) * (weights * jnp.abs(margins - centre)).sum()
+        if self.is_rare:
+            # The excess is about exponential, so this is twice its mean.
+            far, near = (sorted_quantile(margins, weights, self.tail.level * a) for a in _FOLD)
+            spread = jnp.where(self.tail.mixture.shares[0] < 1, far - near, spread)
         return jnp.where(spread > 64 * jnp.finfo(self.dtype).eps * jnp.abs(centre), spread, 0)
 
     @abc.abstractmethod
@@ -101,10 +133,10 @@ class TailOracle(Statistic):
         return self._summarise(x, quantile, quantile, beyond)
 
     def summary_of_draws(
-        self, x: Array, first_margins: Array, over_groups: Mean
+        self, x: Array, first: tuple[Array, Array | None], over_groups: Mean
     ) -> tuple[Summary, Scatter]:
         """Each of Newton's steps on the quantile is a whole pass, and one is usually enough."""
-        tail, (start, stride) = self.tail, self._smoothed_quantile(first_margins, None)
+        tail, (start, stride) = self.tail, self._smoothed_quantile(*first)
         # At its limit, the shift is a better guess than a few draws give.
         is_near = tail.is_chance & (jnp.abs(start + tail.shift) < _NEAR_LIMIT * tail.width)
 
@@ -137,17 +169,18 @@ class TailOracle(Statistic):
 
     def drawn_margins(
         self, x: Array, cursor: Any, rows: int, draws: float, *, is_hard: bool = False
-    ) -> Array:
-        """Those of at least `draws` from `cursor` on, in runs of `rows`."""
+    ) -> tuple[Array, Array | None]:
+        """Those of at least `draws` from `cursor` on, in runs of `rows`, and any weights."""
 
-        def read(cursor: Any, _: None) -> tuple[Any, Array]:
+        def read(cursor: Any, _: None) -> tuple[Any, Any]:
             batch, cursor = self.source.read(cursor, rows)
-            return cursor, (self._hard if is_hard else self._soft)(x, batch)
+            return cursor, ((self._hard if is_hard else self._soft)(x, batch), batch.weights)
 
-        return jax.lax.scan(read, cursor, length=math.ceil(draws / rows))[1].ravel()
+        runs = jax.lax.scan(read, cursor, length=math.ceil(draws / rows))[1]
+        return jax.tree.map(jnp.ravel, runs)
 
     def quantile_of_table(self, x: Array) -> Array:
-        return self._sorted_quantile(*self._held(x))
+        return sorted_quantile(*self._held(x), self.tail.level)
 
     @abc.abstractmethod
     def _linearize_tail(
@@ -182,19 +215,27 @@ class TailOracle(Statistic):
         excess = [] if self.tail.is_chance else [width * jax.nn.softplus(scaled)]
         return batch.mean(jnp.concatenate([jax.nn.sigmoid(scaled), *excess], axis=1))
 
-    def _entries(self, x: Array, batch: Batch) -> Array:
-        return self._as_numbers(self.by_row(x, batch))
+    def entries(self, x: Array, batch: Batch) -> Array:
+        """Far draws may leave a term's domain. For a rare `Chance` they count as events."""
+        found = self._as_numbers(self.by_row(x, batch))
+        if not (self.is_rare and self.tail.is_chance):
+            return found
+        is_defined = jnp.isfinite(jax.lax.stop_gradient(found)).all(1)
+        # No weight cancels a NaN in a derivative, so another row stands in.
+        stand_ins = jnp.where(is_defined, jnp.arange(len(found)), jnp.argmax(is_defined))
+        found = self.by_row(x, jax.tree.map(lambda a: a[stand_ins], batch))
+        return jnp.where(is_defined[:, None], self._as_numbers(found), -NO_LIMIT)
 
     def _hard(self, x: Array, batch: Batch) -> Array:
-        return self._entries(x, batch).max(1)
+        return self.entries(x, batch).max(1)
 
     def _soft(self, x: Array, batch: Batch) -> Array:
-        entries, width = self._entries(x, batch), self.tail.width
+        entries, width = self.entries(x, batch), self.tail.width
         if not self.has_several_margins:
             return entries[:, 0]
         return width * jax.nn.logsumexp(entries / width, axis=1)
 
-    def _pilot_margins(self, x: Array, draws: float, *, is_hard: bool) -> Array:
+    def _pilot_margins(self, x: Array, draws: float, *, is_hard: bool) -> tuple[Array, Any]:
         cursor = self.source.cursor(any_key(), 0, 0, self.source.chunk)
         return self.drawn_margins(x, cursor, self.source.chunk, draws, is_hard=is_hard)
 
@@ -209,6 +250,8 @@ class TailOracle(Statistic):
         width = self.tail.width
         start = _mean(jnp.where(margins > NO_LIMIT / 2, margins, 0), weights)
         stride = jnp.maximum(margins.max() - start, width)
+        if self.is_rare and weights is not None:
+            start, stride = sorted_quantile(margins, weights, self.tail.level), _RARE_STRIDE * width
 
         def shares_at(point: Array) -> Shares:
             above, below = (jax.nn.sigmoid(s * (margins - point) / width) for s in (1, -1))
@@ -217,33 +260,37 @@ class TailOracle(Statistic):
 
         return smoothed_quantile(shares_at, self.tail.level, start, stride)[0], stride
 
-    def _sorted_quantile(self, margins: Array, weights: Array) -> Array:
-        """The least margin that no more than the share `level` of the weight exceeds."""
-        negated, weights = jax.lax.sort((-margins, weights), num_keys=1)
-        passed = jnp.cumsum(weights)
-        return -negated[jnp.argmax(passed > self.tail.level * passed[-1])]
-
 
 class ChanceOracle(TailOracle):
     """Its value is the smoothed quantile of the margin, plus the shift."""
 
     @property
-    def counted_draws(self) -> float:
+    def counted_draws(self) -> Any:
         """Those on which the rate is set, and as many on which it is verified."""
         rarity = min(self.tail.level, 1 - self.tail.level)
-        return min(max(rarity * _AMPLE_DRAWS, _LEAST_EVENTS), _AMPLE_EVENTS) / rarity
+        plain = min(max(rarity * _AMPLE_DRAWS, _LEAST_EVENTS), _AMPLE_EVENTS) / rarity
+        if not self.is_rare:
+            return plain
+        variance = xp.asarray(self.tail.mixture.variance)
+        weighted = xp.clip(_AMPLE_EVENTS / 2 * variance, 2 * _LEAST_SOLVED, _AMPLE_DRAWS)
+        return xp.where((variance > MOST_VARIANCE) & self.is_trusted, plain, weighted)
 
     @property
-    def solved_draws(self) -> float:  # type: ignore[override]
-        return max(_SOLVED_SHARE * self.counted_draws, _LEAST_SOLVED) * math.isinf(self.population)
+    def solved_draws(self) -> Any:  # type: ignore[override]
+        if math.isfinite(self.population):
+            return 0
+        return xp.maximum(_SOLVED_SHARE * self.counted_draws, _LEAST_SOLVED)
 
     def standard_error(self, draws: Any) -> Any:
-        return (self.tail.level * (1 - self.tail.level) / draws) ** 0.5
+        level = self.tail.level
+        variance = xp.asarray(self.tail.mixture.variance) if self.is_rare else (1 - level) / level
+        return level * (variance / draws) ** 0.5
 
     @property
-    def aim(self) -> float:
+    def aim(self) -> Any:
         """The rate that draws are held to, so far inside the limit that fresh ones show it."""
-        return self.tail.level - _MARGIN * self.standard_error(self.counted_draws)
+        aim = self.tail.level - _MARGIN * self.standard_error(self.counted_draws)
+        return xp.maximum(aim, self.tail.level / 2) if self.is_rare else aim
 
     def ideal_width(self, spread: Array, rows: Array) -> Array:
         if isinstance(self.source, Stream):
@@ -259,7 +306,8 @@ class ChanceOracle(TailOracle):
         """The shares of the margins in fine bins about `centre`, which hold their upper edges."""
         bins = jnp.ceil((self._hard(x, batch) - centre) / self._bin_width) + _BINS // 2
         bins = jnp.clip(bins, 0, _BINS - 1).astype(np.int32)
-        return jnp.zeros(_BINS, self.dtype).at[bins].add(1 / len(bins))
+        weights = 1 if batch.weights is None else batch.weights
+        return jnp.zeros(_BINS, self.dtype).at[bins].add(weights / len(bins))
 
     def quantile_of_histogram(self, shares: Array, centre: Array) -> Array:
         """That of the rate `aim`, rounded up."""
@@ -267,8 +315,13 @@ class ChanceOracle(TailOracle):
         return centre + self._bin_width * (_BINS // 2 - 1 - from_top).astype(shares.dtype)
 
     def marks(self, x: Array, batch: Batch) -> Array:
-        """The rate, the near rate and the density of a `Count`."""
-        return batch.mean(jnp.stack(self._marks(self._hard(x, batch)), axis=1))
+        """The rate, the near rate and the density of a `Count`, and then any `powers`."""
+        marks = self._marks(self._hard(x, batch))
+        if batch.weights is not None:
+            level = self.tail.level
+            weights = jnp.where(marks[0], batch.weights / level, 0)
+            marks += [weights / level, weights**2 / level]
+        return batch.mean(jnp.stack(marks, axis=1))
 
     def count_of_table(self, x: Array) -> Count:
         margins, weights = self._held(x)
@@ -312,7 +365,8 @@ class CVaROracle(TailOracle):
     def exact_of_table(self, x: Array) -> tuple[Array, Array]:
         """The CVaR, and by how much the mean under the gradient's weights falls short of it."""
         held = self._held(x)
-        threshold, (smoothed, _) = self._sorted_quantile(*held), self._smoothed_quantile(*held)
+        threshold = sorted_quantile(*held, self.tail.level)
+        smoothed, _ = self._smoothed_quantile(*held)
         excess, gap = (_mean(a, held[1]) for a in self._excess(held[0], threshold, smoothed))
         return threshold + excess, gap
 

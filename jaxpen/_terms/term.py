@@ -20,6 +20,7 @@ from jaxpen._problem.smoothness import Smoothness, classify_smoothness
 from jaxpen._problem.terms import Expectation, FiniteSum, outer_of, output_of
 from jaxpen._problem.traced import Traced
 from jaxpen._sources.batches import Batch
+from jaxpen._sources.chunks import row_bytes
 from jaxpen._sources.disk_table import DiskTable
 from jaxpen._sources.sources import Source, Stream, Table
 from jaxpen._sources.work import forward_work
@@ -30,6 +31,7 @@ T = TypeVar("T")
 NO_LIMIT = -1.2345 * 2.0**50
 """Stands in for an inequality's -inf, which sums and spreads cannot carry. Its square fits in
 float32, and its digits tell it from a limit that a user might write."""
+_MOST_REPLICATED_ENTRIES, _WIDEST_REPLICATED_ROW = 2**14, 2**16
 
 
 class Linearization(NamedTuple):
@@ -155,6 +157,14 @@ class TermOracle:
     def on_all_rows(self, batch_mean: Callable[[Batch | None], T]) -> T:
         """`batch_mean` over a finite sum's whole table, or of an exact term."""
         return self.source.mean(batch_mean) if isinstance(self.source, Table) else batch_mean(None)
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether its draws are stratified, and a Jacobian can be kept for each replicate."""
+        if not isinstance(self.source, Stream) or not self.source.is_stratified:
+            return False
+        is_small = self.size * self.packing.size <= _MOST_REPLICATED_ENTRIES
+        return is_small and row_bytes(self.source.row) <= _WIDEST_REPLICATED_ROW
 
     @functools.cached_property
     def is_affine(self) -> bool:

@@ -13,9 +13,11 @@ from jaxpen._base.linalg import norm, normal_quantile
 from jaxpen._base.tree import all_finite
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.noise import growth_needed, sampling_noise
+from jaxpen._sources.sobol import round_turns
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.moments import Moments, variances
 from jaxpen._terms.sequence import RowSequence
+from jaxpen._verify.jumps import estimate_bias, with_own_values
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 from jaxpen._verify.unsmoothed import Unsmoothed
 
@@ -39,6 +41,8 @@ class Certificate(NamedTuple):
     """Whether each `Chance` is within its limit, to which no tolerance applies."""
     objective_error: Array | None = None
     """The standard error of an objective that is measured on draws."""
+    is_trusted: Array | None = None
+    """For each rare tail, whether its weights can be believed."""
 
 
 class Sampling(NamedTuple):
@@ -53,9 +57,10 @@ class Sampling(NamedTuple):
 
 def unknown_certificate(flat: FlatProblem) -> Certificate:
     has_events = any(rows.term.tail.is_chance for rows in flat.tails.values())
-    hold = xp.array(False) if has_events or flat.row_limits else None
+    hold = xp.array(False) if has_events or flat.row_limits or flat.rare else None
     error = xp.full((), np.nan, flat.dtype) if _streams(flat)[0] else None
-    return Certificate(unknown_residuals(flat), xp.ones(len(flat.terms), bool), hold, error)
+    finite, trusted = (xp.ones(len(each), bool) for each in (flat.terms, flat.rare))
+    return Certificate(unknown_residuals(flat), finite, hold, error, trusted if flat.rare else None)
 
 
 def brief_rows(flat: FlatProblem) -> int:
@@ -83,6 +88,12 @@ def certify(
     taken at the `anchor`.
     """
     anchor = x if anchor is None else anchor
+    if flat.rare:
+        # A search of its own, so that the run's mixture cannot hide a way to fail.
+        fits = flat.fit_mixtures(x, key_for(CheckKey.MIXTURE, sampling.key))
+        flat = flat.vary(mixtures=[fit.mixture for fit in fits])
+        counts = charge(counts, sum(fit.draws for fit in fits), check_samples=1)
+    flat = with_own_values(flat)
     known = flat.unsampled_linearizations(anchor)
     for index, sequence in enumerate(flat.sequences):
         if sequence and isinstance(sequence.term.source, Table):
@@ -93,7 +104,7 @@ def certify(
     )
     rows = sum(term.source.count for term in flat.terms if isinstance(term.source, Table))
     counts = charge(counts, check_samples=rows)
-    if flat.solved_draws.any():
+    if flat.drawn_chances.any():
         # Half for the events, and half for the residuals.
         sampling = sampling._replace(error_rate=sampling.error_rate / 2)
     is_drawn = flat.has_streams and (flat.tails or flat.sharp)
@@ -104,7 +115,15 @@ def certify(
         moments, residuals, counts = _bound_expectations(flat, x, moments, sampling, counts, exact)
     else:
         residuals = residuals_at(flat, x, exact.linearization(moments), multipliers=multipliers)
-    if flat.tails or flat.sharp or flat.row_limits:
+    if flat.jumps and flat.has_streams:
+        bias = estimate_bias(
+            flat, anchor, moments, flat.weights(residuals.multipliers), sampling.key
+        )
+        unheld = xp.maximum(bias.gradient - xp.abs(residuals.bound_multipliers), 0)
+        residuals = residuals._replace(stationarity=residuals.stationarity + norm(unheld))
+        for sequence, chunks in zip(_streams(flat), bias.chunks, strict=True):
+            counts = charge(counts, chunks, check_samples=sequence.chunk_rows if sequence else 0)
+    if flat.tails or flat.sharp or flat.row_limits or flat.jumps:
         residuals, counts = exact.residuals(residuals, moments), exact.charged(counts)
     draws: list[Any] = [
         term.chunks.astype(flat.dtype) * sequence.chunk_rows
@@ -116,6 +135,10 @@ def certify(
     if objective := _streams(flat)[0]:
         error = xp.sqrt(variances(moments[0], objective.groups, xp.ones(1, flat.dtype), 0)[0][0])
     certificate = Certificate(residuals, finite, exact.events_hold, error)
+    if flat.rare:
+        trusted = xp.array([flat.tails[index].term.is_trusted for index in flat.rare])
+        hold = trusted.all() & (exact.events_hold is None or exact.events_hold)
+        certificate = certificate._replace(events_hold=hold, is_trusted=trusted)
     return certificate, counts, xp.array(draws or [0], flat.dtype).min()
 
 
@@ -198,10 +221,11 @@ def _bound_expectations(
         have = chunks.astype(flat.dtype)
         growth = growth_needed(noise, have * chunk_rows, allowed / quantile)
         # The same holds if even the radius alone cannot come within the tolerance.
-        is_hopeless = (have * growth * _RADIUS_SHARE**2 > most).any() & (sampling.tol > 0).all()
-        wanted = xp.ceil(
-            xp.minimum(have * xp.minimum(growth, 8), xp.where(is_hopeless, most / 64, most))
-        )
+        needed = have * xp.where(flat.has_replicates, xp.sqrt(growth), growth)
+        is_hopeless = (needed * _RADIUS_SHARE**2 > most).any() & (sampling.tol > 0).all()
+        wanted = have * xp.minimum(growth, 8)
+        wanted = xp.where(flat.has_replicates, round_turns(wanted), wanted)
+        wanted = xp.ceil(xp.minimum(wanted, xp.where(is_hopeless, most / 64, most)))
         chunks = xp.where(growth > 1.1, xp.maximum(wanted.astype(np.int32), chunks), chunks)
         bounds = estimates + radii
         # Even a brief check passes a point only on ample draws.

@@ -14,14 +14,17 @@ from jaxpen._nlp.flat import FlatProblem, ProblemLinearization
 from jaxpen._terms.moments import Moments
 from jaxpen._terms.smoothed_term import GAP_DRAWS
 from jaxpen._terms.tail_sequence import TailSequence
-from jaxpen._terms.tails import BAND, ChanceOracle
+from jaxpen._terms.tails import BAND, ChanceOracle, Count
 from jaxpen._terms.term import NO_LIMIT
 from jaxpen._verify.every_row import examine_rows
+from jaxpen._verify.jumps import read_tables
 from jaxpen._verify.residuals import Residuals
 from jaxpen._verify.smoothing_gap import Kinks
 
 _GAP_DRAWS = 2**16
 _CLEAR_OF_NOISE = 4
+_MOST_SKEWNESS = 0.25
+"""Of a weighted rate. It is 1 where a single event makes up the variance."""
 
 
 class _Event(NamedTuple):
@@ -52,7 +55,7 @@ class Unsmoothed:
         error_rate: Any,
         draws: tuple[Any, Any],
     ) -> None:
-        self._flat, self.anchor = flat, anchor
+        self._flat, self._x, self.anchor = flat, x, anchor
         self._events: dict[int, _Event] = {}
         self._values: dict[int, Array] = {}
         self._gaps: dict[int, Array] = {}
@@ -60,8 +63,8 @@ class Unsmoothed:
         for index, rows in flat.tails.items():
             if isinstance(rows.term, ChanceOracle):
                 chunks = rows.chunks_for(xp.clip(rows.term.counted_draws, *draws))
-                rate = error_rate / max(int(np.count_nonzero(flat.solved_draws)), 1)
-                stated = (flat.sharp or flat).tails[index]
+                rate = error_rate / max(int(np.count_nonzero(flat.drawn_chances)), 1)
+                stated = flat.stated_jumps.tails[index]
                 self._events[index] = _count_events(stated, rows.term, x, key, chunks, rate)
             else:
                 chunks = rows.chunks_for(xp.minimum(draws[0], _GAP_DRAWS))
@@ -130,10 +133,18 @@ class Unsmoothed:
                 divide(weights[index], event.density),
             )
         violations = [violation, *(event.violation for event in self._events.values())]
+        for index, value in read_tables(flat, self._x, [term.mean for term in smoothed]).items():
+            is_on, is_inequality = flat.jumps[index].is_on, flat.terms[index].is_inequality
+            values[index] = xp.where(is_on, value, values[index])
+            violations += [is_on * norm(xp.maximum(value, 0) if is_inequality else value)] * (
+                index > 0
+            )
         for index, (margin, _) in self._rows.items():
             values[index] = xp.full_like(values[index], margin)
             violations.append(xp.maximum(margin, 0))
+        is_read = 0 in flat.jumps and math.isfinite(flat.objective.population)
         return found._replace(
+            objective=values[0][0] if is_read else found.objective,
             stationarity=xp.hypot(residual, gap),
             violation=norm(xp.array(violations)),
             values=xp.concatenate(values)[1:],
@@ -156,12 +167,26 @@ def _count_events(
         excess = xp.where(count.holds, xp.minimum(excess, 0), xp.maximum(excess, least))
         return _Event(excess, xp.maximum(excess, 0), count.near_rate >= limit, count.density)
     draws = chunks.astype(excess.dtype) * rows.chunk_rows
-    bound = binomial_bound(count.rate, draws, error_rate)
+    worth = draws / _typical_weight(term, count, draws) if term.is_rare else draws
+    bound = binomial_bound(count.rate, worth, error_rate)
     noise = term.standard_error(draws) + term.standard_error(term.counted_draws)
     is_at_limit = count.near_rate >= term.aim - _CLEAR_OF_NOISE * noise / 2**0.5
     return _Event(
         excess, xp.maximum(bound - limit, 0), is_at_limit & (count.near_rate > 0), count.density
     )
+
+
+def _typical_weight(term: ChanceOracle, count: Count, draws: Array) -> Array:
+    """Return that of an event, over which `draws` are worth plain ones (Korn and Graubard, 1998).
+
+    If a few weights dominate, every event is given the largest weight that the mixture allows.
+    """
+    level, mixture = term.tail.level, term.tail.mixture
+    square, cube = count.powers
+    # Well within the limit there are few events, and the pilot has measured those at it.
+    square = xp.maximum(square, xp.asarray(mixture.variance) / 2)
+    is_normal = term.is_trusted & (cube <= _MOST_SKEWNESS * square * xp.sqrt(square * draws))
+    return xp.where(is_normal, level * square, 1 / xp.asarray(mixture.shares)[0])
 
 
 def binomial_bound(rate: Array, draws: Array, error_rate: Any) -> Array:
@@ -183,4 +208,4 @@ def binomial_bound(rate: Array, draws: Array, error_rate: Any) -> Array:
             is_plausible, bracket[1], middle
         )
 
-    return fori_loop(np.int32(48), halve, (rate, xp.ones_like(rate)))[1]
+    return fori_loop(np.int32(60), halve, (rate, xp.ones_like(rate)))[1]

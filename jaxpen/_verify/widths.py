@@ -3,6 +3,7 @@
 Each width gives a valid bound on the stationarity, so the search can only fail to find the least.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,17 @@ import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import with_entry, xp
-from jaxpen._base.control import fori_loop, select
+from jaxpen._base.control import fori_loop, select, while_loop
 from jaxpen._nlp.flat import FlatProblem
+from jaxpen._terms.jumping_term import (
+    LAST_SHARE,
+    LEAST_SHARE,
+    first_share,
+    has_jumps,
+    measure_scales,
+    no_widths,
+)
+from jaxpen._verify.faults import typical_sizes
 
 
 def ideal_widths(flat: FlatProblem, x: Array, rows: Array, otherwise: Array) -> tuple[Array, Array]:
@@ -50,3 +60,37 @@ def best_smoothed(
 
     widths, _ = fori_loop(np.int32(len(trials)), attempt, (ideal, np.inf * ones[0]))
     return flat.smoothed(widths, 0 * ones)
+
+
+def best_jump_widths(
+    flat: FlatProblem, x: Array, stationarity: Callable[[FlatProblem], Array]
+) -> FlatProblem:
+    """`flat` with the jumps that are found at `x` smoothed, on draws as narrowly as is best."""
+    first = {}
+    for index in flat.jumping:
+        term, sizes = flat.terms[index], xp.where(x != 0, xp.abs(x), typical_sizes(x))
+        widths = first_share(term) * measure_scales(term, flat.box, x, sizes)
+        is_on = term.is_step | has_jumps(term, flat.box, x, widths)
+        first[index] = no_widths(term, x.dtype)._replace(is_on=is_on, widths=widths)
+    drawn = [index for index in first if math.isinf(flat.terms[index].population)]
+
+    def narrowed(share: Array) -> FlatProblem:
+        shares = {n: share * LAST_SHARE / 2 / first_share(flat.terms[n]) for n in drawn}
+        changed = {n: first[n]._replace(widths=shares[n] * first[n].widths) for n in drawn}
+        return flat.smooth_jumps(first | changed)
+
+    def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        share, least, best = search
+        found = stationarity(narrowed(share))
+        return share / 2, *select(found < least, (found, share), (least, best))
+
+    # The bias falls with the width and the noise rises, so the search ends soon after the least.
+    one = xp.ones((), x.dtype)
+    if not drawn:
+        return narrowed(one)
+    is_on = xp.array([first[index].is_on for index in drawn]).any()
+
+    def goes_on(search: tuple[Array, Array, Array]) -> Array:
+        return is_on & (search[0] >= xp.maximum(search[2] / 4, LEAST_SHARE))
+
+    return narrowed(while_loop(goes_on, halve, (one, np.inf * one, one))[2])

@@ -113,7 +113,8 @@ def test_the_bounds_on_expectations_cover_the_truth_and_are_close_to_it():
 
 def test_the_bounds_cover_with_noise_along_one_direction_which_is_their_worst_case():
     def normal(key):
-        return jax.random.normal(key, (), jnp.float32)
+        # Its raw words hide the key, so the draws are independent and the bound is tight.
+        return jax.random.normal(jax.random.wrap_key_data(jax.random.key_data(key)), (), "float32")
 
     problem = jp.Problem(
         jp.Expectation(lambda x, noise: (1 + noise) * x[0], normal),

@@ -94,7 +94,7 @@ def test_a_mean_of_one_row_and_a_variance_within_a_row_are_no_mistakes():
     [
         lambda x: (x.sum() < 9) * 1.0,
         lambda x: (x.sum() - 1 > 0) * 1.0,
-        jp.FiniteSum(lambda x, row: jnp.where(row @ x < 5, 1.0, 0.0) - 0.05, ROWS[:100]),
+        jp.FiniteSum(lambda x, row: jnp.argmax(jnp.array([row @ x, 5])) - 0.05, ROWS[:100]),
     ],
 )
 def test_a_step_that_is_violated_or_in_the_way_is_said_to_have_no_slope(step):
@@ -107,9 +107,8 @@ def test_a_step_that_is_violated_or_in_the_way_is_said_to_have_no_slope(step):
     "step",
     [
         lambda x: jnp.sum(jnp.round(x) ** 2),
-        jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS),
-        jp.CVaR(jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS), tail=0.1),
-        jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS, outer=lambda x, mean: mean**2),
+        jp.FiniteSum(lambda x, row: 1.0 * jnp.argmax(row * x), ROWS),
+        jp.CVaR(jp.FiniteSum(lambda x, row: 1.0 * jnp.argmax(row * x), ROWS), tail=0.1),
         jp.FiniteSum(lambda x, row: row @ x, ROWS, outer=lambda x, mean: (mean > 0) * 1.0),
     ],
 )

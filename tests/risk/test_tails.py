@@ -145,7 +145,7 @@ COUNTED = jp.FiniteSum(lambda x, row: (row > x) * 1.0, DEMANDS)
     [
         ("equality", jp.Chance(TERM, at_most=0.1), "Pass it as an inequality"),
         ("inequality", jp.Chance(TERM, at_most=5), r"`at_most` is 5. It must lie in \(0, 1\)"),
-        ("inequality", jp.Chance(DRAWN, at_most=1e-9), "cannot resolve"),
+        ("inequality", jp.Chance(DRAWN, at_most=1e-13), "can resolve a share from 1e-12"),
         ("inequality", jp.Chance(jnp.sum, at_most=0.1), "needs the rows of a term"),
         ("inequality", jp.Chance(COUNTED, at_most=0.1), "Chance does the counting"),
         ("inequality", jp.CVaR(TERM, tail=0.1), "needs a scalar"),

@@ -28,24 +28,15 @@ def misruled(x):
 misruled.defjvp(lambda x, dx: (x[0] ** 2, (2 * x[0] + 0.2) * dx[0]))
 
 
-def zero_one(w, row):
-    return 1.0 * (row[1] * (row[0] @ w) < 0) + 0.05 * jnp.sum((w - 0.3) ** 2)
-
-
 def stairs(x, _):
     return x + jnp.floor(64 * x) / 64, None
 
 
 FALSE = {
-    "a shortage penalty": (
-        jp.Expectation(lambda x, d: (x - 1) ** 2 / 2 + 5 * (d > x), demand),
-        0.0,
-    ),
-    "a 0-1 loss": (jp.FiniteSum(zero_one, (X, Y)), np.ones(3)),
     "a 0-1 loss as an exact term": (lambda w: jnp.mean(Y * (X @ w) <= 0) + w @ w / 10, np.ones(3)),
-    "a discrete draw": (
-        jp.Expectation(lambda p, k: (p - 0.5) ** 2 - 0.6 * jax.random.bernoulli(k, p), lambda k: k),
-        0.3,
+    "a choice on a table": (
+        jp.FiniteSum(lambda x, r: jnp.argmax(jnp.array([x, r[0]])) + x**2, X),
+        1.0,
     ),
     "a stop_gradient": (
         lambda x: jnp.sum((x - 1) ** 2) + 0.1 * jax.lax.stop_gradient(x[37]),
@@ -55,10 +46,6 @@ FALSE = {
     "a jump in a loop": (
         lambda x: (jax.lax.scan(stairs, x, length=1)[0] - x + 1) + (x - 2) ** 2,
         0.0,
-    ),
-    "a jump under outer": (
-        jp.FiniteSum(lambda x, r: r[0] > x, X, outer=lambda x, rate: rate + x**2),
-        1.0,
     ),
 }
 
@@ -72,31 +59,22 @@ def test_a_hidden_fall_is_no_success_and_the_term_is_named(name, either_precisio
 
 
 def test_a_jump_in_a_constraint_is_named(float32):
-    sold = jp.Expectation(lambda x, d: x.sum() - 2 + (d < x[0]), demand)
+    sold = jp.Exact(lambda x, d: x.sum() - 2 + jnp.mean(d < x[0]), X[:, 0])
     problem = jp.Problem(lambda x: jnp.sum((x - 3) ** 2), inequality={"sold": sold})
     result = jp.solve(problem, jnp.zeros(2), key=KEY)
     assert not result.success and result.message.startswith('inequality["sold"]')
 
 
 def test_under_jit_a_jump_is_no_success_and_its_smooth_form_is_solved(float32):
-    def cost(x, d, is_smooth):
-        return (
-            (x - 1) ** 2 / 2
-            + 5 * jnp.where(is_smooth, jax.scipy.stats.norm.cdf(1 - x), d > x)
-            + d * x
-            - x
-        )
+    def cost(x, is_smooth):
+        short = jnp.where(is_smooth, jax.scipy.stats.norm.sf(x - 1), jnp.mean(X[:, 0] > x - 1))
+        return (x - 1) ** 2 / 2 + 5 * short
 
-    @jax.jit
-    def solve(is_smooth):
-        problem = jp.Problem(jp.Expectation(lambda x, d: cost(x, d, is_smooth), demand))
-        return jp.solve(problem, 0.0, key=KEY)
-
+    solve = jax.jit(lambda is_smooth: jp.solve(jp.Problem(lambda x: cost(x, is_smooth)), 0.0))
     assert not solve(False).success
     smooth = solve(True)
-    assert smooth.success and smooth.params - 1 == pytest.approx(
-        5 * norm.pdf(smooth.params - 1), abs=0.02
-    )
+    assert smooth.success
+    assert smooth.params - 1 == pytest.approx(5 * norm.pdf(smooth.params - 1), abs=1e-4)
 
 
 def test_the_tip_of_a_norm_is_left_for_the_solution(either_precision):

@@ -21,6 +21,7 @@ from jaxpen._methods.protocol import Goal, WarmStart
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.sparse.problem import suits_barrier
 from jaxpen._problem.box import clip
+from jaxpen._terms.jumping_term import JumpWidths
 
 
 class AutoState(NamedTuple):
@@ -40,6 +41,18 @@ class AutoState(NamedTuple):
     def as_solved(self, flat: FlatProblem) -> FlatProblem:
         """Return `flat`, smoothed as it is in this round."""
         return flat if self.smoothing is None else self.smoothing.apply(flat)
+
+    @property
+    def jump_widths(self) -> list[JumpWidths]:
+        """Those of each `jumping` term."""
+        return [state.setting for state in (self.smoothing and self.smoothing.jumps) or ()]
+
+    def smooth_jumps(self, chosen: Array) -> "AutoState":
+        """Return the first state, for a run that must smooth the `chosen` of those terms."""
+        assert self.smoothing is not None and self.smoothing.jumps is not None
+        pairs = zip(self.smoothing.jumps, chosen, strict=True)
+        jumps = tuple(a._replace(setting=a.setting._replace(is_on=on)) for a, on in pairs)
+        return self._replace(smoothing=self.smoothing._replace(jumps=jumps))
 
     def warm_start(self, flat: FlatProblem, start: WarmStart) -> "AutoState":
         """Return the first state, for a start that is near a solution with these multipliers."""

@@ -65,8 +65,8 @@ def test_the_objective_comes_from_ample_draws_with_its_standard_error(budget, fl
     result = jp.solve(tracking([3.0, 1.0], [1.0, 1.0]), jnp.array([3.0, 1.0]), key=KEY, **budget)
     found = re.search(r"objective .*\(standard error (\S+) from (\S+) draws\)", str(result))
     error, count = float(found[1]), int(found[2].replace(",", ""))
-    # The sum of two squared normals has a deviation of 2.
-    assert count >= 2**16 and error == pytest.approx(2 / count**0.5, rel=0.15)
+    # The sum of two squared normals has a deviation of 2, most of which stratification removes.
+    assert count >= 2**16 and 0 < error < 0.2 / count**0.5
     truth = 2 + np.sum((result.params - np.array([3, 1])) ** 2)
     assert abs(result.objective - truth) < 4 * error
 

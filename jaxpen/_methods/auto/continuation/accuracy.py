@@ -92,7 +92,7 @@ def _tolerance_on_draws(
     noise = sampling_noise(flat, evaluation.moments, multipliers, CLEAR_OF_NOISE, -1)
     wanted = termination.in_user_units(scales.gradient_scales, scales.values, with_held=True)
     # A smoothing's gap counts in the stationarity, and has the objective's units.
-    is_smoothed = (flat.kink_width > 0) | bool(flat.tails)
+    is_smoothed = (flat.kink_width > 0) | (len(flat.tails) > flat.drawn_chances.sum())
     gap = is_smoothed * (
         scales.objective + dot(scales.gradient_scales, xp.abs(termination.point.x))
     )
@@ -102,9 +102,10 @@ def _tolerance_on_draws(
         wanted > 0, wanted, xp.where(wanted.any(), wanted.max(), termination.goal.tol)
     )
     least, lacking = floor, scales.lacking
-    if (draws := flat.solved_draws).any():
+    if flat.drawn_chances.any():
+        draws = xp.array([term.solved_draws for term in flat.terms], rows.dtype)
         # A `Chance` sets its own sample, and the default is what that can resolve.
-        shares = xp.where(draws > 0, rows / np.maximum(draws, 1), 0).astype(rows.dtype)
+        shares = xp.where(draws > 0, rows / xp.maximum(draws, 1), 0).astype(rows.dtype)
         resolved = xp.sqrt(dot(noise.stationarity, shares)) / ERROR_SHARE
         least = xp.maximum(floor, xp.array([resolved, 0 * resolved]))
         lacking = xp.where(draws > 0, SIZE_MARGIN * divide(1, shares), lacking)

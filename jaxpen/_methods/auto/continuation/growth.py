@@ -10,6 +10,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.linalg import divide
 from jaxpen._methods.auto.continuation.sample import WHOLE, WHOLE_FROM_SHARE, Sample
+from jaxpen._sources.sobol import round_turns
 
 STAGE_GROWTH = 5.0
 STAGE_EVALUATIONS = 4.0
@@ -41,6 +42,8 @@ def grow_sample(sample: Sample, size: Array, factors: Array, budget: Array) -> A
     wanted = xp.minimum(xp.where(size == WHOLE, have, have * xp.fmax(factors, 1)), population)
     whole = (size == WHOLE) | (share * population <= wanted) | (population <= share * wanted.max())
     chunks = xp.ceil(wanted / sample.chunk_rows)
+    if sample.flat.has_replicates.any():
+        chunks = xp.where(sample.flat.has_replicates & (chunks > size), round_turns(chunks), chunks)
 
     is_last = budget < STAGE_EVALUATIONS * xp.where(whole, population, wanted).sum()
     last_whole, last_chunks = _spend_budget(sample, size, wanted, budget)

@@ -39,6 +39,8 @@ _PASS_DERIVATIVES = 6.0
 """The columns of a row's Hessian that cost as much as reading the row."""
 _ASSUMED_DRAWS = 2**14
 _PROBE_ROWS = 256
+_JUMP_WORK, _JUMP_ROWS = 2**27, 2**13
+"""What a Hessian at smoothed jumps may cost, and the rows that it reads in any case."""
 
 
 class HessianSample(NamedTuple):
@@ -150,7 +152,7 @@ class HessianSampler:
             return HessianSample(self.oracle, runs, _share(self._samples(runs), budget))
 
         rows, probed = self.sample.rows(size), xp.sqrt(effort.astype(np.float32)) * _PROBE_ROWS
-        probed = select(self.sample.flat.kink_width > 0, rows, probed)
+        probed = select(self.sample.flat.curves_in_few_rows, rows, probed)
         runs, few = self._runs(rows), on(self._runs(xp.minimum(probed, rows)))
         work = self._work(runs) + _ITERATION_WORK / _DENSE_WORTH
         exact = on(runs)._replace(is_cheap=_NEWTON_WORTH * work <= self._iteration_work(rows))
@@ -170,9 +172,9 @@ class HessianSampler:
             return False
         if flat.n <= ALWAYS_DENSE or suits_barrier(flat):
             return True
-        if flat.sharp:
+        if flat.stated_jumps.problem is not flat.problem:
             # A smoothed problem keeps the form of the one that it stands in for.
-            return HessianSampler(Sample(flat.sharp, self.sample.key)).is_dense
+            return HessianSampler(Sample(flat.stated_jumps, self.sample.key)).is_dense
         work = self.oracle.row_work @ np.clip(rows, 1, np.maximum(self._ample_rows, 1))
         return bool(work + self._algebra <= _DENSE_WORTH * self._iteration_work(rows))
 
@@ -217,7 +219,10 @@ class HessianSampler:
             enough = xp.maximum(enough, self.rows_for_differences(rows))
         lead = xp.where(is_tight, _TIGHT_SHARE, _HESSIAN_LEAD)
         # Few rows lie at a smoothed kink, and they hold all its curvature.
-        return self._runs(select(flat.kink_width > 0, rows, xp.minimum(enough, lead * rows)))
+        most = np.maximum(_JUMP_WORK / np.maximum(self.oracle.row_work, 1), _JUMP_ROWS)
+        at_jumps = xp.minimum(rows, effort.astype(np.float32) * most.astype(np.float32))
+        plain = select(flat.smooths_jumps, at_jumps, xp.minimum(enough, lead * rows))
+        return self._runs(select(flat.kink_width > 0, rows, plain))
 
 
 class SparseHessianSample:
@@ -233,7 +238,7 @@ class SparseHessianSample:
         run_rows = self._hessians.oracle.run_rows.astype(np.float32)
         least = max(_PROBE_ROWS, _RANK_ROWS * flat.n * self._hessians.has_dense)
         wanted = xp.maximum(effort * xp.maximum(rows / (4 * passes), least), sample.least_rows)
-        wanted = select(flat.kink_width > 0, rows, xp.minimum(wanted, rows).astype(rows.dtype))
+        wanted = select(flat.curves_in_few_rows, rows, xp.minimum(wanted, rows).astype(rows.dtype))
         runs = xp.maximum(xp.ceil(wanted / np.maximum(run_rows, 1)), 1)
         self._runs = xp.where(sample.can_grow, runs, 1).astype(np.int32)
         self.samples = (passes * (self._runs * run_rows).sum()).astype(np.float32)

@@ -72,7 +72,7 @@ class NoiseScales:
             xp.concatenate([scaling.x_scale, xp.ones_like(sums[1])]),
             xp.concatenate(sums),
         )
-        variances, typical = dispersion(flat, evaluation.moments, scaled.multipliers)
+        variances, typical = dispersion(flat, evaluation.x, evaluation.moments, scaled.multipliers)
         typical = typical * x_scale
         # The squared standard errors. Those of an inequality that is clearly slack do not count.
         counted = xp.concatenate([xp.ones(n, bool), kkt.noise.values > 0])

@@ -5,20 +5,24 @@ A secant predictor along the path of solutions starts the next round (Allgower a
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide
 from jaxpen._methods.auto.continuation.exchange import Outcome, exchange_rows
+from jaxpen._methods.auto.continuation.jump_widths import update_jump_smoothing
 from jaxpen._methods.auto.continuation.kink_width import update_kink_width
 from jaxpen._methods.auto.continuation.sample import Sample
 from jaxpen._methods.auto.continuation.smoothing import (
     WIDTH_PERIOD,
     Round,
     Smoothing,
+    no_kinks,
+    update_mixtures,
     update_tail_smoothing,
 )
 from jaxpen._nlp.landing import Landing
@@ -71,6 +75,8 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
     solution = xp.where(is_sharper, x, xp.where(is_first, np.nan, old.last_solution))
 
     is_reshaped, is_shifted = (after != before).any(), (new.shifts != old.shifts).any()
+    for pair in zip(*(jax.tree.leaves((a.mixtures, a.jumps)) for a in (old, new)), strict=True):
+        is_reshaped |= (pair[0] != pair[1]).any()
     rounds = new.rounds + (is_reshaped | is_shifted)
     refined = Refinement(
         smoothing=new._replace(last_solution=solution, rounds=rounds),
@@ -82,7 +88,7 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
         size=xp.where(after[-1] != before[-1], now.size, now.next_size),
         least_tols=least_tols,
         sums=now.sums if new.kinks is None else xp.array([new.kinks.sums, now.sums[1]]),
-        is_as_stated=(old.kink_width == 0) & (not flat.tails),
+        is_as_stated=~xp.asarray(flat.curves_in_few_rows) & (not flat.tails),
         work=work,
     )
     return refined if old.exchange is None else _with_exchange(sample, refined, now)
@@ -113,15 +119,29 @@ def _update_widths(
 ) -> tuple[Smoothing, Array, list[Work]]:
     """All widths may fall together, since a step that one calls for must cross the others."""
     new, floor, work = old, 0 * now.tols[0], []
+    is_due = now.is_settled | ((now.trials + 1) % WIDTH_PERIOD == 0)
+    is_due &= now.may_update & (old.rounds < _MOST_ROUNDS)
     if tails := sample.flat.tails:
-        is_due = now.is_settled | ((now.trials + 1) % WIDTH_PERIOD == 0)
-        is_due &= now.may_update & (old.rounds < _MOST_ROUNDS)
         idle = old, floor, 0 * old.counted
         new, floor, drawn = when(is_due, lambda _: update_tail_smoothing(sample, old, now), idle)
         work = [Work(drawn[n], s.term.work(s.chunk_rows, derivatives=0)) for n, s in tails.items()]
+    if rare := sample.flat.rare:
+        none = xp.zeros(len(rare), np.int32)
+        new, drawn = when(is_due, lambda _: update_mixtures(sample, new, now), (new, none))
+        terms = (sample.flat.terms[index] for index in rare)
+        work += [Work(n, t.work(1, derivatives=0)) for n, t in zip(drawn, terms, strict=True)]
+    if old.jumps is not None:
+        jumps, read = update_jump_smoothing(sample, old.jumps, now, is_due)
+        new, work = new._replace(jumps=jumps), work + read
     floors = xp.array([floor, 0 * floor])
-    if old.kinks is not None:
+    # Smoothing a term's jumps may leave it no kink.
+    if old.kinks is not None and (sample.flat.sharp or sample.flat).kinked:
         is_sharpening = now.is_solved & (new.widths == old.widths / 4).any()
         kinks, least = update_kink_width(sample, old, now, is_sharpening)
         new, floors = new._replace(kinks=kinks), floors + least
+    if old.jumps is not None and new.jumps is not None:
+        pairs = zip(old.jumps, new.jumps, strict=True)
+        is_found = xp.array([a.setting.is_on != b.setting.is_on for a, b in pairs]).any()
+        # What passed for a kink may have been the jump.
+        new = new._replace(kinks=new.kinks and select(is_found, no_kinks(sample.flat), new.kinks))
     return new, floors, work

@@ -107,7 +107,7 @@ def schedule_sample(
         leaps &= ~sample.is_tight(size, left) & (STAGE_EVALUATIONS * sample.cost(larger) <= budget)
     grows = (wants_more | leaps) & (larger != size).any() & ((status == RUNNING) | retries)
     grows &= steps.known & ~point_is.escapes & ~point_is.rescales
-    if nlp.flat.solved_draws.any():
+    if nlp.flat.drawn_chances.any():
         # A quantile's gradient is so noisy that almost any point would pass as settled.
         is_short = norm(steps.trial.direction) <= _SETTLED_STEP * point_size
         grows &= is_short | accuracy.solved | (status != RUNNING) | (stage.trials >= WIDTH_PERIOD)

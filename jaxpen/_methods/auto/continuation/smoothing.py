@@ -9,11 +9,12 @@ formula of Rockafellar and Uryasev (2000).
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
-from jaxpen._base.control import when
+from jaxpen._base.control import select, when
 from jaxpen._base.status import Status
 from jaxpen._methods.auto.continuation.exchange import (
     Exchange,
@@ -21,10 +22,16 @@ from jaxpen._methods.auto.continuation.exchange import (
     meets_row_shifts,
     no_exchange,
 )
+from jaxpen._methods.auto.continuation.jump_widths import (
+    JumpSmoothing,
+    init_jump_smoothing,
+    no_jump_smoothing,
+)
 from jaxpen._methods.auto.continuation.sample import Evaluation, Sample
 from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.landing import Landing
-from jaxpen._terms.tail_sequence import FRESH, TailSequence
+from jaxpen._problem.mixture import Mixture
+from jaxpen._terms.tail_sequence import TailSequence
 from jaxpen._terms.tails import BAND, ChanceOracle
 from jaxpen._verify.widths import ideal_widths
 
@@ -43,6 +50,7 @@ _FINAL_SHIFT = 0.5
 """In widths. After a longer shift, a `Chance` is counted on fresh draws again."""
 _LEAST_SPREAD = 1e-3
 """Of the margins' first spread. A width does not follow a spread that vanishes."""
+_MIXTURE_GAIN = 2
 _SHIFT_ERROR = 0.4
 """In bands: how far a shift may leave a table's quantile from the middle of its band."""
 
@@ -86,6 +94,8 @@ class Smoothing(NamedTuple):
     """Zero until the tails' widths have been measured."""
     kinks: KinkWidth | None
     exchange: Exchange | None = None
+    mixtures: tuple[Mixture, ...] | None = None
+    jumps: tuple[JumpSmoothing, ...] | None = None
 
     @property
     def kink_width(self) -> Array:
@@ -101,7 +111,11 @@ class Smoothing(NamedTuple):
 
     def apply(self, flat: FlatProblem) -> FlatProblem:
         flat = flat if self.exchange is None else flat.with_working_sets(self.exchange.working_sets)
+        flat = flat.with_mixtures(self.mixtures)
         flat = flat.smoothed(self.widths, self.shifts) if flat.tails else flat
+        if self.jumps is not None:
+            pairs = zip(flat.jumping, self.jumps, strict=True)
+            flat = flat.smooth_jumps({index: state.setting for index, state in pairs})
         if self.kinks is None:
             return flat
         flat = flat.smooth_kinks(self.kinks.width)
@@ -146,26 +160,37 @@ def has_ended(status: Array) -> Array:
     return (status == Status.STALLED) | (status == Status.INFEASIBLE)
 
 
+def no_kinks(flat: FlatProblem) -> KinkWidth:
+    zeros = KinkWidth(*[xp.zeros((), flat.dtype)] * len(KinkWidth._fields))
+    return zeros._replace(trail=xp.full((3, flat.n), np.nan, flat.dtype))
+
+
 def no_smoothing(flat: FlatProblem) -> Smoothing | None:
     """None if nothing can be smoothed."""
     zeros, none = xp.zeros(len(flat.terms), flat.dtype), xp.zeros(len(flat.terms), np.int32)
-    zero, unknown = xp.zeros((), flat.dtype), xp.full(flat.n, np.nan, flat.dtype)
-    kinks = (
-        KinkWidth(*[zero] * len(KinkWidth._fields))._replace(trail=xp.stack([unknown] * 3))
-        if flat.kinked
-        else None
-    )
+    kinks, unknown = no_kinks(flat) if flat.kinked else None, xp.full(flat.n, np.nan, flat.dtype)
     smoothing = Smoothing(zeros + 1, zeros, zeros, zeros, none, unknown, xp.int32(0), kinks)
-    smoothing = smoothing._replace(exchange=no_exchange(flat))
-    return smoothing if flat.tails or kinks or flat.row_limits else None
+    mixtures = tuple(flat.tails[index].term.tail.mixture for index in flat.rare)
+    smoothing = smoothing._replace(
+        exchange=no_exchange(flat),
+        mixtures=jax.tree.map(lambda a: xp.asarray(a, flat.dtype), mixtures) or None,
+        jumps=no_jump_smoothing(flat),
+    )
+    return smoothing if flat.tails or kinks or flat.row_limits or flat.jumping else None
 
 
 def init_widths(sample: Sample, smoothing: Smoothing, x: Array, size: Array) -> Smoothing:
     """`smoothing`, with the widths that suit the start if it has none yet."""
 
     def first(old: Smoothing) -> Smoothing:
-        widths, spreads = ideal_widths(sample.flat, x, sample.rows(size), old.widths)
-        old = old._replace(exchange=old.exchange and init_exchange(sample.flat, old.exchange, x))
+        flat = sample.flat
+        old = old._replace(
+            exchange=old.exchange and init_exchange(flat, old.exchange, x),
+            mixtures=tuple(fit.mixture for fit in flat.fit_mixtures(x, sample.key)) or None,
+            jumps=old.jumps and init_jump_smoothing(flat, old.jumps, x),
+        )
+        flat = flat.with_mixtures(old.mixtures)
+        widths, spreads = ideal_widths(flat, x, sample.rows(size), old.widths)
         return old._replace(widths=widths, first_spreads=spreads, rounds=old.rounds + 1)
 
     return when(smoothing.rounds == 0, first, smoothing)
@@ -223,6 +248,21 @@ def update_tail_smoothing(
     return new, floor, xp.array(drawn)
 
 
+def update_mixtures(sample: Sample, old: Smoothing, now: Round) -> tuple[Smoothing, Array]:
+    """Return the smoothing with each mixture that is clearly better, and the margins evaluated."""
+    assert old.mixtures is not None
+    # Each search has other draws, since a check may have found what the last one missed.
+    salt = (old.rounds + now.size[sample.flat.rare[0]]).astype(np.uint32)
+    fits = sample.flat.fit_mixtures(now.evaluation.x, sample.key ^ salt)
+    mixtures, counted = list(old.mixtures), list(old.counted)
+    for number, (index, fit) in enumerate(zip(sample.flat.rare, fits, strict=True)):
+        is_better = _MIXTURE_GAIN * fit.mixture.variance < fit.old_variance
+        mixtures[number] = select(is_better, fit.mixture, mixtures[number])
+        counted[index] *= ~is_better
+    new = old._replace(mixtures=tuple(mixtures), counted=xp.array(counted))
+    return new, xp.array([fit.draws for fit in fits], np.int32)
+
+
 def counts_a_table(flat: FlatProblem) -> bool:
     """Whether a table has a `Chance`. The least step may break its count, so none goes untried."""
     is_counted = (rows.term.tail.is_chance and not rows.is_stream for rows in flat.tails.values())
@@ -250,7 +290,7 @@ def _compute_shift(sample: Sample, index: int, old: Smoothing, now: Round) -> tu
     On draws, the last shift is counted on many fresh chunks. Their number comes second.
     """
     # The events are those of the term as it was stated.
-    rows, last = (sample.flat.sharp or sample.flat).tails[index], old.changes[index]
+    rows, last = sample.flat.stated_jumps.tails[index], old.changes[index]
     value, band = now.evaluation.moments[index].mean.value[0], BAND * old.widths[index]
     fresh = xp.int32(0)
     if rows.is_stream:
@@ -259,8 +299,8 @@ def _compute_shift(sample: Sample, index: int, old: Smoothing, now: Round) -> tu
         draws = rows.term.counted_draws * xp.where(old.counted[index] > 0, 2, 1)
         draws = xp.minimum(draws, now.samples_left / len(sample.flat.terms) / 2)
         fresh = rows.chunks_for(draws) * (now.is_ready & (draws > sample.rows(now.size)[index]))
-    chunks, first = xp.where(fresh > 0, fresh, now.size[index]), xp.where(fresh > 0, FRESH, 0)
-    exact = rows.exact_quantile(now.evaluation.x, sample.key, chunks, value, first)
+    chunks, key = select(fresh > 0, (fresh, ~sample.key), (now.size[index], sample.key))
+    exact = rows.exact_quantile(now.evaluation.x, key, chunks, value)
     change = exact + band / 2 - value
     is_off = xp.abs(change) > (1 if rows.is_stream else _SHIFT_ERROR) * band
     # On draws, the answer may be one step on from here, and that step may use up a small slack.

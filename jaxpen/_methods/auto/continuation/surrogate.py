@@ -26,8 +26,9 @@ from jaxpen._nlp.noise import sampling_noise
 
 _DRIFT_SHARE = 1e-4
 """The rounding error that following an affine sum may add, as a share of the tolerance."""
-_SAMPLED_CURVATURE_NOISE = 0.01
-"""Of the Hessian's size. Weaker negative curvature may be due to the sample."""
+_SAMPLED_CURVATURE_NOISE, _JUMP_CURVATURE_NOISE = 0.01, 0.1
+"""Of the Hessian's size. Weaker negative curvature may be due to the sample, or to the few draws
+that lie at a jump."""
 
 _FEWEST_DIFFERENCE_ROWS = 64
 
@@ -66,6 +67,8 @@ class Surrogate:
         self.is_single, self.is_soft_maximum = bool(flat.is_single), flat.is_soft_maximum
         self.is_sharp, self.is_estimate = flat.is_sharpened, flat.has_streams
         self.curvature_noise = _SAMPLED_CURVATURE_NOISE * sample.is_partial
+        if flat.jumps and flat.has_streams:
+            self.curvature_noise += _JUMP_CURVATURE_NOISE * flat.smooths_jumps
         # A sparse row feels little of a step, so each column may move by a unit at once.
         self.least_radius = min(max(sample.sparse_columns), flat.n) ** 0.5
         self.has_dense_hessians = self.hessians.is_dense
