@@ -6,6 +6,7 @@ Each function gives a call that solves. Loops are CasADi's own, so that Python c
 import casadi as ca
 import numpy as np
 
+from examples import loaded_plate, lunar_landing
 from experiments import control_problems as cp
 from experiments.jobs import cart_rates
 
@@ -106,3 +107,57 @@ def depots(scenarios):
     solver = _make_solver("ipopt", {"x": x, "f": ca.sum2(costs), "g": ca.vec(excess)})
     is_first = np.arange(x.numel()) < 3
     return lambda: float(solver(x0=1 + 9 * is_first, lbx=1.0 * is_first, ubg=0)["f"]) / scenarios
+
+
+def _report_ipopt(programme, **arguments):
+    """A call that gives IPOPT's success, objective and iterations, with `g` held at zero."""
+    solver = _make_solver("ipopt", programme)
+
+    def call():
+        objective = float(solver(lbg=0, ubg=0, **arguments)["f"])
+        return solver.stats()["success"], objective, solver.stats()["iter_count"]
+
+    return call
+
+
+def land(knots):
+    """Scaled by hand, and with the final time as a state so that no column is dense."""
+    first = lunar_landing.FIRST
+    units = np.array([1e3, 1e3, 1e2, 1e2, 1e3, 1e4, 1, 1e2])
+
+    def rates(knot):
+        push, tilt = knot[5] / knot[4], knot[6]
+        speeding = push * ca.sin(tilt), push * ca.cos(tilt) - lunar_landing.GRAVITY
+        return ca.vertcat(knot[2:4], *speeding, -knot[5] / lunar_landing.EXHAUST_SPEED)
+
+    pair = here, there = ca.SX.sym("here", 8), ca.SX.sym("there", 8)
+    moved = here[7] / (knots - 1) * (rates(here) + rates(there)) / 2
+    rows = ca.vertcat((there[:5] - here[:5] - moved) / units[:5], (there[7] - here[7]) / units[7])
+    defects = ca.Function("defect", pair, [rows]).map(knots - 1)
+    scaled = ca.SX.sym("knots", 8, knots)
+    path = ca.diag(units) @ scaled
+    ends = scaled[:5, 0] - first / units[:5], scaled[:4, -1]
+    rows = ca.vertcat(ca.vec(defects(path[:, :-1], path[:, 1:])), *ends)
+    lower = [-np.inf, 0, -np.inf, -np.inf, 7000, 4500, -1.5, 10]
+    upper = [*[np.inf] * 5, 45_000, 1.5, 400]
+    line = np.linspace([*first, 20_000, 0, 100], [0, 0, 0, 0, 8000, 20_000, 0, 100], knots)
+    return _report_ipopt(
+        {"x": ca.vec(scaled), "f": first[4] - path[4, -1], "g": rows},
+        x0=(line / units).ravel(),
+        lbx=np.tile(lower / units, knots),
+        ubx=np.tile(upper / units, knots),
+    )
+
+
+def heat_plate(side):
+    y, u = (ca.SX.sym(name, side, side) for name in ("temperature", "heating"))
+    edged = ca.SX(side + 2, side + 2)
+    edged[1:-1, 1:-1] = y
+    around = edged[:-2, 1:-1] + edged[2:, 1:-1] + edged[1:-1, :-2] + edged[1:-1, 2:]
+    balance = 4 * y - around + (y**3 - u) / (side + 1) ** 2
+    cost = (ca.sumsqr(y - loaded_plate.target(side)) + 1e-4 * ca.sumsqr(u)) / 2
+    return _report_ipopt(
+        {"x": ca.veccat(y, u), "f": cost, "g": ca.vec(balance)},
+        lbx=np.repeat([-np.inf, -30], side**2),
+        ubx=np.repeat([0.4, 30], side**2),
+    )

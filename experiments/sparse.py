@@ -1,4 +1,4 @@
-"""Many constraints: jaxpen beside IPOPT with exact sparse derivatives, in float64.
+"""Many constraints: jaxpen beside IPOPT, by Python callbacks and by CasADi, in float64.
 
     python -m experiments.sparse DATA [--only jobs growth landing loads qp]
 
@@ -15,11 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpen as jp
-from experiments import report, sparse_peer, sparse_problems
+from experiments import control_peer, report, sparse_peer, sparse_problems
 from experiments.first_call import in_fresh_process
 from experiments.oracle import as_program
 
 _LATER_SECONDS, _MOST_REPEATS, _CHUNK = 4.0, 7, 50
+_CASADI = {"lunar_landing": control_peer.land, "heated_plate": control_peer.heat_plate}
 
 
 def _chunked(function):
@@ -76,7 +77,10 @@ def measure(solver, name, args):
     # Whoever compiles first in a process pays for starting the compiler. Nobody is charged for it.
     jax.jit(jax.grad(jnp.sin))(1.0)
     held, began = _peak_megabytes(), time.perf_counter()
-    call = {"jaxpen": _jaxpen_call, "ipopt": _ipopt_call}[solver](name, problem, start)
+    if solver == "casadi":
+        call = _CASADI[name](*args)
+    else:
+        call = {"jaxpen": _jaxpen_call, "ipopt": _ipopt_call}[solver](name, problem, start)
     solved, objective, iterations = call()
     first, later = time.perf_counter() - began, []
     while first < 60 and len(later) < _MOST_REPEATS and sum(later) < _LATER_SECONDS:
@@ -97,26 +101,26 @@ def _peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def _compared(name, *args):
+def _compared(name, *args, peers=("ipopt",)):
     label = f"{name}({', '.join(str(a) for a in args if isinstance(a, int))})"
-    for solver in ("jaxpen", "ipopt"):
+    for solver in ("jaxpen", *peers):
         yield {"job": label, "solver": solver, **in_fresh_process(measure, solver, name, args)}
 
 
 def jobs(folder):
     yield from _compared("cart_pole", 500)
-    yield from _compared("heated_plate", 70)
+    yield from _compared("heated_plate", 70, peers=("ipopt", "casadi"))
     yield from _compared("entropy_balancing", folder)
 
 
 def growth(_):
     """Ten times the constraints of `jobs`."""
     yield from _compared("cart_pole", 5000)
-    yield from _compared("heated_plate", 221)
+    yield from _compared("heated_plate", 221, peers=("ipopt", "casadi"))
 
 
 def landing(_):
-    yield from _compared("lunar_landing", 1000)
+    yield from _compared("lunar_landing", 1000, peers=("casadi",))
 
 
 def loads(_):
@@ -128,6 +132,6 @@ def qp(_):
 
 
 if __name__ == "__main__":
-    packages = "cyipopt-wheels", "asdex", "qdldl"
+    packages = "casadi", "cyipopt-wheels", "asdex", "qdldl"
     parts = jobs, growth, landing, loads, qp
     report.run_parts("sparse", __doc__, parts, seeds=[0], packages=packages)
