@@ -6,11 +6,9 @@ import types
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxpen as jp
 from examples import maximum_entropy, pendulum, risk_budget
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -44,13 +42,10 @@ def test_each_gallery_page_includes_its_script():
         assert (ROOT / script).exists()
 
 
-def test_the_one_block_of_the_first_manual_that_today_s_lacks():
-    def budget(x, total):
-        return x.sum() - total
-
-    for total in (1.0, 2.0, 3.0):
-        result = jp.solve(jp.Problem(lambda x: x @ x, jp.Exact(budget, total)), jnp.zeros(2))
-        assert np.allclose(result.params, total / 2)
+def test_each_gallery_page_has_a_picture():
+    for page in (ROOT / "docs" / "gallery").glob("*.md"):
+        pictures = re.findall(r"^!\[.+\]\((.+)\)$", page.read_text(encoding="utf-8"), re.MULTILINE)
+        assert pictures and all((page.parent / picture).exists() for picture in pictures)
 
 
 def test_the_portfolio_spends_its_risk_budget():

@@ -82,16 +82,22 @@ def test_timestamps_keep_their_difference_however_they_are_read(float32):
     assert found.stationarity.dtype == np.float32
 
 
-def test_under_jit_and_vmap_they_keep_it_too(float32):
-    def solve(shift):
-        term = jp.FiniteSum(lambda x, row: miss(x - shift, row), (BEGINS[:100], ENDS[:100]))
-        return jp.solve(jp.Problem(term), 0.0, key=KEY)
+def test_they_keep_it_under_jit_and_vmap_over_starts_keys_and_a_closed_over_value(float32):
+    def solve(start, key, shift):
+        def loss(x, row):
+            return miss(x[0] - shift, row) + x[1] ** 2
 
-    shifts = jnp.array([0.0, 1.0])
-    results = jax.jit(jax.vmap(solve))(shifts)
+        term = jp.FiniteSum(loss, (BEGINS[:100], ENDS[:100]))
+        return jp.solve(jp.Problem(term, equality=lambda x: x[1] - shift), start, key=key)
+
+    starts, shifts = jax.random.normal(KEY, (4, 2)), jnp.arange(4.0)
+    results = jax.jit(jax.vmap(solve))(starts, jax.random.split(KEY, 4), shifts)
     assert results.success.all()
     assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(results)} <= {1, 4}
-    np.testing.assert_allclose(results.params, np.mean((ENDS - BEGINS)[:100]) + shifts, rtol=1e-6)
+    expected = np.mean((ENDS - BEGINS)[:100]) + shifts
+    np.testing.assert_allclose(results.params[:, 0], expected, rtol=1e-6)
+    np.testing.assert_allclose(results.params[:, 1], shifts, atol=1e-6)
+    np.testing.assert_allclose(results.multipliers.equality, -2 * shifts, atol=1e-5)
 
 
 def test_the_callers_own_code_stays_in_float32(float32):

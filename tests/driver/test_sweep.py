@@ -16,10 +16,8 @@ from jaxpen._driver.task import prepare
 from tests.quick_method import (
     KEY,
     ON_PLANE,
-    ON_SPHERE,
     PLANE_SOLUTION,
     ROWS,
-    SPHERE_SOLUTION,
     START,
     Projected,
     assert_close,
@@ -30,15 +28,6 @@ from tests.quick_method import (
 )
 
 KEYS = jax.random.split(KEY, 7)
-
-
-def test_each_run_of_auto_equals_solve():
-    swept = jp.sweep(ON_SPHERE, START, KEYS)
-    assert swept.success.all()
-    np.testing.assert_allclose(swept.params, np.tile(SPHERE_SOLUTION, (7, 1)), atol=1e-6)
-    assert len(np.unique(swept.history.objective[:, 0])) == 7
-    for index, key in enumerate(KEYS):
-        assert_close(run_of(swept, index), jp.solve(ON_SPHERE, START, key=key))
 
 
 def test_runs_that_fail_or_end_early_leave_the_others_alone():

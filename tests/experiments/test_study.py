@@ -15,12 +15,11 @@ from experiments.study.contenders import CONTENDERS, Contender
 def test_quick_mode_writes_numbers_and_figures(tmp_path, monkeypatch, capsys):
     for name in ("RESULTS", "FIGURES"):
         monkeypatch.setattr(report, name, getattr(report, name))
-    main(["--quick", "--output", str(tmp_path), "--methods", "ExactPenalty", "TStoM"])
+    main(["--quick", "--output", str(tmp_path), "--methods", "ExactPenalty"])
     stored = json.loads((tmp_path / "study_tuned.json").read_text())
     assert stored["environment"]["versions"]["jax"]
     assert not set(stored["seeds"]["runs"]) & set(stored["seeds"]["tuning"])
     rows = stored["results"]["synthetic"]
-    assert rows["ExactPenalty"]["trials"] == rows["TStoM"]["trials"]
     assert rows[comparison.PRINTED_NAME]["settings"]["step_size"] == 1e-3
     for row in rows.values():
         violation = np.array(row["curves"]["violation"], float)
@@ -45,6 +44,12 @@ def test_every_corner_of_a_search_is_a_valid_method(name):
             settings = tuning.settings_at(contender, corner)
             contender.method(**shape, **settings)._validate(jp.Problem(np.sum))
             assert set(contender.main) <= set(settings)
+
+
+def test_every_contender_gets_as_many_trials(monkeypatch):
+    monkeypatch.setattr(tuning, "_scores", lambda *trial: abs(trial[-1][:, 0]))
+    searches = (comparison._search(None, c, comparison.FULL, None) for c in CONTENDERS.values())
+    assert {trials for _, trials in searches} == {130}
 
 
 def test_the_search_leaves_a_box_that_misses_the_best(monkeypatch):

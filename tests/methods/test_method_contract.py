@@ -9,12 +9,13 @@ import pytest
 
 import jaxpen as jp
 from jaxpen import baselines
+from tests.quick_method import assert_close, run_of
 
 METHODS = [jp.Auto, jp.ExactPenalty, *(getattr(baselines, name) for name in baselines.__all__)]
 EQUALITIES_ONLY = (baselines.StochasticSQP,)
 
 _random = np.random.default_rng(0)
-POINTS = np.array([1.0, -2.0, 0.5]) + 0.3 * _random.standard_normal((300, 3))
+POINTS = np.array([1.0, -2.0, 0.5]) + 0.3 * _random.standard_normal((600, 3))
 # The constraint's value and Jacobian are correlated, so a method that shares their rows is biased.
 NORMALS = np.array([1.0, 1.0, 0.0]) + 0.5 * _random.standard_normal((200, 3))
 START = {"head": np.array([2.0, 1.0]), "tail": np.array(-1.0)}
@@ -22,7 +23,10 @@ KEYS = jax.random.split(jax.random.key(0), 3)
 RECORD = (0, 10_000, 10**9)
 TOL = 0.02
 
-pytestmark = pytest.mark.parametrize("method", METHODS, ids=lambda method: method.__name__)
+
+@pytest.fixture(params=METHODS, ids=lambda method: method.__name__)
+def method(request):
+    return request.param
 
 
 def joined(params):
@@ -60,6 +64,15 @@ def test_defaults_reach_a_known_solution(method):
     assert errors.max() < 1.5 * TOL
     np.testing.assert_allclose(result.multipliers.equality["plane"], multiplier, atol=TOL)
     np.testing.assert_allclose(result.violation, abs(joined(result.params) @ normal - 1), atol=1e-9)
+
+
+def test_each_run_of_autos_sweep_equals_a_plain_solve():
+    """It stands here to share the compiled sweep."""
+    options = {"tol": 1e-8, "max_samples": 10**7, "record": RECORD}
+    swept = sweep(jp.Auto, **options)
+    assert swept.success.all() and len(np.unique(swept.history.objective[:, 0])) == len(KEYS)
+    for index, key in enumerate(KEYS):
+        assert_close(run_of(swept, index), jp.solve(SAMPLED, START, key=key, **options))
 
 
 def test_a_key_fixes_the_run(method):

@@ -232,14 +232,14 @@ def test_new_values_and_lambdas_are_solved_and_compile_nothing(call, compilation
     assert not compilations
 
 
-@pytest.mark.parametrize("jit", [False, True])
-def test_a_python_float_and_a_numpy_one_share_a_program(jit, compilations, either_precision):
+@pytest.mark.parametrize("method", [None, jp.ExactPenalty(step_size=0.5)], ids=["host", "compiled"])
+def test_a_python_float_and_a_numpy_one_share_a_program(method, compilations, either_precision):
     # With x64 off a JAX array holds float32, and the others float64.
     held = [jnp.asarray(4.0)] * (either_precision == np.float64)
     for number, level in enumerate((2.0, np.float64(3.0), *held, np.array(5.0))):
         problem = jp.Problem(jp.Exact(lambda x, level: (x - level) ** 2, level))
         compilations.clear()
-        result = jp.solve(problem, 0.0, jit=jit)
+        result = jp.solve(problem, 0.0, method=method)
         assert not (number and compilations)
         assert result.params == pytest.approx(level)
 

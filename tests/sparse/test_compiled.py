@@ -15,28 +15,20 @@ from jaxpen._problem.tracing import traced_problem
 from tests.oscillator import advance, best_forces, problem_at, rest
 
 
-def test_a_batch_takes_the_steps_of_plain_calls_in_float32(float32):
+def test_a_batch_of_warm_loops_takes_the_steps_of_plain_calls_and_has_its_gradient(float32):
+    """One program serves all, since each takes many seconds to compile."""
     states = np.array([[0.0, 1.0], [0.3, -0.6], [-2.0, 0.0]], np.float32)
-    runs = jax.jit(jax.vmap(lambda now: jp.solve(problem_at(now), rest())))(states)
-    assert runs.success.tolist() == [True, True, False] and runs.params["u"].dtype == np.float32
-    for run, now in enumerate(states[:2]):
-        assert runs.iterations[run] == jp.solve(problem_at(now), rest()).iterations
-        np.testing.assert_allclose(runs.params["u"][run], best_forces(now), atol=2e-5)
+    first = jp.solve(problem_at(states[0]), rest())
 
-
-def test_a_warm_loop_in_one_scan_has_the_gradient_of_its_cost():
-    first = jp.solve(problem_at((0.0, 1.0)), rest())
-
-    def cost(effort):
+    def cost(effort, now):
         def control(carry, _):
             now, plan, multipliers = carry
             result = jp.solve(problem_at(now, effort), plan, multipliers=multipliers)
             now = advance(now, result.params["u"][0])
-            return (now, result.params, result.multipliers), (now @ now, result.success)
+            return (now, result.params, result.multipliers), (now @ now, result)
 
-        start = jnp.array([0.0, 1.0]), first.params, first.multipliers
-        costs, successes = jax.lax.scan(control, start, length=3)[1]
-        return costs.sum(), successes
+        costs, runs = jax.lax.scan(control, (now, first.params, first.multipliers), length=3)[1]
+        return costs.sum(), (runs.success, runs.iterations[0], runs.params["u"][0])
 
     def true_cost(effort):
         path = [np.array([0.0, 1.0])]
@@ -44,9 +36,15 @@ def test_a_warm_loop_in_one_scan_has_the_gradient_of_its_cost():
             path.append(advance(path[-1], best_forces(path[-1], effort)[0], np))
         return np.sum(np.square(path[1:]))
 
-    (found, successes), slope = jax.jit(jax.value_and_grad(cost, has_aux=True))(8.0)
-    assert successes.all() and found == pytest.approx(true_cost(8.0), rel=1e-6)
-    assert slope == pytest.approx((true_cost(8.1) - true_cost(7.9)) / 0.2, rel=2e-3)
+    batch = jax.jit(jax.vmap(jax.value_and_grad(cost, has_aux=True), (None, 0)))
+    (found, (successes, iterations, forces)), slopes = batch(8.0, states)
+    assert successes[:2].all() and not successes[2, 0] and forces.dtype == np.float32
+    for run, now in enumerate(states[:2]):
+        plain = jp.solve(problem_at(now, 8.0), first.params, multipliers=first.multipliers)
+        assert iterations[run] == plain.iterations
+        np.testing.assert_allclose(forces[run], best_forces(now, 8.0), atol=2e-5)
+    assert found[0] == pytest.approx(true_cost(8.0), rel=1e-6)
+    assert slopes[0] == pytest.approx((true_cost(8.1) - true_cost(7.9)) / 0.2, rel=2e-3)
 
 
 def test_a_sweep_of_thousands_of_rows_with_index_arrays_and_a_sampled_cost():
@@ -57,8 +55,10 @@ def test_a_sweep_of_thousands_of_rows_with_index_arrays_and_a_sampled_cost():
         jp.FiniteSum(lambda x, row: (x[0] - row) ** 2, table),
         equality=lambda x: x[chain[1:]] - x[chain[:-1]],
     )
-    runs = jp.sweep(problem, jnp.zeros(3000), jax.random.split(jax.random.key(0), 3))
+    keys = jax.random.split(jax.random.key(0), 3)
+    runs = jp.sweep(problem, jnp.zeros(3000), keys)
     assert runs.success.all()
+    assert runs.iterations[0] == jp.solve(problem, jnp.zeros(3000), key=keys[0]).iterations
     np.testing.assert_allclose(runs.params, table.mean(), rtol=1e-6)
 
 

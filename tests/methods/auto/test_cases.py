@@ -157,19 +157,6 @@ def test_pytrees_keep_their_structure_and_dtypes(either_precision):
     np.testing.assert_allclose([result.params["a"], *result.params["b"]["c"][0]], 0.5, atol=1e-4)
 
 
-@pytest.mark.parametrize("either_precision", [False], indirect=True)
-def test_vmap_over_starts_keys_and_a_closed_over_value():
-    def solve(start, key, total):
-        problem = jp.Problem(squared_norm, equality=lambda x: x.sum() - total)
-        return jp.solve(problem, start, key=key)
-
-    starts, totals = np.random.default_rng(0).normal(size=(8, 2)), np.arange(8.0)
-    results = jax.vmap(solve)(starts, jax.random.split(jax.random.key(0), 8), totals)
-    assert results.success.all()
-    np.testing.assert_allclose(results.params, np.tile(totals / 2, (2, 1)).T, atol=1e-6)
-    np.testing.assert_allclose(results.multipliers.equality, -totals, atol=1e-5)
-
-
 def portfolio(hinge):
     """The best mean return of ten assets, with the mean of the worst 5% of losses at most 0.1."""
     rng = np.random.default_rng(0)
