@@ -4,40 +4,51 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Choosing: index.md
+  - Overview: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - problems.md
+      - forms.md
+      - risk.md
+      - sparse.md
+      - sensitivity.md
+      - constrain.md
+      - scaling.md
+      - checkpoints.md
+      - from-scipy.md
+      - new-method.md
   - Gallery:
       - Optimal control: gallery/control.md
       - Predictive control: gallery/predictive_control.md
-      - Fairness: gallery/fairness.md
-      - A language model: gallery/language_model.md
       - A PDE under uncertainty: gallery/pde.md
       - A chance constraint: gallery/chance.md
-  - Using it:
-      - Stating a problem: problems.md
-      - Frames, sparse matrices and files: forms.md
-      - Ratios, risk and kinks: risk.md
-      - Many constraints: sparse.md
-      - Reading a result: results.md
-      - Derivatives and standard errors: sensitivity.md
-      - Training with optax: constrain.md
-      - Coming from SciPy: from-scipy.md
-      - Sweeps and devices: scaling.md
-      - Checkpoints: checkpoints.md
-      - Data sets: data.md
-      - Plots: plots.md
-      - Command line: cli.md
+      - An efficient frontier: gallery/frontier.md
+      - A learnt constraint: gallery/learned_level.md
+      - Fairness: gallery/fairness.md
+      - A language model: gallery/language_model.md
+      - A physics-informed network: gallery/channel_flow.md
+  - Reference:
+      - results.md
+      - API: api.md
+      - cli.md
+      - data.md
+      - plots.md
       - Changelog: changelog.md
-  - Methods:
-      - Auto: auto.md
-      - The paper's method: method.md
-      - Baselines: baselines.md
-      - Writing a method: new-method.md
+  - Algorithms:
+      - auto.md
+      - barrier.md
+      - smoothing.md
+      - verification.md
+      - implicit.md
+      - feedback.md
+      - method.md
+      - baselines.md
   - Evidence:
-      - Benchmarks: benchmarks.md
-      - The paper's claims: claims.md
-  - API reference: api.md
-  - Contributing: contributing.md
-  - Design reasons: design.md
+      - benchmarks.md
+      - claims.md
+  - Development:
+      - contributing.md
+      - design.md
 markdown_extensions:
   - pymdownx.snippets:
       check_paths: true
