@@ -62,7 +62,9 @@ class Layout:
     @functools.cached_property
     def owners(self) -> np.ndarray:
         """For each row, the number of its entry in `plain`."""
-        return np.arange(len(self.plain)).repeat([entry.size for entry in self.plain] or 0)
+        # JAX remembers its copy of a NumPy array, and this one may be met with x64 on and off.
+        numbers = np.arange(len(self.plain), dtype=np.int32)
+        return numbers.repeat([entry.size for entry in self.plain] or 0)
 
     @property
     def is_inequality(self) -> np.ndarray:
