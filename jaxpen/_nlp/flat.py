@@ -64,7 +64,7 @@ class FlatProblem:
         row_limits: The oracle of each limit on every row, by index.
         spreads: In how many sets of units noise is measured. A method chooses the first. With an
             expectation the last is the user's, in which the tolerance is stated.
-        is_sharpened: Whether some smoothing falls towards zero, so that few rows curve.
+        is_sharpened: Whether some smoothing is so narrow that few rows curve.
         sharp: If kinks are smoothed, over `kink_width`, the problem in which they are not.
         landing: Leads from this smoothed problem's solution to the point on its kinks.
     """
@@ -98,7 +98,8 @@ class FlatProblem:
         self.tails = {n: s for n, s in enumerate(self.sequences) if isinstance(s, TailSequence)}
         self.row_limits = {n: t for n, t in enumerate(self.terms) if isinstance(t, RowLimit)}
         self.is_sharpened: Any = any(
-            not (s.is_stream or s.term.tail.is_chance) for s in self.tails.values()
+            s.term.is_rare if s.is_stream else not s.term.tail.is_chance
+            for s in self.tails.values()
         )
         self.rare = [index for index, rows in self.tails.items() if rows.term.is_rare]
         self.drawn_chances = np.array(

@@ -39,8 +39,10 @@ def scrambled_points(words: Array, first: Array, blocks: int, dimensions: int, d
 
     salts = np.arange(3 * dimensions, dtype=np.uint32).reshape(3, 1, dimensions)
     seeds: Any = REPLICATES * salts + (numbers % REPLICATES)[None, :, None]
-    seeds = mix_bits(mix_bits(mix_bits(seeds ^ words[0]) + words[1]) ^ words[0])
-    shift, factor, filler = jax.lax.optimization_barrier(seeds)[:, :, None]
+    # XLA would repeat the hash for each point, but it never fuses a reduction into its reader.
+    both = mix_bits(seeds[None] ^ words[:, None, None, None]) + words[::-1, None, None, None]
+    both = mix_bits(both + np.array([0, 0x9E3779B9], np.uint32)[:, None, None, None])
+    shift, factor, filler = _exclusive_or(both, 0)[:, :, None]
     points ^= points * np.uint32(0x3D20ADEA)
     points = (points + shift) * (factor | 1)
     points ^= points * np.uint32(0x05526C56)
@@ -61,7 +63,11 @@ def _combine(indices: Array, directions: np.ndarray) -> Array:
     """Return for each index the exclusive or of the directions that its bits choose."""
     chosen = (indices[:, None] >> np.arange(len(directions), dtype=np.uint32)[None]) & 1
     terms = jnp.where(chosen[..., None] == 1, directions[None], np.uint32(0))
-    return jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (1,))
+    return _exclusive_or(terms, 1)
+
+
+def _exclusive_or(terms: Array, axis: int) -> Array:
+    return jax.lax.reduce(terms, np.uint32(0), jax.lax.bitwise_xor, (axis,))
 
 
 def _reverse_bits(bits: Array) -> Array:

@@ -45,7 +45,8 @@ def iterate(flat: FlatProblem, state: AutoState) -> tuple[AutoState, Info]:
     state, nlp = _build_surrogate(flat, state)
     step = state.step_for(nlp)
     steps, found = take_step(step, state.steps, _goal_of_round(flat, state))
-    contraction = _expect_contraction(step, steps)
+    # At a smoothed jump the Hessian is too rough for a step to go untried.
+    contraction = xp.where(nlp.flat.smooths_jumps, 1, _expect_contraction(step, steps))
     accuracy = assess_accuracy(nlp, steps.evaluation, found, contraction)
     steps, point_is = classify_point(steps, found, accuracy.solved, is_large_enough(nlp, accuracy))
     due = schedule_sample(nlp, state.stage, steps, found, accuracy, point_is)

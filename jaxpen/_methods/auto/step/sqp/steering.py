@@ -85,9 +85,12 @@ def initial_penalty(
     gradient_scale = xp.maximum(
         norm(point.at.gradient), metric.typical() * merit.distance(scaling, point.at.values)
     )
-    penalty = xp.where(
-        merit.restoring, 1, xp.maximum(merit.penalty, _PENALTY_FLOOR * gradient_scale)
-    )
+    least = _PENALTY_FLOOR * gradient_scale
+    if scaling.nlp.is_soft_maximum.any():
+        # A sharp maximum shows one entry's price, and at its corner all of them are due.
+        corner = PENALTY_MARGIN * xp.abs(point.at.gradient).sum()
+        least = xp.maximum(least, scaling.nlp.is_sharp * corner)
+    penalty = xp.where(merit.restoring, 1, xp.maximum(merit.penalty, least))
     return xp.minimum(
         xp.maximum(penalty, 1 / penalty_ceiling(gradient_scale)), penalty_ceiling(gradient_scale)
     )
