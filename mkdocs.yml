@@ -10,6 +10,7 @@ nav:
       - problems.md
       - forms.md
       - risk.md
+      - simulators.md
       - sparse.md
       - sensitivity.md
       - constrain.md
@@ -22,6 +23,7 @@ nav:
       - Predictive control: gallery/predictive_control.md
       - A PDE under uncertainty: gallery/pde.md
       - A chance constraint: gallery/chance.md
+      - A design for reliability: gallery/reliability.md
       - An efficient frontier: gallery/frontier.md
       - A learnt constraint: gallery/learned_level.md
       - Fairness: gallery/fairness.md
@@ -38,6 +40,7 @@ nav:
       - auto.md
       - barrier.md
       - smoothing.md
+      - draws.md
       - verification.md
       - implicit.md
       - feedback.md

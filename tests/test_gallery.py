@@ -5,7 +5,7 @@ import pytest
 
 pytest.importorskip("matplotlib")
 
-from examples import loaded_plate, lunar_landing, predictive_control, reservoir
+from examples import levees, loaded_plate, lunar_landing, predictive_control, reservoir
 
 
 @pytest.fixture
@@ -42,3 +42,10 @@ def test_the_plate_is_in_balance_at_its_bounds(run):
 def test_the_reservoir_fails_as_often_as_it_may(run):
     result, failed = run(reservoir)
     assert result.success and 0.28 < failed <= 0.3
+
+
+def test_the_walls_share_a_risk_of_one_in_a_billion_by_their_marginal_costs(run):
+    result, risks = run(levees)
+    assert result.success and 0.9e-9 < risks.sum() <= 1e-9
+    marginal = levees.COSTS * levees.SPREADS * np.asarray(result.params)
+    np.testing.assert_allclose(risks / risks.sum(), marginal / marginal.sum(), atol=0.06)

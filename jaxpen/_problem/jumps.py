@@ -47,15 +47,19 @@ def steps_to_smooth(term: Any) -> Steps | None:
 
     A lattice needs shifts, which a table has not, and which a tail's mixture would have to cover.
     A table's likely joins are left alone, since providing for a jump doubles a compiled run.
+    So are its tails, which are verified on their rows' own values.
     """
     code, is_sampled = term.fn.code, isinstance(term, FiniteSum | Expectation)
     steps = find_steps(code) if is_sampled else None
-    if steps is None or (steps.may_be_joins and isinstance(term, FiniteSum)):
+    if steps is None:
+        return None
+    is_tail = isinstance(term.outer, Tail)
+    if isinstance(term, FiniteSum) and (steps.may_be_joins or is_tail):
         return None
     if steps.shapes is not None:
         return steps
     size = sum(leaf.size for leaf in jax.tree.leaves(code.arguments[0]))
-    has_shifts = isinstance(term, Expectation) and not isinstance(term.outer, Tail)
+    has_shifts = isinstance(term, Expectation) and not is_tail
     return steps if has_shifts and size <= MOST_LATTICE_PARAMETERS else None
 
 

@@ -116,7 +116,10 @@ def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
                 "in a rejection loop, a branch or a callback, where it cannot be steered. Make "
                 "the draws from jax.random.normal or uniform, by the inverse distribution function."
             )
-    return dataclasses.replace(traced, outer=Tail(is_chance, level, one, zero, mixture))
+    traced = dataclasses.replace(traced, outer=Tail(is_chance, level, one, zero, mixture))
+    if label == "objective" and not steps_to_smooth(traced):
+        mistakes.refuse_steps(label, Dataflow(traced.fn.code))
+    return traced
 
 
 def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, given: PyTree) -> Any:

@@ -66,7 +66,7 @@ def first_share(term: TermOracle) -> float:
 
 
 def takes_shifts(term: TermOracle) -> bool:
-    return math.isfinite(term.population) and not term.is_objective and term.term.outer is None
+    return math.isfinite(term.population) and not term.is_objective
 
 
 def smooth_jumps(term: TermOracle, box: Box | None, setting: JumpWidths) -> Any:
@@ -80,6 +80,9 @@ def smooth_jumps(term: TermOracle, box: Box | None, setting: JumpWidths) -> Any:
     box = box and Box(*(xp.asarray(side).astype(term.dtype) for side in box))
     stated, outputs = term.term, term.term.fn.code.outputs
 
+    def add_shifts(value: Array) -> Array:
+        return value + arrays[2].reshape(value.shape) if takes_shifts(term) else value
+
     def evaluate(params: PyTree, row: Any) -> Array:
         def plain() -> Array:
             return stated.fn(params, row).astype(term.dtype)
@@ -88,13 +91,16 @@ def smooth_jumps(term: TermOracle, box: Box | None, setting: JumpWidths) -> Any:
             value = _call_smoothed(term, box, arrays[1], params, row).astype(term.dtype)
             surplus = jax.lax.stop_gradient(jnp.where(arrays[3][0] != 0, value - plain(), 0))
             value = (value - surplus.reshape(value.shape)).reshape(outputs.shape)
-            return value + arrays[2].reshape(outputs.shape) if takes_shifts(term) else value
+            return value if stated.outer else add_shifts(value)
 
         return smoothed() if is_host_side else jax.lax.cond(arrays[0][0] != 0, smoothed, plain)
 
     with in_jax():
         fn = trace(evaluate, *stated.fn.code.arguments).at(stated.fn.site)
-    return dataclasses.replace(stated, fn=fn)
+        outer = stated.outer
+        if outer and takes_shifts(term):
+            outer = trace(lambda *given: add_shifts(stated.outer(*given)), *outer.code.arguments)
+    return dataclasses.replace(stated, fn=fn, outer=outer)
 
 
 def _call_smoothed(

@@ -60,9 +60,7 @@ def estimate_bias(
 
 def read_tables(flat: FlatProblem, x: Array, smoothed: list[Linearization]) -> dict[int, Array]:
     """Return the true value of each table whose jumps may be smoothed, by index."""
-    tables = [
-        n for n in flat.jumps if math.isfinite(flat.terms[n].population) and n not in flat.tails
-    ]
+    tables = [n for n in flat.jumps if math.isfinite(flat.terms[n].population)]
     stated = flat.stated_jumps
 
     def read(index: int) -> Array:

@@ -108,7 +108,7 @@ def test_a_step_that_is_violated_or_in_the_way_is_said_to_have_no_slope(step):
     [
         lambda x: jnp.sum(jnp.round(x) ** 2),
         jp.FiniteSum(lambda x, row: 1.0 * jnp.argmax(row * x), ROWS),
-        jp.CVaR(jp.FiniteSum(lambda x, row: 1.0 * jnp.argmax(row * x), ROWS), tail=0.1),
+        jp.CVaR(jp.FiniteSum(lambda x, row: jnp.sign(row @ x), ROWS), tail=0.1),
         jp.FiniteSum(lambda x, row: row @ x, ROWS, outer=lambda x, mean: (mean > 0) * 1.0),
     ],
 )

@@ -90,11 +90,12 @@ def test_a_discrete_choice_is_solved_on_a_scale_far_below_its_size():
     assert slope == pytest.approx((best(1000.01) - best(1000)) / 0.01, rel=0.15)
 
 
-def test_a_table_is_smoothed_and_its_own_rows_meet_the_limit(float32):
+@pytest.mark.parametrize("outer", [None, lambda price, excess: excess])
+def test_a_table_is_smoothed_and_its_own_rows_meet_the_limit(outer, float32):
     values = 10 * np.exp(0.4 * np.random.default_rng(0).normal(size=2000))
     problem = jp.Problem(
         jp.FiniteSum(lambda price, value: (4 - price) * (value > price), values),
-        inequality=jp.FiniteSum(lambda price, value: (value > price) - 0.3, values),
+        inequality=jp.FiniteSum(lambda price, value: (value > price) - 0.3, values, outer=outer),
     )
     result = jp.solve(problem, 5.0, key=KEY)
     sold = np.mean(values > float(result.params))

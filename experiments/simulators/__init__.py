@@ -1,0 +1,1 @@
+"""Expectations as simulators make them: quasi-Monte Carlo, rare events and jumps."""
