@@ -48,6 +48,19 @@ def test_other_units_cost_the_same(scale, units, either_precision):
     np.testing.assert_allclose(result.params / np.array(units), [3, 1], atol=0.03)
 
 
+@pytest.mark.parametrize("level", [45.0, 52.0])
+def test_a_slack_tail_of_piecewise_linear_draws_leaves_a_finite_tolerance(level, float32):
+    def loss(stock, noise):
+        return stock.sum() - jnp.array([2.0, 9.0]) @ jnp.minimum(stock, 10 + 2 * noise)
+
+    shortfall = jp.CVaR(jp.Expectation(lambda x, noise: loss(x, noise) + level, pair), tail=0.1)
+    limits = {"a": shortfall, "b": lambda x: x.sum() - 30.0}
+    problem = jp.Problem(jp.Expectation(loss, pair), inequality=limits)
+    result = jp.solve(problem, jnp.full(2, 8.0), key=KEY)
+    assert result.success and result.tol < 0.05 * abs(result.objective)
+    np.testing.assert_allclose(result.params, 10 + 2 * norm.ppf([1 / 2, 8 / 9]), rtol=0.02)
+
+
 def test_a_stock_in_large_units_is_its_quantile(float32):
     units = np.array([1e5, 1e-2])
 

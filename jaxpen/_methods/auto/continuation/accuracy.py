@@ -93,9 +93,7 @@ def _tolerance_on_draws(
     wanted = termination.in_user_units(scales.gradient_scales, scales.values, with_held=True)
     # A smoothing's gap counts in the stationarity, and has the objective's units.
     is_smoothed = (flat.kink_width > 0) | (len(flat.tails) > flat.drawn_chances.sum())
-    gap = is_smoothed * (
-        scales.objective + dot(scales.gradient_scales, xp.abs(termination.point.x))
-    )
+    gap = is_smoothed * (scales.gap + dot(scales.gradient_scales, xp.abs(termination.point.x)))
     wanted = xp.hypot(relative * wanted, relative * xp.array([gap, 0 * gap]))
     # A residual with no scale, as the violation is without constraints, is exactly zero.
     wanted = xp.where(

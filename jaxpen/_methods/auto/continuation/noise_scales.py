@@ -48,6 +48,7 @@ class NoiseScales:
         gradient_scales: The scale of each entry of the Lagrangian's gradient.
         values: That of each constraint.
         objective: What the objective would lose if the parameters rested on one draw.
+        gap: The scale of a smoothing's gap, which has the objective's units.
         lacking: The factor by which each term's sample is too small for `tol` in some entry.
         is_settled: Whether the gradient's entries are about as small as their standard errors.
     """
@@ -106,6 +107,9 @@ class NoiseScales:
         # How far one draw would move each parameter.
         self._point, self._tol, self._influence = point, tol, divide(typical[:n], diagonal)
         self.objective = dot(typical[:n], self._influence)
+        # Piecewise linear draws have no curvature, and a smoothed tail adds next to none. So the
+        # influence may be astronomical, and would excuse any stationarity.
+        self.gap = dot(typical[:n], xp.minimum(self._influence, termination.length))
         self._gradient = point.at.gradient + dot(scaled.multipliers, point.at.jacobian)
         self._gradient += scaled.bound_multipliers
         noise = xp.maximum(xp.sqrt(errors.sum(0))[:n], ERROR_SHARE * tol * self.gradient_scales)
