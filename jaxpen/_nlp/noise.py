@@ -12,6 +12,8 @@ from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.linearization import Noise
 from jaxpen._terms.moments import Moments, combine_variances, replicate_errors, variances
 
+_SELDOM = 0.5
+"""Of the deviation: the mean absolute value of what is not zero in a sixth of the groups."""
 _LEAST_EFFECT = 0.25
 """Of the mean effect of a parameter's size on one draw."""
 
@@ -50,6 +52,8 @@ class Dispersion(NamedTuple):
     typical: Array
     """The standard deviation, or the mean absolute value if that is less. A rare, large event
     raises only the first, and must not loosen the tolerance that it is to be found within."""
+    is_seldom: Array
+    """Whether nearly every group of draws gives zero."""
 
 
 def dispersion(
@@ -77,13 +81,16 @@ def dispersion(
         magnitude = _stack_entries(flat, index, term.entries.magnitude, xp.abs(weight))
         magnitudes = magnitudes + divide(math.sqrt(rows * math.pi / 2) * magnitude, groups)
     typical = xp.minimum(xp.sqrt(scatter), magnitudes)
-    if flat.jumps:
-        # A parameter whose jump is seldom crossed would take endless draws, and matters little.
-        least = _LEAST_EFFECT * flat.smooths_jumps * (typical[: flat.n] * xp.abs(x)).mean()
+    is_seldom = magnitudes < _SELDOM * xp.sqrt(scatter)
+    if flat.jumps or flat.has_replicates.any():
+        # A jump that is seldom crossed, or a median at which stratified groups cancel, would take
+        # endless draws.
+        is_eased = is_seldom[: flat.n] | flat.smooths_jumps
+        least = _LEAST_EFFECT * is_eased * (typical[: flat.n] * xp.abs(x)).mean()
         least = xp.where(typical[: flat.n] > 0, divide(least, xp.abs(x)), 0)
         most = typical[: flat.n].mean()
         typical = xp.maximum(typical, xp.append(xp.minimum(least, most), 0 * typical[flat.n :]))
-    return Dispersion(xp.array(variances), typical)
+    return Dispersion(xp.array(variances), typical, is_seldom)
 
 
 def _stack_entries(flat: FlatProblem, index: int, sums: Array, weight: Array) -> Array:

@@ -140,10 +140,10 @@ def _traced_with_outer(label: str, term: Any, packing: Packing, row: PyTree, giv
     fn, inner_flow = _trace_and_inspect(label, ravel_output, packing, [row], given, True)
     function = _with_checked_output(label, of_vector, False)
     outer, flow = _trace_and_inspect(label, function, packing, [fn.code.outputs], None, False)
-    term = dataclasses.replace(term, fn=fn, outer=outer)
-    if label == "objective" and not (steps_to_smooth(term) and not flow.is_step()):
+    traced = dataclasses.replace(term, fn=fn, outer=outer)
+    if label == "objective" and (flow.is_step() or not steps_to_smooth(traced)):
         mistakes.refuse_steps(label, inner_flow, flow)
-    return term
+    return traced
 
 
 def _trace_and_inspect(

@@ -33,3 +33,10 @@ def test_bits_that_cannot_be_chosen_are_drawn_plainly():
     result = solve(0, lambda key: jax.random.wrap_key_data(jax.random.key_data(key)))
     assert result.success and "draws         independent" in str(result)
     np.testing.assert_allclose(result.params, BEST, atol=0.01)
+
+
+def test_a_median_at_which_every_group_cancels_takes_few_draws():
+    term = jp.Expectation(lambda x, z: jnp.abs(x - 10 - 2 * z), jax.random.normal)
+    for seed in range(4):
+        result = jp.solve(jp.Problem(term), 8.0, key=jax.random.key(seed), max_samples=10**7)
+        assert result.success and abs(result.params - 10) < 0.02 and result.counts.samples < 10**6

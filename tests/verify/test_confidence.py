@@ -83,5 +83,5 @@ def test_the_bounds_hold_under_vmap_with_other_kinds_of_key(kind):
         return jp.check(problem, START, key=key, samples=1024).stationarity
 
     bounds = np.asarray(jax.vmap(bound)(keys))
-    assert 0.95 <= np.mean(bounds >= 1) < 1
+    assert np.mean(bounds >= 1) >= 0.95 and len(np.unique(bounds)) > 0.95 * len(bounds)
     assert bounds[7] == pytest.approx(float(bound(keys[7])), rel=1e-5)

@@ -136,7 +136,7 @@ def _find_bias(sample: Sample, now: Any) -> tuple[Array, Array]:
     flat, (x, moments, *_), at = sample.flat, now.evaluation, now.evaluation.at
     multipliers = xp.concatenate(now.weights)[1:]
     bias = estimate_bias(flat, x, moments, now.weights, sample.key)
-    variances, typical = dispersion(flat, x, moments, multipliers)
+    variances, typical, _ = dispersion(flat, x, moments, multipliers)
     errors = xp.sqrt(dot(divide(1, sample.rows(now.size).astype(x.dtype)), variances))
     # What holds a parameter on its bound takes up a bias as well.
     force = xp.abs(at.gradient + dot(multipliers, at.jacobian))

@@ -28,6 +28,8 @@ _LEAST_SCALE = 0.01
 """Of a noisy entry's sum: about what one step on a sampled Hessian leaves of it."""
 _LEAST_AFFINE_SCALE = 1e-3
 """The same for an affine constraint, which a step meets more closely."""
+_CANCELLED_SCALE = 0.05
+"""Of the force that would move a parameter by its own size."""
 _LEAST_SIZE = 1e-6
 """Of the point's length: the size of a parameter that is zero and has no noise."""
 _NEGLIGIBLE_GAIN = 0.01
@@ -73,7 +75,9 @@ class NoiseScales:
             xp.concatenate([scaling.x_scale, xp.ones_like(sums[1])]),
             xp.concatenate(sums),
         )
-        variances, typical = dispersion(flat, evaluation.x, evaluation.moments, scaled.multipliers)
+        variances, typical, is_seldom = dispersion(
+            flat, evaluation.x, evaluation.moments, scaled.multipliers
+        )
         typical = typical * x_scale
         # The squared standard errors. Those of an inequality that is clearly slack do not count.
         counted = xp.concatenate([xp.ones(n, bool), kkt.noise.values > 0])
@@ -86,6 +90,10 @@ class NoiseScales:
         best = xp.where(is_clear & (typical > 0), signals, 0)[:n].max()
         least = xp.where(best > 0, xp.clip(most * best, _LEAST_SIGNAL, 1), least)
         scales = typical * xp.where(is_default, xp.clip(signals, least, most), xp.fmax(signals, 1))
+        if flat.has_replicates.any():
+            # At a median every stratified group cancels, so the scatter vanishes with the error.
+            by_size = _CANCELLED_SCALE * xp.abs(point.x) * diagonal
+            scales = xp.maximum(scales, is_seldom * xp.append(by_size, 0 * sums[1]))
 
         relative = ratio(errors, scales[None] ** 2)
         worst = Noise(relative[:, :n].max(1), relative[:, n:].max(1, initial=0), sums[1])
