@@ -86,7 +86,7 @@ def dispersion(
         # A jump that is seldom crossed, or a median at which stratified groups cancel, would take
         # endless draws.
         is_eased = is_seldom[: flat.n] | flat.smooths_jumps
-        least = _LEAST_EFFECT * is_eased * (typical[: flat.n] * xp.abs(x)).mean()
+        least = is_eased * (_LEAST_EFFECT * (typical[: flat.n] * xp.abs(x)).mean())
         least = xp.where(typical[: flat.n] > 0, divide(least, xp.abs(x)), 0)
         most = typical[: flat.n].mean()
         typical = xp.maximum(typical, xp.append(xp.minimum(least, most), 0 * typical[flat.n :]))

@@ -57,12 +57,13 @@ def _read_cell(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _curve(function: Function, size: int, given: PyTree, lattice: Lattice, x: Array) -> Array:
     """Zero with no slope. It has the curvature that the mean has, and no interpolant."""
-    return jnp.zeros(size, x.dtype)
+    return _tilt(function, size, given, lattice, x).sum(0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _tilt(function: Function, size: int, given: PyTree, lattice: Lattice, x: Array) -> Array:
-    return jnp.zeros((len(x), size), x.dtype)
+    # Under `vmap` within a branch, a value must be batched wherever its tangent is.
+    return jnp.zeros((1, size), x.dtype) * (lattice.shifts + lattice.spacings + x)[:, None]
 
 
 @_curve.defjvp

@@ -144,9 +144,14 @@ def test_the_lattice_has_a_quadratics_derivatives_and_stays_in_bounds():
         return jnp.where((x >= 0).all(), x @ hessian @ x / 2, np.nan)[None]
 
     def mean(x):
-        shifts = jax.random.uniform(KEY, (2**14, 2))
-        each = jax.vmap(lambda u: interpolate(quadratic, (), Lattice(np.full(2, 0.1), u, box), x))
-        return each(shifts).mean()
+        # A compiled run has it within a branch.
+        def of_draw(shifts):
+            lattice = Lattice(np.full(2, 0.1), shifts, box)
+            return jax.lax.cond(
+                x[1] > 0, lambda: interpolate(quadratic, (), lattice, x), lambda: x[:1]
+            )
+
+        return jax.vmap(of_draw)(jax.random.uniform(KEY, (2**14, 2))).mean()
 
     expand = jax.jit(lambda x: (jax.grad(mean)(x), jax.hessian(mean)(x)))
     for x in (np.array([1.0, 2]), np.array([0.0, 2])):
