@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 CALLS = {"jit", "pjit"}
@@ -14,6 +15,11 @@ LAYOUTS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy
 
 def close_jaxpr(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
     return ClosedJaxpr(jaxpr, constants)
+
+
+def is_real(array: Any) -> bool:
+    """Return whether a variable or a node holds real numbers. What has no dtype may."""
+    return jnp.issubdtype(getattr(array.aval, "dtype", float), jnp.inexact)
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

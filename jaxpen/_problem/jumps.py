@@ -4,9 +4,8 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxpen._base.jaxprs import CALLS, LAYOUTS
+from jaxpen._base.jaxprs import CALLS, LAYOUTS, is_real
 from jaxpen._problem.dataflow import Dataflow, Node
 from jaxpen._problem.jaxpr_key import WITH_RULES
 from jaxpen._problem.tail import Tail
@@ -111,14 +110,10 @@ def steps_between(flow: Dataflow, moving: list[Node], random: list[Node]) -> set
     return set(filter(matters, filter(_is_step, moved & flow.reached_in_bodies(random))))
 
 
-def _is_real(node: Node) -> bool:
-    return jnp.issubdtype(getattr(node.aval, "dtype", float), jnp.inexact)
-
-
 def _is_step(node: Node) -> bool:
     if node.operation in (*RELAXED_STEPS, "rem"):
-        return _is_real(node.operands[0])
-    return node.operation in _OTHER_STEPS and _is_real(node.operands[0]) and not _is_real(node)
+        return is_real(node.operands[0])
+    return node.operation in _OTHER_STEPS and is_real(node.operands[0]) and not is_real(node)
 
 
 def _is_outermost(node: Node) -> bool:
@@ -126,7 +121,7 @@ def _is_outermost(node: Node) -> bool:
 
 
 def _can_relax(node: Node, later: set[Node]) -> bool:
-    discrete = [a for a in node.operands if a in later and not _is_real(a)]
+    discrete = [a for a in node.operands if a in later and not is_real(a)]
     if not discrete:
         return True
     is_logical = all(a.aval.dtype == bool for a in discrete)
@@ -135,5 +130,5 @@ def _can_relax(node: Node, later: set[Node]) -> bool:
     if node.operation == "convert_element_type":
         return is_logical or node.aval.dtype != bool
     if node.operation in ("dot_general", "div"):
-        return _is_real(node)
+        return is_real(node)
     return node.operation in ARITHMETIC or (node.operation in LOGIC and is_logical)

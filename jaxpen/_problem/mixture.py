@@ -55,10 +55,16 @@ class Mixture(NamedTuple):
         return jnp.exp(-special.logsumexp(self.log_ratios(z), axis=1))
 
 
+def suits_plain_draws(level: float) -> bool:
+    """Return whether plain draws can resolve this share, allowing for its rounding."""
+    return level >= RAREST_PLAIN * (1 - 1e-9)
+
+
 def first_mixture(level: float, found: RandomBits, entries: int, dtype: Any) -> Mixture | None:
     """Return the sampler's own law in the shape of a mixture, or None if plain draws are better."""
     suits = found.is_complete and found.dimensions <= _FEW_DIMENSIONS
-    if not found.dimensions or level >= (_RARE if suits else RAREST_PLAIN) * (1 - 1e-9):
+    is_plain = level >= _RARE * (1 - 1e-9) if suits else suits_plain_draws(level)
+    if is_plain or not found.dimensions:
         return None
     size = 2 + min(entries, MOST_ENTRIES) + int(np.clip(2 * found.dimensions, *_SEARCHED))
     centres, shares = np.zeros((size, found.dimensions), dtype), np.eye(size, dtype=dtype)[0]

@@ -4,10 +4,9 @@ import enum
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, inner_jaxprs, is_real
 from jaxpen._problem.dataflow import WITHOUT_SLOPE
 from jaxpen._problem.jaxpr_key import has_foreign_rule
 from jaxpen._problem.kink_smoothing import KINKS, is_rectifier
@@ -69,11 +68,7 @@ def _classify_equation(equation: Any) -> Smoothness:
     own = Smoothness.PIECEWISE if name in _JUMPING else Smoothness(name in _KINKED)
     if bodies := inner_jaxprs(equation):
         # Any real number that enters a loop or a branch is taken to move.
-        inputs = ([*map(_is_real, getattr(body, "jaxpr", body).invars)] for body in bodies)
+        inputs = ([*map(is_real, getattr(body, "jaxpr", body).invars)] for body in bodies)
         found = max(_classify(*pair)[0] for pair in zip(bodies, inputs, strict=True))
         return max(found, own)
-    return own if all(map(_is_real, equation.outvars)) else Smoothness.PIECEWISE
-
-
-def _is_real(variable: Any) -> bool:
-    return jnp.issubdtype(getattr(variable.aval, "dtype", float), jnp.inexact)
+    return own if all(map(is_real, equation.outvars)) else Smoothness.PIECEWISE

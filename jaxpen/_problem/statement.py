@@ -25,7 +25,7 @@ from jaxpen._problem.forms import (
     within_reach,
 )
 from jaxpen._problem.integers import refuse_wrapped_entries
-from jaxpen._problem.mixture import RAREST_PLAIN
+from jaxpen._problem.mixture import RAREST_PLAIN, suits_plain_draws
 from jaxpen._problem.outer import refuse_bad_outer
 from jaxpen._problem.problem import Problem, labelled_terms, with_terms
 from jaxpen._problem.terms import (
@@ -101,7 +101,7 @@ def validate_level(label: str, term: Chance | CVaR) -> None:
     if not np.ndim(level) and means_every_row(term):
         return _refuse_endless_rows(name, term.term)
     require_between(name, level, 0, 1)
-    is_resolved = level >= _RAREST_TAIL * (1 - 1e-9) and 1 - level >= RAREST_PLAIN * (1 - 1e-9)
+    is_resolved = level >= _RAREST_TAIL * (1 - 1e-9) and suits_plain_draws(1 - level)
     if isinstance(term.term, Expectation) and not is_resolved:
         raise ValueError(
             f"{name} is {level:g}, and draws can resolve a share from {_RAREST_TAIL:g} to "

@@ -22,7 +22,7 @@ from jaxpen._problem.every_row import means_every_row, trace_every_row
 from jaxpen._problem.forms import needs_converting, row_of, with_rows_alone, with_streamed
 from jaxpen._problem.integers import refuse_wrapped_arguments, refuse_wrapped_constants, would_wrap
 from jaxpen._problem.jumps import steps_to_smooth
-from jaxpen._problem.mixture import RAREST_PLAIN, first_mixture
+from jaxpen._problem.mixture import first_mixture, suits_plain_draws
 from jaxpen._problem.nesting import WITHIN_TERM
 from jaxpen._problem.outer import as_averaged
 from jaxpen._problem.packing import Packing
@@ -110,7 +110,7 @@ def _traced_tail(label: str, term: Chance | CVaR, packing: Packing) -> Any:
     if isinstance(traced, Expectation):
         bits = find_random_bits(traced.sample.code)  # type: ignore[attr-defined]
         mixture = first_mixture(level, bits, outputs.size, packing.dtype)
-        if mixture is None and level < RAREST_PLAIN * (1 - 1e-9):
+        if mixture is None and not suits_plain_draws(level):
             raise ValueError(
                 f"{label}: a share of {level:g} needs importance sampling, but every draw is made "
                 "in a rejection loop, a branch or a callback, where it cannot be steered. Make "

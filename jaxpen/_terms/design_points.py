@@ -23,10 +23,10 @@ from jaxpen._base.tree import refuse_derivatives
 from jaxpen._problem.mixture import (
     MOST_ENTRIES,
     MOST_VARIANCE,
-    RAREST_PLAIN,
     Mixture,
     as_normals,
     first_mixture,
+    suits_plain_draws,
 )
 from jaxpen._sources.batches import Batch
 from jaxpen._terms.quantile import sorted_quantile
@@ -95,7 +95,7 @@ def fit_mixture(terms: list[Any], _: None, x: Array, words: Array) -> Fit:
         return earned, (mixture._replace(variance=variance), old_variance)
 
     mixture, old_variance = jax.tree.map(lambda a: a[-1], jax.lax.scan(adapt, even, keys[2:])[1])
-    if level >= RAREST_PLAIN * (1 - 1e-9):
+    if suits_plain_draws(level):
         plain = first_mixture(level, term.source.bits, term.term.fn.code.outputs.size, x.dtype)
         is_found = mixture.variance <= MOST_VARIANCE
         mixture = jax.tree.map(functools.partial(jnp.where, is_found), mixture, plain)

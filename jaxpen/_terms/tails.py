@@ -18,7 +18,7 @@ from jax import Array
 from jaxpen._base.arrays import xp
 from jaxpen._base.keys import any_key
 from jaxpen._base.linalg import divide
-from jaxpen._problem.mixture import MOST_VARIANCE, RAREST_PLAIN
+from jaxpen._problem.mixture import MOST_VARIANCE, suits_plain_draws
 from jaxpen._problem.tail import Tail
 from jaxpen._sources.batches import Batch, Mean
 from jaxpen._sources.sources import Stream, Table
@@ -83,7 +83,7 @@ class TailOracle(Statistic):
     @property
     def is_trusted(self) -> Any:
         """Whether its draws can show the tail: plainly, or by a mixture that has found it."""
-        if not self.is_rare or self.tail.level >= RAREST_PLAIN * (1 - 1e-9):
+        if not self.is_rare or suits_plain_draws(self.tail.level):
             return True
         is_complete = isinstance(self.source, Stream) and self.source.bits.is_complete
         return is_complete & (xp.asarray(self.tail.mixture.variance) <= MOST_VARIANCE)

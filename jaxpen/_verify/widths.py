@@ -62,13 +62,19 @@ def best_smoothed(
     return flat.smoothed(widths, 0 * ones)
 
 
+def own_sizes(x: Array, origin: Array) -> Array:
+    """Return each parameter's larger size at the two points, or a typical one if that is zero."""
+    largest = xp.maximum(xp.abs(x), xp.abs(origin))
+    return xp.where(largest > 0, largest, typical_sizes(x))
+
+
 def best_jump_widths(
     flat: FlatProblem, x: Array, stationarity: Callable[[FlatProblem], Array]
 ) -> FlatProblem:
     """`flat` with the jumps that are found at `x` smoothed, on draws as narrowly as is best."""
     first = {}
     for index in flat.jumping:
-        term, sizes = flat.terms[index], xp.where(x != 0, xp.abs(x), typical_sizes(x))
+        term, sizes = flat.terms[index], own_sizes(x, x)
         widths = first_share(term) * measure_scales(term, flat.box, x, sizes)
         is_on = term.is_step | has_jumps(term, flat.box, x, widths)
         first[index] = no_widths(term, x.dtype)._replace(is_on=is_on, widths=widths)

@@ -30,8 +30,8 @@ from jaxpen._terms.jumping_term import (
     takes_shifts,
 )
 from jaxpen._terms.term import TermOracle
-from jaxpen._verify.faults import typical_sizes
 from jaxpen._verify.jumps import estimate_bias, read_tables
+from jaxpen._verify.widths import own_sizes
 
 _SCALE_SLACK = 2.0
 _BIAS_SHARE = 0.2
@@ -82,7 +82,7 @@ def _search(
     term: TermOracle, box: Box | None, state: JumpSmoothing, x: Array, origin: Array
 ) -> JumpSmoothing:
     """Return `state` with the widths that suit `x`, if it is on or a jump is found there."""
-    found = _rescale(state, measure_scales(term, box, x, _sizes(x, origin)))
+    found = _rescale(state, measure_scales(term, box, x, own_sizes(x, origin)))
     is_on = state.setting.is_on | has_jumps(term, box, x, found.setting.widths)
     return select(is_on, found._replace(setting=found.setting._replace(is_on=is_on)), state)
 
@@ -102,7 +102,7 @@ def update_jump_smoothing(
         term = stated.terms[index]
 
         def update(state: JumpSmoothing, index: int = index, term: Any = term) -> JumpSmoothing:
-            scales = measure_scales(term, flat.box, x, _sizes(x, now.origin))
+            scales = measure_scales(term, flat.box, x, own_sizes(x, now.origin))
             if math.isfinite(term.population):
                 return _update_table(flat, index, state, scales, now)
             is_off = (scales > _SCALE_SLACK * state.scales) | (_SCALE_SLACK * scales < state.scales)
@@ -118,11 +118,6 @@ def update_jump_smoothing(
         new[number] = when(is_due & state.setting.is_on, update, found)
     rows = {n: s for n in flat.jumps if (s := flat.sequences[n])}
     return tuple(new), [Work(chunks[n], s.term.work(s.chunk_rows)) for n, s in rows.items()]
-
-
-def _sizes(x: Array, origin: Array) -> Array:
-    largest = xp.maximum(xp.abs(x), xp.abs(origin))
-    return xp.where(largest > 0, largest, typical_sizes(x))
 
 
 def _rescale(state: JumpSmoothing, scales: Array) -> JumpSmoothing:
