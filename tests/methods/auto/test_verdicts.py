@@ -218,3 +218,27 @@ def test_an_expectation_in_small_units(scale):
     result = jp.solve(jp.Problem(jp.Expectation(loss, draw), limit), jnp.zeros(2), key=KEY)
     assert_solves(result, [2, 0], atol=0.03)
     assert result.tol <= 0.2 * scale
+
+
+@pytest.mark.parametrize("seed", [0, 3], ids=["on a plateau", "under smoothing"])
+def test_prices_with_vanishing_demand_are_not_unbounded(seed, float32):
+    """The normal distribution's tail is flat, and JAX writes it with branches."""
+    random = np.random.default_rng(seed)
+    cost = random.uniform(5, 50, 20)
+    value = cost * random.uniform(1.2, 3, 20)
+
+    def demand(price):
+        return jax.scipy.stats.norm.sf(jnp.log(price / value) / 0.4)
+
+    problem = jp.Problem(
+        lambda price: (cost - price) @ demand(price), inequality=lambda p: demand(p).sum() - 6
+    )
+    result = jp.solve(problem, 1.2 * cost)
+    assert result.success and np.isfinite(result.params).all()
+    # At the multiplier, each price that finds buyers is the best on a grid.
+    grid = value * np.linspace(0.2, 6, 5000)[:, None]
+    gains = (grid - cost - result.multipliers.inequality) * demand(grid)
+    sells = demand(result.params) > 1e-9
+    best = grid[gains.argmax(0), np.arange(20)]
+    assert sells.sum() >= 19
+    np.testing.assert_allclose(result.params[sells], best[sells], rtol=5e-3)

@@ -83,6 +83,13 @@ def update_kink_width(
     width = xp.where(falls, xp.maximum(kinks.width / factor, kinks.finest), kinks.width)
     is_lost = ~now.is_solved & ~persists & (has_failed | (now.trials >= _LOST_ROUND))
     width = xp.where(is_lost & (last_fall > 2 * _FALL), kinks.width * xp.sqrt(last_fall), width)
+    is_spurious = when(
+        is_on & (now.status == Status.UNBOUNDED),
+        lambda _: _is_only_smoothed_unbounded(sample, now),
+        xp.array(False),
+    )
+    narrower = kinks.width / _MOST_FALL
+    width = xp.where(is_spurious, narrower * (narrower >= kinks.finest), width)
     kinks = kinks._replace(
         width=width.astype(flat.dtype),
         landing_share=kinks.landing_share * (width == kinks.width),
@@ -90,6 +97,13 @@ def update_kink_width(
         last_width=kinks.last_width * (now.is_solved | (width >= kinks.width)),
     )
     return select(is_on, kinks, first), 2 * gaps * (is_coarse & ~falls)
+
+
+def _is_only_smoothed_unbounded(sample: Sample, now: Round) -> Array:
+    """A smoothed branch leaks beyond its kink, and a factor that grows can make the leak a ray."""
+    x, smoothed = now.evaluation.x, [term.mean for term in now.evaluation.moments]
+    true = Kinks(sample.flat, x, x, sample.key).values(smoothed)[0][0]
+    return true > now.evaluation.at.objective / 2
 
 
 def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:

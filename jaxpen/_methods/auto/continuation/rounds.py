@@ -13,6 +13,7 @@ from jaxpen._base.arrays import xp
 from jaxpen._base.control import select, when
 from jaxpen._base.counts import Work
 from jaxpen._base.linalg import divide
+from jaxpen._base.status import Status
 from jaxpen._methods.auto.continuation.exchange import Outcome, exchange_rows
 from jaxpen._methods.auto.continuation.jump_widths import update_jump_smoothing
 from jaxpen._methods.auto.continuation.kink_width import update_kink_width
@@ -72,6 +73,7 @@ def refine_smoothing(sample: Sample, old: Smoothing, now: Round) -> Refinement:
     # As the widths fall, the solution moves along a path that becomes straight.
     ahead = flat.representable(x + share * (x - old.last_solution))
     start = xp.where(is_sharper & xp.isfinite(ahead).all(), ahead, x)
+    start = xp.where((now.status == Status.UNBOUNDED) & (after[-1] < before[-1]), now.origin, start)
     solution = xp.where(is_sharper, x, xp.where(is_first, np.nan, old.last_solution))
 
     is_reshaped, is_shifted = (after != before).any(), (new.shifts != old.shifts).any()

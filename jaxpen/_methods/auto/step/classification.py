@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpen._base.arrays import xp
 from jaxpen._base.control import masked, select, when
+from jaxpen._base.linalg import power_of_two
 from jaxpen._base.status import RUNNING, Status
 from jaxpen._methods.auto.step.iteration import Progress
 from jaxpen._methods.auto.step.restarts import perturb, retreat
@@ -19,6 +20,8 @@ from jaxpen._methods.auto.step.state import EXTEND, LEAP, RESCALE, RESTART, TRY,
 
 _LEAST_SIZE = 1e-3
 """Of a parameter's start. Its scale does not follow it further towards zero."""
+_MOST_SCALE = 2.0**20
+"""Of a parameter's size. On a plateau every slope vanishes, which calls for any scale at all."""
 
 
 class Classification(NamedTuple):
@@ -59,7 +62,7 @@ def classify_point(
     is_known &= ~rescales
     is_minimum = is_known & ~escapes
 
-    is_far = diverges(termination, termination.variation(proposal.hessian.diagonal), scaling_state)
+    is_far = diverges(termination, scaling_state)
     # A solved point may have nowhere to move while it waits for its Hessian.
     is_exhausted = found.restoration.is_exhausted & ~(solved & ~is_minimum)
     status = failure_status(state.monitor, is_exhausted, found.restoration.was_restoring, is_far)
@@ -93,7 +96,9 @@ def _update_scaling(state: StepState, found: Progress) -> ScalingState:
             x_scale = safeguard_x_scale(scaling, point, x_scale, proposal.lengths)
         sizes, variation = xp.maximum(origin, x_scale), termination.variation(diagonal)
         first = ScalingState(x_scale, old.origin, sizes, variation)
-        return select(is_start, first, old._replace(x_scale=x_scale))
+        known = xp.maximum(xp.abs(point.x) * old.x_scale, old.first_sizes)
+        most = _MOST_SCALE * power_of_two(xp.ceil(xp.log2(xp.where(is_start, 1, known))))
+        return select(is_start, first, old._replace(x_scale=xp.minimum(x_scale, most)))
 
     is_due = proposal.measures_scale & state.known & ((state.plan.kind != RESCALE) | is_start)
     return when(is_due & ~found.restoration.restoring, estimate, state.scaling)

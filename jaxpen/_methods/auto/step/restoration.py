@@ -38,7 +38,7 @@ _LEAST_RESTORING_STEP = 1e-5
 _BLOCKING_SLOPE = 1e-3
 """Of the sum of its parts. An inequality that rises faster along a ray will block it."""
 _LEVELLED_VARIATION = 1e-6
-"""Of the variation at the start. With less, the objective has levelled off."""
+"""Of the variation at the start. With less along a ray, the objective has levelled off there."""
 _FEASIBLE_DISTANCE = 1e-3
 """Of the point's length. Far out on a ray, no step keeps closer to the constraints."""
 
@@ -195,9 +195,7 @@ def failure_status(
     return xp.where(diverges, Status.UNBOUNDED, status).astype(np.int32)
 
 
-def diverges(
-    termination: TerminationScales, variation: Array, scaling_state: ScalingState
-) -> Array:
+def diverges(termination: TerminationScales, scaling_state: ScalingState) -> Array:
     """Whether the run has gone far along feasible points, on a ray that nothing will block."""
     first_sizes, first_variation = scaling_state.first_sizes, scaling_state.first_variation
     scaling, (x, at), far = termination.scaling, termination.point, _DIVERGED
@@ -208,7 +206,8 @@ def diverges(
     if scaling.box is not None:
         is_blocked |= ((ray != 0) & xp.isfinite(xp.where(ray > 0, *scaling.box[::-1]))).any()
     # An objective that levels off has an infimum, and so may one that is still positive.
-    still_falls = (variation > _LEVELLED_VARIATION * first_variation) & (at.objective < 0)
+    fall = -dot(at.gradient, ray)
+    still_falls = (fall > _LEVELLED_VARIATION * first_variation) & (at.objective < 0)
     # Beyond this, squares overflow.
     most = float(precision(x).max) ** 0.45
     is_far = ((growth.max() > far) & ~is_blocked & still_falls) | (
