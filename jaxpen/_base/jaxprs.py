@@ -18,8 +18,10 @@ def close_jaxpr(jaxpr: Any, constants: Sequence[Any] = ()) -> Any:
 
 
 def is_real(array: Any) -> bool:
-    """Return whether a variable or a node holds real numbers. What has no dtype may."""
-    return jnp.issubdtype(getattr(array.aval, "dtype", float), jnp.inexact)
+    """Return whether a value, a type, a variable or a node holds real numbers. A token may."""
+    kind = getattr(array, "aval", array)
+    dtype = getattr(kind, "dtype", int if isinstance(kind, int) else float)
+    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def inner_jaxprs(equation: Any) -> list[Any]:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -74,8 +74,6 @@ class FlatProblem:
     kink_width: Any = 0
     landing: Landing | None = None
     _stated_jumps: "FlatProblem | None" = None
-    _with_smooth_kinks: "FlatProblem | None" = None
-    _with_working_sets: "tuple[bytes, FlatProblem] | None" = None
 
     def __init__(self, problem: Problem, params: PyTree, *, has_jacobian: bool = True) -> None:
         self.problem, packing = traced_problem(problem, params), Packing.of(params)
@@ -106,8 +104,8 @@ class FlatProblem:
             [isinstance(t, ChanceOracle) and t.population == np.inf for t in self.terms]
         )
         self.jumps: dict[int, JumpWidths] = {}
-        self._with_smooth_jumps: dict[bytes, FlatProblem] = {}
-        self._packing, self._smoothed = packing, dict[bytes, FlatProblem]()
+        self._packing = packing
+        self._variants: dict[str, dict[bytes, FlatProblem]] = {}
         self.unsampled = [index for index, rows in enumerate(self.sequences) if rows is None]
         self.compiled = TermGroup([self.terms[index] for index in self.unsampled])
         self.objective, *self.constraints = self.terms
@@ -155,35 +153,43 @@ class FlatProblem:
         tails: Any = self.stated_jumps.tails
         return [tails[index].fit_mixture(x, key) for index in self.rare]
 
+    def _variant(
+        self, kind: str, setting: PyTree, new_terms: Callable[[], dict[int, Any]], kept: int = 1
+    ) -> "FlatProblem":
+        """Return the problem with `new_terms` by index. The host keeps the latest of each kind."""
+
+        def build() -> FlatProblem:
+            terms = {self.labels[index]: term for index, term in new_terms().items()}
+            return self.rebuild(with_terms(self.problem, terms.get))
+
+        if not is_host():
+            return build()
+        key = b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(setting))
+        known = self._variants.get(kind, {})
+        if key not in known:
+            known = self._variants[kind] = dict([*known.items(), (key, build())][-kept:])
+        return known[key]
+
     def _with_tails(self, settings: dict[int, dict[str, Any]]) -> "FlatProblem":
-        key = _as_bytes(settings)
-        if key in self._smoothed:
-            return self._smoothed[key]
+        def set_smoothing() -> dict[int, Any]:
+            terms = [term for _, term in labelled_terms(self.problem)]
+            outers = {n: dataclasses.replace(terms[n].outer, **settings[n]) for n in settings}
+            return {n: dataclasses.replace(terms[n], outer=outers[n]) for n in settings}
 
-        def set_smoothing(label: str, term: Any) -> Any:
-            if (index := self.labels.index(label)) not in settings:
-                return term
-            outer = dataclasses.replace(term.outer, **settings[index])
-            return dataclasses.replace(term, outer=outer)
-
-        flat = self.rebuild(with_terms(self.problem, set_smoothing))
+        flat = self._variant("tails", settings, set_smoothing)
         flat.has_second_derivatives = self.has_second_derivatives
-        if key is not None:
-            self._smoothed = {key: flat}
         return flat
 
     def with_working_sets(self, sets: dict[int, WorkingSet]) -> "FlatProblem":
         """The same problem with these rows for each limit on every row, and the same programs."""
-        key = _as_bytes(sets)
-        if key and self._with_working_sets and self._with_working_sets[0] == key:
-            return self._with_working_sets[1]
-        terms = {}
-        for index, held in sets.items():
-            fetched = TermGroup([self.row_limits[index].table])(fetch_rows, None, held.rows)
-            terms[self.labels[index]] = self.row_limits[index].holding(held, fetched)
-        flat = self.rebuild(with_terms(self.problem, terms.get))
+
+        def hold(limit: RowLimit, held: WorkingSet) -> Any:
+            return limit.holding(held, TermGroup([limit.table])(fetch_rows, None, held.rows))
+
+        flat = self._variant(
+            "rows", sets, lambda: {n: hold(self.row_limits[n], sets[n]) for n in sets}
+        )
         flat.has_second_derivatives = self.has_second_derivatives
-        self._with_working_sets = (key, flat) if key else None
         return flat
 
     @functools.cached_property
@@ -195,14 +201,13 @@ class FlatProblem:
         """The problem with the jumps of its `jumping` terms smoothed."""
         if not jumps or (is_host() and not any(setting.is_on for setting in jumps.values())):
             return self
-        if (key := _as_bytes(jumps)) in self._with_smooth_jumps:
-            return self._with_smooth_jumps[key]
-        terms = {self.labels[n]: smooth_jumps(self.terms[n], self.box, jumps[n]) for n in jumps}
-        flat = self.rebuild(with_terms(self.problem, terms.get))
+
+        def smooth() -> dict[int, Any]:
+            return {n: smooth_jumps(self.terms[n], self.box, jumps[n]) for n in jumps}
+
+        # A run has its own, and the ones that measure their bias.
+        flat = self._variant("jumps", jumps, smooth, kept=4)
         flat.jumps, flat._stated_jumps = jumps, self
-        if key is not None:
-            # A run has its own, and the ones that measure their bias.
-            self._with_smooth_jumps = dict([*self._with_smooth_jumps.items(), (key, flat)][-4:])
         return flat
 
     @property
@@ -236,18 +241,12 @@ class FlatProblem:
         """The problem with its kinks smoothed over `width`, or as it is if that is zero."""
         if is_host() and not width:
             return self
-        if (
-            is_host()
-            and self._with_smooth_kinks is not None
-            and self._with_smooth_kinks.kink_width == width
-        ):
-            return self._with_smooth_kinks
-        terms = {self.labels[n]: smoothed_term(self.terms[n], width) for n in self.kinked}
-        flat = self.rebuild(with_terms(self.problem, terms.get))
+        flat = self._variant(
+            "kinks", width, lambda: {n: smoothed_term(self.terms[n], width) for n in self.kinked}
+        )
         flat.sharp, flat.jumps, flat._stated_jumps = self, self.jumps, self._stated_jumps
         flat.kink_width = width
         flat.is_sharpened = self.is_sharpened | (width > 0)
-        self._with_smooth_kinks = flat if is_host() else None
         return flat
 
     def unsampled_linearizations(self, x: Array) -> dict[int, Linearization]:
@@ -324,8 +323,3 @@ class FlatProblem:
                 "`bounds`, or merge constraints. Exact constraints may be sparse instead: call "
                 "`solve` with `Auto`."
             )
-
-
-def _as_bytes(arrays: PyTree) -> bytes | None:
-    """Return what the host knows a setting by."""
-    return b"".join(np.asarray(a).tobytes() for a in jax.tree.leaves(arrays)) if is_host() else None

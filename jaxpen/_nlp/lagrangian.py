@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxpen._base.arrays import is_host, xp
 from jaxpen._base.control import traced_once
+from jaxpen._base.jaxprs import is_real
 from jaxpen._base.keys import key_words
 from jaxpen._base.linalg import dot
 from jaxpen._linalg.exact_kkt import KKTMatrices
@@ -266,7 +267,7 @@ def finite_rows(term: TermOracle, x: Array) -> Array:
 
     def is_finite(row: Any) -> Array:
         value = TermOracle.value(term, x, Batch(jax.tree.map(lambda a: a[None], row), None))
-        reals = [a for a in jax.tree.leaves(row) if jnp.issubdtype(a.dtype, jnp.inexact)]
+        reals = [a for a in jax.tree.leaves(row) if is_real(a)]
         return jnp.array([jnp.isfinite(a).all() for a in (value, *reals)]).all()
 
     rows = min(term.source.chunk, term.source.count)

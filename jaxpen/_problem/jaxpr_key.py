@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, Var, jaxpr_as_fun
 
 from jaxpen._base.float64 import has_x64
-from jaxpen._base.jaxprs import CALLS, close_jaxpr, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, close_jaxpr, inner_jaxprs, is_real
 from jaxpen._base.tree import Static, is_key, is_numpy, is_readable, raise_no_derivative
 from jaxpen._problem.call_sites import has_chosen_mode
 
@@ -113,7 +113,7 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=call.outvars, eqns=[call])
     shapes = [jax.ShapeDtypeStruct(*_type(atom)) for atom in inputs]
     first = call.params.get("num_consts", 0)
-    varied = [n for n, shape in enumerate(shapes) if n >= first and _is_real(shape)]
+    varied = [n for n, shape in enumerate(shapes) if n >= first and is_real(shape)]
 
     def derivative(*args: Any) -> Any:
         def function(*reals: Any) -> list[Any]:
@@ -121,7 +121,7 @@ def _rule_key(jaxpr: Any, call: Any) -> Hashable:
             outputs = jaxpr_as_fun(close_jaxpr(alone))(
                 *(given.get(n, a) for n, a in enumerate(args))
             )
-            return list(filter(_is_real, outputs))
+            return list(filter(is_real, outputs))
 
         point = tuple(args[n] for n in varied)
         if call.primitive.name != "custom_vjp_call":
@@ -150,10 +150,6 @@ def _expand(operation: Any, equation: Any) -> Any:
     """Return the jaxpr of the plain operations that JAX will put in the place of `operation`."""
     shapes = operation.in_tree.unflatten(atom.aval for atom in equation.invars)
     return without_stale_copies(lambda: jax.make_jaxpr(lambda *a: operation.expand(*a))(*shapes))
-
-
-def _is_real(array: Any) -> bool:
-    return jax.numpy.issubdtype(array.dtype, np.inexact)
 
 
 def _setting(value: Any, rules: bool) -> Hashable:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxpen._base.jaxprs import CALLS, LAYOUTS, apply_equation, inner_jaxprs
+from jaxpen._base.jaxprs import CALLS, LAYOUTS, apply_equation, inner_jaxprs, is_real
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import WITHOUT_SLOPE, Dataflow, Place
 from jaxpen._problem.interpreter import Interpreter
@@ -174,7 +174,7 @@ class _Smoother(Interpreter):
     def _mark(self, value: Any, mark: _Mark) -> None:
         if mark.step:
             self._marks[id(value)] = value, _Mark(step=mark.step)
-        elif mark.is_sloped and jnp.issubdtype(jax.typeof(value).dtype, jnp.inexact):
+        elif mark.is_sloped and is_real(value):
             self._marks[id(value)] = value, mark
 
     def _mark_of(self, value: Any) -> _Mark:

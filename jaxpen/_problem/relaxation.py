@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpen._base.jaxprs import CALLS
+from jaxpen._base.jaxprs import CALLS, is_real
 from jaxpen._base.tree import PyTree
 from jaxpen._problem.dataflow import Place
 from jaxpen._problem.interpreter import Interpreter
@@ -55,7 +55,7 @@ class _Relaxer(Interpreter):
         if name in RELAXED_STEPS and self._number in self._shapes:
             return [self._smooth_step(name, operands, equation.outvars[0].aval.dtype)]
         pairs = zip(equation.invars, operands, strict=True)
-        is_relaxed = [_is_real(value) and not _is_real(atom.aval) for atom, value in pairs]
+        is_relaxed = [is_real(value) and not is_real(atom.aval) for atom, value in pairs]
         if not any(is_relaxed):
             return super().apply(jaxpr, equation, place, operands)
         reals = [jnp.asarray(a, self._widths.dtype) for a in operands]
@@ -70,7 +70,7 @@ class _Relaxer(Interpreter):
         else:
             found = equation.primitive.bind(*reals, **equation.params)
         kind = equation.outvars[0].aval
-        return [found.astype(kind.dtype) if _is_real(kind) else found]
+        return [found.astype(kind.dtype) if is_real(kind) else found]
 
     def _smooth_step(self, name: str, operands: list[Any], dtype: Any) -> Array:
         lead = operands[0]
@@ -86,11 +86,6 @@ class _Relaxer(Interpreter):
         if name in COMPARISONS:
             return _rise(lead, width, holds_at_zero=name in ("ge", "le"))
         return (2 * _rise(lead, width) - 1).astype(dtype)
-
-
-def _is_real(value: Any) -> bool:
-    dtype = getattr(value, "dtype", type(value))
-    return jnp.issubdtype(dtype, jnp.inexact)
 
 
 def _rise(lead: Array, width: Array, *, holds_at_zero: bool = True) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpen._base.jaxprs import apply_equation
+from jaxpen._base.jaxprs import apply_equation, is_real
 from jaxpen._base.tree import PyTree, is_key
 from jaxpen._problem.dataflow import Place
 from jaxpen._problem.index_ranges import indexed_axes
@@ -53,7 +53,7 @@ def find_stray_index(function: Traced, places: Sequence[Place], *args: PyTree) -
 
 
 def _differs(plain: Array, shifted: Array) -> Array:
-    if not jnp.issubdtype(plain.dtype, jnp.inexact):
+    if not is_real(plain):
         return (plain != shifted).any()
     is_close = jnp.isclose(plain, shifted, _ROUNDINGS * jnp.finfo(plain.dtype).eps, 0)
     # A shift may leave the domain, and then a mask of zeros no longer hides it.
@@ -101,7 +101,7 @@ class _Evaluation(Interpreter):
         return [jnp.where(is_shifted, self._shift_entries(result), result)], is_stray.any()
 
     def _shift_entries(self, entries: Array) -> Array:
-        if jnp.issubdtype(entries.dtype, jnp.inexact):
+        if is_real(entries):
             # `jnp.take` gives NaN.
             entries = jnp.where(jnp.isfinite(entries), entries, 0)
             return entries + self._shift.astype(entries.dtype) * (1 + jnp.abs(entries))

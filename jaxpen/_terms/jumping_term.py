@@ -26,6 +26,7 @@ from jaxpen._problem.relaxation import call_relaxed
 from jaxpen._problem.traced import Traced, trace
 from jaxpen._sources.batches import Batch
 from jaxpen._terms.compiled import TermGroup
+from jaxpen._terms.spread import estimate_spread
 from jaxpen._terms.term import TermOracle
 
 _FIRST_SHARE, LAST_SHARE, LEAST_SHARE = 2.0, 0.5, 2.0**-24
@@ -168,12 +169,11 @@ def _spread_leads(terms: list[TermOracle], _: None, x: Array, sizes: Array) -> A
     def spread_at(x: Array) -> Array:
         relaxed = functools.partial(call_relaxed, term.term.fn, ones, term.packing.unflatten(x))
         leads = jax.vmap(relaxed)(batch.rows)[1]
-        is_near = jnp.abs(leads) < 2.0**49
-        count = batch.mean(is_near.astype(x.dtype))
-        centre = divide(batch.mean(jnp.where(is_near, leads, 0)), count)
-        spread = divide(batch.mean(jnp.where(is_near, jnp.abs(leads - centre[None]), 0)), count)
-        is_clear = spread > 64 * jnp.finfo(x.dtype).eps * jnp.abs(centre)
-        spread *= math.sqrt(math.pi / 2)
+        weights = (jnp.abs(leads) < 2.0**49).astype(x.dtype)
+        if batch.weights is not None:
+            weights *= batch.weights[:, None]
+        spread, rounding = estimate_spread(leads, weights)
+        is_clear = spread > rounding
         if math.isinf(term.population):
             # From far off, the first width must reach the draws.
             spread = jnp.maximum(spread, jnp.abs(leads).min(0))

@@ -23,6 +23,7 @@ from jaxpen._problem.tail import Tail
 from jaxpen._sources.batches import Batch, Mean
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.quantile import Shares, smoothed_quantile, sorted_quantile
+from jaxpen._terms.spread import estimate_spread
 from jaxpen._terms.statistic import Statistic, Summary
 from jaxpen._terms.term import NO_LIMIT, Linearization
 
@@ -101,7 +102,7 @@ class TailOracle(Statistic):
         return draws if math.isinf(self.population) else self.population
 
     def spread(self, x: Array) -> Array:
-        """The margins' standard deviation, from their mean deviation, which outliers move less.
+        """Return the margins' standard deviation.
 
         A rare tail's is measured by its mean excess, which may be far from the bulk's.
         """
@@ -111,14 +112,13 @@ class TailOracle(Statistic):
             margins, weights = self._pilot_margins(x, _PILOT_DRAWS, is_hard=True)
             weights = jnp.ones_like(margins) if weights is None else weights
         weights = jnp.where(jnp.abs(margins) < -NO_LIMIT / 2, weights, 0)
-        margins, weights = jnp.where(weights > 0, margins, 0), divide(weights, weights.sum())
-        centre = (weights * margins).sum()
-        spread = math.sqrt(math.pi / 2) * (weights * jnp.abs(margins - centre)).sum()
+        spread, rounding = estimate_spread(margins, weights)
         if self.is_rare:
+            margins, weights = jnp.where(weights > 0, margins, 0), divide(weights, weights.sum())
             # The excess is about exponential, so this is twice its mean.
             far, near = (sorted_quantile(margins, weights, self.tail.level * a) for a in _FOLD)
             spread = jnp.where(self.tail.mixture.shares[0] < 1, far - near, spread)
-        return jnp.where(spread > 64 * jnp.finfo(self.dtype).eps * jnp.abs(centre), spread, 0)
+        return jnp.where(spread > rounding, spread, 0)
 
     @abc.abstractmethod
     def ideal_width(self, spread: Array, rows: Array) -> Array:

@@ -17,7 +17,14 @@ import scipy.sparse
 from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxpen._base.jaxprs import CALLS, apply_equation, close_jaxpr, inner_jaxprs, scan_layout
+from jaxpen._base.jaxprs import (
+    CALLS,
+    apply_equation,
+    close_jaxpr,
+    inner_jaxprs,
+    is_real,
+    scan_layout,
+)
 from jaxpen._base.tree import is_key
 from jaxpen._nlp.sparse.index_sets import IndexSets
 from jaxpen._nlp.sparse.linear_rules import (
@@ -85,7 +92,9 @@ class Propagation:
         self._unknown.append(name)
         everything = Varying(read_everything(self._table, equation, *operands))
         return [
-            Varying(sets_of(everything, out.aval.shape)) if _is_real(out) else None
+            Varying(sets_of(everything, out.aval.shape))
+            if hasattr(out.aval, "shape") and is_real(out)
+            else None
             for out in equation.outvars
         ]
 
@@ -171,10 +180,6 @@ def _move(equation: Any, arrays: list[np.ndarray]) -> list[np.ndarray]:
 
 def _on_host(array: Any) -> Any:
     return array if is_key(array) else np.asarray(array)
-
-
-def _is_real(atom: Any) -> bool:
-    return hasattr(atom.aval, "dtype") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
 
 
 def _retrace(function: Callable[..., Any], equation: Any) -> Any:
