@@ -64,11 +64,14 @@ def update_kink_width(
     has_failed = has_ended(now.status)
     is_coarse = is_on & (has_failed | (now.trials >= _LONGEST_ROUND)) & ~persists
     kinks = kinks._replace(error=xp.where(is_infeasible, violation, kinks.error))
-    kinks, gaps, excess_gap = when(
-        is_on & now.is_solved,
+    is_unbounded = is_on & (now.status == Status.UNBOUNDED)
+    unsolved = kinks, 0 * now.tols, xp.where(is_coarse, np.inf, 0 * kinks.width)
+    measured, objective = when(
+        (is_on & now.is_solved) | is_unbounded,
         lambda _: _measure_gap(sample, old, now),
-        (kinks, 0 * now.tols, xp.where(is_coarse, np.inf, 0 * kinks.width)),
+        (unsolved, now.evaluation.at.objective),
     )
+    kinks, gaps, excess_gap = select(is_unbounded, unsolved, measured)
     is_coarse = (excess_gap > 1) | (is_on & is_sharpening)
     falls = is_coarse & (kinks.width / _FALL >= kinks.finest)
 
@@ -83,11 +86,8 @@ def update_kink_width(
     width = xp.where(falls, xp.maximum(kinks.width / factor, kinks.finest), kinks.width)
     is_lost = ~now.is_solved & ~persists & (has_failed | (now.trials >= _LOST_ROUND))
     width = xp.where(is_lost & (last_fall > 2 * _FALL), kinks.width * xp.sqrt(last_fall), width)
-    is_spurious = when(
-        is_on & (now.status == Status.UNBOUNDED),
-        lambda _: _is_only_smoothed_unbounded(sample, now),
-        xp.array(False),
-    )
+    # A smoothed branch leaks beyond its kink, and a factor that grows can make the leak a ray.
+    is_spurious = is_unbounded & (objective > now.evaluation.at.objective / 2)
     narrower = kinks.width / _MOST_FALL
     width = xp.where(is_spurious, narrower * (narrower >= kinks.finest), width)
     kinks = kinks._replace(
@@ -97,13 +97,6 @@ def update_kink_width(
         last_width=kinks.last_width * (now.is_solved | (width >= kinks.width)),
     )
     return select(is_on, kinks, first), 2 * gaps * (is_coarse & ~falls)
-
-
-def _is_only_smoothed_unbounded(sample: Sample, now: Round) -> Array:
-    """A smoothed branch leaks beyond its kink, and a factor that grows can make the leak a ray."""
-    x, smoothed = now.evaluation.x, [term.mean for term in now.evaluation.moments]
-    true = Kinks(sample.flat, x, x, sample.key).values(smoothed)[0][0]
-    return true > now.evaluation.at.objective / 2
 
 
 def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
@@ -149,13 +142,16 @@ def _start_if_slow(sample: Sample, kinks: KinkWidth, now: Round) -> KinkWidth:
     return when(has_stopped | (is_slow & ~now.is_ready), start, kinks)
 
 
-def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth, Array, Array]:
+def _measure_gap(
+    sample: Sample, old: Smoothing, now: Round
+) -> tuple[tuple[KinkWidth, Array, Array], Array]:
     """Return what the smoothing adds to each residual, and the factor by which that is too much.
 
-    Both are for the point on the kinks, once that is near enough to be returned.
+    Both are for the point on the kinks, once that is near enough to be returned. The true
+    objective there comes last.
     """
     assert old.kinks is not None
-    flat, kinks, anchor = sample.flat, old.kinks, now.evaluation.x
+    flat, kinks, anchor, at = sample.flat, old.kinks, now.evaluation.x, now.evaluation.at
     share = xp.where(kinks.last_width > kinks.width, kinks.width / kinks.last_width, 0)
     landed = Landing(old.last_solution, share).of(flat, anchor)
     distance = divide(norm(landed - anchor), now.relative_tol * kinks.length)
@@ -164,8 +160,8 @@ def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth,
 
     smoothed = [term.mean for term in now.evaluation.moments]
     true = Kinks(flat, anchor, xp.where(lands, landed, anchor), sample.key)
-    gap, exact = true.gap(now.weights, smoothed), xp.concatenate(true.values(smoothed))[1:]
-    after, before = (norm(excess(a, flat.is_inequality)) for a in (exact, now.evaluation.at.values))
+    gap, exact = true.gap(now.weights, smoothed), xp.concatenate(true.values(smoothed))
+    after, before = (norm(excess(a, flat.is_inequality)) for a in (exact[1:], at.values))
     gaps = xp.array([gap + true.drift(now.weights), after - before + true.doubt])
 
     is_first = kinks.first_gap == 0
@@ -184,4 +180,5 @@ def _measure_gap(sample: Sample, old: Smoothing, now: Round) -> tuple[KinkWidth,
         # The point on the kinks may be the edge of a domain, or of a jump.
         length=kinks.length * (is_sound | ~lands),
     )
-    return kinks, xp.where(is_sound, gaps, 0), xp.where(is_sound, ratios.max(), np.inf)
+    found = kinks, xp.where(is_sound, gaps, 0), xp.where(is_sound, ratios.max(), np.inf)
+    return found, exact[0].astype(at.objective.dtype)
