@@ -14,6 +14,8 @@ jax.config.update("jax_enable_x64", "JAXPEN_TEST_AS_SHIPPED" not in os.environ)
 # The tests' time goes into compiling, so they ask XLA for quick code rather than fast code.
 _QUICK_COMPILATION = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 _QUICK_COMPILATION += " --xla_cpu_parallel_codegen_split_count=1"
+_QUICK_COMPILATION += " --xla_disable_hlo_passes=cpu-parallel-task-assigner,simplify-while-loops,"
+_QUICK_COMPILATION += "while-loop-invariant-code-motion,while-loop-constant-sinking"
 if jax.__version_info__ < (0, 11):
     _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK_COMPILATION)
@@ -26,9 +28,13 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _survivors_set_aside():
-    """JAX's caches grow to gigabytes, which each later collection would walk again."""
+def _memory_kept_low():
+    """JAX's caches would grow to gigabytes, and each collection would walk them again."""
     yield
+    if sum(_COMPILING) > _CACHED_SECONDS:
+        _COMPILING.clear()
+        jax.clear_caches()
+        gc.unfreeze()
     gc.collect()
     gc.freeze()
 
@@ -56,10 +62,15 @@ def either_precision(request):
         yield np.dtype(np.float64 if request.param else np.float32)
 
 
-_COMPILED = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **about: "backend_compile" in event and _COMPILED.append(about)
-)
+_COMPILED, _COMPILING = [], []
+_CACHED_SECONDS = 50
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def _note_compilation(event, seconds, **about):
+    if "backend_compile" in event:
+        _COMPILED.append(about)
+        _COMPILING.append(seconds)
 
 
 @pytest.fixture
@@ -77,5 +88,5 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Files of a few long tests go first, so that no worker is left alone with one at the end."""
-    long = "shard", "study", "devices", "as_shipped", "plotted_examples", "gallery"
+    long = "apart", "shard", "study", "plotted_examples", "gallery"
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in long)

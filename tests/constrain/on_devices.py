@@ -1,4 +1,4 @@
-"""Run by `test_devices.py` in a process of its own, since JAX fixes its devices at the start."""
+"""On four devices, `pmap`, `shard_map` and `jit` agree with one. test_apart.py runs these."""
 
 import functools
 import re

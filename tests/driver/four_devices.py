@@ -1,4 +1,4 @@
-"""Tests that need four CPU devices. test_shard.py runs them in a process of their own."""
+"""Tests that need four CPU devices. test_apart.py runs them in a process of their own."""
 
 import re
 

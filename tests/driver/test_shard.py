@@ -1,9 +1,6 @@
-"""Sharded data. Several devices must be asked for before JAX starts, so those tests run apart."""
+"""Sharded data. four_devices.py has the tests that need several devices in one process."""
 
 import os
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,18 +9,6 @@ import pytest
 import jaxpen as jp
 from experiments import sharded
 from tests.quick_method import ON_PLANE, ON_SPHERE, ROWS, SPHERE_SOLUTION, START, distance, sphere
-
-
-def test_on_four_devices():
-    tests = Path(__file__).with_name("four_devices.py")
-    finished = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
-        capture_output=True,
-        text=True,
-        timeout=900,
-    )
-    assert finished.returncode == 0, finished.stdout + finished.stderr
 
 
 def test_two_processes_share_the_rows_and_one_checkpoint(tmp_path):

@@ -1,4 +1,7 @@
-"""`Auto` on the host and compiled: one solution, checkpoints that suit both, and the clock."""
+"""`Auto` on the host and compiled: one solution, checkpoints that suit both, and the clock.
+
+test_apart.py runs these with the compiler's settings that users have.
+"""
 
 import time
 
