@@ -63,7 +63,7 @@ def either_precision(request):
 
 
 _COMPILED, _COMPILING = [], []
-_CACHED_SECONDS = 50
+_CACHED_SECONDS = 35
 
 
 @jax.monitoring.register_event_duration_secs_listener
@@ -88,5 +88,5 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """Files of a few long tests go first, so that no worker is left alone with one at the end."""
-    long = "apart", "shard", "study", "plotted_examples", "gallery"
+    long = "apart", "plotted_examples", "gallery"
     items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in long)

@@ -234,7 +234,8 @@ def least_loss(kinds):
 def mixtures():
     if EVERYTHING:
         return [(kinds, jit) for jit in (False, True) for kinds in (*PAIRS, KINDS)]
-    return [(KINDS, False), (KINDS[:-1], False), (("cvar", "kink", "many"), True)]
+    compiled = pytest.param(("cvar", "kink", "many"), True, marks=pytest.mark.slow)
+    return [(KINDS, False), (KINDS[:-1], False), compiled]
 
 
 @pytest.mark.parametrize(("kinds", "jit"), mixtures(), ids=str)

@@ -49,7 +49,6 @@ def auto_against_the_best(by_data):
             "Auto, untuned": _with_error(auto),
             "best of the others": best,
             "its KKT residual": _with_error(final[best]),
-            "Auto's mean is lowest": "yes" if auto.mean() < final[best].mean() else "**no**",
         }
 
 
@@ -58,15 +57,13 @@ def comparison(rows):
         curves, carried = curves_of(row), row.get("kkt_with_first_settings")
         quarter = np.searchsorted(curves.samples, curves.samples[-1] / 4)
         yield {
-            "method": name,
+            "method": name + (" (at the search's edge)" if row.get("at_edge") else ""),
             "f at a quarter": f"{curves.objective[:, quarter].mean():.4f}",
             "f": f"{curves.objective[:, -1].mean():.4f}",
             "violation": curves.violation[:, -1].mean(),
             "stationarity": curves.stationarity[:, -1].mean(),
             "KKT": _with_error(curves.kkt[:, -1]),
             "KKT, not retuned": carried and _with_error(_or_inf(carried)),
-            "trials": row.get("trials", 0),
-            "at edge": ", ".join(row.get("at_edge", ())) or None,
         }
 
 

@@ -63,6 +63,7 @@ def test_names_and_leaves_are_kept_and_new_numbers_compile_nothing(either_precis
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_compiled_call_takes_traced_numbers(float32):
     radii = np.linspace(1, 4, COUNT)
     assert_in_balls(jax.jit(lambda radii: jp.solve(in_balls(radii), zeros()))(radii), radii)

@@ -11,6 +11,7 @@ from experiments import sharded
 from tests.quick_method import ON_PLANE, ON_SPHERE, ROWS, SPHERE_SOLUTION, START, distance, sphere
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_rows_and_one_checkpoint(tmp_path):
     shares = sharded.launch("tests.driver.test_shard:on_sphere", tmp_path, processes=2, devices=1)
     assert [share["rows per device"] for share in shares] == [[301], [301]]

@@ -12,6 +12,7 @@ from experiments.study.__main__ import main
 from experiments.study.contenders import CONTENDERS, Contender
 
 
+@pytest.mark.slow
 def test_quick_mode_writes_numbers_and_figures(tmp_path, monkeypatch, capsys):
     for name in ("RESULTS", "FIGURES"):
         monkeypatch.setattr(report, name, getattr(report, name))

@@ -202,6 +202,7 @@ def test_a_slack_limit_moves_with_its_largest_row():
     np.testing.assert_allclose(jax.grad(largest)(target), A[np.argmax(A @ target - B)], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_compiled_runs_each_find_their_own_rows(float32):
     costs = np.stack([C, -C])
     runs = jax.jit(jax.vmap(lambda c: jp.solve(programme(c=c), START)))(costs)

@@ -192,6 +192,7 @@ def test_a_lasso_lands_under_a_limit_on_every_row():
     assert_lands(problem, jp.solve(problem, np.zeros(5), key=KEY), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_kinks_lie_within_the_cvar_of_draws():
     loss = jp.Expectation(
         lambda x, z: distance(x) + jnp.abs(x).sum() + z * (1 + x[0] / 10), jax.random.normal

@@ -57,6 +57,7 @@ def test_a_jumping_limit_is_met_and_its_run_resumes(tmp_path):
     assert result.params == pytest.approx(10 * np.exp(0.4 * stats.norm.isf(0.3)), rel=0.003)
 
 
+@pytest.mark.slow
 def test_compiled_runs_smooth_a_jump_and_leave_a_join():
     def solve(fee):
         def cost(x, z):

@@ -15,6 +15,7 @@ from jaxpen._problem.tracing import traced_problem
 from tests.oscillator import advance, best_forces, problem_at, rest
 
 
+@pytest.mark.slow
 def test_a_batch_of_warm_loops_takes_the_steps_of_plain_calls_and_has_its_gradient(float32):
     """One program serves all, since each takes many seconds to compile."""
     states = np.array([[0.0, 1.0], [0.3, -0.6], [-2.0, 0.0]], np.float32)

@@ -65,6 +65,7 @@ def test_a_jump_in_a_constraint_is_named(float32):
     assert not result.success and result.message.startswith('inequality["sold"]')
 
 
+@pytest.mark.slow
 def test_under_jit_a_jump_is_no_success_and_its_smooth_form_is_solved(float32):
     def cost(x, is_smooth):
         short = jnp.where(is_smooth, jax.scipy.stats.norm.sf(x - 1), jnp.mean(X[:, 0] > x - 1))

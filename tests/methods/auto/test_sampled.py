@@ -204,6 +204,7 @@ def noise(key):
 CENTRE, TOL, SEEDS = np.array([2.0, -1.0, 2.0]), 0.05, 16
 
 
+@pytest.mark.slow
 def test_expectations_succeed_rightly_and_cheaply_and_a_slack_limit_does_not_pull():
     problem = jp.Problem(
         jp.Expectation(lambda x, e: jnp.sum((x - CENTRE - e) ** 2) / 2, noise),

@@ -29,6 +29,7 @@ def test_a_whitening_by_products_reaches_the_generalised_eigenvalues():
     assert result.objective == pytest.approx(-values[-6:].sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_columns_over_five_orders_cost_little_more_than_standardised_ones():
     standard, raw = (
         jp.solve(*jobs.regression(1200, 1, orders=orders, rows=2400), key=KEY) for orders in (0, 5)
