@@ -251,3 +251,14 @@ def test_the_bank_problem_takes_at_most_eight_passes(data_folder):
     assert result.counts.samples + result.counts.check_samples <= 8 * len(y)
     limited = jp.solve(problem, start, key=KEY, max_samples=20_000)
     assert limited.stationarity <= 0.026 and limited.violation <= 1e-3
+
+
+@pytest.mark.parametrize("budget", [600, 1000, 1500])
+def test_a_small_budget_goes_into_steps_while_the_point_is_far_off(budget):
+    cost = jp.Expectation(
+        lambda stock, demand: jnp.sum(3 * stock - 10 * jnp.minimum(stock, demand)),
+        lambda key: 100 + 20 * jax.random.normal(key, (3,)),
+    )
+    result = jp.solve(jp.Problem(cost), jnp.full(3, 50.0), key=KEY, max_samples=budget)
+    # The best stock is the demand's 70% quantile, 60.5 from the start.
+    assert result.counts.samples <= budget and np.abs(result.params - 110.5).max() < 30

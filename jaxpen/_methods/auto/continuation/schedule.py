@@ -33,6 +33,8 @@ _SETTLED_DISTANCE = 0.05
 """Of the point's size. Further from the constraints, steps on few rows still help."""
 _SETTLED_STEP = 0.05
 """Of the point's size. A `Chance`'s sample grows only once steps are shorter."""
+_DISTANT = 5.0
+"""In standard errors: a KKT error that more rows would not change."""
 _MOST_SEARCH_ROWS = 2**20
 """A function of means that is undefined on so many draws is taken to be undefined."""
 
@@ -100,7 +102,11 @@ def schedule_sample(
     factors = xp.where(is_bad, np.inf, xp.where(ready, after_check.astype(factors.dtype), factors))
     left = nlp.budget - sample.prediction_rows
     budget = left - nlp.hessians.reserve(size, steps.effort, left)
-    wants_more = ready | retries | (settled & ~large_enough) | (budget < 2 * sample.cost(size))
+    # The last rows go to the sample, unless its noise is so small that a step gains more.
+    is_last = (budget < 2 * sample.cost(size)) & (
+        (kkt.error <= _DISTANT * noise) | (left < sample.cost(size))
+    )
+    wants_more = ready | retries | (settled & ~large_enough) | is_last
     larger, leaps = grow_sample(sample, size, factors, budget), no
     if not nlp.is_estimate:
         leaps = _is_sure_step(steps, found, noise) & ~wants_more & is_near
