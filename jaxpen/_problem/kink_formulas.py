@@ -16,6 +16,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 _FAR = 2.0**50
+_AGREEMENT = 16
+"""In rounding errors. Branches that are so close are two formulas for one function."""
 _BLEND_REACH = 2**13
 """In widths. Further out a blend fades, or it would shift a branch of an enclosing `where`, and
 that would jump. The fading errs in the slope by about one part in this many."""
@@ -27,7 +29,7 @@ class Tally(NamedTuple):
     gap: Array
     """The width times the derivative by it, which bounds the shortfall of the combined pieces."""
     near: Array
-    """The effect of those within a width."""
+    """The effect of those within the radius."""
     effect: Array
     log_distance: Array
     sides: Array
@@ -45,6 +47,7 @@ class KinkSmoothing(NamedTuple):
         probe: Zeros. The derivative by them is the `Tally`.
         is_signed: Whether the tally must allow forward mode, in which its parts may cancel.
         is_strict: Whether the slope of a `choose` is exactly a combination of its branches'.
+        radius: The distance within which the tally counts a kink as near, if not the width.
     """
 
     width: Callable[[Array], Array]
@@ -53,6 +56,7 @@ class KinkSmoothing(NamedTuple):
     probe: Tally | None = None
     is_signed: bool = False
     is_strict: bool = False
+    radius: Array | None = None
 
     def maximum(self, a: Array, b: Array) -> Array:
         lead = lead_of(a, b)
@@ -87,7 +91,10 @@ class KinkSmoothing(NamedTuple):
             fading = jnp.where(is_near, jnp.exp(-(jnp.where(is_near, lead / reach, 0) ** 2)), 0)
             return fading * (half + lead / (2 * (jnp.sqrt(lead**2 + width**2) + width)))
 
-        change = self._at_width(lambda width: difference * share(lead, width), lead)
+        is_kink = self._branches_differ(lead, difference, yes) if self.probe else True
+        change = self._at_width(
+            lambda width: difference * share(lead, width), lead, is_kink=is_kink
+        )
         if self.is_strict:
             width = self.width(lead).astype(lead.dtype)
             weight = jax.jvp(lambda a: a * share(a, width), (lead,), (jnp.ones_like(lead),))[1]
@@ -138,6 +145,13 @@ class KinkSmoothing(NamedTuple):
         ]
         return jax.lax.scan(stage, values, jnp.array(masks, np.int32))[0]
 
+    def _branches_differ(self, lead: Array, difference: Array, value: Array) -> Array:
+        """Special functions switch between formulas that agree. On the switch, a kink's do too."""
+        eps = jnp.finfo(difference.dtype).eps
+        radius = self.width(lead) if self.radius is None else self.radius
+        agree = jnp.abs(difference) <= _AGREEMENT * eps * jnp.abs(value)
+        return ~agree | (jnp.abs(lead) <= eps**0.5 * radius)
+
     def _rise(self, lead: Array) -> Array:
         """Return what smoothing adds to the larger of two pieces that differ by `lead`."""
         # One test picks both the piece and the sign, so the derivatives are right at a tie too.
@@ -150,7 +164,12 @@ class KinkSmoothing(NamedTuple):
         return self._at_width(rise, lead)
 
     def _at_width(
-        self, formula: Callable[[Array], Array], lead: Array, *, has_sides: bool = True
+        self,
+        formula: Callable[[Array], Array],
+        lead: Array,
+        *,
+        has_sides: bool = True,
+        is_kink: Array | bool = True,
     ) -> Array:
         """Return `formula(width)`, and enter its kinks, which are `lead` away, in the tally."""
         width = self.width(lead).astype(lead.dtype)
@@ -159,8 +178,9 @@ class KinkSmoothing(NamedTuple):
         value, gap = jax.jvp(formula, (width,), (width,))
         distance = jnp.abs(lead)
         counts = (distance > 0) & (distance < _FAR)
-        is_near, logs = distance <= width, jnp.log(jnp.where(counts, distance, 1))
-        sides = lead > 0 if has_sides else is_near * distance / width
+        radius = width if self.radius is None else self.radius
+        is_near, logs = (distance <= radius) & is_kink, jnp.log(jnp.where(counts, distance, 1))
+        sides = lead > 0 if has_sides else is_near * distance / radius
         parts = jnp.abs(gap), is_near, counts, logs, sides
         amounts = Tally(*(stop_gradient(jnp.broadcast_to(a, value.shape)) for a in parts))
         amounts = jax.tree.map(lambda a, like: a.astype(like.dtype), amounts, self.probe)

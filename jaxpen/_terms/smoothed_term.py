@@ -54,7 +54,13 @@ def smoothed_term(term: TermOracle, width: Any) -> Any:
 
 
 def tally_kinks(
-    terms: list[TermOracle], _: None, x: Array, width: Array, weights: list[Array], key: Array
+    terms: list[TermOracle],
+    _: None,
+    x: Array,
+    width: Array,
+    radius: Array,
+    weights: list[Array],
+    key: Array,
 ) -> list[Tally]:
     """Return the tally of each weighted term. On draws its gap is an upper bound.
 
@@ -70,7 +76,7 @@ def tally_kinks(
         zeros = Tally(*jnp.zeros(len(Tally._fields), x.dtype))
 
         def sum_weighted(batch: Batch | None, is_strict: bool, both: tuple[Array, Tally]) -> Array:
-            smoothing = plain._replace(is_strict=is_strict)
+            smoothing = plain._replace(is_strict=is_strict, radius=radius)
             probed = smoothing._replace(probe=both[1], is_signed=is_signed)
             rows = _stand_in(_smoothed_oracle(term, probed, smoothing), summary)
             value = rows.value(both[0], batch)

@@ -42,10 +42,20 @@ def first_width(flat: FlatProblem, x: Array, size: Array, key: Array) -> Array:
 
 
 def meets_kinks(flat: FlatProblem, points: Array, width: Array, key: Array) -> tuple[Array, Array]:
-    """Return whether a kink is within `width` of the `points`, and whether one parts them."""
-    found = in_turn(lambda x: xp.array(_tally_evenly(flat, x, width, key)), points)
-    tally = Tally(*found.swapaxes(0, 1))
-    return (tally.near != 0).any(), (tally.sides != tally.sides[:1]).any()
+    """Return whether a kink is within `width` of the `points`, and whether a true one parts them.
+
+    Only unsmoothed can a switch between two formulas for one function be told from a kink.
+    """
+    count = len(points)
+    widths = xp.repeat(xp.array([width, flat.epsilon**2], width.dtype), count)
+
+    def tally_at(row: Array) -> Array:
+        return xp.array(_tally_evenly(flat, row[:-1], row[-1], key, radius=width))
+
+    rows = xp.concatenate([xp.concatenate([points, points]), widths[:, None]], axis=1)
+    tally = Tally(*in_turn(tally_at, rows).swapaxes(0, 1))
+    is_crossed = (tally.sides[:count] != tally.sides[:1]).any()
+    return (tally.near[:count] != 0).any(), is_crossed & (tally.near[count:] != 0).any()
 
 
 def gathers_kinks(flat: FlatProblem, x: Array, width: Array, key: Array) -> Array:
@@ -121,14 +131,23 @@ class Kinks:
         return when((self._width > 0) & move.any(), measure, 0 * self.doubt)
 
 
-def _tally_evenly(flat: FlatProblem, x: Array, width: Array, key: Array) -> Tally:
+def _tally_evenly(
+    flat: FlatProblem, x: Array, width: Array, key: Array, radius: Array | None = None
+) -> Tally:
     # With equal weights, the effects of g and of -g would cancel.
     weights = [2 + irregular(flat.terms[n].size, xp.int32(0), x.dtype) for n in flat.kinked]
-    return _tally(flat, x, width, weights, key_words(key))
+    return _tally(flat, x, width, weights, key_words(key), radius)
 
 
-def _tally(flat: FlatProblem, x: Array, width: Array, weights: list[Array], words: Array) -> Tally:
+def _tally(
+    flat: FlatProblem,
+    x: Array,
+    width: Array,
+    weights: list[Array],
+    words: Array,
+    radius: Array | None = None,
+) -> Tally:
     """Return the tallies of the terms that have kinks, stacked."""
     group = TermGroup([flat.terms[index] for index in flat.kinked])
-    found = group(tally_kinks, None, x, width, weights, words)
+    found = group(tally_kinks, None, x, width, width if radius is None else radius, weights, words)
     return jax.tree.map(lambda *each: xp.array(each), *found)

@@ -220,8 +220,10 @@ def test_an_expectation_in_small_units(scale):
     assert result.tol <= 0.2 * scale
 
 
-@pytest.mark.parametrize("seed", [0, 3], ids=["on a plateau", "under smoothing"])
-def test_prices_with_vanishing_demand_are_not_unbounded(seed, float32):
+@pytest.mark.parametrize(
+    ("seed", "fee"), [(0, 0.0), (3, 0.0), (3, 0.1)], ids=["a plateau", "smooth", "a kink"]
+)
+def test_prices_with_vanishing_demand_are_not_unbounded(seed, fee, float32):
     """The normal distribution's tail is flat, and JAX writes it with branches."""
     random = np.random.default_rng(seed)
     cost = random.uniform(5, 50, 20)
@@ -230,15 +232,17 @@ def test_prices_with_vanishing_demand_are_not_unbounded(seed, float32):
     def demand(price):
         return jax.scipy.stats.norm.sf(jnp.log(price / value) / 0.4)
 
-    problem = jp.Problem(
-        lambda price: (cost - price) @ demand(price), inequality=lambda p: demand(p).sum() - 6
-    )
+    def loss(price):
+        discount = jnp.maximum(1.2 * value - price, 0) if fee else 0
+        return (cost - price) * demand(price) + fee * discount
+
+    problem = jp.Problem(lambda p: loss(p).sum(), inequality=lambda p: demand(p).sum() - 6)
     result = jp.solve(problem, 1.2 * cost)
     assert result.success and np.isfinite(result.params).all()
+    assert fee or result.iterations < 30
     # At the multiplier, each price that finds buyers is the best on a grid.
-    grid = value * np.linspace(0.2, 6, 5000)[:, None]
-    gains = (grid - cost - result.multipliers.inequality) * demand(grid)
-    sells = demand(result.params) > 1e-9
-    best = grid[gains.argmax(0), np.arange(20)]
+    grid, multiplier = value * np.linspace(0.2, 6, 5000)[:, None], result.multipliers.inequality
+    lagrangian = jax.jit(lambda price: loss(price) + multiplier * demand(price))(grid)
+    best, sells = grid[lagrangian.argmin(0), np.arange(20)], result.params < 6 * value
     assert sells.sum() >= 19
     np.testing.assert_allclose(result.params[sells], best[sells], rtol=5e-3)
