@@ -29,6 +29,7 @@ class CheckKey(enum.IntEnum):
     PILOT = 2**32 - 1
     COUNT = 2**32 - 2
     MIXTURE = 2**32 - 3
+    EXTREMES = 2**32 - 4
 
 
 def key_for(purpose: RunKey | CheckKey, key: Array) -> Array:

@@ -214,9 +214,9 @@ class Stream:
 
     def rows_at(self, z: Array, tickets: Array) -> PyTree:
         """Return the draws whose chosen bits are those of the standard normals `z`."""
-        return self._rows_of(as_bits(z, self.bits.dtype), tickets)
+        return self.rows_of(as_bits(z, self.bits.dtype), tickets)
 
-    def _rows_of(self, bits: Array, tickets: Array) -> PyTree:
+    def rows_of(self, bits: Array, tickets: Array) -> PyTree:
         return jax.vmap(functools.partial(call_with_bits, self._sample))(bits, tickets)
 
     def cursor(self, key: Array, salt: int, run: Any, rows: int) -> tuple[Array, Any]:
@@ -236,7 +236,7 @@ class Stream:
         else:
             return self.fetch(tickets), after
         if not self.mixture:
-            return Batch(self._rows_of(bits, tickets), None), after
+            return Batch(self.rows_of(bits, tickets), None), after
         z = self.mixture.transform(bits)
         return Batch(self.rows_at(z, tickets), self.mixture.weigh(z)), after
 

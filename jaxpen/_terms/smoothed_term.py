@@ -71,14 +71,14 @@ def tally_kinks(
     def of_term(term: TermOracle, weight: Array) -> Tally:
         jaxprs = [function.code.jaxpr for function in _kinked_functions(term).values()]
         is_signed = any(contains(jaxpr, {"while"}) for jaxpr in jaxprs)
-        plain, sample = _smoothing(term, width), _Sample(term, key)
+        plain, sample = _smoothing(term, width), GroupedSample(term, key)
         summary = sample.summary(_smoothed_oracle(term, plain), x)
         zeros = Tally(*jnp.zeros(len(Tally._fields), x.dtype))
 
         def sum_weighted(batch: Batch | None, is_strict: bool, both: tuple[Array, Tally]) -> Array:
             smoothing = plain._replace(is_strict=is_strict, radius=radius)
             probed = smoothing._replace(probe=both[1], is_signed=is_signed)
-            rows = _stand_in(_smoothed_oracle(term, probed, smoothing), summary)
+            rows = stand_in(_smoothed_oracle(term, probed, smoothing), summary)
             value = rows.value(both[0], batch)
             if isinstance(term, FunctionOfMeans) and "outer" in _kinked_functions(term):
                 whole = _smoothed_oracle(term, plain, probed)
@@ -106,7 +106,7 @@ def find_offsets(
     """Return each term's offset. Only values are read at `x`, where there may be no slope."""
 
     def of_term(term: TermOracle) -> Offset:
-        smoothed, sample = _smoothed_oracle(term, _smoothing(term, width)), _Sample(term, key)
+        smoothed, sample = _smoothed_oracle(term, _smoothing(term, width)), GroupedSample(term, key)
         if isinstance(term, FunctionOfMeans):
             found = sample.by_group(lambda b: (smoothed.means(anchor, b), term.means(x, b)))
             means = found[0].mean(0)
@@ -114,14 +114,14 @@ def find_offsets(
             values = smoothed.apply_outer(anchor, means), true
         else:
             summary = sample.summary(smoothed, anchor)
-            smoothed, sharp = _stand_in(smoothed, summary), _stand_in(term, summary)
+            smoothed, sharp = stand_in(smoothed, summary), stand_in(term, summary)
             values = sample.by_group(lambda b: (smoothed.value(anchor, b), sharp.value(x, b)))
         return Offset(*sample.estimate(jnp.where(values[0] == values[1], 0, jnp.subtract(*values))))
 
     return list(map(of_term, terms))
 
 
-class _Sample:
+class GroupedSample:
     """All of a term's rows as one group, or else groups of draws from `key`."""
 
     def __init__(self, term: TermOracle, key: Array) -> None:
@@ -148,7 +148,7 @@ class _Sample:
         return term.summary(x, lambda batch_mean: self.estimate(self.by_group(batch_mean))[0])
 
 
-def _stand_in(term: TermOracle, summary: Any) -> TermOracle:
+def stand_in(term: TermOracle, summary: Any) -> TermOracle:
     return term.about(summary) if isinstance(term, Statistic) else term
 
 

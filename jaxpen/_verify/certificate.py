@@ -1,6 +1,6 @@
 """Residuals verified at a point: exact for exact terms and sums, bounded for expectations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,6 +17,7 @@ from jaxpen._sources.sobol import round_turns
 from jaxpen._sources.sources import Stream, Table
 from jaxpen._terms.moments import Moments, variances
 from jaxpen._terms.sequence import RowSequence
+from jaxpen._verify.far_tails import allow_for_far_tails
 from jaxpen._verify.jumps import estimate_bias, with_own_values
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 from jaxpen._verify.unsmoothed import Unsmoothed
@@ -125,11 +126,17 @@ def certify(
             counts = charge(counts, chunks, check_samples=sequence.chunk_rows if sequence else 0)
     if flat.tails or flat.sharp or flat.row_limits or flat.jumps:
         residuals, counts = exact.residuals(residuals, moments), exact.charged(counts)
-    draws: list[Any] = [
-        term.chunks.astype(flat.dtype) * sequence.chunk_rows
-        for sequence, term in zip(_streams(flat), moments, strict=True)
-        if sequence
-    ]
+    draws = xp.array(
+        [
+            term.chunks.astype(flat.dtype) * sequence.chunk_rows if sequence else np.inf
+            for sequence, term in zip(_streams(flat), moments, strict=True)
+        ],
+        flat.dtype,
+    )
+    fewest = draws.min() if flat.has_streams else xp.zeros((), flat.dtype)
+    residuals, counts = allow_for_far_tails(
+        flat, x, residuals, draws, sampling.key, counts, is_due=fewest >= AMPLE_ROWS
+    )
     finite = xp.array([all_finite(term.mean) for term in moments])
     error = None
     if objective := _streams(flat)[0]:
@@ -139,7 +146,7 @@ def certify(
         trusted = xp.array([flat.tails[index].term.is_trusted for index in flat.rare])
         hold = trusted.all() & (exact.events_hold is None or exact.events_hold)
         certificate = certificate._replace(events_hold=hold, is_trusted=trusted)
-    return certificate, counts, xp.array(draws or [0], flat.dtype).min()
+    return certificate, counts, fewest
 
 
 def _streams(flat: FlatProblem) -> list[RowSequence | None]:
