@@ -46,9 +46,7 @@ class KinkWidths(NamedTuple):
 class _Truncated(KinkSmoothing):
     """The run's smoothing, with the slopes of a kink that is out of reach left as they were."""
 
-    def _at_width(
-        self, formula: Callable[[Array], Array], lead: Array, has_sides: bool = True
-    ) -> Array:
+    def _at_width(self, formula: Callable[[Array], Array], lead: Array, **_: Any) -> Array:
         width = self.width(lead).astype(lead.dtype)
         truncated = formula(jnp.where(jnp.abs(lead) < REACH * width, width, 0))
         return truncated + stop_gradient(formula(width) - truncated)
