@@ -42,6 +42,7 @@ _ADDED = (
     "check_draws",
     "inspection/",
     "next_samples",
+    "certificate/hides_event",
     "certificate/objective_error",
     "state/goal/",
     "state/next_samples",

@@ -127,6 +127,9 @@ def _draws(flat: FlatProblem, run: Run) -> dict[str, Any]:
             if is_weighted and run.certificate.is_trusted is not None:
                 is_trusted = run.certificate.is_trusted[flat.rare.index(index)]
                 found[flat.labels[index]]["trusted"] = is_trusted
+            if run.certificate.hides_event is not None:
+                hides_event = run.verified & run.certificate.hides_event[index, 0]
+                found[flat.labels[index]]["hides_event"] = hides_event
     return {"sampling": found} if found else {}
 
 

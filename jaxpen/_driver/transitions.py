@@ -293,6 +293,7 @@ def _verify(task: Task, run: Run, *, is_repeated: bool = False) -> Run:
         least_rows=xp.where(task.haste == Haste.NONE, least, brief_rows(flat)),
         most_rows=xp.where(task.haste == Haste.NONE, ample, brief_rows(flat)),
         tol=tolerances(task, run),
+        budget=spent + xp.asarray(_samples_left(task, run.state)).astype(flat.dtype),
     )
     # The barrier certifies with multipliers of its own, which an audit must use too.
     own = run.certificate.residuals.multipliers if flat.is_sparse and is_repeated else None
@@ -307,10 +308,14 @@ def _verify(task: Task, run: Run, *, is_repeated: bool = False) -> Run:
         check_counts=counts,
         check_draws=draws,
     )
+    # More draws would not mend the weights, or reach an event that the whole budget would miss.
+    is_lost = xp.array(False)
     if certificate.is_trusted is not None:
-        # More draws would not mend the weights.
-        is_lost = (run.status == RUNNING) & ~certificate.is_trusted.all()
-        run = run._replace(status=xp.where(is_lost, Status.STALLED, run.status).astype(np.int32))
+        is_lost |= ~certificate.is_trusted.all()
+    if certificate.hides_event is not None:
+        is_lost |= certificate.hides_event[:, 1].any() & (task.haste == Haste.NONE)
+    status = xp.where(is_lost & (run.status == RUNNING), Status.STALLED, run.status)
+    run = run._replace(status=status.astype(np.int32))
     return run._replace(status=verdict(task, run))
 
 

@@ -126,12 +126,26 @@ def _explain_weights(result: Any) -> str | None:
     return None
 
 
+def _explain_far_tails(result: Any) -> str | None:
+    if result.status not in (Status.STALLED, Status.BUDGET_SPENT):
+        return None
+    for label, found in result._diagnosis.get("sampling", {}).items():
+        if found.get("hides_event", False):
+            return (
+                f"{label}: an event or a tail too rare for the check's draws would move the answer "
+                "by more than the tolerance. Raise max_samples, or draw it more often and weight "
+                "those draws. If the model is not meant to reach so far, clip it."
+            )
+    return None
+
+
 def explain(result: Any) -> str:
     if is_traced(result):
         raise TypeError("A message needs concrete values. Read it outside jit and vmap.")
     if result.status.ndim:
         return _explain_batch(result)
-    for find_cause in (_explain_weights, _explain_zero_slope, _explain_fault, _explain_no_room):
+    causes = _explain_weights, _explain_zero_slope, _explain_fault, _explain_no_room
+    for find_cause in (*causes, _explain_far_tails):
         if cause := find_cause(result):
             return cause
     return _explain_status(result) + _explain_jumps(result) + _explain_precision(result)

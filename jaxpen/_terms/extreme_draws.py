@@ -46,16 +46,16 @@ def count_extreme_draws(term: TermOracle) -> int:
 
 
 def measure_far_tails(
-    terms: list[TermOracle], _: None, x: Array, weights: Array, share: Array, words: Array
+    terms: list[TermOracle], _: None, x: Array, weights: Array, shares: Array, words: Array
 ) -> TailPart:
-    """Return the part of one term that lies in tails of this `share`."""
+    """Return the parts of one term that lie in tails of these `shares`, the largest first."""
     (term,) = terms
     source, ladders = term.source, _count_ladders(term)
     assert isinstance(source, Stream)
     rows = stand_in(term, GroupedSample(term, words).summary(term, x))
     dimensions, dtype = source.bits.dimensions, source.bits.dtype
-    ends = share * _RATIO ** -jnp.arange(_LEVELS, dtype=x.dtype)
-    lengths = (1 - 1 / _RATIO) * ends
+    ends = shares[0] * _RATIO ** -jnp.arange(_LEVELS, dtype=x.dtype)
+    lengths = jnp.where(ends[None] <= shares[:, None], (1 - 1 / _RATIO) * ends[None], 0)
     lowest = (ends / _RATIO**0.5 * 2.0 ** (8 * dtype.itemsize)).astype(dtype)
 
     def linearize(row: PyTree) -> TailPart:
@@ -68,7 +68,8 @@ def measure_far_tails(
     def integrate(found: Array) -> Array:
         changes = found[1:] - found[:1]
         # A model need not be defined where no draw will ever fall.
-        return (lengths[None, :, None] * jnp.where(jnp.isfinite(changes), changes, 0)).sum((0, 1))
+        changes = jnp.where(jnp.isfinite(changes), changes, 0).sum(0)
+        return (lengths[:, :, None] * changes[None]).sum(1)
 
     def climb(number: Array) -> TailPart:
         tickets = jax.random.split(jax.random.fold_in(from_words(words), number), _LEVELS + 1)

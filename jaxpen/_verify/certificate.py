@@ -15,9 +15,10 @@ from jaxpen._nlp.flat import FlatProblem
 from jaxpen._nlp.noise import growth_needed, sampling_noise
 from jaxpen._sources.sobol import round_turns
 from jaxpen._sources.sources import Stream, Table
+from jaxpen._terms.extreme_draws import has_far_tails
 from jaxpen._terms.moments import Moments, variances
 from jaxpen._terms.sequence import RowSequence
-from jaxpen._verify.far_tails import allow_for_far_tails
+from jaxpen._verify.far_tails import allow_for_far_tails, exceed_tolerance
 from jaxpen._verify.jumps import estimate_bias, with_own_values
 from jaxpen._verify.residuals import Residuals, residuals_at, unknown_residuals
 from jaxpen._verify.unsmoothed import Unsmoothed
@@ -44,6 +45,9 @@ class Certificate(NamedTuple):
     """The standard error of an objective that is measured on draws."""
     is_trusted: Array | None = None
     """For each rare tail, whether its weights can be believed."""
+    hides_event: Array | None = None
+    """For each term, whether its far tails exceed the tolerance: beyond the check's draws, and
+    beyond the budget's."""
 
 
 class Sampling(NamedTuple):
@@ -54,14 +58,20 @@ class Sampling(NamedTuple):
     least_rows: Array | int
     most_rows: Array | float
     tol: Array
+    budget: Array | float = 0.0
+    """The most rows that the run itself may take."""
 
 
 def unknown_certificate(flat: FlatProblem) -> Certificate:
     has_events = any(rows.term.tail.is_chance for rows in flat.tails.values())
     hold = xp.array(False) if has_events or flat.row_limits or flat.rare else None
     error = xp.full((), np.nan, flat.dtype) if _streams(flat)[0] else None
-    finite, trusted = (xp.ones(len(each), bool) for each in (flat.terms, flat.rare))
-    return Certificate(unknown_residuals(flat), finite, hold, error, trusted if flat.rare else None)
+    finite = xp.ones(len(flat.terms), bool)
+    hides = None
+    if any(map(has_far_tails, flat.stated_jumps.terms)):
+        hides = xp.zeros((len(flat.terms), 2), bool)
+    trusted = xp.ones(len(flat.rare), bool) if flat.rare else None
+    return Certificate(unknown_residuals(flat), finite, hold, error, trusted, hides)
 
 
 def brief_rows(flat: FlatProblem) -> int:
@@ -134,14 +144,16 @@ def certify(
         flat.dtype,
     )
     fewest = draws.min() if flat.has_streams else xp.zeros((), flat.dtype)
-    residuals, counts = allow_for_far_tails(
-        flat, x, residuals, draws, sampling.key, counts, is_due=fewest >= AMPLE_ROWS
+    budget = xp.maximum(sampling.budget, sampling.most_rows)
+    residuals, parts, counts = allow_for_far_tails(
+        flat, x, residuals, draws, budget, sampling.key, counts, is_due=fewest >= AMPLE_ROWS
     )
+    hides = None if parts is None else exceed_tolerance(parts, sampling.tol)
     finite = xp.array([all_finite(term.mean) for term in moments])
     error = None
     if objective := _streams(flat)[0]:
         error = xp.sqrt(variances(moments[0], objective.groups, xp.ones(1, flat.dtype), 0)[0][0])
-    certificate = Certificate(residuals, finite, exact.events_hold, error)
+    certificate = Certificate(residuals, finite, exact.events_hold, error, hides_event=hides)
     if flat.rare:
         trusted = xp.array([flat.tails[index].term.is_trusted for index in flat.rare])
         hold = trusted.all() & (exact.events_hold is None or exact.events_hold)

@@ -1,5 +1,6 @@
 """Residuals that allow for events so rare that the check's draws would not hold them."""
 
+import numpy as np
 from jax import Array
 
 from jaxpen._base.arrays import xp
@@ -12,40 +13,64 @@ from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.extreme_draws import count_extreme_draws, has_far_tails, measure_far_tails
 from jaxpen._verify.residuals import Residuals
 
+# A budget that would hold an event fewer times than this cannot weigh it.
+_LEAST_EVENTS = 10
+# Once a run has seen an event, its default tolerance may grow to about this share of its effect.
+_ALLOWED_SHARE = 0.04
+
 
 def allow_for_far_tails(
     flat: FlatProblem,
     x: Array,
     found: Residuals,
     draws: Array,
+    budget: Array,
     key: Array,
     counts: Counts,
     is_due: Array,
-) -> tuple[Residuals, Counts]:
+) -> tuple[Residuals, Array | None, Counts]:
     """Return residuals that are no less than what samples of so many `draws` may have missed.
 
-    An ordinary tail adds far less than the confidence radius, and so changes nothing.
+    An ordinary tail adds far less than the confidence radius, and so changes nothing. The second
+    output is each term's part of both residuals: beyond the draws, and beyond the whole `budget`.
     """
     terms, weights = flat.stated_jumps.terms, flat.weights(found.multipliers)
     chosen = [index for index, term in enumerate(terms) if has_far_tails(term)]
     if not chosen:
-        return found, counts
+        return found, None, counts
+    slack = xp.maximum(-found.values, 0) * flat.is_inequality
+    slacks = xp.split(slack, np.cumsum([term.size for term in terms[1:-1]]))
 
-    def measure(none: Array) -> Array:
-        gradient, values = 0 * x, [xp.zeros(term.size, x.dtype) for term in terms]
+    def unheld(gradient: Array) -> Array:
+        return norm(xp.maximum(gradient - xp.abs(found.bound_multipliers), 0))
+
+    def measure(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
+        gradient, parts = 0 * x, list(nothing[1])
         words = key_words(key_for(CheckKey.EXTREMES, key))
         for index in chosen:
-            group, share = TermGroup([terms[index]]), 1 / draws[index]
-            part = group(measure_far_tails, None, x, weights[index], share, words)
-            gradient, values[index] = gradient + part.gradient, part.values
-        slack = xp.maximum(-found.values, 0) * flat.is_inequality
-        unheld = xp.maximum(gradient - xp.abs(found.bound_multipliers), 0)
-        unmet = xp.maximum(xp.concatenate(values)[1:] - slack, 0)
-        return xp.array([norm(unheld), norm(unmet)], none.dtype)
+            shares = xp.array([1 / draws[index], _LEAST_EVENTS / budget], x.dtype)
+            group = TermGroup([terms[index]])
+            part = group(measure_far_tails, None, x, weights[index], shares, words)
+            unmet = [xp.maximum(v - slacks[index - 1], 0) if index else 0 * v for v in part.values]
+            sizes = [[unheld(g), norm(v)] for g, v in zip(part.gradient, unmet, strict=True)]
+            gradient, parts[index] = gradient + part.gradient[0], xp.array(sizes, dtype)
+        by_term = xp.stack(parts)
+        return xp.array([unheld(gradient), norm(by_term[:, 0, 1])], dtype), by_term
 
-    least = when(is_due, measure, xp.zeros(2, found.stationarity.dtype))
+    dtype = found.stationarity.dtype
+    least, by_term = when(
+        is_due, measure, (xp.zeros(2, dtype), xp.zeros((len(terms), 2, 2), dtype))
+    )
     spent = sum(count_extreme_draws(terms[index]) for index in chosen)
-    return found._replace(
+    found = found._replace(
         stationarity=xp.maximum(found.stationarity, least[0]),
         violation=xp.maximum(found.violation, least[1]),
-    ), charge(counts, is_due.astype("int32"), check_samples=spent)
+    )
+    return found, by_term, charge(counts, is_due.astype("int32"), check_samples=spent)
+
+
+def exceed_tolerance(parts: Array, tol: Array) -> Array:
+    """Return whether each term's part beyond the draws, and its part beyond the budget, matter."""
+    beyond_draws, beyond_budget = parts[:, 0], parts[:, 1]
+    allowed = xp.maximum(tol[None], _ALLOWED_SHARE * beyond_draws)
+    return xp.stack([beyond_draws > tol[None], beyond_budget > allowed], axis=1).any(axis=-1)

@@ -33,6 +33,14 @@ def test_the_check_reports_about_what_the_event_adds(chance, float32):
     assert not jp.solve(problem, 0.0, key=KEY, max_samples=20_000).success
 
 
+def test_an_event_beyond_the_whole_budget_ends_the_run_at_once_and_is_named():
+    shortage = jp.Expectation(lambda x, demand: demand - x, demand_with(1e-9, 1.0))
+    problem = jp.Problem(lambda x: x, inequality={"floor": lambda x: -x, "shortage": shortage})
+    result = jp.solve(problem, 3.0, key=KEY)
+    assert result.status == jp.Status.STALLED and result.counts.samples < 10**6
+    assert "shortage" in result.message and "too rare" in result.message
+
+
 def test_an_event_that_hardly_matters_leaves_the_success(float32):
     result = jp.solve(jp.Problem(jp.Expectation(miss, demand_with(1e-8, 1e-6))), 0.0, key=KEY)
     assert result.success and result.params == pytest.approx(1, abs=0.01)
