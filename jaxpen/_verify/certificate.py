@@ -148,7 +148,7 @@ def certify(
     residuals, parts, counts = allow_for_far_tails(
         flat, x, residuals, draws, budget, sampling.key, counts, is_due=fewest >= AMPLE_ROWS
     )
-    hides = None if parts is None else exceed_tolerance(parts, sampling.tol)
+    hides = None if parts is None else exceed_tolerance(parts, residuals, sampling.tol)
     finite = xp.array([all_finite(term.mean) for term in moments])
     error = None
     if objective := _streams(flat)[0]:

@@ -13,8 +13,6 @@ from jaxpen._terms.compiled import TermGroup
 from jaxpen._terms.extreme_draws import count_extreme_draws, has_far_tails, measure_far_tails
 from jaxpen._verify.residuals import Residuals
 
-# A budget that would hold an event fewer times than this cannot weigh it.
-_LEAST_EVENTS = 10
 # Once a run has seen an event, its default tolerance may grow to about this share of its effect.
 _ALLOWED_SHARE = 0.04
 
@@ -48,7 +46,7 @@ def allow_for_far_tails(
         gradient, parts = 0 * x, list(nothing[1])
         words = key_words(key_for(CheckKey.EXTREMES, key))
         for index in chosen:
-            shares = xp.array([1 / draws[index], _LEAST_EVENTS / budget], x.dtype)
+            shares = 1 / xp.array([draws[index], budget], x.dtype)
             group = TermGroup([terms[index]])
             part = group(measure_far_tails, None, x, weights[index], shares, words)
             unmet = [xp.maximum(v - slacks[index - 1], 0) if index else 0 * v for v in part.values]
@@ -69,8 +67,8 @@ def allow_for_far_tails(
     return found, by_term, charge(counts, is_due.astype("int32"), check_samples=spent)
 
 
-def exceed_tolerance(parts: Array, tol: Array) -> Array:
+def exceed_tolerance(parts: Array, found: Residuals, tol: Array) -> Array:
     """Return whether each term's part beyond the draws, and its part beyond the budget, matter."""
     beyond_draws, beyond_budget = parts[:, 0], parts[:, 1]
-    allowed = xp.maximum(tol[None], _ALLOWED_SHARE * beyond_draws)
-    return xp.stack([beyond_draws > tol[None], beyond_budget > allowed], axis=1).any(axis=-1)
+    allowed = xp.maximum(tol, _ALLOWED_SHARE * xp.array([found.stationarity, found.violation]))
+    return xp.stack([beyond_draws > tol[None], beyond_budget > allowed[None]], axis=1).any(axis=-1)

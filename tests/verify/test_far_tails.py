@@ -41,6 +41,15 @@ def test_an_event_beyond_the_whole_budget_ends_the_run_at_once_and_is_named():
     assert "shortage" in result.message and "too rare" in result.message
 
 
+@pytest.mark.slow
+def test_an_event_that_the_budget_holds_often_is_waited_for():
+    def draw(key):
+        return 1 + 1e5 * (jax.random.normal(key) < norm.ppf(1e-5))
+
+    result = jp.solve(jp.Problem(jp.Expectation(miss, draw)), 0.0, key=KEY)
+    assert result.success and result.params == pytest.approx(2, rel=0.03)
+
+
 def test_an_event_that_hardly_matters_leaves_the_success(float32):
     result = jp.solve(jp.Problem(jp.Expectation(miss, demand_with(1e-8, 1e-6))), 0.0, key=KEY)
     assert result.success and result.params == pytest.approx(1, abs=0.01)
