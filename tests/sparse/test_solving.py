@@ -32,6 +32,19 @@ def fitted():
     return jp.solve(isotonic(), jnp.zeros(N))
 
 
+def test_a_convex_fit_is_not_held_up_by_tiny_violations_that_are_worth_much():
+    """Second differences that are all 1e-6 too low would let the curve bend the wrong way."""
+    noisy = np.sqrt(np.linspace(0, 1, 2000)) + 0.1 * np.sin(np.arange(2000))
+    problem = jp.Problem(
+        lambda x: jnp.sum((x - noisy) ** 2) / 2, inequality=lambda x: -jnp.diff(x, 2)
+    )
+    result = jp.solve(problem, jnp.zeros(2000), max_iterations=40)
+    assert result.success
+    # The best convex fit of a concave signal is a line, but for the noise at its ends.
+    line = np.polynomial.Polynomial.fit(np.arange(2000), noisy, 1)(np.arange(2000))
+    np.testing.assert_allclose(result.params[:-20], line[:-20], atol=1e-3)
+
+
 def test_a_degenerate_qp_ends_exactly_on_its_bounds(fitted):
     truth = pooled()
     assert fitted.success and fitted.iterations < 25

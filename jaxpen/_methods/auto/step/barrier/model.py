@@ -152,10 +152,7 @@ class BarrierModel:
         # The linearised constraints are left unmet by this times their multipliers.
         self._elasticity = merit.restoring * self.distance / merit.scales**2
         self._unmet = self._elasticity * interior.multipliers
-        # Without an interior, removing all of it would drive the multipliers up without limit.
-        share = xp.minimum(merit.barrier_parameter / gradient_scale, _MOST_KEPT_RESIDUAL)
-        kept = xp.minimum(share / merit.scales, _MOST_KEPT_RESIDUAL)
-        kept *= (bounds.count > 0) & ~merit.restoring
+        kept = self._relaxation() * ((bounds.count > 0) & ~merit.restoring)
         self.removed = self.residual - xp.clip(self.residual, -kept, kept)
 
     def errors(self, mu: Array) -> tuple[Array, Array]:
@@ -256,6 +253,19 @@ class BarrierModel:
         """Return the fall of the distance from the constraints, if they were linear."""
         left = self.residual + dot(self.at.jacobian, change.x) + change.slacks
         return self.distance - norm(self.merit.scales * left)
+
+    def _relaxation(self) -> Array:
+        """Return how much of each residual a step may leave.
+
+        Without an interior, removing all of it would drive the multipliers up without limit.
+        """
+        mu, most = self.merit.barrier_parameter, _MOST_KEPT_RESIDUAL
+        share, sizes = xp.minimum(mu / self.gradient_scale, most), xp.abs(self.interior.multipliers)
+        # Were it worth more than the duality gap, the path would lead to another solution.
+        kept = xp.minimum(share / self.merit.scales, divide(mu * self.bounds.count, sizes.sum(), 1))
+        # Many equalities together must not look like a violation that no step removes.
+        portions = xp.where(self.bounds.is_inequality, 1, divide(sizes, norm(sizes)))
+        return xp.minimum(kept, most * portions)
 
     def _centring(self, target: Target) -> Array:
         return self.bounds.is_inequality * (target.on_rows / self._duals - self.interior.slacks)
