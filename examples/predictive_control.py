@@ -69,7 +69,7 @@ def main(argv=None):
     left.set(xlabel="m", ylabel="m", aspect="equal", title=f"{cars} cars park at the origin")
     right.plot(iterations.T, ".", color="0.8")
     right.plot(np.median(iterations, axis=0), label="median")
-    right.set(xlabel="step", ylabel="iterations", yscale="log", title="The cost of each plan")
+    right.set(xlabel="step", ylabel="iterations", title="The cost of each plan")
     right.legend()
     figure.savefig(options.output)
     return paths, iterations, successes
