@@ -47,7 +47,7 @@ class KinkSmoothing(NamedTuple):
         probe: Zeros. The derivative by them is the `Tally`.
         is_signed: Whether the tally must allow forward mode, in which its parts may cancel.
         is_strict: Whether the slope of a `choose` is exactly a combination of its branches'.
-        radius: The distance within which the tally counts a kink as near, if not the width.
+        radius: The distance within which the tally counts a kink as near.
     """
 
     width: Callable[[Array], Array]
@@ -56,7 +56,7 @@ class KinkSmoothing(NamedTuple):
     probe: Tally | None = None
     is_signed: bool = False
     is_strict: bool = False
-    radius: Array | None = None
+    radius: Array | float = 0.0
 
     def maximum(self, a: Array, b: Array) -> Array:
         lead = lead_of(a, b)
@@ -148,9 +148,8 @@ class KinkSmoothing(NamedTuple):
     def _branches_differ(self, lead: Array, difference: Array, value: Array) -> Array:
         """Special functions switch between formulas that agree. On the switch, a kink's do too."""
         eps = jnp.finfo(difference.dtype).eps
-        radius = self.width(lead) if self.radius is None else self.radius
         agree = jnp.abs(difference) <= _AGREEMENT * eps * jnp.abs(value)
-        return ~agree | (jnp.abs(lead) <= eps**0.5 * radius)
+        return ~agree | (jnp.abs(lead) <= eps**0.5 * self.radius)
 
     def _rise(self, lead: Array) -> Array:
         """Return what smoothing adds to the larger of two pieces that differ by `lead`."""
@@ -178,9 +177,8 @@ class KinkSmoothing(NamedTuple):
         value, gap = jax.jvp(formula, (width,), (width,))
         distance = jnp.abs(lead)
         counts = (distance > 0) & (distance < _FAR)
-        radius = width if self.radius is None else self.radius
-        is_near, logs = (distance <= radius) & is_kink, jnp.log(jnp.where(counts, distance, 1))
-        sides = lead > 0 if has_sides else is_near * distance / radius
+        is_near, logs = (distance <= self.radius) & is_kink, jnp.log(jnp.where(counts, distance, 1))
+        sides = lead > 0 if has_sides else is_near * distance / self.radius
         parts = jnp.abs(gap), is_near, counts, logs, sides
         amounts = Tally(*(stop_gradient(jnp.broadcast_to(a, value.shape)) for a in parts))
         amounts = jax.tree.map(lambda a, like: a.astype(like.dtype), amounts, self.probe)

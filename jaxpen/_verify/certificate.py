@@ -130,8 +130,8 @@ def certify(
         bias = estimate_bias(
             flat, anchor, moments, flat.weights(residuals.multipliers), sampling.key
         )
-        unheld = xp.maximum(bias.gradient - xp.abs(residuals.bound_multipliers), 0)
-        residuals = residuals._replace(stationarity=residuals.stationarity + norm(unheld))
+        unheld = residuals.measure_unheld(bias.gradient)
+        residuals = residuals._replace(stationarity=residuals.stationarity + unheld)
         for sequence, chunks in zip(_streams(flat), bias.chunks, strict=True):
             counts = charge(counts, chunks, check_samples=sequence.chunk_rows if sequence else 0)
     if flat.tails or flat.sharp or flat.row_limits or flat.jumps:

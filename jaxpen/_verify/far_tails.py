@@ -37,10 +37,8 @@ def allow_for_far_tails(
     if not chosen:
         return found, None, counts
     slack = xp.maximum(-found.values, 0) * flat.is_inequality
-    slacks = xp.split(slack, np.cumsum([term.size for term in terms[1:-1]]))
-
-    def unheld(gradient: Array) -> Array:
-        return norm(xp.maximum(gradient - xp.abs(found.bound_multipliers), 0))
+    # The objective's value has no limit to break.
+    slacks = [np.inf, *(slack[rows] for rows in flat.slices)]
 
     def measure(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
         gradient, parts = 0 * x, list(nothing[1])
@@ -49,11 +47,13 @@ def allow_for_far_tails(
             shares = 1 / xp.array([draws[index], budget], x.dtype)
             group = TermGroup([terms[index]])
             part = group(measure_far_tails, None, x, weights[index], shares, words)
-            unmet = [xp.maximum(v - slacks[index - 1], 0) if index else 0 * v for v in part.values]
-            sizes = [[unheld(g), norm(v)] for g, v in zip(part.gradient, unmet, strict=True)]
+            sizes = [
+                [found.measure_unheld(slopes), norm(xp.maximum(values - slacks[index], 0))]
+                for slopes, values in zip(*part, strict=True)
+            ]
             gradient, parts[index] = gradient + part.gradient[0], xp.array(sizes, dtype)
         by_term = xp.stack(parts)
-        return xp.array([unheld(gradient), norm(by_term[:, 0, 1])], dtype), by_term
+        return xp.array([found.measure_unheld(gradient), norm(by_term[:, 0, 1])], dtype), by_term
 
     dtype = found.stationarity.dtype
     least, by_term = when(

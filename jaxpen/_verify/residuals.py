@@ -27,6 +27,10 @@ class Residuals(NamedTuple):
     rounding: Array
     """The size of one rounding error in the stationarity, and in the violation."""
 
+    def measure_unheld(self, error: Array) -> Array:
+        """Return the length of the part of a gradient's `error` that no active bound can hold."""
+        return norm(xp.maximum(error - xp.abs(self.bound_multipliers), 0))
+
 
 class Setting(Protocol):
     """What the residuals depend on, beside the point and the terms' derivatives."""
