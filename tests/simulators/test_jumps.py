@@ -68,11 +68,10 @@ def test_compiled_runs_smooth_a_jump_and_leave_a_join():
     def best(fee):
         return optimize.brentq(lambda x: x - stats.norm.sf(x) - fee * stats.norm.pdf(x), 0, 5)
 
-    compiled = jax.jit(solve)
-    for fee in (0.0, 5.0):
-        run = compiled(fee)
-        assert run.success and run.params == pytest.approx(best(fee), rel=0.01)
-        assert ("jump" in run.message) == (fee > 0)
+    runs = jax.vmap(solve)(jnp.array([0.0, 5.0]))
+    assert runs.success.all()
+    np.testing.assert_allclose(runs.params, [best(0), best(5)], rtol=0.01)
+    assert ["jump" in jax.tree.map(lambda a, n=n: a[n], runs).message for n in (0, 1)] == [0, 1]
 
 
 def test_a_discrete_choice_is_solved_on_a_scale_far_below_its_size():
